@@ -1,0 +1,13 @@
+import os
+from pathlib import Path
+
+import pytest
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    """The folder of public sample files, which is not part of the repository."""
+    folder = Path(os.environ.get("XDARN_SAMPLE_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip("the public sample files are absent; point XDARN_SAMPLE_DATA at them")
+    return folder

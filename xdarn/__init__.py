@@ -1,0 +1,40 @@
+"""Ensemble data assimilation on xarray, with residual nudging."""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import Any
+
+from xdarn.errors import InputError, XdarnWarning
+from xdarn.version import __version__
+
+# Each public name and the module that defines it. They load on first use, so importing xdarn is instant.
+_HOMES = {
+    # files
+    # observations
+    # filters
+    # models and climatologies
+    # experiments
+    # reports
+}
+_MODULES = {
+    "models": "xdarn.models",
+    "plot": "xdarn.plot",
+    "scores": "xdarn.diagnostics",
+    "theory": "xdarn.core.theory",
+}
+
+__all__ = ["InputError", "XdarnWarning", "__version__"]
+__all__ += [*_HOMES, *_MODULES]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(_MODULES[name])
+    if name in _HOMES:
+        return getattr(import_module(_HOMES[name]), name)
+    raise AttributeError(f"module 'xdarn' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

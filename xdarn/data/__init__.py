@@ -1,0 +1,1 @@
+"""Datasets to matrices and back."""
