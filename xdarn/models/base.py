@@ -1,0 +1,150 @@
+"""What the built-in models share: an array path for inner loops, and a labelled one on top of it."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import fields
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xdarn.errors import InputError, origin
+
+Seed = int | np.random.SeedSequence | np.random.Generator
+
+
+class SteppedModel(ABC):
+    """An autonomous model with a fixed time step, as a frozen dataclass of numbers.
+
+    A flat ensemble has one row a member: the variables in order, each in C order.
+    A state that blows up turns into inf or NaN without a warning; the caller decides what that means.
+    """
+
+    step: float
+    _width: int
+
+    @abstractmethod
+    def _variables(self) -> dict[str, tuple[dict[str, int], str]]:
+        """Each state variable's dimensions, with their lengths, and its long name."""
+
+    @abstractmethod
+    def _coordinates(self) -> dict[str, Any]:
+        """The coordinates of the state, as `xarray.Dataset` takes them."""
+
+    @abstractmethod
+    def _start(self) -> tuple[np.ndarray, float]:
+        """The mean and standard deviation of the flat states that `initial` draws."""
+
+    @abstractmethod
+    def _integrate(self, X: np.ndarray, records: int, every: int) -> np.ndarray:
+        """The flat ensemble after every, 2 every, ... steps, of shape (records, n, m)."""
+
+    def __post_init__(self) -> None:
+        for field in fields(self):  # type: ignore[arg-type]
+            value, whole = getattr(self, field.name), field.type == "int"
+            number = isinstance(value, Integral if whole else Real) and not isinstance(value, bool)
+            self._require(
+                field.name, number and math.isfinite(value), "a whole number" if whole else "finite"
+            )
+            object.__setattr__(self, field.name, int(value) if whole else float(value))
+        self._require("step", self.step > 0, "positive")
+        width = sum(math.prod(sizes.values()) for sizes, _ in self._variables().values())
+        object.__setattr__(self, "_width", width)
+
+    def _require(self, name: str, holds: bool, what: str) -> None:
+        if not holds:
+            raise InputError(f"{type(self).__name__}: {name} must be {what}, not {getattr(self, name)!r}")
+
+    def __call__(self, ensemble: xr.Dataset, start: float, stop: float) -> xr.Dataset:
+        """The ensemble at time `stop`, with its dimension order, attributes and other variables kept."""
+        parts = self._split(self.advance(self.flatten(ensemble), start, stop))
+        forecast = ensemble.copy()
+        for name, (sizes, _) in self._variables().items():
+            old = ensemble.variables[name]
+            values = xr.Variable(("member", *sizes), parts[name]).transpose(*old.dims).values
+            with np.errstate(over="ignore"):
+                forecast[name] = old.copy(data=values.astype(old.dtype if old.dtype.kind == "f" else float))
+        return forecast
+
+    def advance(self, X: np.ndarray, start: float, stop: float) -> np.ndarray:
+        """The flat ensemble at time `stop`, which must lie a whole number of steps after `start`."""
+        return self._integrate(self._checked(X), 1, self._steps_between(start, stop))[0]
+
+    def trajectory(self, X: np.ndarray, start: float, steps: int, every: int = 1) -> np.ndarray:
+        """The flat ensemble after each of `steps` steps, or each `every`-th: (steps // every, n, m)."""
+        if steps < 0 or every < 1:
+            raise InputError(f"a trajectory needs steps >= 0 and every >= 1, not {steps} and {every}")
+        return self._integrate(self._checked(X), int(steps // every), int(every))
+
+    def initial(self, members: int, seed: Seed = 0) -> xr.Dataset:
+        """An ensemble scattered about the model's customary starting point. It is not spun up."""
+        if members < 1:
+            raise InputError(f"{type(self).__name__}: members must be at least 1, not {members}")
+        mean, spread = self._start()
+        return self.label(mean + spread * np.random.default_rng(seed).standard_normal((members, len(mean))))
+
+    def label(self, X: np.ndarray) -> xr.Dataset:
+        """A flat ensemble as a Dataset."""
+        parts = self._split(self._checked(X).copy())
+        state = {
+            name: (("member", *sizes), parts[name], {"long_name": long_name, "units": "1"})
+            for name, (sizes, long_name) in self._variables().items()
+        }
+        return xr.Dataset(state, self._coordinates())
+
+    def flatten(self, ensemble: xr.Dataset) -> np.ndarray:
+        """The inverse of `label`."""
+        parts = []
+        for name, (sizes, _) in self._variables().items():
+            found = dict(ensemble.variables[name].sizes) if name in ensemble.variables else {}
+            if found != {"member": found.get("member"), **sizes}:
+                wanted = ", ".join(f"{dim}: {length}" for dim, length in sizes.items())
+                raise InputError(
+                    f"{origin(ensemble, 'ensemble')}: {type(self).__name__} needs the variable "
+                    f"{name}(member, {wanted}), but finds {found or 'none'}; model.initial(2) shows the form"
+                )
+            parts.append(
+                ensemble.variables[name].transpose("member", *sizes).values.reshape(found["member"], -1)
+            )
+        return np.concatenate(parts, axis=1, dtype=float)
+
+    def _split(self, X: np.ndarray) -> dict[str, np.ndarray]:
+        parts, first = {}, 0
+        for name, (sizes, _) in self._variables().items():
+            last = first + math.prod(sizes.values())
+            parts[name] = X[:, first:last].reshape(len(X), *sizes.values())
+            first = last
+        return parts
+
+    def _checked(self, X: np.ndarray) -> np.ndarray:
+        X = np.ascontiguousarray(X, dtype=np.float64)
+        if X.ndim != 2 or X.shape[1] != self._width:
+            raise InputError(f"{type(self).__name__} needs shape (members, {self._width}), not {X.shape}")
+        return X
+
+    def _steps_between(self, start: float, stop: float) -> int:
+        try:
+            if isinstance(stop, np.datetime64 | np.timedelta64):
+                raise TypeError
+            span = float(stop - start) / self.step
+            steps = round(span)
+        except (TypeError, ValueError, OverflowError):
+            raise InputError(
+                f"{type(self).__name__} counts time in finite plain numbers, not from {start!r} to {stop!r}"
+            ) from None
+        # The allowance covers times that were summed step by step or stored in single precision.
+        allowance = min(1e-6 + 2.5e-7 * max(abs(start), abs(stop)) / self.step, 1e-2)
+        if steps < 0 or abs(span - steps) > allowance:
+            raise InputError(
+                f"{type(self).__name__} cannot go from time {start:.12g} to {stop:.12g}: that is {span:.9g} steps "
+                f"of {self.step:g}, and it takes only whole steps forward; change the times or `step`"
+            )
+        return steps
+
+
+def ring(name: str, size: int, long_name: str) -> dict[str, Any]:
+    """A periodic coordinate that counts from 0 to size - 1."""
+    return {name: (name, np.arange(size, dtype=np.int32), {"long_name": long_name, "modulo": size})}
