@@ -14,6 +14,8 @@ _HOMES = {
     # observations
     # filters
     # models and climatologies
+    "draw_ensemble": "xdarn.experiments.climatology",
+    "model_climatology": "xdarn.experiments.climatology",
     # experiments
     # reports
 }

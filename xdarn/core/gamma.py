@@ -23,8 +23,8 @@ _MARGIN = 1e-12  # aim this far inside a bound, so that the round-off of a root 
 
 _FALLBACK = "; the gamma nearest 1 that meets the bounds was used instead. "
 _SINGULAR = (
-    "the interval for gamma is empty, as the covariance of the observed values is singular (more observations "
-    f"than its rank, repeated ones, or several to a grid cell){_FALLBACK}"
+    "the interval for gamma is empty, as the covariance of the observed values is singular (more "
+    f"observations than its rank, repeated ones, or several to a grid cell){_FALLBACK}"
     'Give a radius, use a larger climatology, thin the observations, or set interval="exact"'
 )
 _NARROW = (

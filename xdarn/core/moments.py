@@ -39,7 +39,7 @@ class Moments:
         return Moments(count, mean, squares, np.vstack([self.factor, other.factor, between]))._compact()
 
     def leading(self, modes: int, sizes: Sequence[int]) -> Moments:
-        """Only the `modes` leading modes. Each variable, a run of `sizes` values, counts alike in any units."""
+        """The leading `modes` only. Each variable, a run of `sizes` values, counts alike in any units."""
         if len(self.factor) <= modes:
             return self
         weights = np.repeat([variable_weight(total) for total in _totals(self.squares, sizes)], sizes)

@@ -51,8 +51,7 @@ class SteppedModel(ABC):
             )
             object.__setattr__(self, field.name, int(value) if whole else float(value))
         self._require("step", self.step > 0, "positive")
-        width = sum(math.prod(sizes.values()) for sizes, _ in self._variables().values())
-        object.__setattr__(self, "_width", width)
+        object.__setattr__(self, "_width", sum(self.variable_sizes().values()))
 
     def _require(self, name: str, holds: bool, what: str) -> None:
         if not holds:
@@ -111,6 +110,10 @@ class SteppedModel(ABC):
             )
         return np.concatenate(parts, axis=1, dtype=float)
 
+    def variable_sizes(self) -> dict[str, int]:
+        """How many values of a flat state belong to each variable, in order."""
+        return {name: math.prod(sizes.values()) for name, (sizes, _) in self._variables().items()}
+
     def _split(self, X: np.ndarray) -> dict[str, np.ndarray]:
         parts, first = {}, 0
         for name, (sizes, _) in self._variables().items():
@@ -139,8 +142,9 @@ class SteppedModel(ABC):
         allowance = min(1e-6 + 2.5e-7 * max(abs(start), abs(stop)) / self.step, 1e-2)
         if steps < 0 or abs(span - steps) > allowance:
             raise InputError(
-                f"{type(self).__name__} cannot go from time {start:.12g} to {stop:.12g}: that is {span:.9g} steps "
-                f"of {self.step:g}, and it takes only whole steps forward; change the times or `step`"
+                f"{type(self).__name__} cannot go from time {start:.12g} to {stop:.12g}: that is "
+                f"{span:.9g} steps of {self.step:g}, and it takes only whole steps forward; "
+                "change the times or `step`"
             )
         return steps
 
