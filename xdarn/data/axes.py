@@ -26,7 +26,8 @@ class Axis:
     `period` makes the axis wrap round. If it is `regional` too, as longitude is, the ends are joined only
     when they are about a cell apart. On a `stretched` axis only a glaring jump is a gap, and on a
     `discrete` one every cell is. `extent` is a range beyond the end nodes in which their values hold.
-    `precision` is the relative rounding error of the nodes as they were stored.
+    `precision` is the relative rounding error of the nodes as they were stored. A position within
+    `slack` of an end node counts as on it; by default that is the rounding error of single precision.
     """
 
     def __init__(
@@ -39,18 +40,19 @@ class Axis:
         discrete: bool = False,
         extent: tuple[float, float] | None = None,
         precision: float = 0.0,
+        slack: float | None = None,
     ) -> None:
         present = np.flatnonzero(np.isfinite(values))
         size = max(float(np.abs(values[present]).max()), period)
         self.period, self.extent = period, extent
         self._rounding = max(precision, 1e-15) * size
-        self._slack = SINGLE_PRECISION * size
+        self._slack = SINGLE_PRECISION * size if slack is None else slack
         self.nodes, self._order = self._sorted(values[present], present)
         widths = np.diff(self.nodes)
         self.gaps = find_gaps(widths, periodic=bool(period), stretched=stretched) | discrete
-        absent = np.cumsum(~np.isfinite(values))[self._order]
-        self.gaps |= np.diff(absent) != 0
-        if regional and len(widths):
+        rank = np.searchsorted(present, self._order)
+        self.gaps |= (np.abs(np.diff(rank)) == 1) & (np.abs(np.diff(self._order)) > 1)
+        if regional and period:
             widest = widths.argmax()
             others = np.delete(widths, widest).max(initial=0.0)
             at_ends = {*self._order[widest : widest + 2]} == {present[0], present[-1]}
