@@ -29,7 +29,9 @@ def phi(eigenvalue: float, gamma: float, alpha: float, delta: float) -> float:
 
 def gamma_at(factor: float, eigenvalue: float, alpha: float, delta: float) -> float:
     """The gamma at which `phi` equals `factor`. It is negative if phi is above that for every gamma > 0."""
-    return eigenvalue * (alpha - delta + delta * factor) / (1 - factor) if factor < 1 else math.inf
+    if factor >= 1:
+        return math.inf
+    return eigenvalue * ((alpha - delta + delta * factor) / (1 - factor) if factor > -math.inf else -delta)
 
 
 def sufficient_intervals(
