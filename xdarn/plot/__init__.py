@@ -1,5 +1,18 @@
 """Pictures of results. Each function draws on the axes it is given, or on new ones, and returns them."""
 
+from xdarn.plot.histograms import departures, rank_histogram
+from xdarn.plot.maps import field, increment, spread
 from xdarn.plot.series import error_and_spread, gamma, residual_norms
+from xdarn.plot.sweeps import sweep
 
-__all__ = ["error_and_spread", "gamma", "residual_norms"]
+__all__ = [
+    "departures",
+    "error_and_spread",
+    "field",
+    "gamma",
+    "increment",
+    "rank_histogram",
+    "residual_norms",
+    "spread",
+    "sweep",
+]

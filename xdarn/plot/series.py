@@ -7,11 +7,9 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
+from xdarn.diagnostics.bounds import ROUND_OFF, broken_bounds
 from xdarn.errors import InputError
 from xdarn.plot import style
-
-# A norm that lies on its bound may pass it by round-off, which is not worth a mark.
-_ROUND_OFF = 1e-9
 
 
 def residual_norms(diagnostics: xr.Dataset, ax: Axes | None = None) -> Axes:
@@ -26,7 +24,7 @@ def residual_norms(diagnostics: xr.Dataset, ax: Axes | None = None) -> Axes:
         lower = np.nan_to_num(series["residual_bound_lower"]) if "residual_bound_lower" in diagnostics else 0
         series.band(lower + 0 * upper, upper, "within bounds")
         series.line("residual_bound_upper", "_", style.INK, linestyle="--")
-        broken = (norm > upper * (1 + _ROUND_OFF)) | (norm < lower * (1 - _ROUND_OFF))
+        broken = np.broadcast_to(np.logical_or(*broken_bounds(diagnostics)), norm.shape)
         series.marks(broken, norm, "bound broken")
     return series.finish(r"residual norm $\Vert y - H\bar{x} \Vert_R$")
 
@@ -46,7 +44,7 @@ def gamma(diagnostics: xr.Dataset, ax: Axes | None = None) -> Axes:
         top, bottom = 0.6 * top, 0.0
     series.band(np.clip(low, bottom, top), np.clip(high, bottom, top), "admissible interval")
     series.line("gamma", r"$\gamma$", style.ANALYSIS, linestyle="none", marker=".", markersize=4)
-    outside = (value < low - _ROUND_OFF * abs(low)) | (value > high + _ROUND_OFF * abs(high))
+    outside = (value < low - ROUND_OFF * abs(low)) | (value > high + ROUND_OFF * abs(high))
     series.marks(outside, value, "outside it")
     return series.finish(r"$\gamma$")
 
@@ -82,7 +80,7 @@ def _departure_and_spread(diagnostics: xr.Dataset, ax: Axes | None) -> Axes:
     lines = {"b": rms(value - background), "a": rms(value - analysis), "s": rms(np.hypot(spread, error))}
     series = _Series(xr.Dataset(lines), "a", ax)
     series.line("b", "from background", style.BACKGROUND)
-    series.line("s", "expected from background", style.INK, linestyle=":")
+    series.line("s", "expected", style.INK, linestyle=":")
     series.line("a", "from analysis", style.ANALYSIS)
     return series.finish("RMS departure / observation error")
 

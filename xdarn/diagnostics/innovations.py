@@ -1,0 +1,119 @@
+"""Scores in observation space, which need no truth.
+
+Each takes the diagnostics of an analysis or a run and reduces over `obs`. With d_b = value - background and
+d_a = value - analysis, they rest on Desroziers, Berre, Chapnik and Poli (2005), doi:10.1256/qj.05.108.
+Observations of several variables have several units: apply these with `.groupby("variable").map(...)`.
+"""
+
+from __future__ import annotations
+
+import xarray as xr
+
+from xdarn.diagnostics.averaging import described, mean
+from xdarn.errors import InputError, origin, suggest
+from xdarn.flags import Status
+
+COLUMNS = ("value", "error_std", "background", "analysis", "background_spread", "analysis_spread")
+
+
+def departures(diagnostics: xr.Dataset, *, status: str = "used") -> xr.Dataset:
+    """Mean and root mean square of observation minus background and of observation minus analysis.
+
+    `status="passive"` scores the observations that were withheld from the analysis.
+    """
+    rows = _rows(diagnostics, "value", "background", "analysis", status=status)
+    units = diagnostics["value"].attrs.get("units")
+    scores = {}
+    for stage in ("background", "analysis"):
+        departure, what = rows["value"] - rows[stage], f"observation minus {stage}"
+        scores[f"mean_{stage}"] = described(_mean(departure), f"mean of {what}", units)
+        scores[f"rms_{stage}"] = described(_mean(departure**2) ** 0.5, f"root mean square of {what}", units)
+    return _counted(scores, rows)
+
+
+def chi_square(diagnostics: xr.Dataset) -> xr.Dataset:
+    """The innovation chi-square per observation, which is 1 on average when spread and R are both right.
+
+    `chi_square` is d_b^T (H B H^T + R)^-1 d_b / p, found as d_b^T R^-1 d_a / p: exact for a Kalman update with
+    diagonal R. `chi_square_diagonal` ignores correlations, and holds for any update and any R.
+    """
+    rows = _rows(diagnostics, "value", "error_std", "background", "analysis", "background_spread")
+    before, after, error = (
+        rows["value"] - rows["background"],
+        rows["value"] - rows["analysis"],
+        rows["error_std"],
+    )
+    diagonal = before**2 / (rows["background_spread"] ** 2 + error**2)
+    scores = {
+        "chi_square": described(
+            _mean(before * after / error**2), "innovation chi-square per observation", "1"
+        ),
+        "chi_square_diagonal": described(_mean(diagonal), "mean squared normalised innovation", "1"),
+    }
+    return _counted(scores, rows)
+
+
+def desroziers(diagnostics: xr.Dataset) -> xr.Dataset:
+    """Desroziers' estimates of the mean diagonals of R and H B H^T, beside those the filter assumed.
+
+    They are mean(d_a d_b) and mean((d_b - d_a) d_b). They equal the assumed values when those are right;
+    otherwise they move only part of the way to the true ones. `error_variance_factor` goes the whole way.
+    """
+    rows = _rows(diagnostics, "value", "error_std", "background", "analysis", "background_spread")
+    before, after = rows["value"] - rows["background"], rows["value"] - rows["analysis"]
+    units = diagnostics["value"].attrs.get("units")
+    squared = f"({units})^2" if units and units != "1" else units
+    terms = {
+        "error_variance": (after * before, "estimated observation error variance"),
+        "error_variance_assumed": (rows["error_std"] ** 2, "assumed observation error variance"),
+        "background_variance": ((before - after) * before, "estimated background error variance"),
+        "background_variance_assumed": (rows["background_spread"] ** 2, "background ensemble variance"),
+    }
+    return _counted({name: described(_mean(x), text, squared) for name, (x, text) in terms.items()}, rows)
+
+
+def degrees_of_freedom(diagnostics: xr.Dataset) -> xr.Dataset:
+    """The degrees of freedom for signal, trace(H K), found as the sum of (analysis_spread / error_std)^2.
+
+    Exact for a square-root filter with diagonal R; posterior inflation and relaxation raise it.
+    """
+    rows = _rows(diagnostics, "value", "error_std", "analysis_spread")
+    influence = (rows["analysis_spread"] / rows["error_std"]) ** 2
+    scores = {
+        "degrees_of_freedom": described(influence.sum("obs"), "degrees of freedom for signal", "1"),
+        "influence": described(_mean(influence), "degrees of freedom for signal per observation", "1"),
+    }
+    return _counted(scores, rows)
+
+
+def require_columns(diagnostics: xr.Dataset, *names: str) -> None:
+    """Refuse anything but diagnostics with these variables on `obs`."""
+    if not isinstance(diagnostics, xr.Dataset):
+        raise InputError(f"scores take a Dataset, not a {type(diagnostics).__name__}; pass its .diagnostics")
+    for name in ("status", *names):
+        if name not in diagnostics.variables or "obs" not in diagnostics[name].dims:
+            raise InputError(
+                f"{origin(diagnostics, 'diagnostics')} has no {name}(obs); "
+                "pass the diagnostics of an analysis or a run"
+            )
+
+
+def _rows(diagnostics: xr.Dataset, *names: str, status: str = "used") -> xr.Dataset:
+    """These columns, blank where the status is another. Masking, unlike selecting, needs no computing."""
+    require_columns(diagnostics, *names)
+    flags = {flag.name.lower(): flag.value for flag in Status}
+    if status not in flags:
+        raise InputError(f"there is no status {status!r}; {suggest(status, flags)}")
+    rows = diagnostics[list(names)].astype(float)
+    wanted = diagnostics["status"] == flags[status]
+    for name in names:
+        wanted = wanted & rows[name].notnull()
+    return rows.where(wanted)
+
+
+def _mean(values: xr.DataArray) -> xr.DataArray:
+    return mean(values, ["obs"])
+
+
+def _counted(scores: dict[str, xr.DataArray], rows: xr.Dataset) -> xr.Dataset:
+    return xr.Dataset(scores | {"count": described(rows["value"].count("obs"), "observations scored", "1")})

@@ -1,0 +1,114 @@
+"""The used observations as plain arrays in units of their error, each linked to its neighbours."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.spatial import KDTree
+
+from xdarn.diagnostics.innovations import COLUMNS, require_columns
+from xdarn.flags import NudgingStatus
+
+# Beyond this many observations, sampling error is far below the estimators' own bias.
+LARGEST = 200_000
+BLOCKS = 20
+
+_NOT_POSITIONS = {*COLUMNS, "obs", "status", "cycle", "row", "obs_time", "region_status", "region_gamma"}
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Observations in order of time. `earlier` and `nearest` are row numbers, -1 where there is none."""
+
+    before: np.ndarray  # observation minus background
+    after: np.ndarray  # observation minus analysis
+    variance: np.ndarray  # of the background ensemble
+    influence: np.ndarray  # variance of the analysis ensemble: the diagonal of H K
+    anomaly: np.ndarray  # the background's distance from its own mean
+    earlier: np.ndarray  # the same place at the last time it was observed
+    nearest: np.ndarray  # the closest other observation in the same analysis
+    block: np.ndarray  # a stretch of time, or of space in one analysis, taken as independent of the others
+    analyses: int
+    nudged: bool  # whether the mean moved by another gain than the ensemble's, in more than a few rows
+
+    @classmethod
+    def of(cls, diagnostics: xr.Dataset) -> Sample:
+        require_columns(diagnostics, *COLUMNS)
+        table = {name: diagnostics[name].values.astype(float) for name in COLUMNS}
+        usable = (diagnostics["status"].values == 0) & (table["error_std"] > 0)
+        rows = np.flatnonzero(usable & np.all([np.abs(column) < 1e100 for column in table.values()], axis=0))
+        cycle = diagnostics["cycle"].values if "cycle" in diagnostics.variables else np.zeros(len(usable))
+        rows = rows[np.argsort(cycle[rows], kind="stable")]
+        if len(rows) > LARGEST:
+            one_time = cycle[rows[-LARGEST]] == cycle[rows[-1]]
+            rows = rows[:: -(-len(rows) // LARGEST)] if one_time else rows[-LARGEST:]
+        value, error, background, analysis, spread, spread_after = (table[name][rows] for name in COLUMNS)
+        cycle = np.unique(cycle[rows], return_inverse=True)[1]
+        place = _places(diagnostics, rows, cycle)
+        return cls(
+            before=(value - background) / error,
+            after=(value - analysis) / error,
+            variance=(spread / error) ** 2,
+            influence=(spread_after / error) ** 2,
+            anomaly=(background - background.sum() / max(len(rows), 1)) / error,
+            earlier=_earlier(place, cycle),
+            nearest=_nearest(place, cycle),
+            block=_blocks(place, cycle),
+            analyses=int(cycle.max(initial=-1)) + 1,
+            nudged=_nudged(diagnostics, rows),
+        )
+
+    def __len__(self) -> int:
+        return len(self.before)
+
+
+def _nudged(diagnostics: xr.Dataset, rows: np.ndarray) -> bool:
+    if "region_status" in diagnostics.variables:
+        return bool(
+            np.sum(diagnostics["region_status"].values[rows] == NudgingStatus.NUDGED) > 0.02 * len(rows)
+        )
+    return "nudging_status" in diagnostics.variables
+
+
+def _places(diagnostics: xr.Dataset, rows: np.ndarray, cycle: np.ndarray) -> np.ndarray:
+    """Positions scaled to the unit cube; failing those, the row's number within its analysis."""
+    columns = [
+        np.nan_to_num(variable.values[rows].astype(float), posinf=0, neginf=0)
+        for name, variable in diagnostics.variables.items()
+        if variable.dims == ("obs",) and variable.dtype.kind in "iuf" and name not in _NOT_POSITIONS
+    ]
+    place = np.column_stack(columns or [np.arange(len(rows)) - np.searchsorted(cycle, cycle)]).astype(float)
+    if len(rows):
+        place -= place.min(axis=0)
+        place /= np.where(place.any(axis=0), place.max(axis=0), 1)
+    if "variable" in diagnostics.variables:
+        place = np.column_stack([place, 10 * pd.factorize(diagnostics["variable"].values[rows])[0]])
+    return place
+
+
+def _earlier(place: np.ndarray, cycle: np.ndarray) -> np.ndarray:
+    order = np.lexsort((cycle, *place.T))
+    follows = (place[order[1:]] == place[order[:-1]]).all(axis=1) & (np.diff(cycle[order]) > 0)
+    earlier = np.full(len(cycle), -1)
+    earlier[order[1:][follows]] = order[:-1][follows]
+    return earlier
+
+
+def _nearest(place: np.ndarray, cycle: np.ndarray) -> np.ndarray:
+    own = np.arange(len(cycle))
+    if len(own) < 2:
+        return own - 1
+    points = np.column_stack([place, 10.0 * cycle])
+    points += 1e-9 * np.random.default_rng(0).random(points.shape)  # a tree cannot split equal points
+    found = KDTree(points).query(points, k=2, distance_upper_bound=9.0)[1][:, 1]
+    return np.where(found < len(own), found, -1)
+
+
+def _blocks(place: np.ndarray, cycle: np.ndarray) -> np.ndarray:
+    count = len(cycle)
+    in_time = count and cycle[-1] + 1 >= BLOCKS
+    rank = np.arange(count) if in_time else np.argsort(np.argsort(place[:, 0], kind="stable"))
+    return rank * BLOCKS // max(count, 1)

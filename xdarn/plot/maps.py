@@ -1,0 +1,206 @@
+"""Fields of the state, with the observations on them.
+
+A field with further dimensions is drawn at the first index of each, which the title names; choose another
+with `.sel`. A state with one dimension is drawn as a line.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+
+from xdarn.data.roles import coordinate_names
+from xdarn.errors import InputError, origin, suggest
+from xdarn.plot import style
+from xdarn.plot.surface import Surface
+
+_MARKERS = 5000
+
+
+def field(
+    state: xr.Dataset,
+    variable: str | None = None,
+    observations: xr.Dataset | None = None,
+    ax: Axes | None = None,
+    **options: Any,
+) -> Axes:
+    """One variable of a state, or its mean over an ensemble. `options`, like `vmax`, go to `pcolormesh`.
+
+    `observations` may be observations or diagnostics; `variable` defaults to the first.
+    """
+    array = _variable(state, variable)
+    surface = Surface.of(array)
+    label = style.label(array)
+    return _draw(_mean(array, surface), surface, label, observations, ax, {"cmap": "viridis"} | options)
+
+
+def increment(
+    analysis: xr.Dataset,
+    prior: xr.Dataset,
+    variable: str | None = None,
+    observations: xr.Dataset | None = None,
+    ax: Axes | None = None,
+    **options: Any,
+) -> Axes:
+    """The analysis mean minus the prior mean, on a colour scale centred on zero."""
+    after = _variable(analysis, variable)
+    before = _variable(prior, after.name)
+    if dict(before.sizes, member=0) != dict(after.sizes, member=0):
+        sizes = f"{dict(before.sizes)}, and the analysis {dict(after.sizes)}"
+        raise InputError(
+            f"{origin(prior, 'prior')}: {after.name} has {sizes}; pass this analysis's own prior"
+        )
+    surface = Surface.of(after)
+    values = _mean(after, surface)
+    values = values.copy(data=(values.variable - _mean(before, surface).variable).values)
+    size = _top(values)
+    label = style.with_units(f"increment of {style.name_of(after)}", after.attrs.get("units"))
+    return _draw(
+        values, surface, label, observations, ax, {"cmap": "RdBu_r", "vmin": -size, "vmax": size} | options
+    )
+
+
+def spread(
+    ensemble: xr.Dataset,
+    variable: str | None = None,
+    observations: xr.Dataset | None = None,
+    ax: Axes | None = None,
+    **options: Any,
+) -> Axes:
+    """The standard deviation over the members."""
+    array = _variable(ensemble, variable)
+    if array.sizes.get("member", 0) < 2:
+        raise InputError(f"{origin(ensemble, 'ensemble')}: {array.name} needs two members to have a spread")
+    surface = Surface.of(array)
+    members = array.isel(surface.index).astype(float)
+    count = members.count("member")
+    squares = ((members - members.sum("member") / count.where(count > 1)) ** 2).sum("member")
+    values = ((squares / (count - 1).where(count > 1)) ** 0.5).compute()
+    label = style.with_units(f"spread of {style.name_of(array)}", array.attrs.get("units"))
+    return _draw(
+        values,
+        surface,
+        label,
+        observations,
+        ax,
+        {"cmap": "YlGnBu", "vmin": 0, "vmax": _top(values)} | options,
+    )
+
+
+def drawable(state: xr.Dataset) -> list[Hashable]:
+    """The variables of a state or an ensemble that are fields."""
+    grid = coordinate_names(state)
+    return [
+        name
+        for name, array in state.data_vars.items()
+        if array.dtype.kind in "iuf"
+        and ("member" in array.dims if "member" in state.dims else name not in grid and array.ndim)
+    ]
+
+
+def _variable(state: xr.Dataset, name: Hashable | None) -> xr.DataArray:
+    style.require(state, hint="pass an ensemble or a state")
+    names = drawable(state)
+    name = names[0] if name is None and names else name
+    if name not in state.data_vars or state[name].dtype.kind not in "iuf":
+        raise InputError(f"{origin(state, 'state')} has no field {name!r} to plot; {suggest(name, names)}")
+    grid = [other for other in coordinate_names(state) if other != name and "member" not in state[other].dims]
+    return state.set_coords(grid)[name]
+
+
+def _mean(array: xr.DataArray, surface: Surface) -> xr.DataArray:
+    values = array.isel(surface.index).astype(float)
+    if "member" in values.dims:
+        count = values.count("member")
+        values = values.sum("member") / count.where(count > 0)
+    return values.compute()
+
+
+def _top(values: xr.DataArray) -> float:
+    """The end of a colour scale, which a few extreme cells may pass."""
+    sizes = np.abs(values.values[np.isfinite(values.values) & (values.values != 0)])
+    return float(np.quantile(sizes, 0.998, method="higher")) if sizes.size else 1.0
+
+
+def _draw(
+    values: xr.DataArray,
+    surface: Surface,
+    label: str,
+    observations: xr.Dataset | None,
+    ax: Axes | None,
+    options: dict[str, Any],
+) -> Axes:
+    ax = style.axes(ax)
+    ax.set(xlabel=style.positions(surface.x)[1] if surface.x.name else "")
+    if surface.caption:
+        ax.set_title(surface.caption, fontsize="medium", loc="left", pad=6 if observations is None else 18)
+    if surface.y is None:
+        _line(ax, surface, values, options)
+        ax.set_ylabel(label)
+    else:
+        _mesh(ax, surface, values, label, options)
+        ax.set_ylabel(style.positions(surface.y)[1])
+    if observations is not None:
+        _mark(ax, surface, observations, values.name)
+    return ax
+
+
+def _line(ax: Axes, surface: Surface, values: xr.DataArray, options: dict[str, Any]) -> None:
+    x = surface.wrap(style.positions(surface.x)[0])
+    order = np.argsort(x)
+    marker = "." if len(x) <= 100 else ""
+    ax.plot(x[order], values.values.ravel()[order], color=style.ANALYSIS, marker=marker)
+    if "vmin" in options:
+        ax.axhline(0, color=style.MASKED, zorder=0)
+    ax.margins(y=0.2)
+
+
+def _mesh(ax: Axes, surface: Surface, values: xr.DataArray, label: str, options: dict[str, Any]) -> None:
+    x, y, z = surface.raster(values)
+    options["cmap"] = colormaps.get_cmap(options["cmap"]).with_extremes(bad=style.MASKED)
+    mesh = ax.pcolormesh(
+        x, y, np.ma.masked_invalid(z), **{"shading": "nearest", "rasterized": True} | options
+    )
+    low, high = mesh.get_clim()
+    extend = ("neither", "min", "max", "both")[np.any(z < low) + 2 * np.any(z > high)]
+    ax.figure.colorbar(mesh, ax=ax, label=label, pad=0.02, extend=extend)
+    if surface.y is not None and str(surface.y.attrs.get("positive")).lower() == "down":
+        ax.invert_yaxis()
+
+
+def _mark(ax: Axes, surface: Surface, observations: xr.Dataset, variable: Hashable) -> None:
+    """Dots for the used observations of this variable, or of all if it has none; crosses for the rest."""
+    style.require(observations, "value", hint="pass observations or diagnostics")
+    place = surface.locate(observations)
+    if place is None:
+        return
+    shown = np.isfinite(place).all(axis=0)
+    if "variable" in observations.variables and (own := observations["variable"].values == variable).any():
+        shown &= own
+    used = observations["status"].values == 0 if "status" in observations.variables else np.ones_like(shown)
+    limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
+    size = float(np.clip(110 / np.sqrt(shown.sum() + 1), 1.5, 16))
+    kinds = (("observations", used, "o", "black"), ("left out", ~used, "x", style.ALARM))
+    for name, rows, marker, colour in kinds:
+        if len(index := np.flatnonzero(shown & rows)):
+            if len(index) > _MARKERS:
+                name = f"{name} ({_MARKERS:,} of {len(index):,})"
+                index = np.random.default_rng(0).choice(index, _MARKERS, replace=False)
+            look: dict[str, Any] = {"s": size, "marker": marker, "color": colour, "label": name}
+            look["linewidths"] = 0.8 * (marker == "x")
+            if surface.y is None:
+                ax.scatter(
+                    place[0][index], np.full(len(index), 0.03), transform=ax.get_xaxis_transform(), **look
+                )
+            else:
+                ax.scatter(place[0][index], place[1][index], **look)
+    ax.set(**limits)
+    if shown.any():
+        style.legend(
+            ax, loc="lower right", bbox_to_anchor=(1, 1), frameon=False, borderpad=0, handletextpad=0
+        )
