@@ -11,9 +11,14 @@ from xdarn.version import __version__
 # Each public name and the module that defines it. They load on first use, so importing xdarn is instant.
 _HOMES = {
     # files
+    "open_ensemble": "xdarn.io.ensemble",
     # observations
+    "open_observations": "xdarn.io.observations",
+    "superob": "xdarn.data.thinning",
+    "thin": "xdarn.data.thinning",
     # filters
     # models and climatologies
+    "archive_climatology": "xdarn.experiments.archive_climatology",
     "draw_ensemble": "xdarn.experiments.climatology",
     "model_climatology": "xdarn.experiments.climatology",
     # experiments

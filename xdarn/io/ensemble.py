@@ -1,0 +1,250 @@
+"""Opening an ensemble from files, or putting a Dataset in the same form."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xdarn.errors import InputError, origin
+from xdarn.io import kinds, state
+from xdarn.io.access import keeping_open
+from xdarn.io.atomic import PathLike
+from xdarn.io.blocks import Chunks, arrange
+from xdarn.io.gridfile import Mask, add_grid, apply_masks, choose_masks
+from xdarn.io.members import MEMBERS_KEY, STATE_KEY, join, origins
+from xdarn.io.packing import FILL_ATTRIBUTES, PACKING_ATTRIBUTES, Packing, unpacked_attributes
+from xdarn.io.paths import member_files
+from xdarn.io.source import open_source
+
+EnsembleLike = xr.Dataset | xr.DataArray | PathLike | Iterable[PathLike]
+
+_LONE = "xdarn_lone"  # in encoding, while a single state has a member dimension that it came without
+
+
+def open_ensemble(
+    source: EnsembleLike,
+    *,
+    member_dim: str | None = None,
+    variables: str | Sequence[str] | None = None,
+    grid: PathLike | xr.Dataset | None = None,
+    mask: Mask | None = None,
+    chunks: Chunks = "auto",
+) -> xr.Dataset:
+    """Open an ensemble: a Dataset whose state variables have the dimension `member`.
+
+    Parameters
+    ----------
+    source
+        A NetCDF file that holds the members; a pattern or a list of files that hold one or more each; or a
+        Dataset, which is never modified.
+    member_dim
+        The dimension that tells members apart: "time" makes an ensemble of an archive. By default it is
+        found by its name (member, realization, number, ens, ...) or by the standard name "realization".
+    variables
+        The state variables to read. By default, all that are not part of the grid.
+    grid
+        A separate file with coordinates and land masks.
+    mask
+        A variable that is zero on land, or a mapping from state variables to such variables. By default
+        ROMS's masks are applied to files, and the usual ones of `grid`; False applies none.
+    chunks
+        "auto" loads a state of up to 128 MiB, and otherwise gives dask arrays in blocks of whole columns
+        with every member. A block size ("16 MB") or block lengths ({"y": 100}) always give dask arrays
+        (cut exactly as given if they name "member"), and None always loads. Under "auto" a Dataset stays as lazy or as loaded as it was.
+
+    Packed values are unpacked and missing ones are NaN. `encoding["sources"]` lists the files read.
+    """
+    return _open(source, False, member_dim, variables, grid, mask, chunks)
+
+
+def open_state(source: EnsembleLike, **options: Any) -> xr.Dataset:
+    """Like `open_ensemble`, but one state with no member dimension is accepted, and comes back without."""
+    dataset = _open(source, True, **options)
+    if not dataset.encoding.pop(_LONE, False):
+        return dataset
+    dataset.encoding[STATE_KEY] = tuple(kinds.state_names(dataset))
+    return dataset.isel(member=0, drop=True)
+
+
+def _open(
+    source: EnsembleLike,
+    single: bool,
+    member_dim: str | None = None,
+    variables: str | Sequence[str] | None = None,
+    grid: PathLike | xr.Dataset | None = None,
+    mask: Mask | None = None,
+    chunks: Chunks = "auto",
+) -> xr.Dataset:
+    wanted = [variables] if isinstance(variables, str) else list(variables or ())
+    if isinstance(source, xr.DataArray):
+        source = source.to_dataset(name="state" if source.name is None else source.name)
+    if mask is None:
+        mask = grid is not None or not isinstance(source, xr.Dataset)
+    with keeping_open():
+        if isinstance(source, xr.Dataset):
+            dataset = _from_dataset(source, member_dim, wanted, single)
+        else:
+            dataset = _from_files(source, member_dim, wanted, single, mask)
+        where = origin(dataset, "ensemble")
+        _check_state(dataset, wanted, where)
+        if grid is not None:
+            dataset = _with_grid(dataset, grid, where, mask)
+        masks = choose_masks(dataset, mask, grid is not None, where) if mask else {}
+        dataset = arrange(dataset, chunks)
+    return apply_masks(dataset, masks)
+
+
+def _from_files(
+    source: PathLike | Iterable[PathLike], member_dim: str | None, wanted: list[str], single: bool, mask: Mask
+) -> xr.Dataset:
+    files = member_files(source)
+    where = os.fspath(source) if isinstance(source, str | os.PathLike) else _summary(files)
+    sources = [open_source(file) for file in files]
+    if wanted:
+        sources = [replace(s, dataset=state.select(s.dataset, wanted, s.name, _named(mask))) for s in sources]
+    first = sources[0].dataset
+    dim = kinds.find_member_dim(first, member_dim, files[0]) or "member"
+    lone = len(files) == 1 and dim not in first.dims
+    if lone and not single:
+        raise _no_members(first, where, sources[0].groups)
+    dataset = join(sources, dim)
+    members = origins(sources, dim)
+    archive = member_dim is not None and dim.lower() not in kinds.MEMBER_NAMES
+    if not archive:
+        state.warn_of_times([s.dataset for s in sources], files)
+    names = [f"{s.name}" for s in sources for _ in range(s.dataset.sizes.get(dim, 1))]
+
+    def describe(i: int) -> str:
+        return names[i] if len(members) == len(files) else f"{dim} {members[i].index} of {names[i]}"
+
+    # A variable that lacks the record dimension which others have is seldom one that the model steps.
+    records = {dim, *first.encoding["unlimited_dims"]} & set(first.dims)
+    doubtful = [k for k, v in first.variables.items() if records and not records & set(v.dims)]
+    dataset = state.rename_members(dataset, dim, where)
+    dataset = state.settle(dataset, describe, archive=archive, wanted=wanted, doubtful=doubtful)
+    dataset = _numbered(dataset, always=len(files) > 1)
+    labels = dataset["member"].values.tolist()
+    dataset.encoding = {
+        "source": where,
+        "sources": [s.path for s in sources],
+        MEMBERS_KEY: tuple(replace(m, label=label) for m, label in zip(members, labels, strict=True)),
+    } | ({_LONE: True} if lone else {})
+    return dataset
+
+
+def _from_dataset(source: xr.Dataset, member_dim: str | None, wanted: list[str], single: bool) -> xr.Dataset:
+    where = origin(source, "ensemble")
+    dataset = source.copy()
+    if member_dim is not None and member_dim not in source.variables and member_dim not in source.dims:
+        opened = f"member_{member_dim}" in source.coords or MEMBERS_KEY in source.encoding
+        member_dim = None if opened and "member" in source.dims else member_dim
+    dim = kinds.find_member_dim(dataset, member_dim, where) or "member"
+    _unpack(dataset)
+    if wanted:
+        dataset = state.select(dataset, wanted, where)
+    if dim not in dataset.dims and not single:
+        raise _no_members(dataset, where)
+    if dim not in dataset.dims:
+        dataset = _of_one(dataset, wanted)
+    elif dim != "member":
+        dataset = state.rename_members(dataset, dim, where)
+        archive = dim.lower() not in kinds.MEMBER_NAMES
+        dataset = state.settle(dataset, lambda i: f"{dim} {i} of {where}", archive=archive, wanted=wanted)
+        dataset.encoding = {
+            k: v for k, v in source.encoding.items() if k not in ("unlimited_dims", MEMBERS_KEY)
+        }
+    else:
+        dataset = state.settle_positions(dataset, lambda i: f"member {i} of {where}")
+    if "sources" not in dataset.encoding:
+        files = (item.encoding.get("source") for item in (source, *source.variables.values()))
+        if found := {os.path.abspath(file) for file in files if isinstance(file, str)}:  # type: ignore
+            dataset.encoding["sources"] = sorted(found)
+    return dataset
+
+
+def _of_one(dataset: xr.Dataset, wanted: list[str]) -> xr.Dataset:
+    """A single state, with a member dimension of length one."""
+    dataset = state.settle(
+        dataset.drop_vars("member", errors="ignore").expand_dims("member"), str, archive=False, wanted=wanted
+    )
+    dataset.encoding = dataset.encoding | {_LONE: True}
+    return dataset
+
+
+def _unpack(dataset: xr.Dataset) -> None:
+    """Decode what xarray was told to leave packed, and forget packing that an analysis could overflow."""
+    for name, variable in dataset.variables.items():
+        if (
+            not (variable.attrs or variable.encoding)
+            or name in dataset.dims
+            or not kinds.is_numeric(variable)
+        ):
+            continue
+        if any(key in variable.attrs for key in FILL_ATTRIBUTES + PACKING_ATTRIBUTES):
+            packing = Packing.of(variable.dtype, variable.attrs)
+            lazy = variable.chunks is not None
+            data = variable.data
+            variable.data = (
+                data.map_blocks(packing.decode, dtype=packing.dtype) if lazy else packing.decode(data)
+            )
+            variable.attrs = unpacked_attributes(variable.attrs, packing)
+        if "scale_factor" in variable.encoding or "add_offset" in variable.encoding:
+            packing = Packing.of(np.dtype(variable.encoding.get("dtype", variable.dtype)), variable.encoding)
+            variable.attrs = unpacked_attributes(variable.attrs, packing)
+        if np.dtype(variable.encoding.get("dtype", variable.dtype)).kind != variable.dtype.kind:
+            stale = ("dtype", *FILL_ATTRIBUTES, *PACKING_ATTRIBUTES)
+            variable.encoding = {k: v for k, v in variable.encoding.items() if k not in stale}
+
+
+def _numbered(dataset: xr.Dataset, always: bool) -> xr.Dataset:
+    """Number the members from 0 where the files' own numbers do not tell them apart."""
+    if dataset.indexes["member"].is_unique if "member" in dataset.coords else not always:
+        return dataset
+    attrs = {"standard_name": "realization", "long_name": "ensemble member", "units": "1"}
+    return dataset.assign_coords(member=("member", np.arange(dataset.sizes["member"], dtype=np.int32), attrs))
+
+
+def _with_grid(dataset: xr.Dataset, grid: PathLike | xr.Dataset, where: str, mask: Mask) -> xr.Dataset:
+    opened = grid.copy() if isinstance(grid, xr.Dataset) else open_source(grid).dataset
+    dataset = add_grid(dataset, opened, where, _named(mask))
+    if isinstance(file := opened.encoding.get("source"), str):
+        dataset.encoding["sources"] = [*dataset.encoding.get("sources", ()), os.path.abspath(file)]
+    return dataset
+
+
+def _named(mask: Mask) -> set[str]:
+    return set() if isinstance(mask, bool) else {mask} if isinstance(mask, str) else set(mask.values())
+
+
+def _check_state(dataset: xr.Dataset, wanted: list[str], where: str) -> None:
+    names = kinds.state_names(dataset)
+    for name in wanted:
+        if name not in names:
+            raise InputError(f"{where}: {name!r} has no member dimension, so it cannot be a state variable")
+    if not names:
+        raise InputError(f"{where} has no state: no numeric data variable has the member dimension")
+    for name in names:
+        if empty := [dim for dim, size in dataset.variables[name].sizes.items() if not size]:
+            raise InputError(f"{where}: {name!r} holds no values, as its dimension {empty[0]!r} has length 0")
+
+
+def _no_members(dataset: xr.Dataset, where: str, groups: Sequence[str] = ()) -> InputError:
+    if groups and not dataset.data_vars:
+        return InputError(
+            f"{where} has its variables in groups ({', '.join(groups)}), and only the root group is read as "
+            "state; open one with xarray.open_dataset(..., group=) and pass that"
+        )
+    sizes = ", ".join(f"{dim} ({size})" for dim, size in dataset.sizes.items()) or "none"
+    return InputError(
+        f"{where} has no member dimension (member, realization, number or ens); its dimensions are: {sizes}. "
+        "Name one with --member-dim (member_dim=), or give one file for each member"
+    )
+
+
+def _summary(files: list[str]) -> str:
+    return files[0] if len(files) == 1 else f"{files[0]} ... {files[-1]}"

@@ -1,0 +1,147 @@
+"""Variables in files as lazy arrays, which read only the slices asked of them."""
+
+from __future__ import annotations
+
+import math
+import os
+import uuid
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from xarray.backends import BackendArray
+from xarray.core import indexing
+
+from xdarn.errors import InputError
+from xdarn.io.access import LOCK, Region, changing, reading, slabs
+from xdarn.io.atomic import writing
+from xdarn.io.packing import Packing
+from xdarn.io.scratch import Scratch
+
+_FILTERS = ("zlib", "szip", "zstd", "bzip2", "blosc", "shuffle", "fletcher32")
+_MOST_WASTE = 4  # values decompressed for each one wanted, above which a plain copy is made
+
+
+def stamp(path: str) -> tuple[int, int]:
+    """What changes when a file is rewritten."""
+    try:
+        status = os.stat(path)
+    except OSError as error:
+        raise InputError(
+            f"cannot read {path}: {error.strerror}; it must stay in place, and in sight of every worker"
+        ) from error
+    return status.st_size, status.st_mtime_ns
+
+
+def storage_chunks(variable: Any) -> tuple[int, ...] | None:
+    """The shape of the pieces that a `netCDF4.Variable` is compressed in, or None if it is not."""
+    filters = variable.filters() or {}
+    return tuple(variable.chunking()) if any(filters.get(name) for name in _FILTERS) else None
+
+
+@dataclass(frozen=True)
+class Field:
+    """One numeric variable of one file."""
+
+    path: str
+    stamp: tuple[int, int]
+    name: str
+    shape: tuple[int, ...]
+    packing: Packing
+    storage: tuple[int, ...] | None
+
+    def read(self, region: Region, scratch: Scratch | None = None) -> np.ndarray:
+        """The values in `region`, NaN where missing.
+
+        A file compressed in pieces much larger than the regions would be decompressed again for each of
+        them, in quadratic time. Given `scratch`, such a variable is decompressed once, into that folder.
+        """
+        if stamp(self.path) != self.stamp:
+            raise InputError(f"{self.path} has changed since it was opened; open it again")
+        if scratch is not None and self._waste(region) > _MOST_WASTE:
+            return self.packing.decode(_read_raw(self._plain_copy(scratch), "values", region))
+        return self.packing.decode(_read_raw(self.path, self.name, region))
+
+    def _waste(self, region: Region) -> float:
+        if self.storage is None:
+            return 1.0
+        spans = [range(*cut.indices(n)) for cut, n in zip(region, self.shape, strict=True)]
+        if not all(spans):
+            return 1.0
+        return math.prod(
+            min(n, (span[-1] // c - span[0] // c + 1) * c) / len(span)
+            for span, c, n in zip(spans, self.storage, self.shape, strict=True)
+        )
+
+    def _plain_copy(self, scratch: Scratch) -> str:
+        with scratch.lock, writing(scratch.folder):
+            copy = scratch.path(uuid.uuid5(uuid.NAMESPACE_URL, f"{self.path}/{self.name}").hex)
+            if not copy.exists():
+                partial = scratch.path(uuid.uuid4().hex)
+                self._decompress(str(partial))
+                os.replace(partial, copy)
+        return str(copy)
+
+    def _decompress(self, target: str) -> None:
+        with changing(target, "w") as file:
+            with LOCK:
+                dims = [file.createDimension(f"axis{i}", n) for i, n in enumerate(self.shape)]
+                plain = file.createVariable("values", self.packing.stored, dims, fill_value=False)
+            for region in slabs(self.shape, self.storage):
+                raw = _read_raw(self.path, self.name, region).astype(self.packing.stored, copy=False)
+                with LOCK:
+                    plain[region] = raw
+
+
+def _read_raw(path: str, name: str, region: Region) -> np.ndarray:
+    with reading(path) as file:
+        variable = file.variables[name]
+        if isinstance(variable.chunking(), list):
+            variable.set_var_chunk_cache(size=0)  # else HDF5 reads whole chunks, and keeps them
+        return np.asarray(variable[region or ...])
+
+
+class Stack(BackendArray):
+    """Fields joined along an axis that they have, or along a `new` first axis."""
+
+    def __init__(
+        self, fields: Sequence[Field], axis: int = 0, new: bool = False, scratch: Scratch | None = None
+    ) -> None:
+        self.fields, self.axis, self.new, self.scratch = tuple(fields), axis, new, scratch
+        self.dtype = np.result_type(*{field.packing.dtype for field in fields})
+        shape = [1, *fields[0].shape] if new else list(fields[0].shape)
+        self.counts = [1 if new or not shape else field.shape[axis] for field in fields]
+        if shape:
+            shape[axis] = sum(self.counts)
+        self.shape = tuple(shape)
+
+    def lazy(self) -> Any:
+        """This array in the form that an `xarray.Variable` takes."""
+        return indexing.LazilyIndexedArray(self)
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.BASIC, self._get)
+
+    def _get(self, key: tuple[int | slice, ...]) -> np.ndarray:
+        if not key:
+            return self.fields[0].read(())
+        spans = [range(n)[k] for k, n in zip(key, self.shape, strict=True)]
+        values = self._read([s if isinstance(s, range) else range(s, s + 1) for s in spans])
+        return values.reshape([len(s) for s in spans if isinstance(s, range)])
+
+    def _read(self, spans: list[range]) -> np.ndarray:
+        values = np.empty([len(span) for span in spans], self.dtype)
+        if not values.size:
+            return values
+        region = [slice(span.start, span.stop, span.step) for span in spans]
+        wanted, first = np.asarray(spans[self.axis]), 0
+        for field, count in zip(self.fields, self.counts, strict=True):
+            low, high = np.searchsorted(wanted, [first, first + count])
+            if low < high:
+                start, last = int(wanted[low]) - first, int(wanted[high - 1]) - first
+                region[self.axis] = slice(start, last + 1, spans[self.axis].step)
+                part = field.read(tuple(region[self.new :]), self.scratch)
+                values[(slice(None),) * self.axis + (slice(low, high),)] = part
+            first += count
+        return values

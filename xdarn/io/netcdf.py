@@ -1,0 +1,193 @@
+"""Writing results as CF NetCDF, all of them or none, and reading them back."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import xarray as xr
+from xarray.backends import NetCDF4DataStore
+
+from xdarn.errors import InputError
+from xdarn.io import restart
+from xdarn.io.access import LOCK, changing, keeping_open
+from xdarn.io.atomic import PathLike, check_space, check_writable, replacing_all, writing
+from xdarn.io.blocks import LARGE
+from xdarn.io.cf import conform, storable
+from xdarn.io.kinds import state_names
+from xdarn.io.source import open_source
+from xdarn.io.stream import Sink, stream
+from xdarn.version import FORMAT_VERSION, __version__
+
+__all__ = ["check_writable", "read_result", "stamped", "write_datasets"]
+
+
+def write_datasets(
+    datasets: Mapping[Any, xr.Dataset],
+    *,
+    overwrite: bool = False,
+    inputs: Iterable[PathLike] = (),
+    provenance: Mapping[str, Any] | None = None,
+    members: tuple[xr.Dataset, PathLike] | None = None,
+) -> None:
+    """Write each Dataset to its path. Either every file takes its final name, whole, or none does.
+
+    Lazy Datasets are computed together, once, and streamed to disk. `inputs`, and the files that the
+    Datasets were read from, are never replaced. `provenance` becomes global attributes, in JSON where it is
+    structured. `members=(ensemble, folder)` also writes one restart file for each member.
+    """
+    outputs = {Path(path): dataset for path, dataset in datasets.items()}
+    ensemble, restarts = None, []
+    if members is not None:
+        ensemble = restart.as_ensemble(members[0])
+        restarts = restart.restart_paths(ensemble, members[1])
+    read = [*outputs.values(), *([] if ensemble is None else [ensemble])]
+    protected = [*inputs, *(file for dataset in read for file in dataset.encoding.get("sources", ()))]
+    check_writable([*outputs, *restarts], overwrite, protected)
+    if outputs:
+        check_space(next(iter(outputs)), sum(_size_on_disk(dataset) for dataset in outputs.values()))
+    if ensemble is not None:
+        restart.check_sources(ensemble, restarts)
+    with replacing_all([*outputs, *restarts]) as temporaries, ExitStack() as cleanup:
+        files = [(t, str(path), outputs[path]) for t, path in zip(temporaries, outputs, strict=False)]
+        if ensemble is not None and (missing := _not_among(ensemble, outputs.values())):
+            extra = temporaries[-1].with_suffix(".ensemble")
+            cleanup.callback(extra.unlink, missing_ok=True)
+            files.append((extra, str(restarts[0].parent), ensemble[missing]))
+        _write([(path, name, stamped(dataset, provenance)) for path, name, dataset in files])
+        if ensemble is not None:
+            computed = _read_back(ensemble, [(path, dataset) for path, _, dataset in files])
+            _write_members(computed, temporaries[len(outputs) :], restarts, provenance)
+
+
+def stamped(dataset: xr.Dataset, provenance: Mapping[str, Any] | None = None) -> xr.Dataset:
+    """`dataset` as it is written: in CF form, with the versions, a title and a line of history."""
+    result = conform(dataset)
+    attrs = result.attrs | storable(provenance or {})
+    kind = attrs.get("xdarn_kind", "output")
+    line = f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} xdarn {__version__}: {kind}"
+    earlier = [text for text in str(attrs.get("history", "")).splitlines() if text.strip()]
+    if earlier and " xdarn " in earlier[-1]:  # cycling would otherwise add a line each time
+        earlier.pop()
+    result.attrs = attrs | {
+        "title": str(attrs.get("title", "")).strip() or f"xdarn {kind}",
+        "history": "\n".join([*earlier, line]),
+        "xdarn_version": __version__,
+        "xdarn_format_version": FORMAT_VERSION,
+    }
+    return result
+
+
+def read_result(path: PathLike) -> xr.Dataset:
+    """Read a file that xdarn wrote. A large one stays on disk, as dask arrays."""
+    source = open_source(path)
+    version = source.dataset.attrs.get("xdarn_format_version")
+    if version is None:
+        raise InputError(f"{path} was not written by xdarn: it has no attribute xdarn_format_version")
+    if str(version) not in map(str, range(1, FORMAT_VERSION + 1)):
+        raise InputError(
+            f"{path} has format version {version}, and xdarn {__version__} reads up to {FORMAT_VERSION}; "
+            "upgrade xdarn"
+        )
+    with keeping_open():
+        dataset = source.dataset
+        if dataset.nbytes <= LARGE:
+            dataset.load()
+        else:
+            for variable in dataset.variables.values():
+                if not variable._in_memory:
+                    small = variable.nbytes <= LARGE // 16
+                    variable.data = variable.values if small else variable.chunk("auto").data
+    dataset.encoding = {"source": os.fspath(path)}
+    return dataset
+
+
+class _Writer:
+    """What xarray hands each encoded variable to. Those in memory are written at once."""
+
+    def __init__(self, file: Any, name: str) -> None:
+        self.file, self.name = file, name
+        self.sinks: list[Sink] = []
+
+    def add(self, source: Any, target: Any, region: Any = None) -> None:
+        variable = self.file.variables[target.variable_name]
+        variable.set_auto_maskandscale(False)
+        variable.set_auto_chartostring(False)
+        if isinstance(source, da.Array):
+            self.sinks.append(Sink(source, variable, self.name))
+        elif source.size:
+            variable[...] = source
+
+
+def _write(files: list[tuple[Path, str, xr.Dataset]]) -> None:
+    with ExitStack() as stack:
+        sinks = []
+        for path, name, dataset in files:
+            unlimited = [dim for dim in dataset.encoding.get("unlimited_dims", ()) if dim in dataset.dims]
+            for variable in dataset.variables.values():
+                if variable.chunks is None or variable.dtype.kind not in "fiub":
+                    variable.load()  # now, as reading takes the lock
+            file = stack.enter_context(_creating(path, name))
+            writer = _Writer(file, name)
+            with writing(name), LOCK:
+                file.set_fill_off()
+                lazy = any(variable.chunks for variable in dataset.variables.values())
+                store = NetCDF4DataStore(file, lock=False)
+                dataset.dump_to_store(store, writer=writer, unlimited_dims=[] if lazy else unlimited)
+            sinks += writer.sinks
+        stream(sinks, label="writing")
+
+
+@contextmanager
+def _creating(path: Path, name: str) -> Iterator[Any]:
+    """`changing`, where a failure to open or close is the disk's, but one in between may be anyone's."""
+    with ExitStack() as stack:
+        with writing(name):
+            file = stack.enter_context(changing(path, "w"))
+        yield file
+        with writing(name):
+            stack.close()
+
+
+def _size_on_disk(dataset: xr.Dataset) -> int:
+    return sum(v.nbytes for v in dataset.variables.values() if v.chunks or not v.encoding.get("zlib"))
+
+
+def _lazy_state(ensemble: xr.Dataset) -> dict[str, str]:
+    """The dask name of each state variable that is lazy."""
+    return {name: ensemble[name].data.name for name in state_names(ensemble) if ensemble[name].chunks}
+
+
+def _holds(dataset: xr.Dataset, name: str, token: str) -> bool:
+    return name in dataset.data_vars and bool(dataset[name].chunks) and dataset[name].data.name == token
+
+
+def _not_among(ensemble: xr.Dataset, datasets: Collection[xr.Dataset]) -> list[str]:
+    return [k for k, token in _lazy_state(ensemble).items() if not any(_holds(d, k, token) for d in datasets)]
+
+
+def _read_back(ensemble: xr.Dataset, written: list[tuple[Path, xr.Dataset]]) -> xr.Dataset:
+    """`ensemble` with its lazy state replaced by views of the files that it has just been computed into."""
+    result = ensemble.copy()
+    for path, dataset in written:
+        if names := [k for k, token in _lazy_state(ensemble).items() if _holds(dataset, k, token)]:
+            stored = open_source(path).dataset
+            for name in names:
+                like = ensemble.variables[name]
+                result[name] = xr.Variable(like.dims, stored.variables[name]._data, like.attrs, like.encoding)
+    return result
+
+
+def _write_members(
+    ensemble: xr.Dataset, temporaries: list[Path], finals: list[Path], provenance: Mapping[str, Any] | None
+) -> None:
+    if restart.has_sources(ensemble):
+        restart.write_restarts(ensemble, temporaries, finals)
+        return
+    for index, (path, final) in enumerate(zip(temporaries, finals, strict=True)):
+        _write([(path, str(final), stamped(ensemble.isel(member=index), provenance))])

@@ -1,0 +1,130 @@
+"""The numbers a file stores and the values they stand for: fill values, scale and offset."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import netCDF4
+import numpy as np
+
+FILL_ATTRIBUTES = ("_FillValue", "missing_value")
+PACKING_ATTRIBUTES = ("scale_factor", "add_offset", "_Unsigned")
+RANGE_ATTRIBUTES = ("valid_min", "valid_max", "valid_range")
+
+
+@dataclass(frozen=True)
+class Packing:
+    """How one variable of one file holds its values."""
+
+    stored: np.dtype  # unsigned where the attribute _Unsigned says so
+    dtype: np.dtype  # of the values
+    fills: tuple[Any, ...] = ()
+    packed: bool = False
+    scale: float = 1.0
+    offset: float = 0.0
+
+    @classmethod
+    def of(cls, dtype: np.dtype, attrs: Mapping[str, Any]) -> Packing:
+        """The packing of a numeric variable with these raw attributes."""
+        declared = stored = dtype.newbyteorder("=")
+        if stored.kind == "i" and str(attrs.get("_Unsigned")).lower() == "true":
+            stored = np.dtype(f"u{stored.itemsize}")
+        factors = {k: np.ravel(attrs[k])[0] for k in ("scale_factor", "add_offset") if k in attrs}
+        fills = [fill for key in FILL_ATTRIBUTES for fill in _numbers(attrs.get(key, ()), declared)]
+        if "_FillValue" not in attrs and (stored.kind == "f" or (factors and stored.itemsize > 1)):
+            fills += _numbers(netCDF4.default_fillvals[stored.str[1:]], stored)
+        values = stored
+        if factors or fills:
+            kinds = [f.dtype for f in factors.values() if f.dtype.kind == "f"]
+            values = np.result_type(np.float32, stored, *kinds)
+        scale, offset = float(factors.get("scale_factor", 1)), float(factors.get("add_offset", 0))
+        distinct = tuple({fill.astype(stored)[()] for fill in fills if fill == fill})
+        return cls(stored, values, distinct, bool(factors), scale, offset)
+
+    def decode(self, raw: np.ndarray) -> np.ndarray:
+        """The values that `raw` stands for, NaN where it is missing. `raw` is left as it is."""
+        raw = np.asarray(raw).astype(self.stored, copy=False)
+        values = self.unscale(raw) if self.packed else raw.astype(self.dtype, copy=False)
+        for fill in self.fills:
+            if (missing := raw == fill).any():
+                values = np.where(missing, self.dtype.type(np.nan), values)
+        return values
+
+    def unscale(self, raw: Any) -> np.ndarray:
+        """Apply scale and offset alone."""
+        return np.asarray(np.asarray(raw, dtype=np.float64) * self.scale + self.offset, dtype=self.dtype)
+
+    def limits(self, attrs: Mapping[str, Any]) -> tuple[int, int]:
+        """The least and greatest stored integers that stand for a value."""
+        low, high = int(np.iinfo(self.stored).min), int(np.iinfo(self.stored).max)
+        low, high = max(low, -(2**53)), min(high, 2**53)
+        valid = {k: v for k in RANGE_ATTRIBUTES if (v := np.ravel(attrs.get(k, []))).dtype.kind in "iu"}
+        for key, numbers in valid.items() if self.packed else ():
+            numbers = numbers.astype(self.stored)
+            low = low if key == "valid_max" else max(low, int(numbers[0]))
+            high = high if key == "valid_min" else min(high, int(numbers[-1]))
+        for fill in sorted(map(int, self.fills)):
+            low = fill + 1 if low <= fill <= low + 2 else low
+        for fill in sorted(map(int, self.fills), reverse=True):
+            high = fill - 1 if high - 2 <= fill <= high else high
+        return low, high
+
+    def encode(self, values: np.ndarray, attrs: Mapping[str, Any]) -> tuple[np.ndarray, int]:
+        """The stored numbers nearest to finite `values`, and how many had to be held at a limit."""
+        exact = (values.astype(np.float64) - self.offset) / self.scale if self.packed else values
+        if self.stored.kind == "f":
+            return exact.astype(self.stored), 0
+        low, high = self.limits(attrs)
+        rounded = np.rint(exact, dtype=np.float64)
+        nearest = np.clip(rounded, low, high)
+        held = np.count_nonzero(nearest != rounded)
+        taken = np.isin(nearest, self.fills)
+        if taken.any():  # a fill value in the middle of the range: take the nearest free number
+            free = np.setdiff1d(np.add.outer(np.array(self.fills, dtype=float), [-1, 1]), self.fills)
+            free = free[(free >= low) & (free <= high)]
+            nearest[taken] = free[np.abs(exact[taken, None] - free).argmin(axis=1)]
+        return nearest.astype(self.stored), int(held)
+
+    def covering(self, least: float, greatest: float, attrs: Mapping[str, Any]) -> Packing:
+        """A packing that can hold these values: this one, or it shifted by whole steps, or a coarser one."""
+        low, high = self.limits(attrs)
+        first, last = sorted(round((value - self.offset) / self.scale) for value in (least, greatest))
+        if low <= first and last <= high:
+            return self
+        real = np.asarray(attrs.get("scale_factor", attrs.get("add_offset"))).dtype
+        kind = real.type if real.kind == "f" else np.float64
+        # The offset is rounded to its attribute's type, so leave room for that at both ends.
+        margin = float(np.spacing(kind(max(abs(least), abs(greatest)))))
+        needed = (greatest - least + 4 * margin) / (high - low - 4)
+        if needed <= abs(self.scale):
+            shift = (first + last - low - high) // 2
+            return replace(self, offset=float(kind(self.offset + shift * self.scale)))
+        scale = float(kind(needed))
+        return replace(self, scale=scale, offset=float(kind((least + greatest - (low + high) * scale) / 2)))
+
+
+def unpacked_attributes(attrs: Mapping[str, Any], packing: Packing) -> dict[str, Any]:
+    """The attributes that describe a variable's values, once it is unpacked."""
+    kept = {k: v for k, v in attrs.items() if k not in FILL_ATTRIBUTES + PACKING_ATTRIBUTES}
+    for key in RANGE_ATTRIBUTES if packing.packed else ():
+        if key in kept and np.asarray(kept[key]).dtype.kind in "iu":
+            kept[key] = packing.unscale(np.asarray(kept[key]).astype(packing.stored))[()]
+    return kept
+
+
+def _numbers(attribute: Any, dtype: np.dtype) -> list[np.ndarray]:
+    """The entries of a fill attribute in the variable's type; files give them as doubles or text too."""
+    numbers = []
+    for entry in np.ravel(attribute):
+        try:
+            number = np.asarray(float(entry.rstrip("fF")) if isinstance(entry, str) else entry)
+        except ValueError:
+            continue
+        if dtype.kind == "f" or (np.isfinite(number) and number == np.rint(number)):
+            with np.errstate(all="ignore"):
+                cast = number.astype(dtype)
+            if dtype.kind == "f" or cast == number or cast.astype(f"u{dtype.itemsize}") == number:
+                numbers.append(cast)
+    return numbers

@@ -1,0 +1,180 @@
+"""Restart files: a copy of each member's own file, in which only the values that changed are new."""
+
+from __future__ import annotations
+
+import os
+import shutil
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from tqdm import tqdm
+
+from xdarn.errors import InputError, warn
+from xdarn.io.access import LOCK, Region, changing, slabs
+from xdarn.io.atomic import PathLike, check_space, writing
+from xdarn.io.extract import extract
+from xdarn.io.fields import stamp, storage_chunks
+from xdarn.io.kinds import state_names
+from xdarn.io.members import MEMBERS_KEY, STATE_KEY, Member
+from xdarn.io.packing import Packing
+from xdarn.io.source import attributes
+
+
+def has_sources(ensemble: xr.Dataset) -> bool:
+    """Whether the ensemble knows the files that its members came from."""
+    return MEMBERS_KEY in ensemble.encoding
+
+
+def as_ensemble(state: xr.Dataset) -> xr.Dataset:
+    """An ensemble as it is, and a single state as an ensemble of one."""
+    if "member" in state.dims:
+        return state
+    names = [name for name in state.encoding.get(STATE_KEY, state.data_vars) if name in state.data_vars]
+    return state.assign({name: state[name].expand_dims("member") for name in names})
+
+
+def restart_paths(ensemble: xr.Dataset, folder: PathLike) -> list[Path]:
+    """The file in `folder` that each member is written to.
+
+    A member keeps its file's name, under as many of its folders as tell it from the others. Members that
+    shared a file are numbered from 1: name_001.nc.
+    """
+    ensemble = as_ensemble(ensemble)
+    if not has_sources(ensemble):
+        return [Path(folder, f"member_{i + 1:03d}.nc") for i in range(ensemble.sizes["member"])]
+    everyone: tuple[Member, ...] = ensemble.encoding[MEMBERS_KEY]
+    files = {member.path for member in everyone}
+    distinct = len({os.path.basename(file) for file in files}) == len(files)
+    root = os.path.commonpath([os.path.dirname(file) for file in files])
+    shared = {member.path for member in everyone if member.index}
+    paths = []
+    for member in _members(ensemble):
+        path = Path(folder, os.path.basename(member.path) if distinct else os.path.relpath(member.path, root))
+        paths.append(path.with_stem(f"{path.stem}_{member.index + 1:03d}") if member.path in shared else path)
+    return paths
+
+
+def check_sources(ensemble: xr.Dataset, paths: Sequence[Path]) -> None:
+    """Raise `InputError`, before the work, if the members' files cannot be copied to `paths`."""
+    if not has_sources(ensemble):
+        return
+    stamps = {member.path: member.stamp for member in _members(ensemble)}
+    for path, seen in stamps.items():
+        if stamp(path) != seen:
+            raise InputError(
+                f"{path} has changed since it was opened, so no restart file can be made from it"
+            )
+    if len(paths) == len(ensemble.encoding[MEMBERS_KEY]):
+        check_space(paths[0], sum(size for size, _ in stamps.values()))
+
+
+def write_restarts(ensemble: xr.Dataset, targets: Sequence[Path], names: Sequence[Path]) -> None:
+    """Write each member of `ensemble`, whose state must not be lazy in dask, to its target."""
+    shared = {member.path for member in ensemble.encoding[MEMBERS_KEY] if member.index}
+    notes: dict[str, list[Path]] = {}
+    jobs = list(zip(_members(ensemble), targets, names, strict=True))
+    bar = tqdm(jobs, desc="restart files", delay=2.0, leave=False, disable=None)
+    for index, (member, target, name) in enumerate(bar):
+        with writing(name):
+            if member.path in shared:
+                extract(member.path, target, str(member.dim), member.index)
+            else:
+                shutil.copyfile(member.path, target)
+            with changing(target, "r+") as file:
+                for key in state_names(ensemble):
+                    values = ensemble.variables[key].isel(member=index)
+                    if note := _Update(file, key, values, member).apply():
+                        notes.setdefault(note, []).append(name)
+    for note, files in notes.items():
+        warn(f"{files[0]}{f' and {len(files) - 1} more' if files[1:] else ''}: {note}")
+
+
+def _members(ensemble: xr.Dataset) -> list[Member]:
+    """The origin of each member, which may have been selected or reordered since it was read."""
+    known = {member.label: member for member in ensemble.encoding[MEMBERS_KEY]}
+    labels = ensemble["member"].values.tolist()
+    if len(known) == len(labels) == 1:
+        return list(known.values())
+    if set(labels) <= set(known) and ("member" in ensemble.coords or len(labels) == len(known)):
+        return [known[label] for label in labels]
+    raise InputError(
+        f"the members are no longer those read from {ensemble.encoding.get('source')}, so their files are "
+        "unknown; open just the members wanted, or write the ensemble as one file"
+    )
+
+
+class _Update:
+    """New values for one variable of an open file."""
+
+    def __init__(self, file: Any, name: str, values: xr.Variable, member: Member) -> None:
+        with LOCK:
+            if name not in file.variables:
+                raise InputError(
+                    f"{member.path} has no variable {name!r} for a restart file to hold; drop it"
+                )
+            self.stored = stored = file.variables[name]
+            self.attrs, self.storage, self.shape = attributes(stored), storage_chunks(stored), stored.shape
+            self.dims, self.packing = stored.dimensions, Packing.of(stored.dtype, self.attrs)
+            self.declared = stored.dtype.newbyteorder("=")
+        sizes = {dim: n for dim, n in zip(self.dims, self.shape, strict=True) if dim != member.dim}
+        if sizes != dict(values.sizes):
+            raise InputError(
+                f"{name!r} has dimensions {dict(values.sizes)} but {sizes} in {member.path}; "
+                "a restart file needs the whole grid"
+            )
+        self.name, self.values = name, values
+
+    def apply(self) -> str | None:
+        """Store the values that changed. Returns what the user should know, if anything."""
+        old = new = self.packing
+        if old.packed and old.stored.kind in "iu":
+            new = self._roomy()
+        held = 0
+        for region, raw, before, after in self._slabs():
+            changed = np.isfinite(after) & ((after != before) if new == old else True)
+            if changed.any():
+                raw[changed], count = new.encode(after[changed], self.attrs)
+                held += count
+                with LOCK:
+                    self.stored[region or ...] = raw.view(self.declared)
+        if new != old:
+            self._declare(new)
+            return f"{self.name!r} left the range of its packing, so its scale_factor and add_offset are new"
+        if held:
+            return f"values of {self.name!r} beyond the range of {old.stored} were held at its limits"
+        return None
+
+    def _slabs(self) -> Iterator[tuple[Region, np.ndarray, np.ndarray, np.ndarray]]:
+        """Regions with their stored numbers, and their values before and after. Masked cells stay as they are."""
+        for region in slabs(self.shape, self.storage):
+            with LOCK:
+                raw = np.array(self.stored[region or ...], dtype=self.declared).view(self.packing.stored)
+            cuts = dict(zip(self.dims, region, strict=True))
+            dims = [dim for dim in self.dims if dim in self.values.dims]
+            part = self.values.isel({dim: cuts[dim] for dim in dims}).compute().transpose(*dims)
+            before, after = self.packing.decode(raw), part.values.reshape(raw.shape)
+            yield region, raw, before, np.where(np.isfinite(after), after, before)
+
+    def _roomy(self) -> Packing:
+        """The variable's packing if the changed values fit it, else one that all the values fit."""
+        moved, everything = [], []
+        for _, _, before, after in self._slabs():
+            known = np.isfinite(after)
+            everything += _extremes(after[known])
+            moved += _extremes(after[known & (after != before)])
+        if not moved or self.packing.covering(min(moved), max(moved), self.attrs) == self.packing:
+            return self.packing
+        return self.packing.covering(min(everything), max(everything), self.attrs)
+
+    def _declare(self, packing: Packing) -> None:
+        like = np.asarray(self.attrs.get("scale_factor", self.attrs.get("add_offset"))).dtype
+        kind = like.type if like.kind == "f" else np.float64
+        with LOCK:
+            self.stored.setncatts({"scale_factor": kind(packing.scale), "add_offset": kind(packing.offset)})
+
+
+def _extremes(values: np.ndarray) -> list[float]:
+    return [float(values.min()), float(values.max())] if values.size else []
