@@ -35,22 +35,22 @@ _OPTIONS = (
 )
 
 
-def ensemble_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    """Add the flags to a command, which gets them as `ensemble_options`: keywords for `open_ensemble`.
+def options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Add the flags to a command, which gets them as `ensemble_settings`: keywords for `open_ensemble`.
 
     Only flags that were given appear in it.
     """
 
     @functools.wraps(command)
     def collect(*args: Any, **given: Any) -> Any:
-        options = {key: value for key in ("member_dim", "grid") if (value := given.pop(key)) is not None}
+        settings = {key: value for key in ("member_dim", "grid") if (value := given.pop(key)) is not None}
         if names := _items(given.pop("state_variables")):
-            options["variables"] = names
+            settings["variables"] = names
         if masks := _items(given.pop("mask")):
-            options["mask"] = _mask(masks)
+            settings["mask"] = _mask(masks)
         if (chunks := given.pop("chunks")) is not None:
-            options["chunks"] = _chunks(chunks)
-        return command(*args, ensemble_options=options, **given)
+            settings["chunks"] = _chunks(chunks)
+        return command(*args, ensemble_settings=settings, **given)
 
     decorated: Callable[..., Any] = collect
     for option in reversed(_OPTIONS):
