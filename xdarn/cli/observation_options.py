@@ -1,0 +1,100 @@
+"""The flags that say how to read observations. Each is a keyword of `open_observations`."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from xdarn.errors import InputError
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def _table(flag: str, texts: Iterable[str], bare: Callable[[str], str | None]) -> dict[str, str]:
+    """KEY=VALUE texts as a table. `bare` gives the key of a text without one, or None if it needs one."""
+    table: dict[str, str] = {}
+    for text in texts:
+        key, equals, value = (part.strip() for part in text.partition("="))
+        name, value = (key, value) if equals else (bare(key), key)
+        if not name:
+            raise InputError(f"{flag} {text!r}: write it as NAME=VALUE")
+        if table.setdefault(name, value) != value:
+            raise InputError(f"{flag}: both {table[name]!r} and {value!r} are given for one thing")
+    return table
+
+
+def _listed(flag: str, texts: Iterable[str]) -> list[str]:
+    return [part.strip() for text in texts for part in text.split(",")]
+
+
+def _variables(flag: str, texts: Iterable[str]) -> dict[str, str]:
+    return _table(flag, _listed(flag, texts), lambda name: name)
+
+
+def _names(flag: str, texts: Iterable[str]) -> dict[str, str]:
+    return _table(flag, texts, lambda _: None)
+
+
+def _by_variable(flag: str, texts: Iterable[str]) -> dict[str, str]:
+    return _table(flag, texts, lambda _: "*")
+
+
+def _accepted(flag: str, texts: Iterable[str]) -> dict[str, list[str]]:
+    return {name: _listed(flag, [values]) for name, values in _names(flag, texts).items()}
+
+
+def _spacing(flag: str, texts: Iterable[str]) -> dict[str, str]:
+    return _table(flag, texts, lambda _: "horizontal")
+
+
+# keyword: (flag, metavar, how to parse its repeats or None for a single text, help)
+_FLAGS: dict[str, tuple[str, str, Callable[[str, Iterable[str]], Any] | None, str]] = {
+    "variables": ("--obs-variable", "NAME[=STATE]", _variables, "Read this variable, as the state's STATE."),
+    "names": ("--obs-name", "OURS=THEIRS", _names, "The file's name for value, time, a coordinate, ..."),
+    "error_std": (
+        "--error-std",
+        "[NAME=]ERROR",
+        _by_variable,
+        "Observation error, such as 0.5 or 'T=1.5 K'.",
+    ),
+    "units": ("--units", "[NAME=]UNITS", _by_variable, "Units of observed values, or of another column."),
+    "passive": ("--passive", "NAME", _listed, "Score this variable's observations; do not assimilate them."),
+    "accept": ("--accept", "FLAG=A,B", _accepted, "The good values of a column of quality flags."),
+    "ignore": ("--ignore", "NAME", _listed, "Leave out this column of the observations."),
+    "missing": ("--missing", "TEXT", _listed, "A number or word that means 'no value'."),
+    "calendar": ("--calendar", "NAME", None, "The CF calendar of the observations' times."),
+    "time_format": ("--time-format", "FORMAT", None, "How times are written, such as '%d/%m/%Y %H:%M'."),
+    "decimal": ("--decimal", "MARK", None, "The decimal mark of a CSV file: '.' or ','."),
+    "encoding": ("--encoding", "NAME", None, "The encoding of a CSV file, such as cp1250."),
+    "thin": ("--thin", "[NAME=]SIZE", _spacing, "Keep one observation a box: '100 km', 'time=1 h'."),
+    "superob": ("--superob", "[NAME=]SIZE", _spacing, "Merge the observations in each box."),
+}
+
+
+def options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Add the flags to a command, which receives those that were given as `observation_settings`."""
+
+    @functools.wraps(command)
+    def collecting(*arguments: Any, **keywords: Any) -> Any:
+        settings = {}
+        for keyword, (flag, _, parse, _) in _FLAGS.items():
+            if given := keywords.pop(f"observation_{keyword}"):
+                settings[keyword] = parse(flag, given) if parse else given
+        return command(*arguments, observation_settings=settings, **keywords)
+
+    for keyword, (flag, metavar, parse, text) in reversed(_FLAGS.items()):
+        click.option(flag, f"observation_{keyword}", metavar=metavar, multiple=bool(parse), help=text)(
+            collecting
+        )
+    return collecting
+
+
+def read(paths: Any, settings: Mapping[str, Any]) -> xr.Dataset:
+    """The observations in `paths`, read, thinned and merged as `settings` says."""
+    from xdarn.io.observations import prepare
+
+    return prepare(paths, **settings)

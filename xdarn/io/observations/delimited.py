@@ -1,0 +1,268 @@
+"""CSV and its relatives. pandas reads the body; only columns it cannot read are parsed cell by cell."""
+
+from __future__ import annotations
+
+import csv
+import io
+import re
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import chain
+
+import numpy as np
+import pandas as pd
+
+from xdarn.data.columns import decode, encode, is_label, own_spelling, position_axis
+from xdarn.errors import InputError
+from xdarn.io.observations import numerals
+from xdarn.io.observations.dialect import Dialect, sniff, split
+from xdarn.io.observations.options import Options, is_number
+from xdarn.io.observations.sheet import Column, Sheet
+
+_QUICK_BLANKS = ["", "NA", "N/A", "n/a", "NaN", "nan", "NAN", "null", "NULL", "None", "#N/A"]
+
+
+def read_delimited(data: bytes, source: str, options: Options) -> Sheet:
+    """The columns of a delimited text file, given as UTF-8."""
+    mentioned = chain(options.names.values(), options.variables, options.accept)
+    try:
+        dialect = sniff(data, source, {name.casefold() for name in mentioned})
+        return _Reader(source, dialect, _body(data, dialect), options).sheet()
+    except csv.Error as error:
+        raise InputError(f"{source}: not a readable table ({error})") from error
+
+
+def _body(data: bytes, dialect: Dialect) -> bytes:
+    """The lines of data. Comments, repeated headers and a footer are emptied, so line numbers still hold."""
+    start = 0
+    for _ in range(dialect.start):
+        start = data.find(b"\n", start) + 1 or len(data)
+    body = data[start - 1 :].replace(b"\n" + dialect.header.encode() + b"\n", b"\n\n")
+    if b"#" in body:
+        # In a first column of text, "#12" may be a station's name.
+        named = any(not numerals.looks_numeric(row[0]) for row in dialect.sample)
+        width = len(dialect.names)
+
+        def emptied(line: re.Match[bytes]) -> bytes:
+            cells = split(line[0][1:].decode(), dialect.delimiter)
+            datum = cells[0].casefold() in numerals.BLANKS or (named and cells[0][1:2].strip("# "))
+            return line[0] if datum and len(cells) == width else b"\n"
+
+        body = re.sub(rb"\n[ \t]*#[^\n]*", emptied, body)
+    end = len(body)
+    while end > 0 and len(dialect.names) > 1:
+        begin = body.rfind(b"\n", 0, end)
+        if not _is_footer(split(body[begin + 1 : end].decode(), dialect.delimiter)):
+            break
+        end = begin
+    return body[1 : max(end + 1, 0)]
+
+
+def _is_footer(cells: list[str]) -> bool:
+    if not any(cells):
+        return True
+    return (
+        not any(cells[1:])
+        and re.search(r"[^\W\d]{2}.*[ :]|(?i:^end$|^eof$)| [^\W\d]{3}", cells[0]) is not None
+    )
+
+
+@dataclass
+class _Reader:
+    source: str
+    dialect: Dialect
+    body: bytes
+    options: Options
+
+    def sheet(self) -> Sheet:
+        self.marks = self._decimal_marks()
+        self.as_text = [self._is_text(i) for i in range(len(self.dialect.names))]
+        frame = self._frame()
+        blank = np.ones(len(frame), bool)
+        raw = []
+        for number in frame:
+            cells = frame[number]
+            raw.append(cells.to_numpy() if cells.dtype.kind in "fiu" else _encoded(cells))
+            blank &= _blank(raw[-1])
+        self.rows = np.flatnonzero(~blank)
+        if _blank(raw[-1])[self.rows].any():
+            self._check_widths()
+        keep = self.rows if blank.any() else slice(None)
+
+        columns: dict[str, Column] = {}
+        for i, (name, units) in enumerate(zip(self.dialect.names, self.dialect.units, strict=True)):
+            if not name:
+                self._check_unnamed(i, raw[i])
+                continue
+            column = self._parsed(i, raw[i][0][keep], raw[i][1]) if isinstance(raw[i], tuple) else None
+            column = column or Column(raw[i][keep].astype(float, copy=False))
+            column.attrs = {"units": units} if units else {}
+            if name in columns and not self.options.ignores(name):
+                if pd.Series(column.values).equals(pd.Series(columns[name].values)):
+                    continue
+                raise InputError(f"{self.source}: two columns are named {name!r}; rename one")
+            columns[name] = column
+        return Sheet(self.source, columns, place=self._place)
+
+    def _place(self, row: int) -> str:
+        return f"line {self.dialect.start + self.rows[row] + 1}"
+
+    def _decimal_marks(self) -> set[str]:
+        """The decimal marks that the file as a whole shows."""
+        if self.options.decimal:
+            return {self.options.decimal}
+        marks = numerals.evident_marks(chain.from_iterable(self.dialect.sample))
+        quoted_commas = any(
+            "," in cell and numerals.looks_numeric(cell) for cell in chain(*self.dialect.sample)
+        )
+        return marks or (set() if self.dialect.delimiter == ";" or quoted_commas else {"."})
+
+    def _is_text(self, index: int) -> bool:
+        """Whether a column must reach us untouched, so that "NA" and "007" stay what they are."""
+        name = self.dialect.names[index]
+        ours = next((k for k, v in self.options.names.items() if v.casefold() == name.casefold()), name)
+        own = (own_spelling(ours) or ("",))[0]
+        if own in ("variable", "units", "error_units") or (own == "time" and self.options.time_format):
+            return True
+        cells = [row[index] for row in self.dialect.sample if len(row) > index and row[index]]
+        if is_label(ours) and any(re.fullmatch(r"0\d+|\d{16,}|\d+[eEdD]\d+", cell) for cell in cells):
+            return True
+        cells = [cell for cell in cells if cell.casefold() not in numerals.BLANKS]
+        return 2 * sum(map(numerals.looks_numeric, cells)) < len(cells)
+
+    def _frame(self) -> pd.DataFrame:
+        width, delimiter = len(self.dialect.names), self.dialect.delimiter
+        # With no single evident mark, pandas must not choose one: every cell goes the careful way.
+        as_text = self.as_text if len(self.marks) == 1 else [True] * width
+        blanks = _QUICK_BLANKS + [text for text in self.options.missing or () if not is_number(text)]
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+                warnings.simplefilter("error", pd.errors.ParserWarning)
+                return pd.read_csv(
+                    io.BytesIO(self.body or b"\n"),
+                    sep=r"\s+" if delimiter == " " else delimiter,
+                    header=None,
+                    names=range(width),
+                    index_col=False,
+                    dtype={i: object for i in range(width) if as_text[i]},
+                    keep_default_na=False,
+                    na_values={i: blanks for i in range(width) if not as_text[i]},
+                    decimal="," if self.marks == {","} and delimiter != "," else ".",
+                    skip_blank_lines=False,
+                    skipinitialspace=True,
+                    float_precision="round_trip",
+                )
+        except pd.errors.EmptyDataError:
+            return pd.DataFrame(np.empty((0, width)))
+        except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
+            if "EOF inside string" in str(error):
+                raise InputError(
+                    f"{self.source}: a quotation mark is never closed; is the file truncated?"
+                ) from error
+            self._check_widths()
+            return self._trimmed()._frame()
+
+    def _trimmed(self) -> _Reader:
+        """This reader with the empty cells beyond the header's last column cut from every line."""
+        out = io.StringIO()
+        writer = csv.writer(out, delimiter=self.dialect.delimiter, lineterminator="\n")
+        writer.writerows(cells[: len(self.dialect.names)] for _, cells in self._lines())
+        if out.getvalue().encode() == self.body:
+            raise InputError(f"{self.source}: not a readable table")
+        self.body = out.getvalue().encode()
+        return self
+
+    def _lines(self) -> Iterator[tuple[int, list[str]]]:
+        lines: Iterator[str] = io.TextIOWrapper(io.BytesIO(self.body), encoding="utf-8", newline="")
+        if self.dialect.delimiter == " ":
+            lines = (line.replace("\t", " ").strip() for line in lines)
+        reader = csv.reader(lines, delimiter=self.dialect.delimiter, skipinitialspace=True)
+        return ((self.dialect.start + reader.line_num, cells) for cells in reader)
+
+    def _check_widths(self) -> None:
+        """Refuse a line whose cells cannot be matched with the header's. Trailing remarks may be left off."""
+        names, delimiter = self.dialect.names, self.dialect.delimiter
+        if self._evenly_delimited():
+            return
+        needed = len(names)
+        while needed > 1 and delimiter != " " and self._is_optional(needed - 1):
+            needed -= 1
+        for line, cells in self._lines():
+            if needed <= len(cells) <= len(names) or not "".join(cells).strip():
+                continue
+            found = f"{self.source}: line {line} has {len(cells)} cells, but the header has {len(names)}"
+            if len(cells) < needed:
+                raise InputError(f"{found}; the file is truncated, or a blank cell lacks its delimiter")
+            if "".join(cells[len(names) :]).strip():
+                raise InputError(f"{found}; quote any text or number that holds the delimiter {delimiter!r}")
+
+    def _evenly_delimited(self) -> bool:
+        """A quick proof, for files without quotes, that every line has the header's number of cells."""
+        if self.dialect.delimiter == " " or b'"' in self.body:
+            return False
+        data = np.frombuffer(self.body, np.uint8)
+        ends = np.append(np.flatnonzero(data == ord("\n")), len(data))
+        counts = np.diff(np.flatnonzero(data == ord(self.dialect.delimiter)).searchsorted(ends), prepend=0)
+        return bool(((counts == len(self.dialect.names) - 1) | (np.diff(ends, prepend=-1) == 1)).all())
+
+    def _is_optional(self, index: int) -> bool:
+        name = self.dialect.names[index]
+        return not name or (self.as_text[index] and own_spelling(name) is None)
+
+    def _check_unnamed(self, index: int, cells: np.ndarray | tuple[np.ndarray, list[str]]) -> None:
+        """A first column without a name is a row index; another must be empty."""
+        if index and not _blank(cells).all():
+            raise InputError(f"{self.source}: column {index + 1} holds data but has no name in the header")
+
+    def _parsed(self, index: int, codes: np.ndarray, labels: list[str]) -> Column:
+        """A column that pandas left as text: numbers if every cell is one, otherwise text."""
+        name = self.dialect.names[index]
+        axis = position_axis(name, {})
+        if self.as_text[index] and axis not in ("longitude", "latitude"):
+            return Column(decode(codes, labels))
+        blanks = numerals.BLANKS | {text.casefold() for text in self.options.missing or ()}
+        cells = [numerals.tidy(label) for label in labels]
+        marks = {self.options.decimal} if self.options.decimal else numerals.evident_marks(cells)
+        mark = next(iter(marks)) if len(marks) == 1 else None
+        values, fault = np.full(len(cells), np.nan), None
+        for code in pd.unique(codes):
+            cell = cells[code]
+            if cell.casefold() in blanks:
+                continue
+            number = self._number(cell, mark, axis)
+            if number is None:
+                fault = f"{self._place(int((codes == code).argmax()))}: {name!r} holds {_trouble(cell)}"
+                return Column(decode(codes, labels), fault=f"{self.source}, {fault}")
+            values[code] = number
+        return Column(values[codes])
+
+    def _number(self, cell: str, mark: str | None, axis: str | None) -> float | None:
+        found = numerals.readings(cell)
+        if not found and axis in ("longitude", "latitude"):
+            return numerals.angle(cell, "EW" if axis == "longitude" else "NS")
+        if mark is not None:
+            return found.get(mark)
+        if len(set(found.values())) == 1:
+            return next(iter(found.values()))
+        # 1,013 is a fraction where the rest of the file has decimal commas; as thousands it needs the option.
+        written = "," if "," in cell else "."
+        sure = self.marks == {written} or (axis in ("longitude", "latitude"))
+        return found.get(written) if sure else None
+
+
+def _trouble(cell: str) -> str:
+    if numerals.looks_numeric(cell):
+        return f"{cell!r}, whose decimal mark is ambiguous; write one kind throughout and set decimal (--decimal)"
+    return f"{cell!r}, which is not a number; correct it, or name it in missing (--missing)"
+
+
+def _encoded(cells: pd.Series) -> tuple[np.ndarray, list[str]]:
+    return encode(cells.to_numpy(dtype=object))
+
+
+def _blank(cells: np.ndarray | tuple[np.ndarray, list[str]]) -> np.ndarray:
+    if isinstance(cells, tuple):
+        return np.array([not label for label in cells[1]], dtype=bool)[cells[0]]
+    return np.isnan(cells)

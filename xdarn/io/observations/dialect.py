@@ -1,0 +1,118 @@
+"""Finding the delimiter, the header and the units of a delimited text file."""
+
+from __future__ import annotations
+
+import csv
+import re
+from dataclasses import dataclass
+
+from xdarn.data.columns import own_spelling, position_axis
+from xdarn.data.units import standard_units
+from xdarn.errors import InputError
+from xdarn.io.observations.numerals import BLANKS, looks_numeric
+
+SAMPLE_BYTES = 65536
+_DELIMITERS = (",", ";", "\t", "|", " ")
+_COMMENT = re.compile(r"\s*(#+|%|//|!)\s*")
+
+
+@dataclass
+class Dialect:
+    """`start` counts the lines before the data, and `sample` holds the cells of its first rows."""
+
+    delimiter: str
+    names: list[str]
+    units: list[str]
+    header: str
+    start: int
+    sample: list[list[str]]
+
+
+def split(line: str, delimiter: str) -> list[str]:
+    """The trimmed cells of one line. The delimiter " " stands for any run of blanks."""
+    if delimiter == " ":
+        line = line.replace("\t", " ").strip()
+    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    return [cell.strip() for cell in cells]
+
+
+def sniff(data: bytes, source: str, expected: set[str]) -> Dialect:
+    """Take as header the line, split by the delimiter, that best names the columns of the rows below it.
+
+    `expected` holds the column names that the user's options mention, in lower case.
+    """
+    lines = data[:SAMPLE_BYTES].decode(errors="ignore").split("\n")
+    lines = lines[:-1] if len(data) > SAMPLE_BYTES else lines
+    declared = re.fullmatch(r'"?sep=(.)"?[,;\t]*', lines[0]) if lines else None
+    delimiters = [declared[1]] if declared else _DELIMITERS
+    found = [
+        (merit, -rank, number, delimiter)
+        for rank, delimiter in enumerate(delimiters)
+        for merit, number in _headers(lines, delimiter, expected)
+    ]
+    if not found:
+        raise InputError(
+            f"{source}: found no header; a table of observations starts with a line that names its columns, "
+            "such as 'lon,lat,value,error_std'"
+        )
+    _, _, number, delimiter = max(found)
+    names, units = zip(*map(_name_and_units, _cells(lines[number], delimiter)), strict=True)
+    start = number + 1
+    below = _cells(lines[start], delimiter) if start < len(lines) else []
+    if _is_units_row(below, len(names)):
+        units = tuple(a or b.strip("()[]") for a, b in zip(units, [*below, *[""] * len(names)], strict=False))
+        start += 1
+    sample = [split(line, delimiter) for line in lines[start : start + 200] if not _COMMENT.match(line)]
+    return Dialect(delimiter, list(names), list(units), lines[number], start, [r for r in sample if any(r)])
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    comment = _COMMENT.match(line)
+    return split(line[comment.end() :] if comment else line, delimiter)
+
+
+def _headers(lines: list[str], delimiter: str, expected: set[str]) -> list[tuple[tuple[int, ...], int]]:
+    """The merit and number of each line that could be the header."""
+    found: list[tuple[tuple[int, ...], int]] = []
+    waiting: list[tuple[int, list[str]]] = []
+    rows_seen = 0
+    for number, line in enumerate(lines):
+        cells, commented = _cells(line, delimiter), bool(_COMMENT.match(line))
+        if not any(map(looks_numeric, cells)) or _known(cells, expected) > 1:
+            if any(cells):
+                waiting.append((number, cells))
+        elif not commented:
+            found += [(_merit(lines[n], names, cells, expected), n) for n, names in waiting]
+            waiting, rows_seen = [], rows_seen + 1
+            if rows_seen > 40:
+                break
+    found += [
+        (_merit(lines[n], names, names, expected), n) for n, names in waiting if _known(names, expected)
+    ]
+    return [(merit, number) for merit, number in found if merit[0] or merit[1]]
+
+
+def _known(cells: list[str], expected: set[str]) -> int:
+    names = {_name_and_units(cell)[0] for cell in cells}
+    return sum(bool(own_spelling(n) or position_axis(n, {}) or n.casefold() in expected) for n in names)
+
+
+def _merit(line: str, names: list[str], row: list[str], expected: set[str]) -> tuple[int, ...]:
+    known = _known(names, expected)
+    fits = len(names) > 1 and len(names) == len(row)
+    # A title that happens to hold "time" and "depth" must not beat a line made of such names.
+    convincing = known > 0 and (fits or 2 * known >= sum(map(bool, names)))
+    return (known + fits if convincing else 0, fits, not _COMMENT.match(line), sum(map(bool, names)))
+
+
+def _name_and_units(cell: str) -> tuple[str, str]:
+    cell = cell.replace("\u200b", "").strip().strip("'")
+    parts = re.fullmatch(r"(.+?)\s*(?:\((.*)\)|\[(.*)\])", cell)
+    return (parts[1], (parts[2] or parts[3] or "").strip()) if parts else (cell, "")
+
+
+def _is_units_row(cells: list[str], width: int) -> bool:
+    words = [cell.strip("()[]") for cell in cells if cell.casefold() not in BLANKS and cell != "1"]
+    if not words or len(cells) != width or any(map(looks_numeric, words)):
+        return False
+    return 2 * sum(word == "UTC" or standard_units(word) is not None for word in words) > len(words)

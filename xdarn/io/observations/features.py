@@ -1,0 +1,240 @@
+"""Labelled arrays as columns: flat tables, and CF's discrete sampling geometries in every layout.
+
+The layouts differ only in how a sample finds its station, profile or trajectory: by a shared dimension
+(orthogonal, incomplete), by counts (contiguous ragged) or by an index (indexed ragged).
+"""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xdarn.data.columns import decode, encode, is_label, match, own_spelling, position_axis
+from xdarn.data.observations import check_covariance_size
+from xdarn.errors import InputError, suggest
+from xdarn.io.observations.options import Options
+from xdarn.io.observations.quality import is_flag
+from xdarn.io.observations.sheet import Column, Sheet, listed
+
+MAX_ROWS = 100_000_000
+MEMBER_DIMS = ("member", "realization", "number", "ens")
+Dims = tuple[Hashable, ...]
+
+
+def check_rows(rows: int, source: str) -> None:
+    """Refuse a table too long for memory."""
+    if rows > MAX_ROWS:
+        raise InputError(
+            f"{source}: would give {rows:,} observations, and the limit is {MAX_ROWS:,}; choose fewer "
+            "variables (--obs-variable) or split the file"
+        )
+
+
+def flatten(
+    variables: Mapping[str, xr.Variable], source: str, options: Options, *, declared: bool
+) -> list[Sheet]:
+    """One sheet for each shape among the observed variables. `declared` says the file has a featureType."""
+    variables = {name: item for name, item in variables.items() if not options.ignores(name)}
+    layout = _Layout(variables, source)
+    value = _value_name(variables, source, options)
+    if value is not None:
+        return [layout.sheet(variables[value].dims, None, options)]
+    if options.variables:
+        chosen = [_find(name, variables, source) for name in options.variables]
+    else:
+        chosen = layout.measured(declared, set(options.names.values()) | set(options.accept))
+    shapes: dict[frozenset[Hashable], list[str]] = {}
+    for name in chosen:
+        shapes.setdefault(frozenset(variables[name].dims), []).append(name)
+    return [layout.sheet(variables[names[0]].dims, names, options) for names in shapes.values()]
+
+
+def _find(name: str, variables: Mapping[str, xr.Variable], source: str) -> str:
+    found = match(name, variables)
+    if found is None:
+        raise InputError(f"{source}: has no variable {name!r}; {suggest(name, variables)}")
+    return found
+
+
+def _value_name(variables: Mapping[str, xr.Variable], source: str, options: Options) -> str | None:
+    if "value" in options.names:
+        return _find(options.names["value"], variables, source)
+    ranked = [(own[1], name) for name in variables if (own := own_spelling(name)) and own[0] == "value"]
+    return min((pair for pair in ranked if pair[1] not in variables[pair[1]].dims), default=(0, None))[1]
+
+
+class _Layout:
+    """The dimensions of a file, and for each ragged one the parent of each of its entries."""
+
+    def __init__(self, variables: Mapping[str, xr.Variable], source: str) -> None:
+        self.source = source
+        self.sizes = {dim: size for item in variables.values() for dim, size in item.sizes.items()}
+        self.parents: dict[Hashable, tuple[Hashable, np.ndarray]] = {}
+        self.variables = {}
+        for name, item in variables.items():
+            if "sample_dimension" in item.attrs and item.ndim == 1:
+                self._add_counts(name, item)
+            elif "instance_dimension" in item.attrs and item.ndim == 1:
+                self._add_index(name, item)
+            else:
+                self.variables[name] = item
+
+    def _add_counts(self, name: str, item: xr.Variable) -> None:
+        child, counts = item.attrs["sample_dimension"], np.nan_to_num(item.values).astype(np.int64)
+        size = self.sizes.get(child, 0)
+        if (counts < 0).any() or counts.sum() > size:
+            raise InputError(
+                f"{self.source}: the counts in {name!r} are negative or add up to more than the {size:,} "
+                f"entries of {child!r}; the file is damaged or was cut"
+            )
+        index = np.repeat(np.arange(len(counts)), counts)
+        self.parents[child] = (item.dims[0], np.pad(index, (0, size - len(index)), constant_values=-1))
+
+    def _add_index(self, name: str, item: xr.Variable) -> None:
+        parent, index = item.attrs["instance_dimension"], np.nan_to_num(item.values, nan=-1).astype(np.intp)
+        if parent in self.sizes and (index >= self.sizes[parent]).any():
+            raise InputError(
+                f"{self.source}: {name!r} holds {index.max()}, but {parent!r} has only {self.sizes[parent]} "
+                "entries; CF counts them from 0"
+            )
+        self.parents[item.dims[0]] = (parent, np.maximum(index, -1))
+
+    def _lineage(self, dims: Dims) -> list[Hashable]:
+        """`dims`, then their parents, then those parents' own."""
+        found = list(dims)
+        for dim in found:
+            if dim in self.parents and self.parents[dim][0] not in found:
+                found.append(self.parents[dim][0])
+        return found
+
+    def _coordinates(self, declared: bool) -> set[str]:
+        """What locates the samples. Where CF's attributes do, a `pressure` they leave out is a measurement."""
+        named = {n for item in self.variables.values() for n in _pointed(item, "coordinates")}
+        found = set()
+        for name, item in self.variables.items():
+            axis = position_axis(name, item.attrs)
+            stated = name in named or item.dims == (name,) or {"axis", "positive"} & set(item.attrs)
+            doubtful = axis == "vertical" and declared and bool(_pointed(item, "coordinates"))
+            if stated or (axis and not doubtful) or _is_time(name, item):
+                found.add(name)
+        return found
+
+    def measured(self, declared: bool, mapped: set[str]) -> list[str]:
+        """The numeric variables at the finest level of sampling that coordinates locate."""
+        coordinates = self._coordinates(declared) | (mapped & set(self.variables))
+        located = {dim for name in coordinates for dim in self.variables[name].dims}
+        aside = {
+            name
+            for item in self.variables.values()
+            for name in _pointed(item, "ancillary_variables") + _pointed(item, "bounds")
+        }
+        candidates = {
+            name: item.dims
+            for name, item in self.variables.items()
+            if item.dtype.kind in "fiu"
+            and item.ndim
+            and name not in coordinates | aside
+            and not (is_label(name) or is_flag(name, item.attrs) or own_spelling(name))
+            and "cf_role" not in item.attrs
+            and not set(item.dims) & set(MEMBER_DIMS)
+            and all(dim in located or dim in self.parents or self.sizes[dim] == 1 for dim in item.dims)
+        }
+        if not candidates:
+            raise InputError(
+                f"{self.source}: found no observed values among {listed(self.variables) or 'its variables'}; "
+                "is it a file of observations? Name them with names (--obs-name value=NAME) or variables "
+                "(--obs-variable NAME)"
+            )
+        votes = Counter(map(frozenset, candidates.values()))
+        finest = max(votes, key=lambda dims: (len(self._lineage(tuple(dims))), votes[dims]))
+        return [name for name, dims in candidates.items() if set(dims) == finest]
+
+    def sheet(self, dims: Dims, measured: list[str] | None, options: Options) -> Sheet:
+        """Every variable that has one entry for each sample on `dims`, as a column."""
+        shape = [self.sizes[dim] for dim in dims]
+        check_rows(math.prod(shape) * len(measured or [0]), self.source)
+        index = dict(zip(dims, np.indices(shape).reshape(len(dims), math.prod(shape)), strict=True))
+        for dim in self._lineage(dims):
+            if dim in self.parents and self.parents[dim][0] not in index:
+                index[self.parents[dim][0]] = np.append(self.parents[dim][1], -1)[index[dim]]
+        columns = {}
+        for name, item in self.variables.items():
+            if name in ("predicted", "error_covariance") or name == options.names.get("predicted"):
+                columns[name] = self._matrix(name, item, dims)
+            elif self._belongs(name, item, index, options):
+                columns[name] = Column(_gather(item, dims, index), _attrs(item))
+        padding = self._padding(columns, measured, index)
+        if padding.any():
+            columns = {name: column.holding(column.values[~padding]) for name, column in columns.items()}
+        return Sheet(self.source, columns, measured)
+
+    def _belongs(self, name: str, item: xr.Variable, index: dict[Hashable, Any], options: Options) -> bool:
+        if any(dim not in index and self.sizes[dim] != 1 for dim in item.dims):
+            return False
+        if any(dim in index for dim in item.dims) or not index:
+            return name != "obs"
+        told = own_spelling(name) or position_axis(name, item.attrs) or _is_time(name, item)
+        pointed = any(name in _pointed(other, "ancillary_variables") for other in self.variables.values())
+        return bool(told or pointed or "cf_role" in item.attrs or name in options.names.values())
+
+    def _matrix(self, name: str, item: xr.Variable, dims: Dims) -> Column:
+        if name == "error_covariance":
+            check_covariance_size(item.shape, self.source)
+        if item.ndim != 2 or len(dims) != 1 or dims[0] not in item.dims:
+            raise InputError(
+                f"{self.source}: {name!r} must have two dimensions, one of them that of the values {dims}, "
+                f"but has {item.dims}; correct it or leave it out (--ignore {name})"
+            )
+        return Column(item.transpose(..., dims[0]).values, _attrs(item))
+
+    def _padding(
+        self, columns: dict[str, Column], measured: list[str] | None, index: dict[Hashable, np.ndarray]
+    ) -> np.ndarray:
+        """Entries that only fill out an incomplete or ragged array: no value, and no coordinate or parent."""
+        if measured is None or len(index) < 2:
+            return np.zeros(1, bool)
+        void = np.any([entry < 0 for entry in index.values()], axis=0)
+        for name in self._coordinates(declared=True) & set(columns):
+            if self.variables[name].ndim > 1 and columns[name].values.dtype.kind in "fM":
+                void |= np.isnan(columns[name].values)
+        for name in measured:
+            void &= np.isnan(columns[name].values) if columns[name].numeric else False
+        return void
+
+
+def _pointed(item: xr.Variable, attribute: str) -> list[str]:
+    return str(item.attrs.get(attribute) or item.encoding.get(attribute) or "").split()
+
+
+def _is_time(name: str, item: xr.Variable) -> bool:
+    spelt = (own_spelling(name) or ("",))[0] == "time" or name.casefold() in ("year", "month", "day", "hour")
+    return spelt or item.dtype.kind == "M" or " since " in str(item.attrs.get("units"))
+
+
+def _attrs(item: xr.Variable) -> dict[str, Any]:
+    return dict(item.attrs) | {
+        key: item.encoding[key] for key in ("calendar_unstated",) if key in item.encoding
+    }
+
+
+def _gather(item: xr.Variable, dims: Dims, index: dict[Hashable, np.ndarray]) -> np.ndarray:
+    """The entry of `item` for each sample; blank for a sample without a parent."""
+    values = item.values
+    if values.dtype.kind == "S":
+        values = decode(*encode(values.ravel())).reshape(values.shape)
+    if item.dims == dims:
+        return values.ravel()
+    size = len(next(iter(index.values()), [0]))
+    entries = tuple(index.get(dim, np.zeros(size, np.intp)) for dim in item.dims)
+    if not entries:
+        return np.repeat(values.ravel(), size)
+    values, orphan = values[entries], np.any([entry < 0 for entry in entries], axis=0)
+    if orphan.any():
+        values = values.astype({"i": float, "u": float, "U": object}.get(values.dtype.kind, values.dtype))
+        values[orphan] = None
+    return values

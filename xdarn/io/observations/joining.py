@@ -1,0 +1,107 @@
+"""Observations from several files as one Dataset."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.linalg
+import xarray as xr
+
+from xdarn.data.columns import ERRORS, position_axis
+from xdarn.data.observations import check_covariance_size, read_errors
+from xdarn.data.roles import role_of
+from xdarn.data.units import convert
+from xdarn.errors import InputError, origin
+from xdarn.flags import Status
+from xdarn.io.observations.sheet import listed
+
+
+def join(parts: list[xr.Dataset]) -> xr.Dataset:
+    """The rows of `parts` in order. A column that one of them lacks is blank in its rows."""
+    if len(parts) == 1:
+        return parts[0]
+    filled = [part.drop_vars(["obs", "member"], errors="ignore") for part in parts if part.sizes["obs"]]
+    filled = _same_errors(_same_positions(filled or parts[:1]))
+    source = listed(dict.fromkeys(origin(part, "observations") for part in parts), 3, width=None)
+    names = dict.fromkeys(str(name) for part in filled for name in part.data_vars)
+    joined = xr.Dataset({name: _joined(name, filled, source) for name in names})
+    joined["status"].attrs = Status.attributes()
+    if len({part["value"].attrs.get("units") for part in filled}) > 1:
+        joined["value"].attrs = {}
+    joined.encoding = {"source": source, "all_variables": any(p.encoding.get("all_variables") for p in parts)}
+    return joined
+
+
+def _same_positions(parts: list[xr.Dataset]) -> list[xr.Dataset]:
+    """Give each kind of position the name and the units that it has in the first file to hold it."""
+    first: dict[object, tuple[str, str | None]] = {}
+    result = []
+    for part in parts:
+        for name, item in list(part.variables.items()):
+            if item.dtype.kind not in "fiu" or not position_axis(str(name), item.attrs):
+                continue
+            ours, units = first.setdefault(role_of(name, item) or name, (str(name), item.attrs.get("units")))
+            if ours != name and ours in part:
+                continue
+            what = f"{origin(part, 'observations')}: {name!r}"
+            values = convert(item.values, item.attrs.get("units"), units, what=what)
+            part = part.drop_vars(name).assign({ours: ("obs", values, item.attrs)})
+        result.append(part)
+    return result
+
+
+def _same_errors(parts: list[xr.Dataset]) -> list[xr.Dataset]:
+    kinds = {name for part in parts for name in ERRORS if name in part}
+    if len(kinds) < 2 and "error_covariance" not in kinds:
+        return parts
+    result = []
+    for part in parts:
+        stated = any(name in part for name in ERRORS)
+        error, covariance = read_errors(part) if stated else (np.full(part.sizes["obs"], np.nan), None)
+        bare = part.drop_vars(ERRORS, errors="ignore")
+        if "error_covariance" not in kinds:
+            result.append(bare.assign(error_std=("obs", error)))
+            continue
+        check_covariance_size([sum(other.sizes["obs"] for other in parts)], origin(part, "observations"))
+        matrix = np.diag(error * np.abs(error)) if covariance is None else covariance
+        result.append(bare.assign(error_covariance=(("obs", "obs_2"), matrix)))
+    return result
+
+
+def _joined(name: str, parts: list[xr.Dataset], source: str) -> xr.Variable:
+    present = [part.variables[name] for part in parts if name in part]
+    model = present[0]
+    if name == "error_covariance":
+        return xr.Variable(model.dims, scipy.linalg.block_diag(*(item.values for item in present)))
+    if name == "predicted" and (len(present) < len(parts) or len({item.shape[0] for item in present}) > 1):
+        raise InputError(
+            f"{source}: not every file has 'predicted' for the same members; leave it out (--ignore predicted)"
+        )
+    if name == "time":
+        return _joined_times(parts, source)
+    if all(item.dtype.kind in "fiub" for item in present):
+        blank, dtype = np.nan, None
+    else:
+        blank, dtype = (
+            ("" if model.dtype.kind != "M" else None),
+            (object if model.dtype.kind != "M" else model.dtype),
+        )
+    pieces = [p[name].values if name in p else np.full(p.sizes["obs"], blank, dtype) for p in parts]
+    return xr.Variable(model.dims, np.concatenate(pieces, axis=-1, dtype=dtype), model.attrs)
+
+
+def _joined_times(parts: list[xr.Dataset], source: str) -> xr.Variable:
+    """Times must be of one kind: numbers in one unit, or dates of one calendar."""
+    present = [part.variables["time"] for part in parts if "time" in part]
+    calendars = {
+        date.calendar for item in present if item.dtype == object for date in set(item.values) if date
+    }
+    kinds = {"f" if item.dtype.kind in "iu" else item.dtype.kind for item in present}
+    if len(kinds) > 1 or len(calendars) > 1 or len({item.attrs.get("units") for item in present}) > 1:
+        raise InputError(
+            f"{source}: their times differ in calendar or units; set calendar (--calendar) or the units of "
+            "time (--units)"
+        )
+    dtype = float if kinds == {"f"} else present[0].dtype
+    pieces = [p["time"].values if "time" in p else np.full(p.sizes["obs"], None, dtype) for p in parts]
+    encoding = present[0].encoding if all(item.encoding for item in present) else {}
+    return xr.Variable("obs", np.concatenate(pieces), present[0].attrs, encoding)

@@ -1,0 +1,183 @@
+"""Choosing each file's reader by its content, and joining what they read."""
+
+from __future__ import annotations
+
+import dataclasses
+import glob
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xdarn.data import thinning
+from xdarn.data.columns import match
+from xdarn.errors import InputError, origin, suggest
+from xdarn.io.integrity import is_netcdf
+from xdarn.io.observations.dart import is_obs_seq, read_obs_seq
+from xdarn.io.observations.delimited import read_delimited
+from xdarn.io.observations.features import flatten
+from xdarn.io.observations.joining import join
+from xdarn.io.observations.netcdf import netcdf_format, read_netcdf
+from xdarn.io.observations.options import EVERY, Options
+from xdarn.io.observations.shaping import shape
+from xdarn.io.observations.sheet import Sheet
+from xdarn.io.observations.text import read_text
+
+Source = str | os.PathLike[str] | xr.Dataset
+_NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf", ".h5")
+
+
+def open_observations(
+    source: Source | Iterable[Source],
+    *,
+    variables: Mapping[str, str] | Sequence[str] | str | None = None,
+    names: Mapping[str, str] | None = None,
+    error_std: float | str | Mapping[str, float | str] | None = None,
+    units: str | Mapping[str, str] | None = None,
+    passive: Sequence[str] | str | None = None,
+    accept: Mapping[str, Sequence[int | str] | int | str] | None = None,
+    ignore: Sequence[str] | str | None = None,
+    missing: Sequence[float | str] | float | str | None = None,
+    calendar: str | None = None,
+    time_format: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> xr.Dataset:
+    """Read observations into a Dataset with one row, on the dimension `obs`, for each of them.
+
+    Parameters
+    ----------
+    source
+        A path, a pattern, a Dataset, or several of these. Files may be CSV, CF point, time-series, profile
+        or trajectory NetCDF, other flat NetCDF, JEDI IODA, ROMS observations or DART ASCII obs_seq.
+    variables
+        Which of the file's variables to read, as a list or as ``{file's name: state's name}``.
+    names
+        ``{our name: file's name}`` for columns whose names are not recognised: `value`, `error_std`,
+        `error_variance`, `variable`, `time`, `units`, or one of the state's coordinates.
+    error_std
+        Replaces the file's errors: ``0.5``, ``"1.5 K"`` or ``{variable: error}``.
+    units
+        Replaces the file's units: ``"degC"`` for the values, or ``{variable or column: units}``.
+    passive
+        Variables that are scored but not assimilated.
+    accept
+        ``{flag column: its good values}``. Rows with other values get the status `source_rejected`.
+    ignore
+        Columns to leave out, such as `predicted` or a quality flag.
+    missing
+        Numbers and words that mean "no value". The numbers replace the usual -999, -9999 and their like.
+    calendar, time_format
+        The CF calendar of the times, and their `strptime` format where it is not evident.
+    decimal, encoding
+        The decimal mark and the encoding of a text file, where they are not evident.
+
+    A row that cannot be used is kept, and its `status` says why.
+    """
+    options = Options(
+        *(variables, names, error_std, units, passive, accept, ignore, missing),  # type: ignore[arg-type]
+        *(calendar, time_format, decimal, encoding),
+    )
+    parts, known, files = [], {EVERY, "value"}, []
+    for item in _sources(source):
+        if isinstance(item, Path):
+            sheets, read = _read(item, options), [os.path.abspath(item)]
+        else:
+            sheets, read = _unlabel(item, options), item.encoding.get("sources", [])
+        files += read
+        for sheet in sheets:
+            part, mentionable = shape(sheet, options, from_file=isinstance(item, Path))
+            if isinstance(item, xr.Dataset):
+                _keep_labels(item, part, options)
+            parts.append(part)
+            known |= mentionable
+    observations = join(parts)
+    observations.encoding["sources"] = files
+    _check_mentions(options, known, origin(observations, "observations"))
+    return observations
+
+
+def prepare(source: Source | Iterable[Source], **settings: Any) -> xr.Dataset:
+    """`open_observations`, then `thin` and `superob` if `settings` gives their spacings."""
+    allowed = [*(field.name for field in dataclasses.fields(Options)), "thin", "superob"]
+    for key in settings.keys() - set(allowed):
+        raise InputError(f"observations: no setting {key!r}; {suggest(key, allowed)}")
+    thin, superob = settings.pop("thin", None), settings.pop("superob", None)
+    observations = open_observations(source, **settings)
+    if thin is not None:
+        observations = thinning.thin(observations, thin)
+    return observations if superob is None else thinning.superob(observations, superob)
+
+
+def observation_format(path: str | os.PathLike[str]) -> str | None:
+    """The name of a file's format, or None for NetCDF that shows no sign of holding observations."""
+    if _is_netcdf(Path(path)):
+        return netcdf_format(Path(path))
+    return "DART obs_seq" if is_obs_seq(_text(Path(path), None)) else "CSV"
+
+
+def _sources(source: Any) -> list[Path | xr.Dataset]:
+    if isinstance(source, xr.Dataset):
+        return [source]
+    if isinstance(source, str | os.PathLike):
+        path = os.path.expanduser(source)
+        found = [path] if os.path.exists(path) else sorted(glob.glob(path))
+        if not found:
+            raise InputError(f"{source}: no such file")
+        return [Path(name) for name in found]
+    if not isinstance(source, Iterable) or hasattr(source, "shape") or isinstance(source, Mapping):
+        raise InputError(f"observations must be a Dataset or paths, not a {type(source).__name__}")
+    sources = [found for item in source for found in _sources(item)]
+    if not sources:
+        raise InputError("no file of observations was given")
+    return sources
+
+
+def _is_netcdf(path: Path) -> bool:
+    return is_netcdf(path) or path.suffix.lower() in _NETCDF_SUFFIXES
+
+
+def _text(path: Path, encoding: str | None) -> bytes:
+    try:
+        return read_text(path, encoding)
+    except IsADirectoryError:
+        raise InputError(f"{path} is a folder; name the files in it") from None
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from error
+
+
+def _read(path: Path, options: Options) -> list[Sheet]:
+    if _is_netcdf(path):
+        return read_netcdf(path, options)
+    data = _text(path, options.encoding)
+    return [(read_obs_seq if is_obs_seq(data) else read_delimited)(data, str(path), options)]
+
+
+def _unlabel(dataset: xr.Dataset, options: Options) -> list[Sheet]:
+    variables = {str(name): item for name, item in dataset.variables.items()}
+    where = origin(dataset, "observations")
+    return flatten(variables, where, options, declared="featureType" in dataset.attrs)
+
+
+def _keep_labels(given: xr.Dataset, part: xr.Dataset, options: Options) -> None:
+    """What a Dataset had besides its columns."""
+    part.attrs = {key: value for key, value in given.attrs.items() if key != "featureType"}
+    if given.encoding.get("all_variables") and not options.variables:
+        part.encoding["all_variables"] = True
+    for dim in ("obs", "member"):
+        if dim in given.coords and given[dim].shape == (part.sizes.get(dim),):
+            part.coords[dim] = np.asarray(given[dim])
+
+
+def _check_mentions(options: Options, known: set[str], where: str) -> None:
+    """A misspelt name in an option must not go unnoticed."""
+    for option in ("variables", "error_std", "units", "passive"):
+        for name in getattr(options, option):
+            if match(name, known) is None:
+                choices = sorted(known - {EVERY, ""})
+                raise InputError(
+                    f"{where}: {option} names {name!r}, which it lacks; {suggest(name, choices)}"
+                )
