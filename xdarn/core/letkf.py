@@ -1,20 +1,50 @@
-"""The local ensemble transform Kalman filter."""
+"""The local ensemble transform Kalman filter of Hunt et al. (2007)."""
 
 from __future__ import annotations
 
 import numpy as np
 
+from xdarn.core.group import Fields, fresh_fields
+from xdarn.core.lanes import LANES, plain
+from xdarn.core.letkf_direct import solve_directly
 from xdarn.core.neighbours import Neighbours
 
 
 def letkf(
     neighbours: Neighbours, anomalies: np.ndarray, Y: np.ndarray, d: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The increment of the mean and the new anomalies."""
-    n = len(anomalies)
-    G = neighbours.sum((Y[:, :, None] * Y[:, None, :]).reshape(len(Y), n * n)).reshape(-1, n, n)
-    values, V = np.linalg.eigh(G)
-    w = np.einsum("cij,cj,ckj,ck->ci", V, 1 / (1 + values), V, neighbours.sum(Y * d[:, None]))
-    T = (V / np.sqrt(1 + values)[:, None, :]) @ V.transpose(0, 2, 1)
-    new = np.where(neighbours.reached, np.einsum("cij,jzc->izc", T, anomalies), anomalies)
-    return np.einsum("ci,izc->zc", w, anomalies) / np.sqrt(n - 1), np.ascontiguousarray(new)
+    """The increment of the mean, (depth, columns), and the new anomalies, (members, depth, columns).
+
+    Y (observations, members) holds the whitened anomalies of H x over sqrt(members - 1), and d the whitened
+    innovations. With W the column's tapers and G = Y^T W Y, each vector x of anomalies becomes
+    (I + G)^-1/2 x, and its mean moves by x . (I + G)^-1 Y^T W d / sqrt(members - 1).
+    A column that nothing reaches, or whose anomalies are all zero, comes back bit for bit.
+    """
+    members = len(anomalies)
+    neighbours.check(anomalies.shape[2], len(d))
+    if Y.shape != (len(d), members):
+        raise ValueError(f"Y must have shape {(len(d), members)}, not {Y.shape}")
+    fields = fresh_fields(anomalies)
+    padded, d = np.zeros((len(d), members + -members % LANES)), plain(d)
+    padded[:, :members] = Y
+    solve_directly(neighbours.search, neighbours.work(), padded, d, fields)
+    if fields.pending.any():
+        _solve_by_svd(neighbours, Y, d, fields)
+    return fields.increment, fields.anomalies
+
+
+def _solve_by_svd(neighbours: Neighbours, Y: np.ndarray, d: np.ndarray, fields: Fields) -> None:
+    """Settle the ill-conditioned columns from the SVD of sqrt(W) Y, which never squares the condition."""
+    for columns, sources, taper in neighbours.blocks(fields.pending > 0):
+        root = np.sqrt(taper)
+        Z = root[:, :, None] * Y[sources]
+        if not np.isfinite(Z).all():
+            fields.anomalies[:, :, columns] = fields.increment[:, columns] = np.nan
+            continue
+        U, s, Vt = np.linalg.svd(Z, full_matrices=False)
+        x = fields.anomalies[:, :, columns].transpose(2, 0, 1)
+        along, stretch = Vt @ x, np.hypot(1.0, s)
+        gain = (root * d[sources])[:, None, :] @ U * (s / stretch / stretch)[:, None, :]
+        fields.increment[:, columns] = (gain @ along)[:, 0].T / np.sqrt(Y.shape[1] - 1)
+        x = x + Vt.transpose(0, 2, 1) @ (along * (1.0 / stretch - 1.0)[:, :, None])
+        fields.anomalies[:, :, columns] = x.transpose(1, 2, 0)

@@ -2,23 +2,43 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterator
+from functools import cached_property
+
 import numpy as np
-from scipy import sparse
 
+from xdarn.core.lanes import (
+    EVERY_LANE,
+    LANES,
+    Packs,
+    compiled,
+    flat,
+    inner,
+    less,
+    maximum,
+    packs,
+    plain,
+    quad,
+    quads,
+    scratch,
+)
 from xdarn.core.points import Points
-from xdarn.core.taper import gaspari_cohn
+from xdarn.core.search import SERIES_ANGLE, Search, Work, find_candidates, weigh
+from xdarn.core.tree import FAN, SourceIndex, as_radius, build_tree, sort_points
 
+__all__ = ["Neighbours", "SourceIndex"]
 
-def _distance(a: np.ndarray, b: Points) -> np.ndarray:
-    gap = np.abs(a[:, None] - b.xyz)
-    for axis in np.flatnonzero(b.period):
-        gap[..., axis] = np.abs((gap[..., axis] + b.period[axis] / 2) % b.period[axis] - b.period[axis] / 2)
-    chord = np.sqrt((gap**2).sum(axis=-1))
-    return 2 * b.sphere * np.arcsin(np.minimum(chord / (2 * b.sphere), 1.0)) if b.sphere else chord
+# Twice, and a hair more: a point at exactly the radius must get a taper of exactly 0 despite round-off.
+_TWO = 2.0 + 2e-15
 
 
 class Neighbours:
-    """The taper between columns and sources."""
+    """The taper between columns and sources: Gaspari-Cohn in the horizontal times that in the vertical.
+
+    Each radius is one number or one for each source, and may be infinite. The object can be reused, pickled
+    and shared between threads. Its memory is proportional to the number of points, whatever the radius.
+    """
 
     def __init__(
         self,
@@ -27,31 +47,156 @@ class Neighbours:
         radius: float | np.ndarray,
         vertical_radius: float | np.ndarray | None = None,
     ) -> None:
-        rows = [sparse.csr_array((0, len(sources)))]
-        for start in range(0, len(columns), 256):
-            part = columns.take(slice(start, start + 256))
-            taper = np.nan_to_num(gaspari_cohn(_distance(part.xyz, sources), radius))
-            if vertical_radius is not None and part.level is not None and sources.level is not None:
-                taper *= gaspari_cohn(np.nan_to_num(part.level[:, None] - sources.level), vertical_radius)
-            rows.append(sparse.csr_array(taper))
-        self._taper = sparse.vstack(rows, format="csr")
-        self.reached = np.diff(self._taper.indptr) > 0
+        if columns.xyz.shape[1] != sources.xyz.shape[1] or columns.sphere != sources.sphere:
+            raise ValueError("columns and sources must lie in one space")
+        radius = as_radius(radius, len(sources))
+        height = np.inf if vertical_radius is None else as_radius(vertical_radius, len(sources))
+        vertical = not (columns.level is None or sources.level is None or np.min(height) == np.inf)
+        stretch = min(np.min(radius), 1e30) / np.min(height) if vertical else 0.0
+        column_order = sort_points(columns, stretch)
+        source_order = column_order if sources is columns else sort_points(sources, stretch)
+        column_tree = build_tree(columns, column_order, 0.0, 0.0)
+        source_tree = build_tree(sources, source_order, radius, height)
+        self.shape = len(columns), len(sources)
+        self.symmetric = sources is columns and isinstance(radius, float) and isinstance(height, float)
+        self.search = Search(
+            column_tree,
+            source_tree,
+            _table(columns, column_tree.order),
+            _table(sources, source_tree.order, _TWO / radius, _TWO / height),
+            np.array(columns.period, dtype=float),
+            float(columns.sphere),
+            _halvings(radius, columns.sphere),
+            vertical,
+        )
 
-    def sum(self, F: np.ndarray) -> np.ndarray:
-        """Tapered sums of the rows of F."""
-        return self._taper @ F
+    @property
+    def groups(self) -> int:
+        """How many groups the columns that lie somewhere fill."""
+        return len(self.search.columns.order) // LANES
+
+    def work(self) -> Work:
+        """Fresh room for one pass over the columns. Only the part that is used takes up memory."""
+        sources = len(self.search.sources.order) + LANES
+        groups = np.empty(2 * max(self.groups, sources // LANES), dtype=np.int64)
+        return Work(groups, np.empty(sources, np.int64), np.empty(sources, np.int64), scratch(sources))
+
+    def check(self, columns: int, sources: int) -> None:
+        """Refuse arrays of other sizes than the points: the kernels do not check their indices."""
+        if (columns, sources) != self.shape:
+            raise ValueError(f"expected {self.shape} columns and sources, not {(columns, sources)}")
+
+    @cached_property
+    def reached(self) -> np.ndarray:
+        """For each column, whether some source has a taper above zero."""
+        return self._largest(enough=0.0) > 0
 
     def closeness(self) -> np.ndarray:
         """The largest taper of each column."""
-        return self._taper.max(axis=1).toarray().ravel() if self._taper.nnz else np.zeros(len(self.reached))
+        return self._closeness.copy()
+
+    @cached_property
+    def _closeness(self) -> np.ndarray:
+        return self._largest(enough=np.inf)
+
+    def _largest(self, enough: float) -> np.ndarray:
+        ordered, largest = np.zeros(self.groups * LANES), np.zeros(self.shape[0])
+        _largest_tapers(self.search, self.work(), enough, ordered)
+        largest[self.search.columns.order] = ordered
+        return largest
+
+    def sum(self, F: np.ndarray) -> np.ndarray:
+        """The (columns, q) array of sum_j taper_ij F_j, for F of shape (sources, q)."""
+        self.check(self.shape[0], len(F))
+        sums = np.zeros((self.shape[0], F.shape[1]))
+        _sums(self.search, self.work(), summable(F), scratch(F.shape[1] + 8), sums)
+        return sums
+
+    @cached_property
+    def dense(self) -> np.ndarray:
+        """The whole (columns, sources) matrix of tapers, for small problems."""
+        matrix = np.zeros(self.shape)
+        for columns, sources, taper in self.blocks(np.ones(self.shape[0], dtype=bool)):
+            matrix[columns[:, None], sources] = taper
+        return matrix
+
+    def blocks(self, wanted: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """The `wanted` columns a few at a time: their indices, their sources' and the tapers between them."""
+        tree, work = self.search.columns, self.work()
+        chosen = wanted[tree.order]
+        chosen[tree.size :] = False
+        chosen, order = chosen.reshape(-1, LANES), tree.order.reshape(-1, LANES)
+        for group in np.flatnonzero(chosen.any(axis=1)):
+            k = _weigh_group(self.search, group, work)
+            taper = work.taper[: k * LANES].reshape(k, LANES).T
+            yield order[group, chosen[group]], work.index[:k].copy(), taper[chosen[group]]
 
 
-class SourceIndex:
-    """Finds the sources that may reach a block of columns."""
+def _table(points: Points, order: np.ndarray, *extras: float | np.ndarray) -> np.ndarray:
+    rows = [*points.xyz.T, np.nan if points.level is None else points.level, *extras]
+    table = np.empty((len(rows), len(order)))
+    for target, row in zip(table, rows, strict=True):
+        target[:] = row[order] if isinstance(row, np.ndarray) else row
+    return table
 
-    def __init__(self, sources: Points, radius: float | np.ndarray) -> None:
-        self._sources, self._radius = sources, radius
 
-    def near(self, columns: Points) -> np.ndarray:
-        """Sorted indices of the sources that may reach one of `columns`."""
-        return np.unique(Neighbours(columns, self._sources, self._radius)._taper.indices).astype(np.int64)
+def _halvings(radius: float | np.ndarray, sphere: float) -> int:
+    if not sphere:
+        return 0
+    angle = min(float(np.max(radius)) / (2 * sphere), math.pi / 2)
+    return max(0, math.ceil(math.log2(angle / SERIES_ANGLE)))
+
+
+def summable(F: np.ndarray) -> np.ndarray:
+    """F as `sum_group` needs it: plain, and at least eight columns wide."""
+    if F.shape[1] >= 8:
+        return plain(F)
+    wide = np.zeros((len(F), 8))
+    wide[:, : F.shape[1]] = F
+    return wide
+
+
+@inner
+def sum_group(work: Work, k: int, F: np.ndarray, sums: Packs) -> None:
+    """sums[q] = sum_j taper_j F[j, q] over the k sources that `weigh` has left in `work`."""
+    width, f, index, taper = F.shape[1], flat(F), flat(work.index), packs(work.taper)
+    for block in range((width + 7) // 8):
+        first = min(8 * block, width - 8)
+        low = high = quad(0.0, 0.0, 0.0, 0.0)
+        for j in range(k):
+            at = index[j] * width + first
+            low += taper[j] * quad(f[at], f[at + 1], f[at + 2], f[at + 3])
+            high += taper[j] * quad(f[at + 4], f[at + 5], f[at + 6], f[at + 7])
+        quads(sums + first)[0], quads(sums + first)[1] = low, high
+
+
+@compiled
+def _sums(search: Search, work: Work, F: np.ndarray, room: np.ndarray, sums: np.ndarray) -> None:
+    width, count = sums.shape[1], np.int64(0)
+    for group in range(len(search.columns.order) // LANES):
+        if group % FAN == 0:
+            count = find_candidates(search, group // FAN, work)
+        sum_group(work, weigh(search, group, np.int64(0), count, work), F, packs(room))
+        for lane in range(LANES):
+            row = flat(search.columns.order)[group * LANES + lane] * width
+            for q in range(width):
+                flat(sums)[row + q] = flat(room)[q * LANES + lane]
+
+
+@compiled
+def _largest_tapers(search: Search, work: Work, enough: float, ordered: np.ndarray) -> None:
+    """Each column's largest taper, in tree order. A group stops once all its columns exceed `enough`."""
+    largest, count = packs(ordered), np.int64(0)
+    for group in range(len(ordered) // LANES):
+        if group % FAN == 0:
+            count = find_candidates(search, group // FAN, work)
+        start = np.int64(0)
+        while start < count and less(enough, largest[group]) != EVERY_LANE:
+            for j in range(weigh(search, group, start, min(start + 16, count), work)):
+                largest[group] = maximum(packs(work.taper)[j], largest[group])
+            start += 16
+
+
+@compiled
+def _weigh_group(search: Search, group: int, work: Work) -> int:
+    return weigh(search, group, np.int64(0), find_candidates(search, group // FAN, work), work)

@@ -1,0 +1,110 @@
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from local_reference import lapack_letkf, smooth_case, tapers
+
+from xdarn.core.letkf import letkf
+from xdarn.core.neighbours import Neighbours
+
+
+def largest_error(case, radius):
+    """In units of the prior spread, which is 1."""
+    columns, sources, *arrays = case
+    result = letkf(Neighbours(columns, sources, radius), *arrays)
+    expected = lapack_letkf(tapers(columns, sources, radius), *arrays)
+    return np.max([np.abs(a - b).max() for a, b in zip(result, expected, strict=True)])
+
+
+@pytest.mark.parametrize("members", [2, 3, 4, 5, 9, 20, 40, 67, 200])
+@pytest.mark.parametrize(("error", "tolerance"), [(30.0, 1e-9), (0.5, 1e-9), (0.01, 1e-9), (1e-4, 1e-6)])
+def test_matches_lapack(members, error, tolerance):
+    for observations, depth, length in (1, 1, 0.3), (9, 6, 0.3), (60, 2, 0.02), (250, 1, 0.3), (250, 9, 2.0):
+        case = smooth_case(members, observations, columns=11, depth=depth, error=error, length=length)
+        assert largest_error(case, 0.7) < tolerance
+
+
+@pytest.mark.parametrize(("members", "observations"), [(6, 3), (6, 50), (21, 8), (21, 50)])
+def test_deep_columns_match_lapack(members, observations):
+    assert largest_error(smooth_case(members, observations, columns=75, depth=101), 0.5) < 1e-9
+
+
+@pytest.mark.parametrize("members", [12, 100])
+def test_a_few_very_accurate_observations_among_ordinary_ones(members):
+    columns, sources, anomalies, Y, d = smooth_case(members, 400, columns=150)
+    Y[:3], d[:3] = 5e3 * Y[:3], 5e3 * d[:3]
+    assert largest_error((columns, sources, anomalies, Y, d), 0.3) < 1e-9
+
+
+@pytest.mark.parametrize("members", [10, 100])
+@pytest.mark.parametrize("spread", [0.0, 1e-170, 1.0])
+def test_identical_observations_and_those_without_spread(members, spread):
+    columns, sources, anomalies, Y, d = smooth_case(members, 120)
+    assert largest_error((columns, sources, anomalies, spread * Y[:1].repeat(120, axis=0), d), 0.8) < 1e-9
+
+
+@pytest.mark.parametrize("members", [10, 100])
+@pytest.mark.parametrize("unit", [1e-200, 1e200])
+def test_the_units_of_the_state_do_not_matter(members, unit):
+    columns, sources, anomalies, Y, d = smooth_case(members, 120)
+    neighbours = Neighbours(columns, sources, 0.8)
+    for a, b in zip(
+        letkf(neighbours, unit * anomalies, Y, d), letkf(neighbours, anomalies, Y, d), strict=True
+    ):
+        np.testing.assert_allclose(a / unit, b, rtol=0, atol=1e-11)
+
+
+def test_infinite_radius_is_the_kalman_filter():
+    columns, sources, anomalies, Y, d = smooth_case(15, 40)
+    increment, new = letkf(Neighbours(columns, sources, np.inf), anomalies, Y, d)
+    S = anomalies[:, 0].T / np.sqrt(14)
+    gain = S @ Y.T @ np.linalg.inv(Y @ Y.T + np.eye(40))
+    np.testing.assert_allclose(increment[0], gain @ d, rtol=0, atol=1e-11)
+    np.testing.assert_allclose(np.cov(new[:, 0].T), (S - gain @ Y) @ S.T, rtol=0, atol=1e-11)
+    np.testing.assert_allclose(new.mean(axis=0), 0, atol=1e-13)
+
+
+@pytest.mark.parametrize(("members", "error"), [(8, 0.5), (8, 1e-4), (100, 0.5)])
+def test_unreached_unplaced_and_masked_columns_come_back_bit_for_bit(members, error):
+    columns, sources, anomalies, Y, d = smooth_case(members, 600, columns=200, depth=2, error=error)
+    columns.xyz[:5], sources.xyz[:, 0] = np.nan, 0.3 * sources.xyz[:, 0]
+    anomalies[:, :, 5:40] = anomalies[:, 0, 40:60] = 0.0
+    before = anomalies.copy()
+    increment, new = letkf(Neighbours(columns, sources, 0.2), anomalies, Y, d)
+    still = ~(tapers(columns, sources, 0.2).any(axis=1) & anomalies.any(axis=0))
+    np.testing.assert_array_equal(anomalies, before)
+    np.testing.assert_array_equal(new[:, still], before[:, still])
+    np.testing.assert_array_equal(increment == 0, still)
+
+
+@pytest.mark.parametrize("members", [20, 100])
+def test_blocks_threads_and_observation_order_change_only_round_off(members):
+    columns, sources, anomalies, Y, d = smooth_case(members, 300, columns=210)
+    whole = letkf(Neighbours(columns, sources, 0.3), anomalies, Y, d)
+    order = np.random.default_rng(0).permutation(300)
+
+    def block(start):
+        part = slice(start, start + 30)
+        neighbours = Neighbours(columns.take(part), sources.take(order), 0.3)
+        return letkf(neighbours, anomalies[:, :, part], Y[order], d[order])
+
+    with ThreadPoolExecutor(2) as pool:
+        parts = zip(*pool.map(block, range(0, 210, 30)), strict=True)
+    for pieces, expected in zip(parts, whole, strict=True):
+        np.testing.assert_allclose(np.concatenate(pieces, axis=-1), expected, rtol=0, atol=1e-11)
+
+
+@pytest.mark.parametrize("members", [10, 100])
+@pytest.mark.parametrize("value", [np.nan, np.inf])
+def test_an_overflowed_forecast_shows_in_the_result(members, value):
+    columns, sources, anomalies, Y, d = smooth_case(members, 120)
+    Y[0, 0] = value
+    increment, _ = letkf(Neighbours(columns, sources, np.inf), anomalies, Y, d)
+    assert np.isnan(increment).all()
+
+
+def test_arrays_of_the_wrong_size_are_refused():
+    columns, sources, anomalies, Y, d = smooth_case(5, 7)
+    for arrays in (anomalies[:, :, 1:], Y, d), (anomalies[1:], Y, d), (anomalies, Y[1:], d[1:]):
+        with pytest.raises(ValueError, match=r"expected|shape"):
+            letkf(Neighbours(columns, sources, 1.0), *arrays)

@@ -1,0 +1,41 @@
+import numpy as np
+import pytest
+from local_reference import plane, tapers
+from scipy import sparse
+
+from xdarn.core.covariance import covariance_product, observed_covariance
+from xdarn.core.neighbours import Neighbours
+
+
+@pytest.mark.parametrize(("points", "observations"), [(20, 20), (0, 3), (301, 50), (100, 201), (701, 333)])
+@pytest.mark.parametrize("radius", [0.1, np.inf, "each"])
+def test_observed_covariance_is_the_dense_product(points, observations, radius):
+    rng = np.random.default_rng(0)
+    stencil, S = plane(rng.random((points, 2)), [1.0, 0.0]), rng.normal(size=(points, 13))
+    stencil.xyz[:1] = np.nan
+    H = rng.normal(size=(observations, points)) * (rng.random((observations, points)) < 4 / max(points, 1))
+    radius = rng.uniform(0.05, 0.3, points) if radius == "each" else radius
+    A = observed_covariance(Neighbours(stencil, stencil, radius), S, sparse.csr_array(H))
+    assert sparse.issparse(A) == (observations > 200)
+    expected = H @ (tapers(stencil, stencil, radius) * (S @ S.T)) @ H.T
+    np.testing.assert_allclose(A.toarray() if sparse.issparse(A) else A, expected, rtol=0, atol=1e-11)
+
+
+def test_observed_covariance_built_in_several_passes_is_whole_and_symmetric():
+    rng = np.random.default_rng(1)
+    stencil, S = plane(rng.random(2300)), rng.normal(size=(2300, 3))
+    H = sparse.diags_array([1.0, 0.5], offsets=[0, 1], shape=(2299, 2300), format="csr")
+    A = observed_covariance(Neighbours(stencil, stencil, np.inf), S, H).toarray()
+    np.testing.assert_allclose(A, (H @ S) @ (H @ S).T, rtol=0, atol=1e-12)
+    np.testing.assert_array_equal(A, A.T)
+
+
+@pytest.mark.parametrize(("width", "depth"), [(1, 1), (8, 3), (43, 1), (5, 11)])
+def test_covariance_product_is_the_dense_product(width, depth):
+    rng = np.random.default_rng(2)
+    columns, sources = plane(rng.random((203, 2))), plane(0.6 * rng.random((150, 2)))
+    columns.xyz[7] = np.nan
+    L, F = rng.normal(size=(width, depth, 203)), rng.normal(size=(150, width))
+    expected = np.einsum("qzi,iq->zi", L, tapers(columns, sources, 0.2) @ F)
+    product = covariance_product(Neighbours(columns, sources, 0.2), L, F)
+    np.testing.assert_allclose(product, expected, rtol=0, atol=1e-11)
