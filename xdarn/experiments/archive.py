@@ -1,0 +1,206 @@
+"""Where a run's batches go: into memory, or into parts on disk that are joined at the end."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xdarn.errors import InputError
+from xdarn.experiments.batch import Batch
+from xdarn.experiments.folder import Folder
+from xdarn.experiments.loop import Loop, Position
+from xdarn.experiments.run import FILES, Run, assemble, growing, save
+from xdarn.io.access import LOCK, changing, open_raw
+from xdarn.io.atomic import writing
+from xdarn.io.source import attributes
+
+_STATE = FILES["ensemble"]
+_STAMPS = ("xdarn_", "title", "history", "Conventions")
+
+
+class Memory:
+    """Keeps a run in memory."""
+
+    def __init__(self, loop: Loop, attrs: Mapping[str, Any]) -> None:
+        self.loop, self.attrs = loop, attrs
+        self._parts: list[dict[str, xr.Dataset]] = []
+
+    @contextmanager
+    def filling(self) -> Iterator[bool]:
+        """The time during which batches arrive. Yields whether any are wanted."""
+        yield True
+        _require_cycles(self.loop)
+
+    def keep(self, batch: Batch) -> None:
+        """Take the next batch."""
+        self._parts.append(_labelled(batch, self.attrs))
+        self._last = _last_analysis(self.loop, batch)
+
+    def result(self) -> Run:
+        """The run so far."""
+        run = assemble(self._parts, self._last)
+        run.diagnostics.attrs.update(_ending(self.loop))
+        return run
+
+
+class Archive:
+    """Keeps a run in a folder, one part for each batch. The last part also holds the loop's position."""
+
+    def __init__(
+        self,
+        loop: Loop,
+        attrs: Mapping[str, Any],
+        output: str | os.PathLike[str],
+        overwrite: bool,
+        inputs: Sequence,
+    ) -> None:
+        self.loop, self.attrs, self.overwrite, self.inputs = loop, attrs, overwrite, inputs
+        self.folder = Folder(output)
+        self._parts: list[Path] = []
+
+    @contextmanager
+    def filling(self) -> Iterator[bool]:
+        """The time during which batches arrive. Yields whether any are wanted, with the loop set to resume."""
+        settings, names = self.attrs["xdarn_settings"], list(FILES.values())
+        if not self.overwrite and self.folder.holds(FILES["mean"], settings):
+            yield False
+            return
+        with self.folder.claim(names, settings, self.overwrite, self.inputs):
+            self._parts = self.folder.parts()
+            if self._parts:
+                self.loop.position = _read_position(self._parts[-1], self.loop.ensemble)
+            yield True
+            _require_cycles(self.loop)
+            self.folder.publish(self._join(), names)
+
+    def keep(self, batch: Batch) -> None:
+        """Write the next batch, and the checkpoint that follows it."""
+        built, state, position = self.folder.scratch(), _last_analysis(self.loop, batch), self.loop.position
+        files = {FILES[name]: dataset for name, dataset in _labelled(batch, self.attrs).items()}
+        save(built, {**files, _STATE: state}, self.attrs)
+        with writing(built):
+            (built / "position.json").write_text(
+                json.dumps({"cycles": position.cycles, "time": position.time})
+            )
+            if position.learnt is not None:
+                np.save(built / "learnt.npy", position.learnt)
+        self._parts.append(self.folder.add_part(built, len(self._parts)))
+        for earlier in self._parts[-3:-1]:
+            for name in (_STATE, "learnt.npy"):
+                (earlier / name).unlink(missing_ok=True)
+
+    def _join(self) -> Path:
+        built = self.folder.scratch()
+        for name in FILES.values():
+            parts = self._parts[-1:] if name == _STATE else self._parts
+            if (parts[-1] / name).exists():
+                ending = _ending(self.loop) if name == FILES["diagnostics"] else {}
+                with writing(self.folder.path / name):
+                    _concatenate([part / name for part in parts], built / name, ending)
+        return built
+
+    def result(self) -> Run:
+        """The run so far."""
+        return Run.open(self.folder.path)
+
+
+def _require_cycles(loop: Loop) -> None:
+    if not loop.position.cycles:
+        raise InputError("the state overflowed before the first analysis; check the model and the ensemble")
+
+
+def _ending(loop: Loop) -> dict[str, int]:
+    return {} if loop.diverged_cycle is None else {"diverged_cycle": loop.diverged_cycle}
+
+
+def _labelled(batch: Batch, attrs: Mapping[str, Any]) -> dict[str, xr.Dataset]:
+    part = batch.label()
+    part["diagnostics"].attrs.update(attrs)
+    return part
+
+
+def _last_analysis(loop: Loop, batch: Batch) -> xr.Dataset:
+    state, time = loop.position.state, loop.position.time
+    return (
+        state
+        if isinstance(state, xr.Dataset)
+        else loop.clock.dated(batch.forecast.layout.unflatten(state), time)
+    )
+
+
+def _read_position(part: Path, first: xr.Dataset) -> Position:
+    """The position saved in `part`. What NetCDF does not keep exactly is taken from the `first` ensemble."""
+    try:
+        where = json.loads((part / "position.json").read_text())
+        learnt = np.load(part / "learnt.npy") if (part / "learnt.npy").exists() else None
+        stored = xr.load_dataset(part / _STATE, engine="netcdf4", decode_timedelta=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"the checkpoint {part} is damaged ({error}); begin again with --overwrite"
+        ) from error
+    names = dict.fromkeys(
+        [*(name for name in first.variables if name in stored.variables), *stored.variables]
+    )
+    variables = {name: _restored(stored.variables[name], first.variables.get(name)) for name in names}
+    coords = {name: variables.pop(name) for name in names if name in first.coords or name in stored.dims}
+    own = {key: value for key, value in stored.attrs.items() if not key.startswith(_STAMPS)}
+    state = xr.Dataset(variables, coords, first.attrs | own)
+    state.encoding = first.encoding
+    return Position(where["cycles"], where["time"], state, learnt)
+
+
+def _restored(stored: xr.Variable, first: xr.Variable | None) -> xr.Variable:
+    if first is None:
+        return stored
+    if first.dtype.kind in "iu" and "_FillValue" in stored.encoding:
+        stored = stored.fillna(stored.encoding["_FillValue"]).astype(stored.encoding["dtype"])
+    return xr.Variable(stored.dims, stored.data, first.attrs, first.encoding)
+
+
+def _concatenate(parts: Sequence[Path], target: Path, attrs: Mapping[str, Any]) -> None:
+    """Join files along `time` and `obs`, one at a time and as they are stored."""
+    sizes: dict[str, int] = {}
+    for part in parts:
+        with LOCK, open_raw(part) as file:
+            for name, dim in file.dimensions.items():
+                sizes[name] = (
+                    sizes.get(name, 0) + len(dim) if growing([name]) else max(sizes.get(name, 0), len(dim))
+                )
+    done = dict.fromkeys(sizes, 0)
+    with changing(target, "w") as joined, LOCK:
+        for name, size in sizes.items():
+            joined.createDimension(name, size)
+        for part in parts:
+            with open_raw(part) as file:
+                joined.setncatts(attributes(file) | dict(attrs))
+                for variable in file.variables.values():
+                    _append(variable, joined, done)
+                for name in filter(lambda name: growing([name]), file.dimensions):
+                    done[name] += len(file.dimensions[name])
+    with open(target, "rb+") as written:
+        os.fsync(written.fileno())
+
+
+def _append(variable: Any, joined: Any, done: Mapping[str, int]) -> None:
+    if not variable.size and variable.name not in joined.variables and joined.dimensions["obs"].size:
+        return  # a column without rows may not have its true type
+    new = variable.name not in joined.variables
+    if new:
+        attrs = attributes(variable)
+        fill = attrs.pop("_FillValue", None)
+        copy = joined.createVariable(variable.name, variable.dtype, variable.dimensions, fill_value=fill)
+        copy.setncatts(attrs)
+        copy.set_auto_maskandscale(False)
+        copy.set_auto_chartostring(False)
+    if variable.size and (new or growing(variable.dimensions)):
+        region = tuple(
+            slice(done[d], done[d] + n) for d, n in zip(variable.dimensions, variable.shape, strict=True)
+        )
+        joined.variables[variable.name][region or ...] = variable[...]

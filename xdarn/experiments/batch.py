@@ -1,0 +1,195 @@
+"""Finished cycles, gathered as bare arrays and labelled together."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xdarn.data.layout import Layout
+from xdarn.experiments.clock import Calendar, Clock
+from xdarn.experiments.forecast import Forecast
+from xdarn.experiments.schedule import Leg
+from xdarn.filters.analyser import Analyser
+
+BATCH_BYTES = 2**23
+BATCH_CYCLES = 2**11
+
+SCORES = {
+    "rmse_background": "root-mean-square error of the background mean",
+    "rmse_analysis": "root-mean-square error of the analysis mean",
+    "spread_background": "root-mean-square spread of the background",
+    "spread_analysis": "root-mean-square spread of the analysis",
+    "rmse_forecast": "root-mean-square error of the mean, averaged over the model steps between analyses",
+}
+_LINKS = ("grid_mapping", "cell_measures")
+_OF_ONE_MEMBER = (
+    "valid_range",
+    "valid_min",
+    "valid_max",
+    "actual_range",
+    "ancillary_variables",
+    "cell_methods",
+)
+
+
+class Batch:
+    """The cycles of `leg` from its `begin`th on, as many as fit."""
+
+    def __init__(self, leg: Leg, analyser: Analyser, forecast: Forecast, begin: int, whole: bool) -> None:
+        self.leg, self.analyser, self.forecast, self.begin = leg, analyser, forecast, begin
+        size, members = forecast.layout.size, forecast.layout.template.sizes["member"]
+        fitting = BATCH_BYTES // (8 * size * (2 + members * whole))
+        count = min(max(fitting, 1), BATCH_CYCLES, len(leg.times) - begin)
+        self.room = range(begin, begin + count)
+        self._analysis = np.empty((2, count, size))
+        self._background = None if leg.truth is None else np.empty((2, count, size))
+        self._between = None if leg.approach is None else np.empty((count, *leg.approach.shape[1:]))
+        self._members = np.empty((count, members, size)) if whole else None
+        self._scalars: list[dict[str, Any]] = []
+        self._columns: list[dict[str, np.ndarray]] = []
+
+    def __len__(self) -> int:
+        return len(self._scalars)
+
+    def approach(self, k: int, state: np.ndarray, now: float) -> np.ndarray:
+        """The background of cycle `k`, noting the mean at each model step on the way."""
+        assert self._between is not None
+        path = self.forecast.model.trajectory(state, now, self._between.shape[1] + 1)
+        np.add.reduce(path[:-1], axis=1, out=self._between[k - self.begin])
+        return path[-1]
+
+    def add(self, k: int, background: Any, analysis: Any, outcome: Any) -> None:
+        """Note cycle `k` of the leg."""
+        i, moments = k - self.begin, self.forecast.moments
+        moments(analysis, self._analysis[0, i], self._analysis[1, i])
+        if self._background is not None:
+            moments(background, self._background[0, i], self._background[1, i])
+        if self._members is not None:
+            self._members[i] = self.forecast.flat(analysis)
+        self._scalars.append(outcome.scalars)
+        self._columns.append(outcome.columns)
+
+    def close(self, cycles: int) -> None:
+        """Forget a cycle that was interrupted before the run counted it."""
+        count = cycles - self.leg.first - self.begin
+        del self._scalars[count:], self._columns[count:]
+
+    @property
+    def span(self) -> slice:
+        """Where these cycles lie in the leg."""
+        return slice(self.begin, self.begin + len(self))
+
+    def scalars(self) -> dict[str, np.ndarray]:
+        """The filter's diagnostics that have one value a cycle."""
+        return {name: np.array([s[name] for s in self._scalars]) for name in next(iter(self._scalars), ())}
+
+    def scores(self) -> dict[str, np.ndarray]:
+        """In a twin, the error and spread of each cycle."""
+        if self.leg.truth is None or self._background is None:
+            return {}
+        count, truth, scores = len(self), self.leg.truth[self.span], {}
+        for stage, (mean, spread) in (("background", self._background), ("analysis", self._analysis)):
+            scores[f"rmse_{stage}"] = _rms(mean[:count] - truth)
+            scores[f"spread_{stage}"] = _rms(spread[:count])
+        if self.leg.approach is not None and self._between is not None:
+            means = self._between[:count] / self.forecast.layout.template.sizes["member"]
+            scores["rmse_forecast"] = _rms(means - self.leg.approach[self.span]).mean(axis=1)
+        return scores
+
+    def label(self) -> dict[str, xr.Dataset]:
+        """These cycles as Datasets on `time`, by the name of the file that holds each."""
+        count, layout, clock = len(self), self.forecast.layout, self.forecast.clock
+        time = clock.coordinate(self.leg.times[self.span])
+        parts = {
+            "mean": _fields(layout, self._analysis[0, :count], time),
+            "spread": _as_spread(_fields(layout, self._analysis[1, :count], time), layout),
+            "diagnostics": self._diagnostics(time, clock),
+        }
+        if self._members is not None:
+            parts["ensembles"] = _fields(layout, self._members[:count], time)
+        if self.leg.truth is not None:
+            parts["truth"] = _fields(layout, self.leg.truth[self.span], time)
+        return parts
+
+    def _diagnostics(self, time: xr.Variable, clock: Clock) -> xr.Dataset:
+        edges = self.leg.edges[self.begin : self.begin + len(self) + 1]
+        rows = np.arange(edges[0], edges[-1])
+        names = next(iter(self._columns), ())
+        columns = {name: np.concatenate([c[name] for c in self._columns]) for name in names}
+        labelled = self.analyser.label(self.scalars(), columns, rows, dim="time")
+        first = self.leg.first + self.begin
+        cycle = np.repeat(np.arange(first, first + len(self), dtype=np.int32), np.diff(edges))
+        added = {"cycle": xr.Variable("obs", cycle, {"long_name": "index into time of the analysis"})}
+        if self.leg.rows is not None:
+            added["row"] = xr.Variable(
+                "obs", self.leg.rows[rows], {"long_name": "index in the observations given"}
+            )
+        for name, values in self.scores().items():
+            added[name] = xr.Variable(
+                "time", values, {"long_name": SCORES[name], **units_of(self.forecast.layout)}
+            )
+        labelled = labelled.drop_vars("obs", errors="ignore").assign(added).assign_coords(time=time)
+        if isinstance(clock, Calendar) and "obs_time" in labelled.variables:
+            labelled.variables["obs_time"].encoding = clock.encoding()
+        return labelled
+
+
+def units_of(layout: Layout) -> dict[str, str]:
+    """The `units` attribute of a score over the whole state, if its variables share one."""
+    units = {layout.template.variables[name].attrs.get("units") for name in layout.variables}
+    return {} if len(units) > 1 or None in units else {"units": str(units.pop())}
+
+
+def _rms(values: np.ndarray) -> np.ndarray:
+    """Along the last axis, masked cells aside."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        squares, wet = values * values, ~np.isnan(values)
+        if not wet.all():
+            squares[~wet] = 0.0
+        return np.sqrt(squares.sum(axis=-1) / wet.sum(axis=-1))
+
+
+def _fields(layout: Layout, flat: np.ndarray, time: xr.Variable) -> xr.Dataset:
+    """Flat states (time, value) or (time, member, value) on the ensemble's grid, without its own time."""
+    template, leading = layout.template, ("time", "member")[: flat.ndim - 1]
+    clocks = {"time", template["time"].attrs.get("bounds")} if "time" in template.variables else set()
+    fields = {}
+    for name, field in layout.variables.items():
+        sizes = {dim: size for dim, size in zip(field.dims, field.shape, strict=True) if dim != "time"}
+        data = flat[..., field.span].reshape(*flat.shape[:-1], *sizes.values())
+        attrs = {
+            k: v
+            for k, v in template.variables[name].attrs.items()
+            if k not in (*_OF_ONE_MEMBER, "coordinates")
+        }
+        links = {k: v for k, v in template.variables[name].encoding.items() if k in _LINKS}
+        fields[name] = xr.Variable(
+            (*leading, *sizes), data.astype(np.result_type(field.dtype, "f4")), attrs, links
+        )
+    linked = " ".join(
+        str(v.attrs.get(key, ""))
+        for v in template.variables.values()
+        for key in (*_LINKS, "bounds", "formula_terms")
+    )
+    kept = {
+        name: variable.isel(time=0, missing_dims="ignore")
+        for name, variable in template.variables.items()
+        if (name in template.coords or name in linked.replace(":", " ").split())
+        and name not in clocks
+        and name not in fields
+        and ("member" in leading or "member" not in variable.dims)
+    }
+    coords = {name: kept.pop(name) for name in list(kept) if name in template.coords}
+    return xr.Dataset({**fields, **kept}, {"time": time, **coords})
+
+
+def _as_spread(fields: xr.Dataset, layout: Layout) -> xr.Dataset:
+    for name in layout.variables:
+        attrs = fields.variables[name].attrs
+        standard = attrs.pop("standard_name", name)
+        attrs["long_name"] = f"ensemble standard deviation of {attrs.get('long_name', standard)}"
+        if "units_metadata" in attrs:
+            attrs["units_metadata"] = "temperature: difference"
+    return fields

@@ -1,0 +1,139 @@
+"""`cycle`: a filter and a model in turn, over observations at many times."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from tqdm import tqdm
+
+from xdarn.errors import InputError, warn
+from xdarn.experiments.archive import Archive, Memory
+from xdarn.experiments.loop import Loop
+from xdarn.experiments.run import Run
+from xdarn.experiments.schedule import Leg, Schedule
+from xdarn.filters.base import Filter
+from xdarn.filters.settings import describe, is_number
+from xdarn.io.observations import open_observations
+from xdarn.models.external import ModelError
+
+
+def cycle(
+    filter: Filter,
+    model: Any,
+    ensemble: Any,
+    observations: Any,
+    start: Any = None,
+    *,
+    times: Any = None,
+    window: Any = None,
+    slot: Any = None,
+    operator: Any = None,
+    output: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    keep_ensembles: bool = False,
+    checkpoint_seconds: float = 30.0,
+) -> Run:
+    """Forecast with `model` and analyse with `filter`, by default at each time that has observations.
+
+    model: any callable `(ensemble, start, stop) -> ensemble`.
+    ensemble, observations: Datasets or paths. The observations have a `time`, and come in any order.
+    start: when `ensemble` is valid: a number, a datetime or a cftime date. By default its own `time`, or 0.
+    times: when to analyse. Each analysis takes the observations since the one before, and compares each
+        with the forecast at its own time.
+    window: analyse at this interval (a number, or "6h" for dates); with `times`, take no older observation.
+    slot: round observation times to multiples of this from `start`, so that the model stops less often.
+    operator: as in `assimilate`, with a row for each observation of the run, or for each of one analysis.
+    output: a folder to stream to. Calling again with the same settings resumes, to the same bits.
+    overwrite: begin again, whatever `output` holds.
+    keep_ensembles: keep every analysis, not only its mean and spread.
+    checkpoint_seconds: the most wall-clock time between checkpoints, where a cycle takes less.
+
+    If the state overflows, the run ends there with a warning, and `Run.diverged_cycle` says where.
+    """
+    check_filter(filter)
+    ensemble, observations = filter._open(ensemble), open_observations(observations)
+    schedule = Schedule(ensemble, observations, start, times, window, slot)
+    loop = Loop(filter, model, ensemble, schedule.clock, keep_ensembles)
+    for leg in schedule.legs(operator):
+        if leg.first:  # a bad row near the end should stop the run before it starts
+            loop.analyser(leg)
+    settings = {
+        "filter": filter,
+        "model": model,
+        "ensemble": ensemble,
+        "observations": observations,
+        "start": str(schedule.clock.time(schedule.clock.start)),
+        "times": None if times is None else schedule.times,
+        "window": schedule.window,
+        "slot": schedule.slot,
+        "operator": operator,
+        "keep_ensembles": keep_ensembles,
+    }
+    legs = schedule.legs(operator)
+    return carry_out(loop, legs, len(schedule.times), settings, {}, output, overwrite, checkpoint_seconds)
+
+
+def check_filter(filter: Any) -> None:
+    """Refuse what is not a filter."""
+    if not isinstance(filter, Filter):
+        raise InputError(f"filter must be a filter with its settings, such as xdarn.ETKF(), not {filter!r}")
+
+
+def described(settings: Mapping[str, Any], output: object) -> str:
+    """Settings as the JSON that files record. Only resuming from an `output` needs digests of the data."""
+    return json.dumps(describe(settings, digests=output is not None))
+
+
+def carry_out(
+    loop: Loop,
+    legs: Iterable[Leg],
+    cycles: int,
+    settings: Mapping[str, Any],
+    attrs: Mapping[str, Any],
+    output: str | os.PathLike[str] | None,
+    overwrite: bool,
+    checkpoint_seconds: float,
+) -> Run:
+    """Take `loop` through its legs, into memory or into the folder `output`."""
+    if not (is_number(checkpoint_seconds) and checkpoint_seconds >= 0):
+        raise InputError(f"checkpoint_seconds must be 0 or more, not {checkpoint_seconds!r}")
+    attrs = {**attrs, "xdarn_kind": "run", "xdarn_settings": described(settings, output)}
+    if output is None:
+        store: Memory | Archive = Memory(loop, attrs)
+    else:
+        store = Archive(loop, attrs, output, overwrite, sources(settings))
+        loop.patience = checkpoint_seconds
+    try:
+        with store.filling() as wanted, _bar(loop, cycles) as bar:
+            loop.note, loop.tick = warn, bar.update
+            loop.run(legs if wanted else (), store.keep)
+    except ModelError as error:
+        error.run = store.result() if loop.position.cycles else None
+        raise
+    run = store.result()
+    if run.diverged_cycle is not None:
+        warn(f"the state overflowed at cycle {run.diverged_cycle} of {cycles}; the run ends there")
+    return run
+
+
+def _bar(loop: Loop, cycles: int) -> tqdm:
+    return tqdm(
+        desc="cycles", total=cycles, initial=loop.position.cycles, delay=2.0, leave=False, disable=None
+    )
+
+
+def sources(settings: Any) -> list[str]:
+    """The files that the Datasets among `settings` were read from, which output must never replace."""
+    if hasattr(settings, "encoding") and isinstance(settings.encoding, dict):
+        found = [*settings.encoding.get("sources", []), settings.encoding.get("source")]
+        return [str(path) for path in found if path]
+    if hasattr(settings, "__dataclass_fields__") and not isinstance(settings, type):
+        settings = vars(settings)
+    if isinstance(settings, Mapping):
+        settings = list(settings.values())
+    return (
+        [path for value in settings for path in sources(value)] if isinstance(settings, list | tuple) else []
+    )

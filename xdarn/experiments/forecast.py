@@ -1,0 +1,119 @@
+"""The two forms a state takes between analyses: a Dataset for any model, a bare array for a built-in one."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numba import njit
+
+from xdarn.data.layout import Layout
+from xdarn.errors import InputError
+from xdarn.experiments.clock import Calendar, Clock
+from xdarn.models.base import SteppedModel
+from xdarn.threads import single_blas_thread
+
+
+class Forecast:
+    """Any callable `(ensemble, start, stop) -> ensemble`."""
+
+    def __init__(self, model: Any, layout: Layout, clock: Clock) -> None:
+        self.model, self.layout, self.clock = model, layout, clock
+
+    def conditions(self) -> AbstractContextManager[Any]:
+        """What holds while the loop runs."""
+        return nullcontext()
+
+    def take(self, state: Any) -> Any:
+        """A state in either form, in this one."""
+        return state
+
+    def __call__(self, state: Any, start: float, stop: float) -> Any:
+        if stop == start:
+            return state
+        # The model gets a copy: it may work in place, and may then fail with the last analysis half changed.
+        result = self.model(_copy(state), self.clock.time(start), self.clock.time(stop))
+        if not isinstance(result, xr.Dataset):
+            raise InputError(f"the model must return an ensemble Dataset, not {type(result).__name__}")
+        members = self.layout.template.sizes["member"]
+        if result.sizes.get("member") != members:
+            raise InputError(
+                f"the model was given {members} members and returned {result.sizes.get('member')}"
+            )
+        try:
+            self.layout.arrays(result)
+        except InputError as error:
+            raise InputError(f"the model changed the form of the state. {error}") from error
+        return self.clock.dated(result, stop).persist()
+
+    def flat(self, state: Any) -> np.ndarray:
+        """The state as a (member, value) matrix."""
+        return self.layout.flatten(state)
+
+    def moments(self, state: Any, mean: np.ndarray, spread: np.ndarray) -> None:
+        """Write the ensemble's mean and standard deviation in flat order."""
+        flat = self.flat(state)
+        present = ~np.isnan(flat).all(axis=1)
+        _moments(flat if present.all() else flat[present], mean, spread)
+
+
+class ArrayForecast(Forecast):
+    """A built-in model, which advances a flat matrix and pays for no labels."""
+
+    @contextmanager
+    def conditions(self) -> Iterator[None]:
+        # An overflow is reported once, with its cycle, rather than by every operation that meets it.
+        with single_blas_thread(), np.errstate(over="ignore", invalid="ignore"):
+            yield
+
+    def take(self, state: Any) -> Any:
+        return self.layout.flatten(state) if isinstance(state, xr.Dataset) else state
+
+    def __call__(self, state: Any, start: float, stop: float) -> Any:
+        return state if stop == start else self.model.advance(state, start, stop)
+
+    def flat(self, state: Any) -> np.ndarray:
+        return state
+
+    def moments(self, state: Any, mean: np.ndarray, spread: np.ndarray) -> None:
+        _moments(state, mean, spread)
+
+
+def _copy(state: xr.Dataset) -> xr.Dataset:
+    """A copy in C order, as a checkpoint gives it back: the order in memory can change a sum's last bit."""
+    copy = state.copy()
+    for name, variable in copy.variables.items():
+        if name not in copy.indexes and variable.chunks is None:
+            variable.data = np.array(variable.values, order="C")
+    return copy
+
+
+def forecast_for(model: Any, layout: Layout, clock: Clock) -> Forecast:
+    """The array form where it gives just what the Dataset form would."""
+    built_in = isinstance(model, SteppedModel) and type(model).__call__ is SteppedModel.__call__
+    if built_in and not isinstance(clock, Calendar):
+        own, given = Layout(model.initial(1)).variables, layout.variables
+        if list(own.values()) == list(given.values()) and np.isfinite(layout.flatten(layout.template)).all():
+            return ArrayForecast(model, layout, clock)
+    return Forecast(model, layout, clock)
+
+
+@njit(cache=True, nogil=True)
+def _moments(ensemble: np.ndarray, mean: np.ndarray, spread: np.ndarray) -> None:
+    members, size = ensemble.shape
+    for j in range(size):
+        mean[j] = spread[j] = 0.0
+    for i in range(members):
+        for j in range(size):
+            mean[j] += ensemble[i, j]
+    for j in range(size):
+        mean[j] /= members
+    for i in range(members):
+        for j in range(size):
+            anomaly = ensemble[i, j] - mean[j]
+            spread[j] += anomaly * anomaly
+    for j in range(size):
+        spread[j] = np.sqrt(spread[j] / max(members - 1, 1))

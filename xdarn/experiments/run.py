@@ -1,0 +1,148 @@
+"""The result of cycling, in memory or in a folder."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from xdarn.errors import InputError
+from xdarn.experiments.folder import Folder
+from xdarn.experiments.summary import summarise
+from xdarn.flags import Status
+from xdarn.io.netcdf import read_result, write_datasets
+
+#: The file that holds each attribute of a `Run`. The first four are always there.
+FILES = {
+    "mean": "mean.nc",
+    "spread": "spread.nc",
+    "diagnostics": "diagnostics.nc",
+    "ensemble": "analysis.nc",
+    "ensembles": "ensembles.nc",
+    "truth": "truth.nc",
+}
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Run:
+    """The analyses of a cycled filter.
+
+    mean, spread: the mean and standard deviation of each analysis, on `time`.
+    diagnostics: each analysis's on `time`, and each observation's on `obs`, where `cycle` indexes `time`.
+    ensemble: the last analysis.
+    ensembles: every analysis, on `time` and `member`, if they were kept.
+    truth: a twin's truth, on `time`.
+    """
+
+    mean: xr.Dataset
+    spread: xr.Dataset
+    diagnostics: xr.Dataset
+    ensemble: xr.Dataset
+    ensembles: xr.Dataset | None = None
+    truth: xr.Dataset | None = None
+
+    @property
+    def diverged_cycle(self) -> int | None:
+        """The cycle, counted from 0, at which the state overflowed and the run ended; None if it never did."""
+        cycle = self.diagnostics.attrs.get("diverged_cycle")
+        return None if cycle is None else int(cycle)
+
+    @property
+    def summary(self) -> dict[str, float]:
+        """The time means and counts that a sweep gives for each of its runs."""
+        series = {
+            str(name): v.values for name, v in self.diagnostics.data_vars.items() if v.dims == ("time",)
+        }
+        attrs = self.diagnostics.attrs
+        return summarise(series, self.diverged_cycle, attrs.get("burn_in", 0), attrs.get("steps_per_cycle"))
+
+    @classmethod
+    def open(cls, folder: str | os.PathLike[str]) -> Run:
+        """The run saved in `folder`. Of one that is unfinished, the cycles up to its last checkpoint."""
+        parts = Folder(folder).parts()
+        if parts:
+            return assemble([read_part(part) for part in parts], read_result(parts[-1] / FILES["ensemble"]))
+        if not (Path(folder) / FILES["mean"]).is_file():
+            raise InputError(f"{folder} holds no run: it has no {FILES['mean']} and no finished cycle")
+        return cls(**read_part(Path(folder)), ensemble=read_result(Path(folder) / FILES["ensemble"]))
+
+    def to_netcdf(self, folder: str | os.PathLike[str], overwrite: bool = False) -> None:
+        """Save the run in `folder`, one file for each of its Datasets, all or none."""
+        kept = {
+            FILES[f.name]: getattr(self, f.name) for f in fields(self) if getattr(self, f.name) is not None
+        }
+        inputs = self.ensemble.encoding.get("sources", [])
+        save(Path(folder), kept, self.diagnostics.attrs, overwrite, inputs)
+        for name in FILES.values() - kept.keys() if overwrite else ():
+            (Path(folder) / name).unlink(missing_ok=True)
+
+    def __repr__(self) -> str:
+        time, status, summary = self.mean["time"].values, self.diagnostics["status"].values, self.summary
+        span = f" from {_shown(time[0])} to {_shown(time[-1])}" if len(time) else ""
+        state = (str(name) for name, v in self.mean.data_vars.items() if "time" in v.dims)
+        lines = [
+            f"<xdarn.Run: {len(time):,} analyses{span}>",
+            f"  state          {', '.join(state)}; {self.ensemble.sizes.get('member', 1)} members",
+            f"  observations   {np.count_nonzero(status == Status.USED):,} used of {len(status):,}",
+        ]
+        if self.diverged_cycle is not None:
+            lines.append(f"  overflowed     at cycle {self.diverged_cycle}")
+        elif "rmse_analysis" in self.diagnostics:
+            lines.append(
+                "  RMSE           background {rmse_background:.3g}, analysis {rmse_analysis:.3g}; "
+                "spread {spread_analysis:.3g}".format(**summary)
+            )
+        if "nudging_status" in self.diagnostics:
+            lines.append(
+                "  nudging        acted in {nudged_fraction:.1%} of analyses; upper bound broken in "
+                "{upper_violations}, lower in {lower_violations}".format(**summary)
+            )
+        return "\n".join(lines)
+
+
+def save(
+    folder: Path,
+    files: Mapping[str, xr.Dataset],
+    attrs: Mapping,
+    overwrite: bool = False,
+    inputs: Sequence = (),
+) -> None:
+    """Write Datasets of a run, each stamped with its kind and settings."""
+    provenance = {name: attrs[name] for name in ("xdarn_kind", "xdarn_settings") if name in attrs}
+    paths = {folder / name: dataset for name, dataset in files.items()}
+    write_datasets(paths, overwrite=overwrite, inputs=inputs, provenance=provenance)
+
+
+def read_part(folder: Path) -> dict[str, xr.Dataset]:
+    """The Datasets on `time` that are saved in `folder`."""
+    optional = [name for name in ("ensembles", "truth") if (folder / FILES[name]).exists()]
+    return {name: read_result(folder / FILES[name]) for name in ["mean", "spread", "diagnostics", *optional]}
+
+
+def assemble(parts: Sequence[Mapping[str, xr.Dataset]], ensemble: xr.Dataset) -> Run:
+    """A run from consecutive parts of it."""
+    return Run(**{name: _joined([part[name] for part in parts]) for name in parts[0]}, ensemble=ensemble)
+
+
+def _joined(parts: list[xr.Dataset]) -> xr.Dataset:
+    if len(parts) == 1:
+        return parts[0]
+    variables = {}
+    for name, first in parts[0].variables.items():
+        dim = growing(first.dims)
+        variables[name] = xr.Variable.concat([part.variables[name] for part in parts], dim) if dim else first
+    coords = {name: variables.pop(name) for name in parts[0].coords}
+    return xr.Dataset(variables, coords, parts[-1].attrs)
+
+
+def growing(dims: Sequence) -> str | None:
+    """The dimension, of those given, along which a run gets longer."""
+    return dims[0] if dims and dims[0] in ("time", "obs") else None
+
+
+def _shown(time: object) -> str:
+    return f"{time:g}" if isinstance(time, float) else str(time)[:19]

@@ -1,0 +1,160 @@
+"""When analyses fall, and which observations each one takes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import xarray as xr
+
+from xdarn.errors import InputError, origin, warn
+from xdarn.experiments.clock import Calendar, Clock, clock_for
+from xdarn.flags import Status
+
+LEG_ROWS = 2**15
+MOST_CYCLES = 10**8
+
+
+@dataclass
+class Leg:
+    """Consecutive cycles that are prepared together. A run holds one leg at a time, so its memory is flat.
+
+    Cycle `first + k` is at offset `times[k]` and takes the rows `edges[k]:edges[k + 1]` of `observations`.
+    """
+
+    first: int
+    times: np.ndarray
+    edges: np.ndarray
+    observations: xr.Dataset
+    operator: Any = None
+    #: Each observation's row in the input.
+    rows: np.ndarray | None = None
+    #: The offset at which each observation meets the state, if some do so before their analysis.
+    valid: np.ndarray | None = None
+    #: In a twin: the true flat state at each analysis, and at the model steps that lead up to it.
+    truth: np.ndarray | None = field(default=None, repr=False)
+    approach: np.ndarray | None = field(default=None, repr=False)
+
+
+class Schedule:
+    """Observations in any order, sorted into the windows that end at each analysis time."""
+
+    def __init__(
+        self, ensemble: xr.Dataset, observations: xr.Dataset, start: Any, times: Any, window: Any, slot: Any
+    ) -> None:
+        self.observations = observations
+        if ensemble.sizes.get("time", 1) > 1:
+            raise InputError(
+                f"{origin(ensemble, 'ensemble')} holds {ensemble.sizes['time']} times, and a cycle starts "
+                "from one; select it with .isel(time=...)"
+            )
+        source = origin(observations, "observations")
+        if "time" not in observations.variables or observations["time"].dims not in [(), ("obs",)]:
+            raise InputError(
+                f"{source}: cycling needs `time` on `obs`, to say when each observation was made"
+            )
+        stamps = np.broadcast_to(observations["time"].values, observations.sizes["obs"])
+        self.clock: Clock = clock_for(start, ensemble, _any_time(stamps, times))
+        start = self.clock.start
+        if isinstance(self.clock, Calendar) and observations["time"].encoding.get("calendar_unstated"):
+            stamps = self.clock.adopt(stamps, f"the times in {source}")
+            self.observations = observations.assign(time=("obs", stamps))
+        offsets = self.clock.offsets(stamps, f"the times in {source}")
+        offsets[~np.isfinite(offsets)] = np.nan
+        self.slot = None if slot is None else self.clock.duration(slot, "slot")
+        if self.slot is not None:
+            offsets = start + self.slot * np.floor((offsets - start) / self.slot + 0.5)
+        self.window = None if window is None else self.clock.duration(window, "window")
+        self._fuzz = 1e-12 * np.nanmax(np.abs(offsets), initial=abs(start))
+        self.times = self._given(times) if times is not None else self._implied(offsets)
+        if not len(self.times):
+            raise InputError(f"{source}: nothing is observed from start={self.clock.time(start)} onwards")
+        self._assign(offsets)
+
+    def _given(self, times: Any) -> np.ndarray:
+        offsets = self.clock.offsets(np.atleast_1d(times), "times")
+        steps = np.diff(offsets, prepend=self.clock.start - self._fuzz) if offsets.ndim == 1 else offsets[:0]
+        if not (len(steps) and steps[0] >= 0 and (steps[1:] > 0).all() and np.isfinite(offsets[-1])):
+            raise InputError("times must be a list of increasing times, none of them before start")
+        return np.maximum(offsets, self.clock.start)
+
+    def _implied(self, offsets: np.ndarray) -> np.ndarray:
+        start = self.clock.start
+        seen = np.unique(offsets[offsets >= start - self._fuzz])
+        seen[seen <= start + self._fuzz] = start
+        if self.window is None or not len(seen):
+            return seen[np.diff(seen, prepend=-np.inf) > self._fuzz]
+        count = np.ceil((seen[-1] - start - self._fuzz) / self.window)
+        if count > MOST_CYCLES:
+            raise InputError(f"this window makes {count:.3g} cycles, over the limit of 1e8; lengthen it")
+        return start + self.window * np.arange(0 if seen[0] == start else 1, max(count, 0) + 1)
+
+    def _assign(self, offsets: np.ndarray) -> None:
+        """Give each row its cycle. Rows in no window are listed, unused, with the nearest later one."""
+        cycle = np.minimum(np.searchsorted(self.times, offsets - self._fuzz), len(self.times) - 1)
+        age = self.times[cycle] - offsets
+        inside = (offsets >= self.clock.start - self._fuzz) & (age >= -self._fuzz)
+        if self.window is not None:
+            inside &= age < self.window - self._fuzz
+        self.outside = ~inside
+        early = inside & (age > self._fuzz)
+        self._valid = np.where(early, offsets, self.times[cycle]) if early.any() else None
+        self._order = np.argsort(cycle, kind="stable")
+        self._edges = np.searchsorted(cycle[self._order], np.arange(len(self.times) + 1))
+        if self.outside.any():
+            warn(
+                f"{self.outside.sum()} of {len(offsets)} observations have no time or fall in no "
+                "assimilation window, and are left out"
+            )
+
+    def legs(self, operator: Any) -> Iterator[Leg]:
+        """The run in legs of about `LEG_ROWS` observations."""
+        first = 0
+        while first < len(self.times):
+            fitting = np.searchsorted(self._edges, self._edges[first] + LEG_ROWS, side="right") - 1
+            stop = min(max(int(fitting), first + 1), first + LEG_ROWS)
+            edges = self._edges[first : stop + 1]
+            rows = self._order[edges[0] : edges[-1]]
+            yield Leg(
+                first,
+                self.times[first:stop],
+                edges - edges[0],
+                self._take(rows),
+                _operator_for(operator, rows, len(self._order)),
+                rows,
+                None if self._valid is None else self._valid[rows],
+            )
+            first = stop
+
+    def _take(self, rows: np.ndarray) -> xr.Dataset:
+        taken = self.observations.isel(obs=rows, obs_2=rows, missing_dims="ignore")
+        if not self.outside.any():
+            return taken
+        status = taken["status"].values if "status" in taken else np.zeros(len(rows), np.int8)
+        late = self.outside[rows] & (status == Status.USED)
+        return taken.assign(status=("obs", np.where(late, Status.OUTSIDE_WINDOW, status).astype(np.int8)))
+
+
+def _any_time(stamps: np.ndarray, times: Any) -> Any:
+    """One time of the run, to tell numbers from dates and one calendar from another."""
+    present = (stamp for stamp in stamps if stamp is not None and stamp == stamp)
+    return next(present, 0.0 if times is None else next(iter(np.ravel(times)), 0.0))
+
+
+def _operator_for(operator: Any, rows: np.ndarray, total: int) -> Any:
+    """Of an operator for all `total` observations, the part for `rows`. One for a single analysis stays."""
+    if callable(operator):
+
+        def part(ensemble: xr.Dataset) -> Any:
+            predicted = operator(ensemble)
+            if isinstance(predicted, xr.DataArray):
+                predicted = predicted.transpose("member", ...).data
+            return predicted[:, rows] if np.shape(predicted)[1:] == (total,) else predicted
+
+        return part
+    if operator is None or np.shape(operator)[:1] != (total,):
+        return operator
+    return (operator.tocsr() if scipy.sparse.issparse(operator) else np.asarray(operator))[rows]

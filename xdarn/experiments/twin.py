@@ -1,0 +1,230 @@
+"""Twin experiments: a known truth, observations made from it, and a filter scored against it."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Iterator
+from dataclasses import KW_ONLY, dataclass
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xdarn.data.layout import Layout
+from xdarn.errors import InputError
+from xdarn.experiments.climatology import check_count, draw_ensemble
+from xdarn.experiments.clock import Clock
+from xdarn.experiments.cycling import carry_out, check_filter
+from xdarn.experiments.forecast import forecast_for
+from xdarn.experiments.loop import Loop
+from xdarn.experiments.network import Network, Observer
+from xdarn.experiments.run import Run
+from xdarn.experiments.schedule import LEG_ROWS, MOST_CYCLES, Leg
+from xdarn.filters.base import Filter
+from xdarn.filters.settings import Settings
+from xdarn.models.base import SteppedModel
+
+_EVERYTHING = Network()
+
+
+class _Stream(IntEnum):
+    """Each use of chance has its own stream, so no setting shifts the numbers that another use gets."""
+
+    TRUTH = 0
+    MEMBERS = 1
+    NOISE = 2
+    MOVES = 3
+    MODEL_ERROR = 4
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Twin(Settings):
+    """A twin experiment, which `run` carries out for one seed and `xdarn.sweep` for many.
+
+    filter, model: as in `xdarn.cycle`.
+    members, cycles: the size of the ensemble and the number of analyses.
+    interval: model time between analyses; by default one step of a built-in model.
+    network: what is observed.
+    truth_model: makes the truth; by default the `model` first given. It stays when `model` is replaced or
+        swept, so that other values of `model` are model error.
+    model_error_std: noise added to the truth after each interval.
+    climatology: an ensemble whose mean and covariance the first members are drawn from. Without one they
+        are `model.initial`, spun up. A model that is not built in needs it, and draws its truth there too.
+    spin_up: model time discarded before the experiment. By default 25, and at least 500 steps, for a
+        built-in model, which makes the start climatological; 0 starts all close to the truth.
+    burn_in: how many first cycles the time means leave out.
+    average: "analyses" takes the time-mean RMSEs at analysis times; "steps" at every model step, the
+        forecast standing in between analyses.
+
+    >>> from xdarn import ETKF, models
+    >>> Twin(ETKF(), models.Lorenz96(), cycles=5).run(seed=1).diagnostics.rmse_analysis.shape
+    (5,)
+    """
+
+    filter: Filter
+    model: Any
+    _: KW_ONLY
+    members: int = 20
+    cycles: int = 250
+    interval: float | None = None
+    network: Network = _EVERYTHING
+    truth_model: Any = None
+    model_error_std: float = 0.0
+    climatology: xr.Dataset | None = None
+    spin_up: float | None = None
+    burn_in: int = 0
+    average: str = "analyses"
+
+    def __post_init__(self) -> None:
+        check_filter(self.filter)
+        if self.truth_model is None:
+            object.__setattr__(self, "truth_model", self.model)
+        self._whole_number("members", self.filter._fewest_members)
+        self._whole_number("cycles", 1)
+        self._number("cycles", most=MOST_CYCLES)
+        self._whole_number("burn_in", 0)
+        self._number("burn_in", most=self.cycles - 1)
+        self._number("model_error_std", least=0)
+        if self.spin_up is not None:
+            self._number("spin_up", least=0)
+        if not isinstance(self.network, Network):
+            raise self._refuse("network", "a Network")
+        if self.average not in ("analyses", "steps"):
+            raise self._refuse("average", '"analyses" or "steps"')
+        if self.climatology is not None:
+            self._open_climatology()
+        self._check_models()
+
+    def _check_models(self) -> None:
+        for name in ("model", "truth_model"):
+            if isinstance(getattr(self, name), type) or not callable(getattr(self, name)):
+                raise self._refuse(name, "a callable (ensemble, start, stop) -> ensemble, such as Lorenz96()")
+        stepped = [model for model in (self.model, self.truth_model) if isinstance(model, SteppedModel)]
+        if len(stepped) < 2 and self.climatology is None:
+            raise InputError("Twin: a model that is not built in needs a climatology, to draw its start from")
+        if self.interval is not None or not isinstance(self.model, SteppedModel):
+            self._number("interval", above=0)
+        for model in stepped:
+            steps = self._interval / model.step
+            if not round(steps) or abs(steps - round(steps)) > 1e-6:
+                raise self._refuse("interval", f"a whole number of model steps of {model.step:g}")
+        if self.average == "steps" and (len(stepped) < 2 or self.model.step != self.truth_model.step):
+            raise InputError('Twin: average="steps" needs model and truth_model built in, with the same step')
+        if (
+            len(stepped) == 2
+            and self.model.variable_sizes().items() - self.truth_model.variable_sizes().items()
+        ):
+            raise InputError(
+                f"Twin: {self.truth_model} cannot be the truth for {self.model}, whose state it does not hold; "
+                "change truth_model along with model"
+            )
+
+    @property
+    def _interval(self) -> float:
+        return float(self.model.step if self.interval is None else self.interval)
+
+    @property
+    def _steps_averaged(self) -> int | None:
+        return round(self._interval / self.model.step) if self.average == "steps" else None
+
+    def run(
+        self,
+        seed: int = 0,
+        *,
+        output: str | os.PathLike[str] | None = None,
+        overwrite: bool = False,
+        keep_ensembles: bool = False,
+        checkpoint_seconds: float = 30.0,
+    ) -> Run:
+        """The run of one seed, with its truth and scores. The options are those of `xdarn.cycle`."""
+        loop, legs = self._prepare(seed)
+        loop.keep_ensembles = keep_ensembles
+        settings = {"twin": self, "seed": seed, "keep_ensembles": keep_ensembles}
+        attrs = {"burn_in": self.burn_in, "seed": seed}
+        if self._steps_averaged:
+            attrs["steps_per_cycle"] = self._steps_averaged
+        return carry_out(loop, legs, self.cycles, settings, attrs, output, overwrite, checkpoint_seconds)
+
+    def _prepare(self, seed: int) -> tuple[Loop, Iterator[Leg]]:
+        """The loop at its start, and the legs that it is to go through."""
+        check_count("seed", seed, 0)
+        chance = [np.random.default_rng([seed, stream]) for stream in _Stream]
+        if self.climatology is None:
+            ensemble = self._spun_up(self.model, self.model.initial(self.members, chance[_Stream.MEMBERS]))
+        else:
+            ensemble = draw_ensemble(self.climatology, self.members, chance[_Stream.MEMBERS])
+        return Loop(self.filter, self.model, ensemble, Clock(0.0)), self._legs(Layout(ensemble), chance)
+
+    def _spun_up(self, model: Any, ensemble: xr.Dataset) -> xr.Dataset:
+        length = self.spin_up
+        if isinstance(model, SteppedModel):
+            steps = max(500, 25 / model.step) if length is None else length / model.step
+            length = round(steps) * model.step
+        return model(ensemble, -length, 0.0) if length else ensemble
+
+    def _legs(self, layout: Layout, chance: list[np.random.Generator]) -> Iterator[Leg]:
+        if isinstance(self.truth_model, SteppedModel):
+            start = self.truth_model.initial(1, chance[_Stream.TRUTH])
+        else:
+            start = draw_ensemble(self.climatology, 1, chance[_Stream.TRUTH])
+        truth = _Truth(self, self._spun_up(self.truth_model, start), layout, chance[_Stream.MODEL_ERROR])
+        observer = Observer(self.network, layout, chance[_Stream.NOISE], chance[_Stream.MOVES])
+        # Enough cycles to repay preparing a leg, yet few enough that a leg stays small.
+        most = 2**20 // (truth.size * truth.records)
+        length = max(min(max(LEG_ROWS // observer.count, 128), most), 1)
+        for first in range(0, self.cycles, length):
+            times = self._interval * np.arange(first, min(first + length, self.cycles) + 1)
+            path = truth.through(times)
+            observations, operator = observer.observe(path[:, -1], times[1:])
+            edges = observer.count * np.arange(len(times))
+            approach = path[:, :-1] if truth.records > 1 else None
+            yield Leg(first, times[1:], edges, observations, operator, truth=path[:, -1], approach=approach)
+
+
+class _Truth:
+    """The free run of the truth model, seen through the variables of the forecast model."""
+
+    def __init__(self, twin: Twin, start: xr.Dataset, seen: Layout, chance: np.random.Generator) -> None:
+        own = Layout(start)
+        seen.arrays(start)
+        self._model, self._error_std, self._chance = twin.truth_model, twin.model_error_std, chance
+        self._forecast = forecast_for(self._model, own, Clock(0.0))
+        self._state = self._forecast.take(start)
+        self._seen = np.concatenate(
+            [np.arange(own.size)[own.variables[name].span] for name in seen.variables]
+        )
+        self._steps = round(twin._interval / self._model.step) if isinstance(self._state, np.ndarray) else 0
+        self.size = own.size
+        self.records = self._steps if twin.average == "steps" else 1
+
+    def through(self, times: np.ndarray) -> np.ndarray:
+        """The states (interval, record, value) between successive `times`; the last record is at each end."""
+        count = len(times) - 1
+        if self._steps and not self._error_std:
+            path = self._stepped(times[0], count)
+        else:
+            path = np.concatenate([self._one_interval(*times[k : k + 2].tolist()) for k in range(count)])
+        lost = np.isinf(path).any() or np.isnan(path[-1]).all() or math.isinf(np.nansum(path * path))
+        if lost:
+            raise InputError(
+                f"Twin: the truth itself overflows by time {times[-1]:g}; shorten the model's step"
+            )
+        return path[:, self._seen].reshape(count, self.records, -1)
+
+    def _stepped(self, start: float, count: int) -> np.ndarray:
+        path = self._model.trajectory(self._state, start, count * self._steps, self._steps // self.records)
+        self._state = path[-1]
+        return path[:, 0]
+
+    def _one_interval(self, start: float, stop: float) -> np.ndarray:
+        if self._steps:
+            path = self._stepped(start, 1)
+        else:
+            self._state = self._forecast(self._state, start, stop)
+            path = self._forecast.flat(self._state)
+        if self._error_std:
+            path[-1] += self._error_std * self._chance.standard_normal(self.size)
+            self._state = path[-1:] if self._steps else self._forecast.layout.unflatten(path, self._state)
+        return path
