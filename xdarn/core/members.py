@@ -1,0 +1,68 @@
+"""Members to mean and anomalies and back, leaving untouched what must not change."""
+
+from __future__ import annotations
+
+import numpy as np
+from numba import njit
+
+
+@njit(cache=True, nogil=True)
+def _split(values: np.ndarray, mean: np.ndarray, anomalies: np.ndarray, variance: np.ndarray) -> None:
+    n, m = values.shape
+    # Summing differences from the first member makes the anomalies of equal members exactly zero.
+    for k in range(1, n):
+        for i in range(m):
+            mean[i] += values[k, i] - values[0, i]
+    for i in range(m):
+        mean[i] = values[0, i] + mean[i] / n
+        if not np.isfinite(mean[i]):
+            mean[i] = np.nan
+    for k in range(n):
+        for i in range(m):
+            anomaly = 0.0 if np.isnan(mean[i]) else values[k, i] - mean[i]
+            anomalies[k, i] = anomaly
+            variance[i] += anomaly * anomaly / max(n - 1, 1)
+
+
+def split(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The mean, anomalies and variance of float64 members, which lie along the first axis.
+
+    A cell that is not finite in every member has a NaN mean, and anomalies and variance of zero.
+    """
+    flat = np.ascontiguousarray(values).reshape(len(values), -1)
+    if not flat.flags.writeable:  # a read-only array would cost a second compilation
+        flat = flat.copy()
+    mean, variance, anomalies = np.zeros(flat.shape[1]), np.zeros(flat.shape[1]), np.empty(flat.shape)
+    _split(flat, mean, anomalies, variance)
+    cells = values.shape[1:]
+    return mean.reshape(cells), anomalies.reshape(values.shape), variance.reshape(cells)
+
+
+def shift(values: np.ndarray, increment: np.ndarray) -> np.ndarray:
+    """Add `increment` to every member. Where it is zero or NaN the bits stay as they were."""
+    return np.add(values, increment, out=values.copy(), where=np.abs(increment) > 0)
+
+
+def covariance_factor(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean of a sample with gaps, and its anomalies over sqrt(n - 1) with zeros in the gaps."""
+    present = np.isfinite(values)
+    if present.all():
+        mean, anomalies, _ = split(values)
+        anomalies /= np.sqrt(len(values) - 1)
+        return mean, anomalies
+    count = present.sum(axis=0)
+    first = np.take_along_axis(values, present.argmax(axis=0)[None], axis=0)[0]
+    with np.errstate(invalid="ignore"):
+        mean = first + np.where(present, values - first, 0.0).sum(axis=0) / count
+        return mean, np.where(present, values - mean, 0.0) / np.sqrt(np.maximum(count - 1, 1))
+
+
+def combine(weights: np.ndarray, anomalies: np.ndarray) -> np.ndarray:
+    """Linear combinations of members: `weights` is (n,) for one, or (k, n) for k of them."""
+    combined = weights @ anomalies.reshape(len(anomalies), -1)
+    return combined.reshape(weights.shape[:-1] + anomalies.shape[1:])
+
+
+def sum_of_squares(anomalies: np.ndarray) -> np.ndarray:
+    """The sum over members of squared anomalies."""
+    return np.einsum("k...,k...->...", anomalies, anomalies)

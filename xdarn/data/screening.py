@@ -1,0 +1,62 @@
+"""Judging observations by their departures from the background."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from xdarn.data.network import Network
+
+_ABSURD = 30.0
+
+
+def outliers(
+    network: Network,
+    values: np.ndarray,
+    background: np.ndarray,
+    variance: np.ndarray,
+    threshold: float,
+    *,
+    climate: bool,
+) -> tuple[np.ndarray, list[str]]:
+    """Which rows are gross errors, and what to tell the user.
+
+    A gross error is far from the background and, where there is a climatology, from that too: a lost filter
+    is far from every observation, but its observations are still ordinary weather.
+    """
+    error = network.error_std**2
+    far = np.zeros(len(values), dtype=bool)
+    far[network.used] = ((values - background) ** 2 > threshold**2 * (variance + error))[network.used]
+    if climate and far.any():
+        mean, spread = _climate(network)
+        far &= ~((values - mean) ** 2 <= threshold**2 * (spread + error))
+        far &= (values - background) ** 2 > threshold**2 * (variance + spread + error)
+    if far.sum() > max(len(network.used) / 2, 2):
+        return np.zeros_like(far), [
+            "most observations fail the outlier check, so the background is the likelier fault and none was "
+            "rejected; check the units, and that the climatology covers this weather"
+        ]
+    return far, []
+
+
+def absurd_departures(
+    network: Network, values: np.ndarray, background: np.ndarray, variance: np.ndarray, *, climate: bool
+) -> list[int]:
+    """The variables whose typical departure is absurd beside the spread and the error."""
+    used = network.used
+    squared, scale = (values - background)[used] ** 2, (variance + network.error_std**2)[used]
+    if not (squared > _ABSURD**2 * scale).any():
+        return []
+    if climate:
+        scale = scale + _climate(network)[1][used]
+    variable = network.variable[used]
+    return [int(v) for v in np.unique(variable) if np.median((squared / scale)[variable == v]) > _ABSURD**2]
+
+
+def _climate(network: Network) -> tuple[np.ndarray, np.ndarray]:
+    """The climatology's mean and variance at each row."""
+
+    def make() -> tuple[np.ndarray, np.ndarray]:
+        mean, factor = network.place.climatology
+        return network.observer(np.nan_to_num(mean[0])), (network.observer(factor[:, 0]) ** 2).sum(axis=0)
+
+    return network.prepared("climate", make)

@@ -1,0 +1,37 @@
+"""Random numbers that depend on the settings and the observations alone."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Callable
+
+import numpy as np
+
+
+def generator(seed: int, values: np.ndarray, times: np.ndarray) -> np.random.Generator:
+    """The generator of one analysis.
+
+    New observations give new numbers, and the same ones, in any order, the same numbers. So no state is kept
+    between calls, and a resumed run needs none.
+    """
+    key = zlib.crc32(np.sort(values).tobytes())
+    if times.dtype.kind in "iuf":
+        key = zlib.crc32(np.sort(times.astype(float)).tobytes(), key)
+    elif times.dtype.kind == "M":
+        key = zlib.crc32(np.sort(times.astype("datetime64[s]")).tobytes(), key)
+    else:
+        key = zlib.crc32(" ".join(sorted(map(str, set(times)))).encode(), key)
+    return np.random.default_rng([seed, key])
+
+
+class Deferred:
+    """A generator that is made when first called for. Most analyses never draw, and seeding is slow."""
+
+    def __init__(self, make: Callable[[], np.random.Generator]) -> None:
+        self._make = make
+        self._made: np.random.Generator | None = None
+
+    def __call__(self) -> np.random.Generator:
+        if self._made is None:
+            self._made = self._make()
+        return self._made
