@@ -75,25 +75,26 @@ class Axis:
     def bracket(self, positions: np.ndarray) -> Bracket:
         """The two nodes around each position. One within rounding of a node gets that node alone."""
         nodes = self.nodes
+        if self.extent is not None:
+            near = self._wrap(positions, self.extent[0]) if self.period else positions
+            covered = (near >= self.extent[0]) & (near <= self.extent[1])
+            positions = np.where(covered, near.clip(nodes[0], nodes[-2 if self.period else -1]), positions)
         if self.period:
             positions = self._wrap(positions, nodes[0])
-        if self.extent is not None:
-            covered = (positions >= self.extent[0]) & (positions <= self.extent[1])
-            positions = np.where(covered, positions.clip(nodes[0], nodes[-1]), positions)
         if len(nodes) == 1:
             shape = (len(positions), 1)
             near = np.abs(positions - nodes[0]) <= self._slack
             return Bracket(np.full(shape, self._order[0]), np.ones(shape), near)
         cell = np.searchsorted(nodes[1:-1], positions, side="right")
-        below, above = positions - nodes[cell], nodes[cell + 1] - positions
-        width, nearest = below + above, np.minimum(below, above)
-        between = (nearest >= 0) & ~self.gaps[cell]
-        tolerance = np.minimum(np.where(between, self._rounding, self._slack), 0.01 * width)
-        on_node = np.abs(nearest) <= tolerance
-        weight = np.empty((len(positions), 2))
-        weight[:, 1] = np.where(on_node, below > above, below / np.diff(nodes)[cell])
-        weight[:, 0] = 1 - weight[:, 1]
-        return Bracket(np.column_stack([self._order[cell], self._order[cell + 1]]), weight, between | on_node)
+        below, above = positions - nodes[cell], nodes[1:][cell] - positions
+        width, nearest = np.diff(nodes)[cell], np.minimum(below, above)
+        found, share = (nearest >= 0) & ~self.gaps[cell], below / width
+        close = np.flatnonzero(np.abs(nearest) <= max(self._rounding, self._slack))
+        tolerance = np.minimum(np.where(found[close], self._rounding, self._slack), 0.01 * width[close])
+        on_node = close[np.abs(nearest[close]) <= tolerance]
+        found[on_node], share[on_node] = True, below[on_node] > above[on_node]
+        ends = np.array([self._order[cell], self._order[1:][cell]])
+        return Bracket(ends.T, np.array([1 - share, share]).T, found)
 
 
 def find_gaps(widths: np.ndarray, *, periodic: bool = False, stretched: bool = False) -> np.ndarray:

@@ -59,10 +59,14 @@ def seconds(variable: xr.Variable, calendar: str, *, what: str) -> np.ndarray:
         )
     declared = own or attribute(variable, "calendar").lower() or calendar
     if _SYNONYMS.get(declared, declared) != _SYNONYMS.get(calendar, calendar):
-        raise InputError(
-            f"{what} is in the {declared} calendar, but the state is in the {calendar} calendar; "
-            "give the observations' times in the state's calendar"
-        )
+        if not variable.encoding.get("calendar_unstated"):
+            raise InputError(
+                f"{what} is in the {declared} calendar, but the state is in the {calendar} calendar; "
+                "give the observations' times in the state's calendar"
+            )
+        # The dates were text that named no calendar, as in a CSV file, so they mean what they spell.
+        codes, distinct = pd.factorize(pd.Index(values))
+        return np.array([_one(date.isoformat(), calendar) for date in distinct] + [np.nan])[codes]
     if values.dtype.kind == "M":
         return (values.astype("datetime64[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "s")
     if values.dtype.kind in "fiu":

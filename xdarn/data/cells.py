@@ -57,7 +57,7 @@ class Cells:
         return result
 
     def _search(self, positions: np.ndarray, rows: np.ndarray, ranks: list[int], into: Bracket) -> np.ndarray:
-        """Try the cells of these ranks in nearness. Returns the rows for which farther ones are worth trying."""
+        """Tries the cells of these ranks in nearness, and returns the rows worth trying farther ones for."""
         if not len(rows):
             return rows
         xyz = cartesian(positions[rows], self._spherical)

@@ -54,6 +54,10 @@ class Geometry:
         levels = [level for placement in self._placements.values() for level in placement.levels]
         return any(isinstance(level, Levels) and level.follows_state for level in levels)
 
+    def describe(self, name: str) -> str:
+        """One line on how a variable's grid is read."""
+        return str(self._placements[name])
+
     def column_dims(self, name: str, vertical: bool) -> tuple[str, ...]:
         """The dimensions along which a variable's position changes, in the variable's order."""
         placement = self._placements[name]
@@ -127,16 +131,13 @@ class Geometry:
         status = np.zeros(count, dtype=np.int8)
         sizes = [math.prod(placement.sizes.values()) for placement in self._placements.values()]
         starts = dict(zip(self._placements, np.cumsum([0, *sizes]).tolist(), strict=False))
-        entries = [(np.empty(0), np.empty(0, dtype=np.intp), np.empty(0, dtype=np.intp))]
+        parts = []
         for name, rows in self._groups(np.where(wanted, variable, -1)):
             placement = self._faultless(name)
             for batch, stencil, outcome in stencils(name, placement.steps, positions, rows):
                 status[batch] = outcome
-                used = stencil.weight > 0
-                columns = starts[name] + _flat_index(stencil, placement.sizes)[used]
-                entries.append((stencil.weight[used], np.repeat(batch, used.sum(axis=1)), columns))
-        weights, rows, columns = map(np.concatenate, zip(*entries, strict=True))
-        return sparse.csr_array((weights, (rows, columns)), shape=(count, sum(sizes))), status
+                parts.append((batch, stencil.weight, starts[name] + _flat_index(stencil, placement.sizes)))
+        return _matrix(parts, (count, sum(sizes))), status
 
     def _groups(self, variable: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
         for number, name in enumerate(self._placements):
@@ -188,7 +189,7 @@ class Geometry:
         """The nodes that `indexer` selects, which span `sizes`."""
 
         def flat(field: xr.Variable) -> np.ndarray:
-            return field.set_dims(sizes).values.ravel()
+            return field.isel(dict.fromkeys(set(field.dims) - set(sizes), 0)).set_dims(sizes).values.ravel()
 
         count = math.prod(sizes.values())
         surface = placement.surface
@@ -251,10 +252,29 @@ class Geometry:
 
 
 def _flat_index(stencil: Stencil, sizes: dict[str, int]) -> np.ndarray:
-    flat = np.zeros(stencil.weight.shape, dtype=np.intp)
+    flat = np.zeros_like(stencil.weight, dtype=np.intp)
     for dim, size in sizes.items():
         flat = flat * size + stencil.index.get(dim, 0)
     return flat
+
+
+def _matrix(
+    parts: list[tuple[np.ndarray, np.ndarray, np.ndarray]], shape: tuple[int, int]
+) -> sparse.csr_array:
+    """The sparse matrix of some rows, each part with the same number of weights and columns in every row."""
+    widths = np.zeros(shape[0], dtype=np.intp)
+    for rows, weight, _ in parts:
+        widths[rows] = weight.shape[1]
+    starts = np.concatenate([[0], np.cumsum(widths)])
+    data, columns = np.empty(starts[-1]), np.empty(starts[-1], dtype=np.intp)
+    for rows, weight, index in parts:
+        first = starts[rows]
+        for corner in range(weight.shape[1]):
+            data[first + corner], columns[first + corner] = weight[:, corner], index[:, corner]
+    matrix = sparse.csr_array((data, columns, starts), shape=shape)
+    matrix.eliminate_zeros()
+    matrix.sum_duplicates()
+    return matrix
 
 
 def _weighted_mean(nodes: Points, weight: np.ndarray) -> Points:

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 
 from xdarn.data.axes import SINGLE_PRECISION, Axis
 from xdarn.data.cells import Cells, cartesian
-from xdarn.data.locators import Locator, Stencil, precision_of
+from xdarn.data.locators import Locator, Stencil, modulo_of, precision_of
 from xdarn.data.meshes import quadrilaterals, triangles
 from xdarn.data.positions import Coordinate, degrees, numbers, units_of
 from xdarn.data.roles import GEOGRAPHIC, Role, attribute
@@ -64,11 +64,11 @@ class Surface(Locator):
         self._what = f"{origin(dataset, 'ensemble')}: coordinates {names[0]!r} and {names[1]!r}"
         self._precision = max(map(precision_of, self._stored))
         self._grids: dict[int, _Axes | _Mesh] = {}
-        self.units = "degree" if spherical else units_of(names[0], self._stored[0])
+        units = "degree" if spherical else units_of(names[0], self._stored[0])
         roles = GEOGRAPHIC if spherical else (Role.X, Role.Y)
         spelt = [role.value for role in roles] if pole else names
         self.coordinates = tuple(
-            Coordinate(name, role, self.units if spherical else units_of(name, stored) or self.units)
+            Coordinate(name, role, units if spherical else units_of(name, stored) or units)
             for name, role, stored in zip(spelt, roles, self._stored, strict=True)
         )
         self.fields = self._read()
@@ -84,7 +84,22 @@ class Surface(Locator):
         if fields[0].dims == fields[1].dims and fields[0].ndim > 1 and self.spherical:
             _blank_unset(fields[0].values, fields[1].values)
         spare = {dim for field in fields for dim in field.dims if field.ndim > 1 and _constant(fields, dim)}
+        spare |= {self._time for field in fields if field.sizes.get(self._time) == 1}
         return [field.isel({dim: 0 for dim in field.dims if dim in spare}) for field in fields]
+
+    @property
+    def periods(self) -> list[float]:
+        """The period of each coordinate of a plane, or 0."""
+        return [modulo_of(stored, self._what) for stored in self._stored]
+
+    @property
+    def kind(self) -> str:
+        """The kind of grid, in words."""
+        east, north = self.fields
+        shared = set(east.dims) & set(north.dims) - {self._time}
+        shape = {0: "rectilinear", 1: "unstructured"}.get(len(shared), "curvilinear")
+        where = "about a rotated pole" if self._pole else "on the sphere" if self.spherical else "on a plane"
+        return f"{'moving ' if self.moves else ''}{shape} {where}"
 
     def nodes(self, indexer: dict) -> list[xr.Variable]:
         """The positions of the nodes that `indexer` selects: true longitude and latitude, or x and y."""
@@ -125,6 +140,8 @@ class Surface(Locator):
             if set(east.dims) & set(north.dims) or max(east.ndim, north.ndim) > 1:
                 self._grids[step] = _Mesh(east, north, self.spherical, self._precision)
             else:
+                if len(np.unique(north.values, equal_nan=False)) < north.size:
+                    raise InputError(f"{self._what} repeat a row, so a position on it is ambiguous")
                 self._grids[step] = _Axes(east, north, self._bounds, self.spherical, self._precision)
         return self._grids[step]
 

@@ -26,7 +26,7 @@ def stencils(
         for step, ways in zip(steps, offered, strict=True):
             given = [(way, [column[batch] for column in columns]) for way, columns in ways]
             stencil = _take_step(stencil, step, given, status)
-        stencil.weight[status != Status.USED] = 0
+        stencil.weight[np.flatnonzero(status)] = 0
         yield batch, stencil, status
 
 

@@ -12,11 +12,15 @@ import xarray as xr
 
 from xdarn.data import calendars
 from xdarn.data.axes import SINGLE_PRECISION, Axis
-from xdarn.data.positions import Coordinate, as_text, numbers, units_of
-from xdarn.data.roles import LENGTHS, VERTICAL, Role, attribute, role_of
+from xdarn.data.positions import Coordinate, as_text, degrees, numbers, units_of
+from xdarn.data.roles import GEOGRAPHIC, LENGTHS, VERTICAL, Role, attribute, role_of
+from xdarn.data.units import convert
 from xdarn.errors import InputError, origin
 
 Index = dict[str, np.ndarray]
+# A lone level no deeper than this, in metres, is taken to be the top one.
+_SURFACE_LAYER = 10.0
+_LONGITUDES = (Role.LONGITUDE, Role.GRID_LONGITUDE)
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,8 @@ class Stencil:
         return Stencil(flat, product.reshape(shape), self.found & found)
 
     def __mul__(self, other: Stencil) -> Stencil:
+        if not self.index and self.weight.shape[1] == 1:
+            return Stencil(other.index, other.weight, self.found & other.found)
         index = {dim: nodes[:, None] for dim, nodes in other.index.items()}
         return self.refined(index, other.weight[:, None], other.found)
 
@@ -68,6 +74,18 @@ def precision_of(variable: xr.Variable) -> float:
     return SINGLE_PRECISION if single else 0.0
 
 
+def modulo_of(variable: xr.Variable, what: str) -> float:
+    """The period that a coordinate declares, or 0."""
+    stated = variable.attrs.get("modulo", 0)
+    try:
+        period = float(np.asarray(stated).item())
+    except ValueError:
+        period = -1.0
+    if not 0 <= period < np.inf:
+        raise InputError(f"{what}: modulo is {stated!r}, but it must be the period, a positive number")
+    return period
+
+
 class Locator(ABC):
     """Finds positions along `dims`, given as `coordinates`."""
 
@@ -82,14 +100,12 @@ class Locator(ABC):
 class Line(Locator):
     """A coordinate with one dimension or none, or a dimension that counts 0, 1, 2, ..."""
 
-    def __init__(
-        self, dataset: xr.Dataset, name: str, *, role: Role | None = None, discrete: bool = False
-    ) -> None:
+    def __init__(self, dataset: xr.Dataset, name: str, *, discrete: bool = False) -> None:
         bare = name not in dataset.variables
         self.name, self.bare, self._discrete = name, bare, discrete
         self.variable = xr.Variable(name, np.arange(dataset.sizes[name])) if bare else dataset.variables[name]
         self.dims = tuple(map(str, self.variable.dims))
-        self.role = role or role_of(name, None if bare else self.variable)
+        self.role = role_of(name, None if bare else self.variable)
         self._what = f"{origin(dataset, 'ensemble')}: coordinate {name!r}"
         self._bounds = dataset.variables.get(attribute(self.variable, "bounds"))
         self.calendar = calendars.calendar_of(self.variable)
@@ -108,24 +124,20 @@ class Line(Locator):
     def _coordinate(self) -> Coordinate:
         labels = tuple(as_text(np.ravel(self.variable.values))) if self.labelled else None
         units = "s" if self.variable.dtype.kind == "m" else units_of(self.name, self.variable)
-        role = None if self.bare and self.role is Role.TIME and self.name.lower() != "time" else self.role
-        return Coordinate(self.name, role, units, labels, self.calendar)
+        if self.role in GEOGRAPHIC:
+            units = "degree"
+        role = None if self.bare and self.role is Role.TIME else self.role
+        standard_name = attribute(self.variable, "standard_name") if role is not Role.TIME else ""
+        return Coordinate(self.name, role, units, labels, self.calendar, standard_name)
 
     @property
     def period(self) -> float:
         """The `modulo` attribute, 360 for a longitude, and otherwise 0."""
-        if self.role in (Role.LONGITUDE, Role.GRID_LONGITUDE):
+        if self.calendar is not None:
+            return 0.0
+        if self.role in _LONGITUDES and not str(self.variable.attrs.get("modulo", "")).strip():
             return 360.0
-        stated = self.variable.attrs.get("modulo", 0)
-        try:
-            period = float(np.asarray(stated).item())
-        except ValueError:
-            period = -1.0
-        if not 0 <= period < np.inf:
-            raise InputError(
-                f"{self._what} has modulo = {stated!r}; it must be the period, a positive number"
-            )
-        return period
+        return modulo_of(self.variable, self._what)
 
     @cached_property
     def values(self) -> np.ndarray:
@@ -134,6 +146,8 @@ class Line(Locator):
             return np.arange(self.variable.size, dtype=float)
         if self.calendar is not None:
             return calendars.seconds(self.variable, self.calendar, what=self._what)
+        if self.role in GEOGRAPHIC:
+            return np.ravel(degrees(self.name, self.variable, self.role))
         return np.ravel(numbers(self.variable))
 
     @cached_property
@@ -147,7 +161,7 @@ class Line(Locator):
         return Axis(
             self.values,
             period=self.period,
-            regional=self.role in (Role.LONGITUDE, Role.GRID_LONGITUDE),
+            regional=self.role in _LONGITUDES,
             stretched=self.role in VERTICAL,
             discrete=self._discrete or self.labelled or "flag_values" in self.variable.attrs,
             extent=self._extent(np.sort(present)),
@@ -159,12 +173,17 @@ class Line(Locator):
         """A lone node stands for its cell, and the top level of an ocean for the water above it."""
         if len(nodes) == 1 and self._bounds is not None and self.calendar is None:
             return float(self._bounds.min()), float(self._bounds.max())
-        if self.role in LENGTHS and len(nodes) > 1:
-            if self.role is Role.DEPTH and 0 < nodes[0] <= nodes[1] - nodes[0]:
-                return 0.0, nodes[-1]
-            if self.role is Role.HEIGHT and nodes[-2] - nodes[-1] <= nodes[-1] < 0:
-                return nodes[0], 0.0
-        return None
+        if self.role not in LENGTHS:
+            return None
+        depths = nodes if self.role is Role.DEPTH else -nodes[::-1]
+        if len(depths) > 1:
+            thickness, deepest = depths[1] - depths[0], depths[-1]
+        else:
+            units = self.coordinates[0].units
+            thickness, deepest = float(convert(_SURFACE_LAYER, "m", units, what=self._what)), 2 * depths[0]
+        if not 0 < depths[0] <= thickness:
+            return None
+        return (0.0, deepest) if self.role is Role.DEPTH else (-deepest, 0.0)
 
     def nodes(self, indexer: dict) -> xr.Variable:
         """The positions of the nodes that `indexer` selects."""
@@ -178,6 +197,13 @@ class Line(Locator):
 
     def refine(self, stencil: Stencil, positions: Sequence[np.ndarray]) -> Stencil:
         return stencil * self.stencil(positions[0])
+
+
+class LevelNumbers(Line):
+    """The levels of ROMS or WRF counted from 1, as their observation files give them under `level`."""
+
+    def __init__(self, dim: str, size: int) -> None:
+        super().__init__(xr.Dataset(coords={"level": (dim, np.arange(1, size + 1))}), "level")
 
 
 class Lines(Locator):

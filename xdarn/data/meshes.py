@@ -22,8 +22,10 @@ def quadrilaterals(nodes: np.ndarray, spherical: bool) -> np.ndarray:
         grid = _without_halo(_without_halo(grid, xyz).T, xyz).T
         grid = _stitched(_stitched(grid, xyz).T, xyz).T
     corners = np.stack([grid[:-1, :-1], grid[:-1, 1:], grid[1:, 1:], grid[1:, :-1]], axis=-1)
-    whole = np.isfinite(xyz[:, 0])[corners].all(axis=-1)
-    return corners[whole & ~_spans_gap(grid, xyz) & ~_spans_gap(grid.T, xyz).T]
+    corners = corners[(corners >= 0).all(axis=-1) & ~_spans_gap(grid, xyz) & ~_spans_gap(grid.T, xyz).T]
+    # A cell that has lost one corner to a fill value is still a triangle.
+    present = np.isfinite(xyz[:, 0])[corners]
+    return np.where(present, corners, np.roll(corners, 1, axis=1))[present.sum(axis=1) >= 3]
 
 
 def _distance(xyz: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from functools import cached_property
 import xarray as xr
 
 from xdarn.data.horizontal import RotatedPole, Surface
-from xdarn.data.locators import Line, Lines, Locator
+from xdarn.data.locators import LevelNumbers, Line, Lines, Locator
 from xdarn.data.roles import EASTWARD, LENGTHS, NORTHWARD, VERTICAL, Role, attribute, role_of, stagger_of
 from xdarn.data.vertical import Levels, find_levels
 from xdarn.errors import InputError, origin
@@ -22,6 +22,7 @@ _VELOCITIES = {
     "u": r"u(n|b|o|s|a|bar|vel\w*|rot|ice|wind|\d+|_\w+)?|vozo\w+|sozo\w+|siu",
     "v": r"v(n|b|o|s|a|bar|vel\w*|rot|ice|wind|\d+|_\w+)?|vome\w+|some\w+|siv",
 }
+_POLE = ("grid_north_pole_longitude", "grid_north_pole_latitude", "north_pole_grid_longitude")
 _CENTRES = ("", "t", "rho", "m", "c", "h", "cell")
 _PHYSICAL = (*LENGTHS, Role.PRESSURE)
 
@@ -46,10 +47,30 @@ class Placement:
     sizes: dict[str, int]
     surface: Surface | None = None
     axes: list[Line] = field(default_factory=list)
-    horizontal: Step | None = None
     levels: list[Line | Levels] = field(default_factory=list)
     steps: list[Step] = field(default_factory=list)
     fault: str | None = None
+
+    def __str__(self) -> str:
+        if self.fault is not None:
+            return f"unusable coordinates ({self.fault})"
+        if self.surface is not None:
+            parts = [f"{self.surface.kind} at {', '.join(self.surface.names)}"]
+        else:
+            names = [
+                f"{line.name} (periodic)" if "modulo" in line.variable.attrs else line.name
+                for line in self.axes
+            ]
+            parts = [f"on a plane at {', '.join(names)}" if names else "no horizontal position"]
+        if self.levels:
+            parts.append(
+                "levels by " + " or ".join(dict.fromkeys(way.coordinates[0].name for way in self.levels))
+            )
+        for step in self.steps:
+            way = step.ways[0]
+            if way not in (self.surface, *self.axes, *self.levels) and not step.optional:
+                parts.append(f"{'time' if step.in_time else 'selected'} by {way.coordinates[0].name}")
+        return "; ".join(parts)
 
 
 class Survey:
@@ -58,33 +79,42 @@ class Survey:
     def __init__(self, dataset: xr.Dataset, variables: list[str]) -> None:
         self._dataset, self._state = dataset, variables
         self._roles = {str(name): role_of(name, variable) for name, variable in dataset.variables.items()}
+        for name in variables:
+            if self._roles[name] not in _PHYSICAL:  # a state may hold its own pressure, but no other position
+                self._roles[name] = None
         self._lines: dict[str, list[Line]] = {}
         self._surfaces: dict[tuple, Surface] = {}
 
     def place(self, name: str) -> Placement:
+        """How the variable `name` lies. Never raises."""
+        variable = self._dataset.variables[name]
+        placement = Placement({str(dim): size for dim, size in variable.sizes.items() if dim != "member"})
+        try:
+            self._fill(name, placement)
+        except InputError as error:
+            placement.fault = str(error)
+        return placement
+
+    def _fill(self, name: str, placement: Placement) -> None:
         """Time comes first and the vertical last, since each may depend on what precedes it."""
-        sizes = {str(d): size for d, size in self._dataset.variables[name].sizes.items() if d != "member"}
-        placement = Placement(sizes)
+        sizes = placement.sizes
         time = self._time_dim(sizes)
         if time is not None and sizes[time] > 1:
             placement.steps.append(Step([self._clock(time)], optional=False, in_time=True))
-        free = [dim for dim in sizes if dim != time]
-        try:
-            placement.surface = self._surface(name, sizes, time)
-        except InputError as error:
-            placement.fault = str(error)
-        taken = placement.surface.dims if placement.surface else ()
-        vertical = self._vertical_dim(name, sizes, [dim for dim in free if dim not in taken], bool(taken))
+        placement.surface = surface = self._surface(name, sizes, time)
+        free = [dim for dim in sizes if dim != time and (surface is None or dim not in surface.dims)]
+        vertical = self._vertical_dim(name, sizes, free, surface is not None)
         free = [dim for dim in free if dim != vertical]
-        if placement.surface is None:
+        if surface is None:
             placement.axes = self._plane_axes(free)
-        self._add_horizontal(placement)
-        covered = {dim for step in placement.steps for dim in step.ways[0].dims}
+        else:
+            lone = all(sizes.get(dim, 1) == 1 for dim in surface.dims)
+            placement.steps.append(Step([surface, *self._native(surface)], optional=lone))
         for dim in free:
-            if dim not in covered:
-                placement.steps.append(Step([*self._along(dim)], optional=sizes[dim] == 1))
+            axis = [line for line in placement.axes if line.dims == (dim,)]
+            others = [line for line in self._along(dim) if line not in axis and line.role is not Role.TIME]
+            placement.steps.append(Step([*axis, *others], optional=sizes[dim] == 1))
         self._add_vertical(name, placement, vertical)
-        return placement
 
     def _along(self, dim: str) -> list[Line]:
         """The coordinates of one dimension, its own first. With none, it counts 0, 1, 2, ..."""
@@ -93,7 +123,7 @@ class Survey:
             for name, role in self._roles.items():
                 variable = self._dataset.variables[name]
                 declared = name in self._dataset.coords or "modulo" in variable.attrs or role is not None
-                if variable.dims == (dim,) and name != dim and declared:
+                if variable.dims == (dim,) and name != dim and declared and name not in self._state:
                     names.append(name)
             lines = [Line(self._dataset, name) for name in names]
             self._lines[dim] = lines + ([] if dim in self._roles else [Line(self._dataset, dim)])
@@ -126,23 +156,23 @@ class Survey:
     # Horizontal
 
     def _surface(self, name: str, sizes: dict[str, int], time: str | None) -> Surface | None:
-        pole = self._pole(name)
-        rotated = (
-            self._pair(name, sizes, (Role.GRID_LONGITUDE, Role.X), (Role.GRID_LATITUDE, Role.Y))
-            if pole
-            else None
+        pole, variables = self._pole(name), self._dataset.variables
+        rotated = pole and self._pair(
+            name, sizes, (Role.GRID_LONGITUDE, Role.X), (Role.GRID_LATITUDE, Role.Y)
         )
         names = rotated or self._pair(name, sizes, (Role.LONGITUDE,), (Role.LATITUDE,))
-        if (
-            names
-            and not self._spans(names)
-            and any(line.role in (Role.X, Role.Y) for line in self._all(sizes))
-        ):
-            names = None  # the place on Earth of a model on a plane
+        if names and all(variables[n].size == 1 for n in names):
+            planar = any(size > 1 and _known(self._own(dim)) for dim, size in sizes.items())
+            names = None if planar else names  # then they only say where on Earth the plane is
         spherical = names is not None
         if names is None:
             names = self._pair(name, sizes, (Role.X,), (Role.Y,))
-            if names is None or not set.intersection(*({*self._dataset.variables[n].dims} for n in names)):
+            if names is None:
+                return None
+            east, north = (set(variables[n].dims) for n in names)
+            if not east & north or any(
+                "member" in variables[n].dims and n in self._dataset.data_vars for n in names
+            ):
                 return None
         key = (names, time, pole if rotated else None)
         if key not in self._surfaces:
@@ -152,25 +182,12 @@ class Survey:
             raise InputError(f"{origin(self._dataset, 'ensemble')}: {names[0]!r} differs between the members")
         return surface
 
-    def _all(self, sizes: dict[str, int]) -> list[Line]:
-        return [line for dim in sizes for line in self._along(dim)]
-
-    def _spans(self, names: tuple[str, str]) -> bool:
-        return any(self._dataset.variables[name].size > 1 for name in names)
-
     def _pole(self, name: str) -> RotatedPole | None:
         named = attribute(self._dataset.variables[name], "grid_mapping").replace(":", " ").split()
         for other, variable in self._dataset.variables.items():
             attrs = variable.attrs
-            rotated = attrs.get("grid_mapping_name") == "rotated_latitude_longitude"
-            if rotated and (not named or other in named) and "grid_north_pole_latitude" in attrs:
-                longitude, latitude = (
-                    attrs.get("grid_north_pole_longitude", 0),
-                    attrs["grid_north_pole_latitude"],
-                )
-                return RotatedPole(
-                    float(longitude), float(latitude), float(attrs.get("north_pole_grid_longitude", 0))
-                )
+            if (not named or other in named) and {*_POLE[:2]} <= set(attrs):
+                return RotatedPole(*(float(attrs.get(angle, 0)) for angle in _POLE))
         return None
 
     def _pair(self, name: str, sizes: dict[str, int], east: tuple, north: tuple) -> tuple[str, str] | None:
@@ -179,32 +196,17 @@ class Survey:
 
     def _choose(self, name: str, sizes: dict[str, int], roles: tuple) -> str | None:
         """The variable's coordinate of some role: by dimensions, then `coordinates`, then spelling."""
-        variables, named, staggers = (
-            self._dataset.variables,
-            self._named_by(name),
-            _staggers(name, self._dataset),
-        )
+        variables, named = self._dataset.variables, self._named_by(name)
+        staggers = _staggers(name, variables[name])
         ranks = {}
-        for other, role in self._roles.items():
-            variable = variables[other]
+        for other in (other for other, role in self._roles.items() if role in roles):
+            variable, stagger = variables[other], stagger_of(other)
             spanned = {dim for dim, size in variable.sizes.items() if size > 1 and dim != "member"}
-            if (
-                role in roles
-                and other not in self._state
-                and spanned <= set(sizes)
-                and variable.dtype.kind in "fiu"
-            ):
-                stagger = stagger_of(other)
+            if spanned <= set(sizes) and variable.dtype.kind in "fiu":
+                claimed = other in named or variable.dims == (other,)
                 liking = staggers.index(stagger) if stagger in staggers else len(staggers)
                 declared = "standard_name" in variable.attrs or "units" in variable.attrs
-                own_axis = variable.dims == (other,)
-                ranks[other] = (
-                    not spanned,
-                    not (other in named or own_axis),
-                    liking,
-                    -len(spanned),
-                    not declared,
-                )
+                ranks[other] = (not spanned, not claimed, liking, -len(spanned), not declared)
         best = [other for other, rank in ranks.items() if rank == min(ranks.values())]
         if any(not variables[other].equals(variables[best[0]]) for other in best[1:]):
             raise InputError(
@@ -214,7 +216,7 @@ class Survey:
         return best[0] if best else None
 
     def _plane_axes(self, dims: list[str]) -> list[Line]:
-        """Axes known to be horizontal; unless they are x and y, the other numeric ones too; else bare ones."""
+        """The axes known to be horizontal and, short of two, the other numeric ones; or else bare ones."""
         lines = [line for dim in dims if (line := self._spatial(dim)) is not None]
         known = [line for line in lines if _known(line)]
         if len(known) < 2:
@@ -224,10 +226,7 @@ class Survey:
         return sorted(known, key=lambda line: dims.index(line.dims[0]))
 
     def _spatial(self, dim: str) -> Line | None:
-        lines = self._along(dim)
-        line = next((line for line in lines if _known(line)), None) or (
-            lines[0] if dim in self._roles else lines[-1]
-        )
+        line = self._own(dim)
         if _known(line):
             return line
         category = _CATEGORY.fullmatch(dim.lower()) or "flag_values" in line.variable.attrs
@@ -243,45 +242,29 @@ class Survey:
         every = [map(str, self._dataset.variables[name].dims) for name in self._state]
         return [{dim for dim in dims if dim != "member" and self._spatial(dim)} for dims in every]
 
-    def _add_horizontal(self, placement: Placement) -> None:
-        """A surface's nodes can also be reached by the dimensions' own coordinates."""
-        surface = placement.surface
-        if surface is None:
-            for line in placement.axes:
-                ways = [line, *(other for other in self._along(line.dims[0]) if other is not line)]
-                placement.steps.append(Step([*ways], optional=line.variable.size == 1))
-            return
-        ways: list[Locator] = [surface]
+    def _native(self, surface: Surface) -> list[Locator]:
+        """The other ways to a surface's nodes: a point's label, or the coordinates of the dimensions."""
         if len(surface.dims) == 1 and all(field.ndim for field in surface.fields):
-            names = [line.name for line in self._along(surface.dims[0]) if line.name not in surface.names]
-            ways += [
-                Line(self._dataset, name, discrete=True) for name in names if self._roles.get(name) is None
-            ]
-        elif surface.dims:
-            own = [self._along(dim)[0 if dim in self._roles else -1] for dim in surface.dims]
-            if any(line.role not in (Role.LONGITUDE, Role.LATITUDE) for line in own):
-                ways.append(Lines(own))
-            elif (
-                len(own) > (long := [line for line in own if line.variable.size > 1]).__len__()
-                or len(own) == 1
-            ):
-                ways += [Lines(long)] if long else []
-        placement.horizontal = Step(ways, optional=all(placement.sizes[dim] == 1 for dim in surface.dims))
-        placement.steps.append(placement.horizontal)
+            lines = self._along(surface.dims[0])
+            return [Line(self._dataset, line.name, discrete=True) for line in lines if line.role is None]
+        own = [self._own(dim) for dim in surface.dims if self._dataset.sizes[dim] > 1]
+        repeats = {line.name for line in own} == {coordinate.name for coordinate in surface.coordinates}
+        return [Lines(own)] if own and not repeats else []
+
+    def _own(self, dim: str) -> Line:
+        """A dimension's coordinate: the one of its name, or else one known to be horizontal, or its index."""
+        lines = self._along(dim)
+        return next(filter(_known, lines), None) or lines[0 if dim in self._roles else -1]
 
     # Vertical
 
     def _vertical_dim(self, name: str, sizes: dict[str, int], free: list[str], placed: bool) -> str | None:
-        def is_vertical(dim: str) -> bool:
-            return role_of(dim) in VERTICAL if dim not in self._roles else self._roles[dim] in VERTICAL
-
-        found = [d for d in free if is_vertical(d) or any(line.role in VERTICAL for line in self._along(d))]
-        found = [d for d in found if is_vertical(d) or not any(_known(line) for line in self._along(d))]
-        if not found:
-            unknown = [d for d in free if placed or not any(_known(line) for line in self._along(d))]
-            found = (
-                [d for d in unknown if self._levels(name, sizes, d)] if placed or len(unknown) == 1 else []
-            )
+        """The dimension that is vertical by its own coordinate, by another, or by one that spans the grid."""
+        found = [dim for dim in free if self._roles.get(dim, role_of(dim)) in VERTICAL]
+        unknown = [dim for dim in free if not _known(self._own(dim)) and not _CATEGORY.fullmatch(dim.lower())]
+        found = found or [dim for dim in unknown if any(line.role in VERTICAL for line in self._along(dim))]
+        if not found and (placed or any(_known(self._own(dim)) for dim in free)):
+            found = [dim for dim in unknown if self._levels(name, sizes, dim)]
         return max(found, key=sizes.__getitem__, default=None)
 
     def _levels(self, name: str, sizes: dict[str, int], dim: str) -> list[Levels]:
@@ -293,7 +276,9 @@ class Survey:
         else:
             lines = self._along(dim)
             physical = [line for line in lines if line.role in _PHYSICAL]
-            others = [line for line in lines if line.role not in _PHYSICAL]
+            others = [line for line in lines if line.role not in (*_PHYSICAL, Role.TIME)]
+            if dim in ("s_rho", "bottom_top"):
+                others.append(LevelNumbers(dim, placement.sizes[dim]))
             placement.levels = [*physical, *self._levels(name, placement.sizes, dim), *others]
         if placement.levels:
             placement.steps.append(
@@ -301,8 +286,8 @@ class Survey:
             )
 
     def _single_levels(self, name: str) -> list[Line]:
-        """A scalar pressure or depth. A scalar height is not checked: a station's height means its elevation."""
-        named = self._named_by(name) or set(self._dataset.coords)
+        """A scalar pressure or depth. Not a height: beside a 2 m field, a station's is its elevation."""
+        named = self._named_by(name) or set(map(str, self._dataset.coords))
         return [
             Line(self._dataset, other)
             for other, role in self._roles.items()
@@ -316,9 +301,9 @@ def _known(line: Line) -> bool:
     return not line.labelled and (line.role in (*EASTWARD, *NORTHWARD) or "modulo" in line.variable.attrs)
 
 
-def _staggers(name: str, dataset: xr.Dataset) -> tuple[str, ...]:
+def _staggers(name: str, variable: xr.Variable) -> tuple[str, ...]:
     """The grid points that a variable's name suggests, likeliest first. On a B grid, v is at the u points."""
-    standard_name = attribute(dataset.variables[name], "standard_name")
+    standard_name = attribute(variable, "standard_name")
     if re.fullmatch(_VELOCITIES["u"], name.lower()) or standard_name.endswith("_x_velocity"):
         return ("u", "cu", *_CENTRES)
     if re.fullmatch(_VELOCITIES["v"], name.lower()) or standard_name.endswith("_y_velocity"):

@@ -16,6 +16,7 @@ from xdarn.errors import InputError, origin
 
 _NOT_POSITIONS = {"value", "error_std", "error_variance", "variable", "units", "status", "predicted", "obs"}
 _VALID = {Role.LONGITUDE: (-360.0, 720.0), Role.LATITUDE: (-90.0001, 90.0001)}
+_USUAL_NAMES = {role.value for role in Role}
 _FILL = 1e30
 _HIGHEST_HPA = 1100.0
 
@@ -33,6 +34,7 @@ class Coordinate:
     units: str | None = None
     labels: tuple[str, ...] | None = None
     calendar: str | None = None
+    standard_name: str = ""
 
     def __str__(self) -> str:
         other = self.role.value if self.role not in (None, Role.LEVEL) else self.name
@@ -87,17 +89,19 @@ class Positions:
         """The variables that give `coordinate`, the one of its own name first."""
         own = [name for name in self._columns if name == coordinate.name]
         own = own or [name for name in self._columns if name.lower() == coordinate.name.lower()]
-        family = LENGTHS if coordinate.role in LENGTHS else {coordinate.role} - {None}
+        standard = [
+            name
+            for name, column in self._columns.items()
+            if coordinate.standard_name and column.attrs.get("standard_name") == coordinate.standard_name
+        ]
+        # One model's levels are not another's, so a level is known only by its name.
+        family = LENGTHS if coordinate.role in LENGTHS else {coordinate.role} - {None, Role.LEVEL}
         alike = [name for name, role in self.roles.items() if role in family]
-        alike.sort(key=lambda name: (self.roles[name] is not coordinate.role, name != self._usual(name)))
-        return list(dict.fromkeys(own + alike))
-
-    def _usual(self, name: str) -> str | None:
-        role = self.roles[name]
-        return role and role.value
+        alike.sort(key=lambda name: (self.roles[name] is not coordinate.role, name not in _USUAL_NAMES))
+        return list(dict.fromkeys(own + standard + alike))
 
     def read(self, coordinate: Coordinate) -> np.ndarray | None:
-        """Every row's position: NaN where it is missing and inf where invalid. None if no variable gives it."""
+        """Each row's position: NaN where missing and inf where invalid. None if no variable gives it."""
         if coordinate not in self._read:
             merged = None
             for name in self.names(coordinate)[: 1 if coordinate.role is Role.TIME else None]:

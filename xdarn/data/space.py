@@ -30,7 +30,7 @@ class Space:
         self.axes = horizontal_coordinates(self.leader)
 
     def order(self, placement: Placement) -> list[int] | None:
-        """For each axis, which of the variable's horizontal coordinates runs along it; None if some lacks one."""
+        """Which of a variable's horizontal coordinates runs along each axis; None if it lacks one."""
         own = horizontal_coordinates(placement)
         if not own or len(own) != len(self.axes) or _spherical(placement) != self.spherical:
             return None
@@ -51,8 +51,9 @@ class Space:
             columns = [convert(values[i], own[i].units, self._units(a), what=own[i].name) for i, a in pairs]
         if self.spherical:
             return Points.on_sphere(*columns)
-        lines = self.leader.axes
-        period = [line.period * float(self._scale(line.coordinates[0])) for line in lines] or [0.0, 0.0]
+        surface = self.leader.surface
+        stated = surface.periods if surface else [line.period for line in self.leader.axes]
+        period = [length * float(self._scale(axis)) for length, axis in zip(stated, self.axes, strict=True)]
         return Points(np.column_stack(columns), np.array(period))
 
     def _units(self, axis: Coordinate) -> str | None:

@@ -14,7 +14,7 @@ from xdarn.data import formulas
 from xdarn.data.axes import SINGLE_PRECISION
 from xdarn.data.locators import Locator, Stencil
 from xdarn.data.positions import Coordinate, units_of
-from xdarn.data.roles import LENGTHS, Role, attribute, formula_terms, role_of
+from xdarn.data.roles import LENGTHS, Role, attribute, formula_terms
 from xdarn.data.units import convert
 
 _COLUMNS_AT_ONCE = 20_000
@@ -27,7 +27,7 @@ class Levels(Locator):
     """Height, depth or pressure along `dim`, computed from `terms` by `formula` in the columns that need it.
 
     Terms that differ between members enter by their ensemble mean. `sizes` are the dimensions of the
-    variable; a term on staggered ones is moved onto them. `surface` is the level of an ocean's surface.
+    variable; a term on staggered ones is moved onto them.
     """
 
     def __init__(
@@ -69,7 +69,8 @@ class Levels(Locator):
 
     @property
     def _up(self) -> int:
-        return {Role.HEIGHT: 1, Role.DEPTH: -1}.get(self.coordinates[0].role, 0)  # type: ignore[arg-type]
+        role = self.coordinates[0].role
+        return (role is Role.HEIGHT) - (role is Role.DEPTH)
 
     def _columns(
         self, stencil: Stencil, row: np.ndarray, corner: np.ndarray
@@ -89,7 +90,7 @@ class Levels(Locator):
 
 
 def _bracket(levels: np.ndarray, positions: np.ndarray, up: int) -> tuple[np.ndarray, np.ndarray]:
-    """The two levels of each column around its position and their weights, which are zero if there are none."""
+    """The two levels around each column's position, and their weights: zero if it has none."""
     rows = np.arange(len(levels))
     offset = levels - positions[:, None]
     crossed = np.pad(offset[:, :-1] * offset[:, 1:] < 0, ((0, 0), (0, 1)))
@@ -153,11 +154,12 @@ def _fits(term: xr.Variable, sizes: Mapping[str, int]) -> bool:
     """Whether every dimension of `term` is one of the variable's, staggered or not, or can be dropped."""
     for dim, size in term.sizes.items():
         target = counterpart(str(dim), sizes)
-        if target is None and dim != "member" and size > 1:
+        if target is None:
+            allowed = dim == "member" or size == 1
+        else:
+            allowed = abs(sizes[target] - size) <= (_shift(target) != _shift(str(dim)))
+        if not allowed:
             return False
-        if target is not None and abs(sizes[target] - size) != 2 * abs(_shift(target) - _shift(str(dim))):
-            if abs(sizes[target] - size) != 1 or _shift(target) == _shift(str(dim)):
-                return False
     return True
 
 
@@ -207,7 +209,7 @@ def _parametric(dataset: xr.Dataset, dim: str) -> Iterator[Recipe]:
 
 
 def _in_one_unit(known: formulas.Formula, terms: dict[str, xr.Variable], named: dict[str, str]) -> Recipe:
-    """A recipe whose dimensional terms share the units of the largest, so that only small ones are converted."""
+    """A recipe in the units of its largest term, so that only small ones need converting."""
     stated = [term for term in known.dimensional if term in terms and attribute(terms[term], "units")]
     units = attribute(terms[max(stated, key=lambda t: terms[t].ndim)], "units") if stated else None
     for term in stated:
