@@ -134,7 +134,7 @@ def lower_scenario(
     delta: float = 1.0,
     complete: bool = False,
 ) -> Scenario:
-    """The sign case of `nu`, and |Phi^-1|. The lower bound is sure to hold if that is at most 1 / xi_lower."""
+    """The sign case of `nu`, and |Phi^-1|. The lower bound holds if that is at most 1 / xi_lower."""
     return _scenario(*nu(eigenvalues, gamma, alpha=alpha, delta=delta, complete=complete))
 
 

@@ -6,7 +6,8 @@ A climatology is an ensemble whose sample mean and covariance (divisor n - 1) ar
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -16,6 +17,8 @@ import xarray as xr
 
 from xdarn.core.moments import Moments, centred
 from xdarn.errors import InputError, origin, warn
+from xdarn.io.ensemble import EnsembleLike, open_ensemble
+from xdarn.io.kinds import state_names
 from xdarn.models.base import Seed, SteppedModel
 from xdarn.progress import compute
 from xdarn.threads import single_blas_thread
@@ -25,6 +28,8 @@ DEFAULT_MEMBERS = 100  # for larger states
 MAX_MEMBERS = 5000
 MAX_SEGMENTS = 10_000
 _ENOUGH_VARIANCE = 0.8
+# New members may leave the old ones' range, and a reader would then mask them.
+_STALE_ATTRIBUTES = ("valid_min", "valid_max", "valid_range", "actual_range", "xdarn_variance_kept")
 
 
 def model_climatology(
@@ -63,6 +68,8 @@ def model_climatology(
     ):
         check_count(name, value, least)
     check_count("segments", segments, 1, MAX_SEGMENTS)
+    if members is not None:
+        check_count("members", members, 2, MAX_MEMBERS)
     samples = steps // every
     if samples < max(segments, 2):
         raise InputError(
@@ -82,7 +89,7 @@ def model_climatology(
     return as_climatology(climatology, samples, fractions, chosen=members is not None)
 
 
-def draw_ensemble(climatology: xr.Dataset, members: int, seed: Seed = 0) -> xr.Dataset:
+def draw_ensemble(climatology: EnsembleLike, members: int, seed: Seed = 0) -> xr.Dataset:
     """`members` independent draws from the Gaussian with the climatology's mean and covariance.
 
     Masked cells stay masked, a chunked climatology gives a lazy ensemble, and asking for more members
@@ -91,23 +98,12 @@ def draw_ensemble(climatology: xr.Dataset, members: int, seed: Seed = 0) -> xr.D
     check_count("members", members, 1)
     if not isinstance(seed, np.random.SeedSequence | np.random.Generator):
         check_count("seed", seed, 0)
-    where = origin(climatology, "climatology")
-    count = climatology.sizes.get("member", 0)
-    if count < 2 or not state_variables(climatology):
-        raise InputError(
-            f"{where}: needs a numeric variable with at least 2 entries along `member`; "
-            "open an archive with open_ensemble(..., member_dim=...)"
-        )
+    climatology = open_ensemble(climatology)
+    where, count = origin(climatology, "climatology"), climatology.sizes["member"]
+    if count < 2:
+        raise InputError(f"{where} has one member, and a climatology needs at least 2 to have a spread")
     noise = np.random.default_rng(seed).standard_normal((members, count))
-    drawn = recombine(climatology, noise / math.sqrt(count - 1), complete=where)
-    drawn.attrs = {key: value for key, value in drawn.attrs.items() if not key.startswith("xdarn_")}
-    return drawn
-
-
-def state_variables(ensemble: xr.Dataset) -> list[str]:
-    """The numeric data variables that have the member dimension."""
-    variables = ((name, ensemble.variables[name]) for name in ensemble.data_vars)
-    return [str(name) for name, v in variables if "member" in v.dims and v.dtype.kind in "fiu"]
+    return recombine(climatology, noise / math.sqrt(count - 1), complete=where)
 
 
 def recombine(ensemble: xr.Dataset, weights: np.ndarray, complete: str | None = None) -> xr.Dataset:
@@ -116,32 +112,36 @@ def recombine(ensemble: xr.Dataset, weights: np.ndarray, complete: str | None = 
     A cell that is missing in any member is masked in all; with `complete`, the name of a file, that is an
     error unless it was missing in all already. What else varied from member to member is dropped.
     """
-    state = state_variables(ensemble)
+    state = state_names(ensemble)
     others = [name for name, v in ensemble.variables.items() if "member" in v.dims and name not in state]
-    result = ensemble.drop_vars([*state, *others])
-    fields = {}
-    for name in state:
-        old = ensemble.variables[name]
-        axis, dtype = old.dims.index("member"), old.dtype if old.dtype.kind == "f" else np.dtype(float)
-        options = {
-            "weights": weights,
-            "axis": axis,
-            "kind": dtype,
-            "what": complete and f"{complete}: {name}",
-        }
-        if old.chunks is None:
-            values = _recombine_block(old.values, **options)
-        else:
-            blocks = whole_members(old)
-            chunks = (*blocks.chunks[:axis], (len(weights),), *blocks.chunks[axis + 1 :])
-            values = blocks.map_blocks(_recombine_block, chunks=chunks, meta=np.empty(0, dtype), **options)
-        stale = ("valid_min", "valid_max", "valid_range", "actual_range")
-        fields[name] = (old.dims, values, {k: v for k, v in old.attrs.items() if k not in stale})
-    result = result.assign(fields)[[name for name in ensemble.data_vars if name not in others]].assign_coords(
-        result.coords
+    result = ensemble.drop_vars(others)
+    attrs = {key: value for key, value in ensemble.attrs.items() if not str(key).startswith("xdarn_")}
+    fields = {
+        name: _recombined(ensemble.variables[name], weights, complete and f"{complete}: {name}")
+        for name in state
+    }
+    result = xr.Dataset(
+        {name: fields.get(name, result.variables[name]) for name in result.data_vars}, result.coords, attrs
     )
     result.encoding = {key: value for key, value in ensemble.encoding.items() if key == "sources"}
     return result
+
+
+def _recombined(old: xr.Variable, weights: np.ndarray, what: str | None) -> xr.Variable:
+    axis, dtype = (
+        old.dims.index("member"),
+        old.dtype.newbyteorder("=") if old.dtype.kind == "f" else np.dtype(float),
+    )
+    combine = partial(_recombine_block, weights=weights, axis=axis, kind=dtype, what=what)
+    if old.chunks is None:
+        values = combine(old.values)
+    else:
+        blocks = whole_members(old)
+        chunks = (*blocks.chunks[:axis], (len(weights),), *blocks.chunks[axis + 1 :])
+        values = blocks.map_blocks(combine, chunks=chunks, meta=np.empty(0, dtype))
+    attrs = {key: value for key, value in old.attrs.items() if key not in _STALE_ATTRIBUTES}
+    encoding = {key: old.encoding[key] for key in ("coordinates", "grid_mapping") if key in old.encoding}
+    return xr.Variable(old.dims, values, attrs, encoding)
 
 
 def whole_members(variable: xr.Variable) -> Any:
@@ -154,8 +154,6 @@ def whole_members(variable: xr.Variable) -> Any:
 
 def member_count(asked: int | None, values: int, samples: int) -> int:
     """How many members to keep. More than values + 1, or than were sampled, would add nothing."""
-    if asked is not None:
-        check_count("members", asked, 2, MAX_MEMBERS)
     limit = asked or (values + 1 if values <= LOSSLESS_VALUES else DEFAULT_MEMBERS)
     return min(limit, values + 1, samples)
 
@@ -183,6 +181,25 @@ def check_count(name: str, value: Any, least: int, most: float = math.inf) -> No
         raise InputError(f"{name} must be a whole number {span}, not {value!r}")
 
 
+def carried_modes(values: int, members: int) -> int:
+    """How many modes to carry while merging. One that is weak in each piece may be strong in the whole."""
+    return values if values <= LOSSLESS_VALUES else 2 * members
+
+
+def merge_moments(first: Moments, second: Moments, modes: int, sizes: list[int]) -> Moments:
+    """Both pieces of a series together, cut back to `modes`."""
+    with single_blas_thread():
+        return first.merge(second).leading(modes, sizes)
+
+
+def in_pairs(join: Callable[..., Any], parts: list[Any], *arguments: Any) -> Any:
+    """Delayed `parts` joined two at a time. The tree is fixed, and with it the round-off."""
+    while len(parts) > 1:
+        pairs = zip(parts[::2], parts[1::2], strict=False)
+        parts = [dask.delayed(join)(a, b, *arguments) for a, b in pairs] + parts[len(parts) // 2 * 2 :]
+    return parts[0]
+
+
 def _recombine_block(
     block: np.ndarray, weights: np.ndarray, axis: int, kind: Any, what: str | None
 ) -> np.ndarray:
@@ -204,23 +221,15 @@ def _recombine_block(
 def _run(
     model: SteppedModel, samples: int, segments: int, seed: int, spin_up: int, every: int, members: int
 ) -> Moments:
-    """All the segments, merged in pairs. The tree of merges is fixed, and with it the round-off."""
     sizes = list(model.variable_sizes().values())
-    # Spare modes are carried along, since one that is weak in each piece may be strong in the whole.
-    modes = sum(sizes) if sum(sizes) <= LOSSLESS_VALUES else 2 * members
+    modes = carried_modes(sum(sizes), members)
     seeds = np.random.SeedSequence(seed).spawn(segments)
-    shares = [samples // segments + (i < samples % segments) for i in range(segments)]
+    segment = partial(_segment, model, spin_up=spin_up, every=every, modes=modes)
     if segments == 1:
-        return _segment(model, seeds[0], samples, spin_up, every, modes)
-    whole = dask.delayed(model, traverse=False)
-    parts = [
-        dask.delayed(_segment)(whole, own, share, spin_up, every, modes)
-        for own, share in zip(seeds, shares, strict=True)
-    ]
-    while len(parts) > 1:
-        pairs = zip(parts[::2], parts[1::2], strict=False)
-        parts = [dask.delayed(_merge)(a, b, modes, sizes) for a, b in pairs] + parts[len(parts) // 2 * 2 :]
-    return compute(parts[0], label="climatology")[0]
+        return segment(seeds[0], samples)
+    shares = [samples // segments + (i < samples % segments) for i in range(segments)]
+    parts = [dask.delayed(segment)(own, share) for own, share in zip(seeds, shares, strict=True)]
+    return compute(in_pairs(merge_moments, parts, modes, sizes), label="climatology")[0]
 
 
 def _segment(model: SteppedModel, seed: Seed, samples: int, spin_up: int, every: int, modes: int) -> Moments:
@@ -237,11 +246,6 @@ def _segment(model: SteppedModel, seed: Seed, samples: int, spin_up: int, every:
                     f"{model!r} overflows in a free run, so it has no climatology; lower its step"
                 )
             moments = Moments.of(states[:, 0])
-            total = _merge(total, moments, modes, sizes) if total else moments
+            total = merge_moments(total, moments, modes, sizes) if total else moments
     assert total is not None
     return total
-
-
-def _merge(first: Moments, second: Moments, modes: int, sizes: list[int]) -> Moments:
-    with single_blas_thread():
-        return first.merge(second).leading(modes, sizes)
