@@ -123,7 +123,7 @@ def _secant_step(
 ) -> np.ndarray:
     raised = (gamma > 1) | ((gamma == 1) & low)
     target = np.where(raised, aim.lower, aim.upper)
-    stepped = gamma * np.clip((target / norms) ** (1 / slope), 0.1, 10.0)
+    stepped = gamma * np.clip(np.minimum(target / norms, 10.0) ** (1 / slope), 0.1, 10.0)
     return np.where(raised, np.clip(stepped, 1.0, _GAMMA_CEILING), np.clip(stepped, GAMMA_FLOOR, 1.0))
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xdarn.data.gaps import judge_gaps, tally_gaps
-from xdarn.data.layout import Field, Layout
+from xdarn.data.layout import Field, Layout, state_variables
 from xdarn.data.lazy_state import Blocks
 from xdarn.data.tiling import Tiling
 from xdarn.data.units import convert
@@ -29,8 +29,8 @@ class Climatology:
     def flat(self) -> np.ndarray:
         flat = self._tiling.layout.stack(self._arrays)
         if not np.isfinite(flat).all():
-            fields = self._tiling.layout.variables.values()
-            tallies = {f.name: tally_gaps(f.view(flat)) for f in fields if f.name in self.dataset}
+            fields, varying = self._tiling.layout.variables.values(), state_variables(self.dataset)
+            tallies = {f.name: tally_gaps(f.view(flat)) for f in fields if f.name in varying}
             self.notes = judge_gaps(tallies, self._tiling.layout, self.dataset, "climatology", 2)[1]
         return flat
 
@@ -46,16 +46,19 @@ class Climatology:
 def align_climatology(climatology: xr.Dataset, layout: Layout, needed: Collection[str]) -> dict[str, Any]:
     """The climatology's data for each state variable, members first, in the ensemble's shape and units.
 
-    One climatology serves every time of a state that has several. Variables not `needed` may be absent.
+    One climatology serves every time of a state that has several. Variables not `needed` may be absent, and
+    one that has no members there counts as constant.
     """
     source, arrays = origin(climatology, "climatology"), {}
+    if not set(state_variables(climatology)) & set(needed):
+        raise InputError(f"{source}: there are no members of {', '.join(map(repr, needed))}")
     for name, field in layout.variables.items():
         if name in climatology.data_vars and "member" in climatology[name].dims:
             _check_coordinates(climatology, layout.template, field, source)
             arrays[name] = _aligned(climatology.variables[name], layout.template, field, source)
-        elif name in needed and field.dims:
+        elif name in needed and field.dims and name not in climatology.variables:
             raise InputError(
-                f"{source}: the climatology has no members of {name!r}; "
+                f"{source}: the ensemble's variable {name!r} is missing; "
                 "add it there, or leave it out of the variables to update"
             )
         else:

@@ -28,13 +28,13 @@ from xdarn.data.state import Job, MemoryState
 from xdarn.errors import InputError, origin
 from xdarn.filters import inflation, labels
 from xdarn.filters.departures import Departures, Verdict
-from xdarn.filters.measure import BOUND_BROKEN, Measure, norm, planned
+from xdarn.filters.measure import Measure, broken_notes, norm, planned
 from xdarn.filters.nudging import Trial
 from xdarn.filters.randomness import Deferred, generator
 from xdarn.filters.relinearise import Nonlinear
 from xdarn.filters.scheme import Scheme
 from xdarn.filters.stages import Analyse, Finish, Relax, limited_name
-from xdarn.flags import NudgingStatus, Status
+from xdarn.flags import Status
 from xdarn.threads import single_blas_thread
 
 
@@ -61,11 +61,7 @@ class Outcome:
         for name, values in arrays.items():
             ensemble.variables[name].data = values
         scalars = {name: np.asarray(value).item() for name, value in scalars.items()}
-        return Outcome(ensemble, learnt, scalars, columns, self.notes + _broken(scalars))
-
-
-def _broken(found: Mapping[str, Any]) -> list[str]:
-    return [BOUND_BROKEN] if found.get("nudging_status") == NudgingStatus.BOUND_BROKEN else []
+        return Outcome(ensemble, learnt, scalars, columns, self.notes + broken_notes(scalars))
 
 
 @dataclass(eq=False)
@@ -342,7 +338,7 @@ class Analyser:
         else:
             measured = measure(state.current.take(index, axis=1), list(state.tallies.values()))
             ensemble = step.prior.analysis(state.current)
-            step.notes += _broken(measured)
+            step.notes += broken_notes(measured)
         found.update(measured)
         if self._space.climatology is not None:
             step.notes += self._space.climatology.notes

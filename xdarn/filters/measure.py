@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,10 +19,15 @@ from xdarn.flags import NudgingStatus
 _TOLERANCE = 1e-9
 _HELD = int(NudgingStatus.BACKGROUND_WITHIN_BOUND)
 
-BOUND_BROKEN = (
-    "the measured residual lies outside its bounds (nudging_status is bound_broken): physical limits, "
-    "a c outside [0, 1] or a nonlinear H can each cause that"
-)
+
+def broken_notes(found: Mapping[Any, Any]) -> list[str]:
+    """The warning for a bound that was found broken only on measuring."""
+    if found.get("nudging_status") != NudgingStatus.BOUND_BROKEN:
+        return []
+    return [
+        "the measured residual lies outside its bounds (nudging_status is bound_broken): physical limits, "
+        "a c outside [0, 1] or a nonlinear H can each cause that"
+    ]
 
 
 def norm(vector: np.ndarray) -> float:

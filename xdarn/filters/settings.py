@@ -17,8 +17,8 @@ import xarray as xr
 from dask.base import tokenize
 from scipy import sparse
 
-from xdarn.errors import InputError
-from xdarn.io.ensemble import open_ensemble
+from xdarn.errors import InputError, origin
+from xdarn.io.climatology import open_climatology
 
 
 class Settings:
@@ -79,7 +79,10 @@ class Settings:
         if not isinstance(given, xr.Dataset | str | Path | list | tuple):
             raise self._refuse("climatology", "a Dataset or a file of model states")
         if not isinstance(given, xr.Dataset) or given.sizes.get("member", 0) < 2:
-            object.__setattr__(self, "climatology", open_ensemble(given))
+            opened = open_climatology(given)
+            if opened.sizes["member"] < 2:
+                raise InputError(f"{origin(opened, 'climatology')}: a climatology needs two or more states")
+            object.__setattr__(self, "climatology", opened)
 
 
 def is_number(value: Any) -> bool:
