@@ -62,7 +62,7 @@ _FLAGS: dict[str, tuple[str, str, Callable[[str, Iterable[str]], Any] | None, st
         "Observation error, such as 0.5 or 'T=1.5 K'.",
     ),
     "units": ("--units", "[NAME=]UNITS", _by_variable, "Units of observed values, or of another column."),
-    "passive": ("--passive", "NAME", _listed, "Score this variable's observations; do not assimilate them."),
+    "passive": ("--passive", "NAME", _listed, "Score this variable or file, but do not assimilate it."),
     "accept": ("--accept", "FLAG=A,B", _accepted, "The good values of a column of quality flags."),
     "ignore": ("--ignore", "NAME", _listed, "Leave out this column of the observations."),
     "missing": ("--missing", "TEXT", _listed, "A number or word that means 'no value'."),

@@ -81,11 +81,12 @@ def match(name: str, known: Iterable[str]) -> str | None:
 
 def encode(texts: np.ndarray) -> tuple[np.ndarray, list[str]]:
     """Codes and labels, with `labels[codes[i]]` the trimmed text of row i ("" where it has none)."""
-    if len(texts) and texts[0] == texts[-1] and (texts == texts[0]).all():
+    if len(texts) and _all_equal(texts):
         return np.zeros(len(texts), np.intp), [_text(texts[0])]
     codes, distinct = pd.factorize(texts, use_na_sentinel=False)
-    labels = [_text(item) for item in distinct]
-    if len(set(labels)) == len(labels):
+    given = distinct.tolist()
+    labels = [item.strip() if type(item) is str else _text(item) for item in given]
+    if labels == given or len(set(labels)) == len(labels):
         return codes, labels
     merged, unique = pd.factorize(np.array(labels, dtype=object))
     return merged[codes], list(unique)
@@ -94,6 +95,13 @@ def encode(texts: np.ndarray) -> tuple[np.ndarray, list[str]]:
 def decode(codes: np.ndarray, labels: list[str]) -> np.ndarray:
     """The text column that `encode` would turn into `codes` and `labels`."""
     return np.array(labels, dtype=object)[codes]
+
+
+def _all_equal(texts: np.ndarray) -> bool:
+    try:
+        return bool((texts[:64] == texts[-1]).all() and (texts == texts[-1]).all())
+    except TypeError:  # pandas.NA is neither equal nor unequal to anything
+        return False
 
 
 def _text(item: Any) -> str:

@@ -16,6 +16,7 @@ from xdarn.errors import InputError, origin, suggest, warn
 from xdarn.flags import Status
 
 MAX_CORRELATED = 10_000
+_VALID = {"longitude": (-360.0, 720.0), "latitude": (-90.0001, 90.0001)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,8 +89,8 @@ def screen(observations: xr.Dataset, positions: Sequence[str] = ()) -> np.ndarra
     for place in places.values():
         mark(status, np.isnan(place), Status.MISSING_POSITION)
     for name, place in places.items():
-        limit = {"latitude": 90.0, "longitude": 360.0}.get(axes[name], np.finfo(float).max)
-        mark(status, np.abs(place) > limit, Status.INVALID_POSITION)
+        low, high = _VALID.get(axes[name], (-np.inf, np.inf))
+        mark(status, np.isinf(place) | (place < low) | (place > high), Status.INVALID_POSITION)
     if (axes or positions) and "error_covariance" not in observations.variables:
         names = [*axes, *positions, "time", "variable", "units", "error_std", "error_variance"]
         keys = [column(observations, name) for name in names if name in observations.variables]
@@ -316,7 +317,7 @@ def _convert(
     shape = (len(names) + 1, len(units), len(error_units))
     kind = np.ravel_multi_index((variable + 1 if names else 0 * variable, unit, error_unit), shape)
 
-    stretch, final, labels = np.ones(len(value)), np.zeros(len(value), np.intp), []
+    stretch, final, labels = np.ones(len(value)), np.zeros(len(value), np.intp), list[str]()
     for code in np.flatnonzero(np.bincount(kind)):
         v, u, e = np.unravel_index(code, shape)
         rows = kind == code

@@ -72,7 +72,7 @@ def superob(observations: xr.Dataset, spacing: Spacing) -> xr.Dataset:
 
 @dataclass
 class _Boxes:
-    """`rows` are the usable ones, box by box, the best of each `first`. `binned` columns vary within a box."""
+    """The usable `rows` box by box, the best of each `first`. `binned` columns vary within a box."""
 
     status: np.ndarray
     rows: np.ndarray
@@ -179,15 +179,13 @@ def _horizontal(
         plane = [name for name, axis in axes.items() if axis != "vertical"]
         if not plane:
             raise InputError(
-                f"{origin(observations, 'observations')}: {what} finds no longitude and latitude, or x and y; "
+                f"{origin(observations, 'observations')}: {what} finds no longitude and latitude, x or y; "
                 f"give a spacing for each column of positions (--{what} NAME=SIZE)"
             )
         return [_in_boxes(observations, name, size, what)[rows] for name in plane], plane
     number, units = _positive(size, what)
     if units is None:
-        raise InputError(
-            f"{what}: on the sphere a spacing needs a unit, as in '{size} km' or '{size} degrees'"
-        )
+        raise InputError(f"{what}: a spacing on the sphere needs a unit: '{size} km' or '{size} degrees'")
     if convertible(units, "degree"):
         angle = float(convert(number, units, "radian", what=what))
     else:
@@ -195,9 +193,9 @@ def _horizontal(
     lon, lat = (table.numbers(observations, named[axis])[rows] for axis in ("longitude", "latitude"))
     # Bands of latitude, each cut into as many boxes as fit round it, so that all have about the same area.
     bands = max(1, round(np.pi / angle))
-    north = np.minimum((lat + 90) * bands / 180, np.nextafter(bands, 0))
+    north = np.clip((lat + 90) * bands / 180, 0, np.nextafter(bands, 0))
     around = np.maximum(1, np.rint(2 * np.pi / angle * np.sin(np.pi * (np.floor(north) + 0.5) / bands)))
-    east = np.where(np.abs(lat) == 90, 0, lon % 360 * around / 360 % around)
+    east = np.where(np.abs(lat) >= 90, 0, lon % 360 * around / 360 % around)
     others = [name for name, axis in axes.items() if axis == "plane"]
     return [north, east], [named["longitude"], named["latitude"], *others]
 

@@ -69,7 +69,9 @@ def read_obs_seq(data: bytes, source: str, options: Options) -> Sheet:
             "the file is truncated, or was edited or joined to another by hand"
         )
     records = [_record(block, header, f"{source}: OBS {i}") for i, block in enumerate(blocks, 1)]
-    table = np.array([record.numbers for record in records]).reshape(-1, len(header.copies + header.flags))
+    table = np.array([record.numbers for record in records]).reshape(
+        len(records), len(header.copies + header.flags)
+    )
     table[table == _MISSING] = np.nan
     named = dict(zip(header.copies + header.flags, table.T, strict=True))
     kinds = [header.kinds.get(r.kind, f"state_{-r.kind}" if r.kind < 0 else str(r.kind)) for r in records]

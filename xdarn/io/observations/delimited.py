@@ -14,12 +14,13 @@ import numpy as np
 import pandas as pd
 
 from xdarn.data.columns import decode, encode, is_label, own_spelling, position_axis
-from xdarn.errors import InputError
+from xdarn.errors import InputError, warn
 from xdarn.io.observations import numerals
 from xdarn.io.observations.dialect import Dialect, sniff, split
 from xdarn.io.observations.options import Options, is_number
 from xdarn.io.observations.sheet import Column, Sheet
 
+_SUMMARY = re.compile(r"(?i)(grand )?(totals?|sum|summe|mean|average|min|max|minimum|maximum):?")
 _QUICK_BLANKS = ["", "NA", "N/A", "n/a", "NaN", "nan", "NAN", "null", "NULL", "None", "#N/A"]
 
 
@@ -28,12 +29,12 @@ def read_delimited(data: bytes, source: str, options: Options) -> Sheet:
     mentioned = chain(options.names.values(), options.variables, options.accept)
     try:
         dialect = sniff(data, source, {name.casefold() for name in mentioned})
-        return _Reader(source, dialect, _body(data, dialect), options).sheet()
+        return _Reader(source, dialect, _body(data, dialect, source), options).sheet()
     except csv.Error as error:
         raise InputError(f"{source}: not a readable table ({error})") from error
 
 
-def _body(data: bytes, dialect: Dialect) -> bytes:
+def _body(data: bytes, dialect: Dialect, source: str) -> bytes:
     """The lines of data. Comments, repeated headers and a footer are emptied, so line numbers still hold."""
     start = 0
     for _ in range(dialect.start):
@@ -53,7 +54,10 @@ def _body(data: bytes, dialect: Dialect) -> bytes:
     end = len(body)
     while end > 0 and len(dialect.names) > 1:
         begin = body.rfind(b"\n", 0, end)
-        if not _is_footer(split(body[begin + 1 : end].decode(), dialect.delimiter)):
+        cells = split(body[begin + 1 : end].decode(), dialect.delimiter)
+        if cells and _SUMMARY.fullmatch(cells[0]) and own_spelling(dialect.names[0]) != ("variable", 0):
+            warn(f"{source}: the closing row {cells[0]!r} was taken for a summary, not for an observation")
+        elif not _is_footer(cells):
             break
         end = begin
     return body[1 : max(end + 1, 0)]
@@ -64,7 +68,7 @@ def _is_footer(cells: list[str]) -> bool:
         return True
     return (
         not any(cells[1:])
-        and re.search(r"[^\W\d]{2}.*[ :]|(?i:^end$|^eof$)| [^\W\d]{3}", cells[0]) is not None
+        and re.search(r"[^\W\d]{2}.*[ :]|(?i:^end$|^eof$|^```$)| [^\W\d]{3}", cells[0]) is not None
     )
 
 
@@ -78,13 +82,13 @@ class _Reader:
     def sheet(self) -> Sheet:
         self.marks = self._decimal_marks()
         self.as_text = [self._is_text(i) for i in range(len(self.dialect.names))]
-        frame = self._frame()
-        blank = np.ones(len(frame), bool)
-        raw = []
-        for number in frame:
-            cells = frame[number]
-            raw.append(cells.to_numpy() if cells.dtype.kind in "fiu" else _encoded(cells))
-            blank &= _blank(raw[-1])
+        # With no single evident mark, pandas must not choose one: every cell goes the careful way.
+        frame = self._frame(self.as_text if len(self.marks) == 1 else [True] * len(self.as_text))
+        unread = [dtype.kind not in "fiu" for dtype in frame.dtypes]
+        if len(self.marks) == 1 and unread != self.as_text:
+            frame = self._frame(unread)  # pandas leaves such a column part numbers, part text
+        raw = [c.to_numpy() if c.dtype.kind in "fiu" else _encoded(c) for _, c in frame.items()]
+        blank = np.all([_blank(cells) for cells in raw], axis=0)
         self.rows = np.flatnonzero(~blank)
         if _blank(raw[-1])[self.rows].any():
             self._check_widths()
@@ -95,8 +99,12 @@ class _Reader:
             if not name:
                 self._check_unnamed(i, raw[i])
                 continue
-            column = self._parsed(i, raw[i][0][keep], raw[i][1]) if isinstance(raw[i], tuple) else None
-            column = column or Column(raw[i][keep].astype(float, copy=False))
+            cells = raw[i]
+            if isinstance(cells, tuple):
+                column = self._parsed(i, cells[0][keep], cells[1])
+                column.coded = None if blank.any() or column.numeric else cells
+            else:
+                column = Column(cells[keep].astype(float, copy=False))
             column.attrs = {"units": units} if units else {}
             if name in columns and not self.options.ignores(name):
                 if pd.Series(column.values).equals(pd.Series(columns[name].values)):
@@ -131,10 +139,8 @@ class _Reader:
         cells = [cell for cell in cells if cell.casefold() not in numerals.BLANKS]
         return 2 * sum(map(numerals.looks_numeric, cells)) < len(cells)
 
-    def _frame(self) -> pd.DataFrame:
+    def _frame(self, as_text: list[bool]) -> pd.DataFrame:
         width, delimiter = len(self.dialect.names), self.dialect.delimiter
-        # With no single evident mark, pandas must not choose one: every cell goes the careful way.
-        as_text = self.as_text if len(self.marks) == 1 else [True] * width
         blanks = _QUICK_BLANKS + [text for text in self.options.missing or () if not is_number(text)]
         try:
             with warnings.catch_warnings():
@@ -152,7 +158,6 @@ class _Reader:
                     decimal="," if self.marks == {","} and delimiter != "," else ".",
                     skip_blank_lines=False,
                     skipinitialspace=True,
-                    float_precision="round_trip",
                 )
         except pd.errors.EmptyDataError:
             return pd.DataFrame(np.empty((0, width)))
@@ -162,7 +167,7 @@ class _Reader:
                     f"{self.source}: a quotation mark is never closed; is the file truncated?"
                 ) from error
             self._check_widths()
-            return self._trimmed()._frame()
+            return self._trimmed()._frame(as_text)
 
     def _trimmed(self) -> _Reader:
         """This reader with the empty cells beyond the header's last column cut from every line."""
@@ -254,7 +259,7 @@ class _Reader:
 
 def _trouble(cell: str) -> str:
     if numerals.looks_numeric(cell):
-        return f"{cell!r}, whose decimal mark is ambiguous; write one kind throughout and set decimal (--decimal)"
+        return f"{cell!r}, whose decimal mark is ambiguous; use one throughout and set decimal (--decimal)"
     return f"{cell!r}, which is not a number; correct it, or name it in missing (--missing)"
 
 
@@ -264,5 +269,5 @@ def _encoded(cells: pd.Series) -> tuple[np.ndarray, list[str]]:
 
 def _blank(cells: np.ndarray | tuple[np.ndarray, list[str]]) -> np.ndarray:
     if isinstance(cells, tuple):
-        return np.array([not label for label in cells[1]], dtype=bool)[cells[0]]
+        return cells[0] == (cells[1].index("") if "" in cells[1] else -1)
     return np.isnan(cells)

@@ -11,7 +11,8 @@ from xdarn.data.units import standard_units
 from xdarn.errors import InputError
 from xdarn.io.observations.numerals import BLANKS, looks_numeric
 
-SAMPLE_BYTES = 65536
+_SAMPLE_BYTES = 131_072
+_DEEPEST_HEADER = 500
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _COMMENT = re.compile(r"\s*(#+|%|//|!)\s*")
 
@@ -41,12 +42,13 @@ def sniff(data: bytes, source: str, expected: set[str]) -> Dialect:
 
     `expected` holds the column names that the user's options mention, in lower case.
     """
-    lines = data[:SAMPLE_BYTES].decode(errors="ignore").split("\n")
-    lines = lines[:-1] if len(data) > SAMPLE_BYTES else lines
+    text = data[:_SAMPLE_BYTES].decode(errors="ignore")
+    lines = text.split("\n")
+    lines = lines[:-1] if len(data) > _SAMPLE_BYTES else lines
     declared = re.fullmatch(r'"?sep=(.)"?[,;\t]*', lines[0]) if lines else None
-    delimiters = [declared[1]] if declared else _DELIMITERS
+    delimiters = [declared[1]] if declared else [d for d in _DELIMITERS if d == "," or d in text]
     found = [
-        (merit, -rank, number, delimiter)
+        (merit, -rank, -number, delimiter)
         for rank, delimiter in enumerate(delimiters)
         for merit, number in _headers(lines, delimiter, expected)
     ]
@@ -56,11 +58,15 @@ def sniff(data: bytes, source: str, expected: set[str]) -> Dialect:
             "such as 'lon,lat,value,error_std'"
         )
     _, _, number, delimiter = max(found)
+    number = -number
     names, units = zip(*map(_name_and_units, _cells(lines[number], delimiter)), strict=True)
     start = number + 1
     below = _cells(lines[start], delimiter) if start < len(lines) else []
     if _is_units_row(below, len(names)):
-        units = tuple(a or b.strip("()[]") for a, b in zip(units, [*below, *[""] * len(names)], strict=False))
+        units = tuple(
+            a or b.strip("()[]").removeprefix("-")
+            for a, b in zip(units, [*below, *[""] * len(names)], strict=False)
+        )
         start += 1
     sample = [split(line, delimiter) for line in lines[start : start + 200] if not _COMMENT.match(line)]
     return Dialect(delimiter, list(names), list(units), lines[number], start, [r for r in sample if any(r)])
@@ -76,7 +82,7 @@ def _headers(lines: list[str], delimiter: str, expected: set[str]) -> list[tuple
     found: list[tuple[tuple[int, ...], int]] = []
     waiting: list[tuple[int, list[str]]] = []
     rows_seen = 0
-    for number, line in enumerate(lines):
+    for number, line in enumerate(lines[:_DEEPEST_HEADER]):
         cells, commented = _cells(line, delimiter), bool(_COMMENT.match(line))
         if not any(map(looks_numeric, cells)) or _known(cells, expected) > 1:
             if any(cells):
@@ -84,7 +90,8 @@ def _headers(lines: list[str], delimiter: str, expected: set[str]) -> list[tuple
         elif not commented:
             found += [(_merit(lines[n], names, cells, expected), n) for n, names in waiting]
             waiting, rows_seen = [], rows_seen + 1
-            if rows_seen > 40:
+            # Once rows lie under a line that clearly names them, no later line may take its place.
+            if rows_seen > 40 or any(merit[0] > 2 and merit[1] for merit, _ in found):
                 break
     found += [
         (_merit(lines[n], names, names, expected), n) for n, names in waiting if _known(names, expected)
@@ -93,13 +100,14 @@ def _headers(lines: list[str], delimiter: str, expected: set[str]) -> list[tuple
 
 
 def _known(cells: list[str], expected: set[str]) -> int:
-    names = {_name_and_units(cell)[0] for cell in cells}
+    names = {_name_and_units(cell)[0] for cell in cells if not looks_numeric(cell[:1])}
+    names -= {name for name in names if len(name) > 40 and name.casefold() not in expected}
     return sum(bool(own_spelling(n) or position_axis(n, {}) or n.casefold() in expected) for n in names)
 
 
 def _merit(line: str, names: list[str], row: list[str], expected: set[str]) -> tuple[int, ...]:
     known = _known(names, expected)
-    fits = len(names) > 1 and len(names) == len(row)
+    fits = len(names) > 1 and len(names) == len(row) and not set(names) & set(_DELIMITERS)
     # A title that happens to hold "time" and "depth" must not beat a line made of such names.
     convincing = known > 0 and (fits or 2 * known >= sum(map(bool, names)))
     return (known + fits if convincing else 0, fits, not _COMMENT.match(line), sum(map(bool, names)))
@@ -113,6 +121,8 @@ def _name_and_units(cell: str) -> tuple[str, str]:
 
 def _is_units_row(cells: list[str], width: int) -> bool:
     words = [cell.strip("()[]") for cell in cells if cell.casefold() not in BLANKS and cell != "1"]
-    if not words or len(cells) != width or any(map(looks_numeric, words)):
+    if len(cells) != width or any(map(looks_numeric, words)):
         return False
+    if not words:
+        return "-" in cells and "1" not in cells
     return 2 * sum(word == "UTC" or standard_units(word) is not None for word in words) > len(words)

@@ -14,12 +14,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xdarn.data.columns import decode, encode, is_label, match, own_spelling, position_axis
+from xdarn.data.columns import decode, encode, is_label, own_spelling, position_axis
 from xdarn.data.observations import check_covariance_size
-from xdarn.errors import InputError, suggest
+from xdarn.errors import InputError
 from xdarn.io.observations.options import Options
 from xdarn.io.observations.quality import is_flag
-from xdarn.io.observations.sheet import Column, Sheet, listed
+from xdarn.io.observations.sheet import Column, Sheet, listed, present
 
 MAX_ROWS = 100_000_000
 MEMBER_DIMS = ("member", "realization", "number", "ens")
@@ -45,7 +45,7 @@ def flatten(
     if value is not None:
         return [layout.sheet(variables[value].dims, None, options)]
     if options.variables:
-        chosen = [_find(name, variables, source) for name in options.variables]
+        chosen = present(options.variables, list(variables), source)
     else:
         chosen = layout.measured(declared, set(options.names.values()) | set(options.accept))
     shapes: dict[frozenset[Hashable], list[str]] = {}
@@ -54,16 +54,9 @@ def flatten(
     return [layout.sheet(variables[names[0]].dims, names, options) for names in shapes.values()]
 
 
-def _find(name: str, variables: Mapping[str, xr.Variable], source: str) -> str:
-    found = match(name, variables)
-    if found is None:
-        raise InputError(f"{source}: has no variable {name!r}; {suggest(name, variables)}")
-    return found
-
-
 def _value_name(variables: Mapping[str, xr.Variable], source: str, options: Options) -> str | None:
     if "value" in options.names:
-        return _find(options.names["value"], variables, source)
+        return present([options.names["value"]], list(variables), source)[0]
     ranked = [(own[1], name) for name in variables if (own := own_spelling(name)) and own[0] == "value"]
     return min((pair for pair in ranked if pair[1] not in variables[pair[1]].dims), default=(0, None))[1]
 
@@ -113,7 +106,7 @@ class _Layout:
         return found
 
     def _coordinates(self, declared: bool) -> set[str]:
-        """What locates the samples. Where CF's attributes do, a `pressure` they leave out is a measurement."""
+        """What locates the samples. Where CF's attributes do, a `pressure` that they omit is measured."""
         named = {n for item in self.variables.values() for n in _pointed(item, "coordinates")}
         found = set()
         for name, item in self.variables.items():
@@ -144,6 +137,10 @@ class _Layout:
             and not set(item.dims) & set(MEMBER_DIMS)
             and all(dim in located or dim in self.parents or self.sizes[dim] == 1 for dim in item.dims)
         }
+        if not candidates and (members := set(self.sizes) & set(MEMBER_DIMS)):
+            raise InputError(
+                f"{self.source}: with its dimension {members.pop()!r} this is an ensemble, not observations"
+            )
         if not candidates:
             raise InputError(
                 f"{self.source}: found no observed values among {listed(self.variables) or 'its variables'}; "
@@ -166,7 +163,7 @@ class _Layout:
         for name, item in self.variables.items():
             if name in ("predicted", "error_covariance") or name == options.names.get("predicted"):
                 columns[name] = self._matrix(name, item, dims)
-            elif self._belongs(name, item, index, options):
+            elif self._belongs(name, item, index, options) or (measured is None and not item.ndim):
                 columns[name] = Column(_gather(item, dims, index), _attrs(item))
         padding = self._padding(columns, measured, index)
         if padding.any():

@@ -44,7 +44,7 @@ def _same_positions(parts: list[xr.Dataset]) -> list[xr.Dataset]:
                 continue
             what = f"{origin(part, 'observations')}: {name!r}"
             values = convert(item.values, item.attrs.get("units"), units, what=what)
-            part = part.drop_vars(name).assign({ours: ("obs", values, item.attrs)})
+            part = part.drop_vars([name]).assign({ours: ("obs", values, item.attrs)})
         result.append(part)
     return result
 
@@ -74,10 +74,11 @@ def _joined(name: str, parts: list[xr.Dataset], source: str) -> xr.Variable:
         return xr.Variable(model.dims, scipy.linalg.block_diag(*(item.values for item in present)))
     if name == "predicted" and (len(present) < len(parts) or len({item.shape[0] for item in present}) > 1):
         raise InputError(
-            f"{source}: not every file has 'predicted' for the same members; leave it out (--ignore predicted)"
+            f"{source}: the files' 'predicted' differ in members or presence; drop it (--ignore predicted)"
         )
     if name == "time":
         return _joined_times(parts, source)
+    blank: float | str | None
     if all(item.dtype.kind in "fiub" for item in present):
         blank, dtype = np.nan, None
     else:

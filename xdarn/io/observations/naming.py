@@ -6,7 +6,7 @@ import re
 
 import numpy as np
 
-from xdarn.data.columns import ERRORS, match, own_spelling, plain, position_axis
+from xdarn.data.columns import ERRORS, encode, match, own_spelling, plain, position_axis
 from xdarn.errors import InputError, suggest
 from xdarn.io.observations.options import EVERY, Options
 from xdarn.io.observations.quality import ancillaries
@@ -141,12 +141,12 @@ def companion_errors(sheet: Sheet, candidates: list[str]) -> dict[str, tuple[str
     return found
 
 
-def flag_names(column: Column) -> np.ndarray:
-    """A `variable` column as text: codes become their CF flag meanings."""
+def variable_names(column: Column) -> tuple[np.ndarray, list[str]]:
+    """A `variable` column as codes and labels. Numbers become their CF flag meanings."""
     if not column.numeric or "flag_meanings" not in column.attrs:
-        return column.values
+        return column.encoded()
     codes, words = np.ravel(column.attrs.get("flag_values", ())), str(column.attrs["flag_meanings"]).split()
     names = column.values.astype(float).astype(object)
     for code, word in zip(codes, words, strict=False):
         names[column.values == code] = word
-    return names
+    return encode(names)

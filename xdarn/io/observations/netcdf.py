@@ -12,7 +12,6 @@ import xarray as xr
 
 from xdarn.data.columns import own_spelling
 from xdarn.data.observations import check_covariance_size
-from xdarn.errors import InputError
 from xdarn.io.access import reading
 from xdarn.io.integrity import check_netcdf
 from xdarn.io.observations.features import MEMBER_DIMS, check_rows, flatten
@@ -121,8 +120,4 @@ def _interpret_roms(sheet: Sheet, attrs: dict[str, Any]) -> None:
     if (given <= 0).any():
         columns["depth"] = Column(np.where(given <= 0, -given, np.nan), {"units": "m", "positive": "down"})
     if (given > 0).any():
-        level, shape = np.where(given > 0, given, np.nan), np.ravel(attrs.get("grid_Lm_Mm_N", []))
-        if len(shape) == 3:
-            columns["s_rho"] = Column((level - 0.5) / shape[2] - 1, {"long_name": "S-coordinate"})
-        else:
-            columns["level"] = Column(level, {"long_name": "model level, 1 at the bottom"})
+        columns["level"] = Column(np.where(given > 0, given, np.nan), {"long_name": "level, 1 at the bottom"})

@@ -63,7 +63,7 @@ def open_observations(
     units
         Replaces the file's units: ``"degC"`` for the values, or ``{variable or column: units}``.
     passive
-        Variables that are scored but not assimilated.
+        Variables, or whole files, that are scored but not assimilated.
     accept
         ``{flag column: its good values}``. Rows with other values get the status `source_rejected`.
     ignore
@@ -174,7 +174,7 @@ def _keep_labels(given: xr.Dataset, part: xr.Dataset, options: Options) -> None:
 
 def _check_mentions(options: Options, known: set[str], where: str) -> None:
     """A misspelt name in an option must not go unnoticed."""
-    for option in ("variables", "error_std", "units", "passive"):
+    for option in ("variables", "error_std", "units", "passive", "accept"):
         for name in getattr(options, option):
             if match(name, known) is None:
                 choices = sorted(known - {EVERY, ""})

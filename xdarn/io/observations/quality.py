@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from xdarn.data.columns import encode, match, plain
-from xdarn.errors import InputError, suggest, warn
+from xdarn.errors import warn
 from xdarn.flags import Status
 from xdarn.io.observations.options import Options, is_number
 from xdarn.io.observations.sheet import Column, Sheet, listed
@@ -41,7 +41,10 @@ def rejected(sheet: Sheet, measured: list[str], options: Options, *, judged: boo
 
     If the flags have been `judged` already, only those that the option `accept` names are read.
     """
-    accepted = {_flag_column(name, sheet): values for name, values in options.accept.items()}
+    accepted = {
+        match(name, sheet.columns) or match(f"{name}_flag", sheet.columns): values
+        for name, values in options.accept.items()
+    }
     found = {name: np.zeros(len(sheet), bool) for name in measured}
     for name, flag in sheet.columns.items():
         owners = [key for key, column in sheet.columns.items() if name in ancillaries(column)]
@@ -59,13 +62,6 @@ def rejected(sheet: Sheet, measured: list[str], options: Options, *, judged: boo
 def ancillaries(column: Column) -> list[str]:
     """The names in CF's attribute `ancillary_variables`."""
     return str(column.attrs.get("ancillary_variables", "")).split()
-
-
-def _flag_column(name: str, sheet: Sheet) -> str:
-    found = match(name, sheet.columns)
-    if found is None:
-        raise InputError(f"{sheet.source}: accept names no column {name!r}; {suggest(name, sheet.columns)}")
-    return found
 
 
 def _named_owner(name: str, sheet: Sheet) -> list[str]:
@@ -126,7 +122,7 @@ def _judged(name: str, flag: Column, source: str) -> np.ndarray:
     return bad[codes]
 
 
-def read_status(sheet: Sheet) -> np.ndarray:
+def read_status(sheet: Sheet, options: Options, *, trusted: bool) -> np.ndarray:
     """Take xdarn's own `status` out of the sheet. A column that only shares the name becomes a flag."""
     column = sheet.columns.pop("status", None)
     if column is not None:
@@ -134,10 +130,11 @@ def read_status(sheet: Sheet) -> np.ndarray:
         ours = {key: flag for flag in Status for key in (flag.name.lower(), str(flag.value))} | {
             "": Status.USED
         }
+        foreign = match("status", options.accept) is not None
         stated = str(column.attrs.get("flag_meanings", "used")).startswith("used")
-        if stated and all(label.casefold() in ours for label in labels):
+        if stated and not foreign and all(label.casefold() in ours for label in labels):
             status = np.array([ours[label.casefold()] for label in labels], np.int8)[codes]
-            if "flag_meanings" in column.attrs or not column.numeric or _plausible(status, sheet):
+            if trusted or "flag_meanings" in column.attrs or not column.numeric or _plausible(status, sheet):
                 return status
         sheet.columns["status_flag"] = column
     return np.zeros(len(sheet), np.int8)

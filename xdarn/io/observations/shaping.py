@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,18 +12,18 @@ import xarray as xr
 from xdarn.data.columns import ERRORS, OWN, decode, encode, is_label, match, plain, position_axis
 from xdarn.data.observations import mark
 from xdarn.data.units import convert
-from xdarn.errors import InputError, suggest, warn
+from xdarn.errors import InputError, warn
 from xdarn.flags import Status
 from xdarn.io.observations.naming import (
     companion_errors,
-    flag_names,
     rename,
     respell_positions,
     settle_bare_error,
+    variable_names,
 )
 from xdarn.io.observations.options import EVERY, Options
 from xdarn.io.observations.quality import is_flag, read_status, rejected
-from xdarn.io.observations.sheet import Column, Sheet, listed
+from xdarn.io.observations.sheet import Column, Sheet, listed, present
 from xdarn.io.observations.times import read_times
 
 _STATUS_WORDS = "used missing_value"
@@ -55,7 +56,7 @@ def shape(sheet: Sheet, options: Options, *, from_file: bool) -> tuple[xr.Datase
     judged = "status" in sheet.columns and _STATUS_WORDS in str(
         sheet.columns["status"].attrs.get("flag_meanings")
     )
-    status = read_status(sheet)
+    status = read_status(sheet, options, trusted=not from_file)
     long = "value" in sheet.columns
     measured = ["value"] if long else _measured(sheet, options)
     _read_numbers(sheet, measured, options, from_file)
@@ -72,19 +73,13 @@ def shape(sheet: Sheet, options: Options, *, from_file: bool) -> tuple[xr.Datase
     dataset = _dataset(rows, ours)
     if not options.variables and (not long or sheet.mixed):
         dataset.encoding["all_variables"] = True
-    return dataset, known | {*rows.labels, *ours}
+    return dataset, known | {*rows.labels, *ours, *_file_names(sheet)}
 
 
 def _measured(sheet: Sheet, options: Options) -> list[str]:
     """The columns that hold observed values, in a table with one column a variable."""
     if options.variables:
-        available = sheet.measured or list(sheet.columns)
-        if sheet.measured is not None and not sheet.mixed:
-            return sheet.measured
-        for name in options.variables:
-            if match(name, available) is None:
-                raise InputError(f"{sheet.source}: has no column {name!r}; {suggest(name, available)}")
-        return [str(match(name, available)) for name in options.variables]
+        return present(options.variables, sheet.measured or list(sheet.columns), sheet.source)
     if "variable" in sheet.columns or "units" in sheet.columns:
         raise InputError(_no_values(sheet))
     names = sheet.measured or [name for name in sheet.columns if _may_be_measured(name, sheet, options)]
@@ -107,7 +102,7 @@ def _may_be_measured(name: str, sheet: Sheet, options: Options) -> bool:
 
 def _no_values(sheet: Sheet) -> str:
     return (
-        f"{sheet.source}: no column 'value' among {listed(sheet.columns)}; name the column of observed values "
+        f"{sheet.source}: no column 'value' among {listed(sheet.columns)}; name the column of values "
         "(--obs-name value=NAME), or those of each variable (--obs-variable NAME)"
     )
 
@@ -152,7 +147,7 @@ def _out_of_range(column: Column) -> np.ndarray:
     attrs = column.attrs
     try:
         low, high = np.ravel(attrs.get("valid_range", (-np.inf, np.inf))).astype(float)
-        low, high = float(attrs.get("valid_min", low)), float(attrs.get("valid_max", high))
+        low, high = np.array([attrs.get("valid_min", low), attrs.get("valid_max", high)], float).ravel()
     except (TypeError, ValueError):
         low, high = -np.inf, np.inf
     return (column.values < low - 1e-6 * abs(low)) | (column.values > high + 1e-6 * abs(high))
@@ -161,7 +156,7 @@ def _out_of_range(column: Column) -> np.ndarray:
 def _long_rows(sheet: Sheet) -> Rows:
     value = sheet.columns["value"]
     named = sheet.columns.pop("variable", None)
-    codes, labels = (np.zeros(len(sheet), np.intp), [""]) if named is None else encode(flag_names(named))
+    codes, labels = (np.zeros(len(sheet), np.intp), [""]) if named is None else variable_names(named)
     companion = companion_errors(sheet, ["value"]).get("value")
     if companion and not set(ERRORS) & set(sheet.columns):
         sheet.columns[ERRORS[companion[1]]] = sheet.columns.pop(companion[0])
@@ -270,7 +265,7 @@ def _set_errors(rows: Rows, ours: list[str], options: Options) -> None:
     if "error_units" not in columns or "error_std" not in columns:
         return
     theirs, their_units = encode(columns.pop("error_units").values)
-    values, value_units = encode(columns["units"].values) if "units" in columns else (0 * theirs, [""])
+    values, value_units = columns["units"].encoded() if "units" in columns else (0 * theirs, [""])
     error, pending = columns["error_std"].values.copy(), np.zeros(size, bool)
     for pair in np.flatnonzero(np.bincount(pairs := theirs * len(value_units) + values)):
         have, want = their_units[pair // len(value_units)], value_units[pair % len(value_units)]
@@ -285,9 +280,13 @@ def _set_errors(rows: Rows, ours: list[str], options: Options) -> None:
         columns["error_units"] = Column(np.where(pending, decode(theirs, their_units), ""))
 
 
+def _file_names(sheet: Sheet) -> tuple[str, ...]:
+    return sheet.source, os.path.basename(sheet.source), os.path.join(os.curdir, sheet.source)
+
+
 def _set_passive(rows: Rows, ours: list[str], options: Options) -> None:
-    table = dict.fromkeys(options.passive, True)
-    passive = [bool(_setting(table, *names)) for names in zip(rows.labels, ours, strict=True)]
+    table, files = dict.fromkeys(options.passive, True), _file_names(rows.sheet)
+    passive = [bool(_setting(table, *names, *files)) for names in zip(rows.labels, ours, strict=True)]
     mark(rows.status, np.array(passive, bool)[rows.codes], Status.PASSIVE)
 
 
@@ -295,7 +294,7 @@ def _dataset(rows: Rows, ours: list[str]) -> xr.Dataset:
     columns = rows.sheet.columns
     rows.status[~np.isfinite(columns["value"].values)] = Status.MISSING_VALUE
     if "units" in columns:
-        codes, units = encode(columns.pop("units").values)
+        codes, units = columns.pop("units").encoded()
         columns["value"].attrs.pop("units", None)
         if any(units):
             columns["units"] = Column(decode(codes, units))

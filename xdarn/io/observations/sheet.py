@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from xdarn.data.columns import position_axis
+from xdarn.data.columns import encode, match, position_axis
+from xdarn.errors import InputError, suggest
 
 
 @dataclass
@@ -24,6 +25,7 @@ class Column:
     fault: str | None = None
     error_std: np.ndarray | None = None
     status: np.ndarray | None = None
+    coded: tuple[np.ndarray, list[str]] | None = None
 
     @property
     def numeric(self) -> bool:
@@ -35,7 +37,11 @@ class Column:
 
     def holding(self, values: np.ndarray) -> Column:
         """The same column with other values."""
-        return replace(self, values=values)
+        return replace(self, values=values, coded=None)
+
+    def encoded(self) -> tuple[np.ndarray, list[str]]:
+        """The column as codes and labels, which a reader that had them already keeps in `coded`."""
+        return self.coded or encode(self.values)
 
 
 @dataclass
@@ -43,7 +49,8 @@ class Sheet:
     """Columns of equal length.
 
     `measured` lists the columns that hold observed values, where the format tells. `mixed` says that
-    the format keeps every kind of observation in one file, whatever the model. `place` names a row in a message.
+    the format keeps every kind of observation in one file, whatever the model. `place` names a row in a
+    message.
     """
 
     source: str
@@ -58,6 +65,15 @@ class Sheet:
     def locates(self, name: str) -> bool:
         """Whether a column gives a position."""
         return position_axis(name, self.columns[name].attrs) is not None
+
+
+def present(wanted: Iterable[str], available: list[str], source: str) -> list[str]:
+    """Those of the wanted names that a file has, as it spells them. The rest may be in another file."""
+    names = list(wanted)
+    found = [name for name in (match(name, available) for name in names) if name is not None]
+    if not found:
+        raise InputError(f"{source}: has no column or variable {names[0]!r}; {suggest(names[0], available)}")
+    return found
 
 
 def listed(names: Iterable[object], limit: int = 12, width: int | None = 40) -> str:

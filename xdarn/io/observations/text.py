@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import gzip
 import re
+import unicodedata
 import zlib
 from pathlib import Path
 
@@ -67,7 +68,7 @@ def _as_utf8(path: Path, data: bytes, encoding: str | None) -> bytes:
         return data
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding) or _wide(data[:1024])
     if encoding is None and re.search(rb"[\0-\x08\x0e-\x19]", data[:4096]):
-        raise InputError(f"{path}: not a file of observations: it is neither NetCDF nor text")
+        raise InputError(f"{path}: holds control bytes, so is neither NetCDF nor text, or is damaged")
     try:
         text = data.decode(encoding or "utf-8")
     except UnicodeError as error:
@@ -79,7 +80,7 @@ def _as_utf8(path: Path, data: bytes, encoding: str | None) -> bytes:
                 f"{path}: not UTF-8, so read as Western European (cp1252); numbers are unaffected, but if "
                 "names look wrong set encoding (--encoding)"
             )
-    return text.replace("\ufeff", "").encode()
+    return unicodedata.normalize("NFC", text.replace("\ufeff", "")).encode()
 
 
 def _wide(start: bytes) -> str | None:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xdarn.data.columns import encode, plain
+from xdarn.data.columns import plain
 from xdarn.errors import InputError
 from xdarn.io.observations.numerals import BLANKS
 from xdarn.io.observations.options import Options, is_number
@@ -38,7 +38,7 @@ def read_times(sheet: Sheet, name: str, options: Options) -> Column:
         return column
     if column.numeric and not options.time_format:
         return _from_numbers(sheet, name, options)
-    codes, labels = encode(column.values)
+    codes, labels = column.encoded()
     if not options.time_format and all(is_number(label) or not label for label in labels):
         sheet.columns[name] = column.holding(np.array([float(label or "nan") for label in labels])[codes])
         return _from_numbers(sheet, name, options)
@@ -56,9 +56,12 @@ def join_date_parts(sheet: Sheet) -> None:
     parts = date + ([of_day] if of_day else clock)
     if len(parts) < 2 or not all(part in named for part in parts):
         return
-    codes, joined = np.zeros(len(sheet), np.intp), [{}]
+    codes, joined = np.zeros(len(sheet), np.intp), [dict[str, str]()]
     for part in parts:
-        more, labels = encode(sheet.columns.pop(named[part]).values)
+        column = sheet.columns.pop(named[part])
+        more, labels = column.encoded()
+        if part == of_day and column.numeric:
+            labels = _as_clock(labels)
         codes, pairs = pd.factorize(codes * len(labels) + more)
         joined = [{**joined[pair // len(labels)], part: labels[pair % len(labels)]} for pair in pairs]
     sheet.columns["time"] = Column(np.array([_joined(row, of_day) for row in joined], dtype=object)[codes])
@@ -67,8 +70,17 @@ def join_date_parts(sheet: Sheet) -> None:
 def _is_time_of_day(column: Column, *, dated: bool) -> bool:
     if column.numeric:
         return dated and not column.units and bool(np.all(np.nan_to_num(column.values) <= 240000))
+    if column.values.dtype.kind not in "OU" or _holds_cftime(column.values):
+        return False
     first = next((text for text in column.values if isinstance(text, str) and text), "")
     return _CLOCK.fullmatch(first.casefold()) is not None
+
+
+def _as_clock(labels: list[str]) -> list[str]:
+    """Times of day that lost their leading zeros: the longest tells HH from HHMM and HHMMSS."""
+    width = 2 * ((max(map(len, labels), default=0) + 1) // 2)
+    padded = [label.zfill(width).ljust(6, "0") if label.isdecimal() else None for label in labels]
+    return [f"{p[:2]}:{p[2:4]}:{p[4:]}" if p else label for p, label in zip(padded, labels, strict=True)]
 
 
 def _joined(row: dict[str, str], of_day: str | None) -> str:
@@ -89,11 +101,15 @@ def _from_numbers(sheet: Sheet, name: str, options: Options) -> Column:
     theirs = column.attrs.get("original_name", name)
     units = column.units or ("seconds since 1970-01-01" if plain(theirs) in ("unix_time", "epoch") else "")
     if " since " in units:
-        calendar = options.calendar or column.attrs.get("calendar", "standard")
-        return Column(_decode(column.values, units, str(calendar).lower(), f"{sheet.source}: {name!r}"))
+        calendar = options.calendar or column.attrs.get(
+            "calendar", column.attrs.get("calendar_type", "standard")
+        )
+        return Column(
+            _decode(column.values, units, str(calendar).strip().lower(), f"{sheet.source}: {name!r}")
+        )
     known = column.values[~np.isnan(column.values)]
     if len(known) and known.min() >= 1e7 and not units:
-        codes, labels = encode(column.values)
+        codes, labels = column.encoded()
         if all(not label or _is_compact_date(label) for label in labels):
             return _from_texts(codes, labels, sheet, name, options)
     if len(known) and plain(theirs) in ("date", "datetime", "date_time", "timestamp") and not units:
@@ -157,7 +173,7 @@ def _from_texts(codes: np.ndarray, labels: list[str], sheet: Sheet, name: str, o
 
 def _iso(labels: list[str]) -> np.ndarray | None:
     """The quick way, if every text is an ISO 8601 time that datetime64 can hold."""
-    if not all(len(label) >= 7 and label[4] == "-" for label in labels if label):
+    if not {label[4:5] for label in labels if label} <= {"-"}:
         return None
     try:
         dates = pd.to_datetime(np.array(labels, dtype=object), format="ISO8601", utc=True)
@@ -191,7 +207,7 @@ def _guessed(labels: list[str], refuse: Callable[[str, str], NoReturn]) -> list[
         if len({found[order] for order in orders}) > 1:
             refuse(
                 label,
-                "which is ambiguous: day first or month first? Set time_format (--time-format '%d/%m/%Y %H:%M')",
+                "which is ambiguous: day or month first? Set time_format (--time-format '%d/%m/%Y %H:%M')",
             )
     return [found[min(orders)] for found in options]
 
@@ -266,4 +282,4 @@ def _in_calendar(
             kind = type(cftime.num2date(0, "days since 2000-01-01", name))
             return np.array([kind(*date.timetuple()[:6], date.microsecond) for date in dates], dtype=object)
     where = f"the {calendar} calendar" if calendar else "any calendar that has the file's other dates"
-    refuse(faulty[0], f"which is not a date in {where}")
+    return refuse(faulty[0], f"which is not a date in {where}")
