@@ -13,9 +13,9 @@ from xdarn import EAKF, ETKF, LETKF, DEnKF, EnKF, Network, Twin
 from xdarn.models import Lorenz63, Lorenz96
 
 # With no spin-up, truth and members are drawn from each model's customary starting distribution.
-LORENZ96 = Twin(ETKF(), Lorenz96(), cycles=5000, burn_in=400, spin_up=0)
+LORENZ96 = Twin(ETKF(), Lorenz96(), cycles=3000, burn_in=400, spin_up=0)
 LORENZ63 = Twin(
-    ETKF(), Lorenz63(), cycles=5000, burn_in=64, spin_up=0, interval=0.25, network=Network(error_std=2**0.5)
+    ETKF(), Lorenz63(), cycles=3000, burn_in=64, spin_up=0, interval=0.25, network=Network(error_std=2**0.5)
 )
 CASES = [
     (LORENZ96, 24, ETKF(posterior_inflation=1.013**2, rotate=True), 0.18),
@@ -28,17 +28,16 @@ CASES = [
 ]
 
 
-def main(seeds=20, cycles=5000):
+def main(seeds=10, cycles=3000):
     print("| model | filter | members | DAPPER | xdarn, median | range | difference | overflows |")
     print("|---|---|---|---|---|---|---|---|")
     for twin, members, filter, listed in CASES:
         result = xdarn.sweep(replace(twin, filter=filter, members=members, cycles=cycles), seeds=seeds)
         rmse = result.rmse_analysis
         median = float(rmse.median())
-        print(
-            f"| {type(twin.model).__name__} | {type(filter).__name__} | {members} | {listed:.2f} | {median:.3f} "
-            f"| {rmse.min():.3f}-{rmse.max():.3f} | {median / listed - 1:+.1%} | {int(result.diverged.sum())} |"
-        )
+        ours = [f"{median:.3f}", f"{rmse.min():.3f}-{rmse.max():.3f}", f"{median / listed - 1:+.1%}"]
+        case = [type(twin.model).__name__, type(filter).__name__, members, f"{listed:.2f}"]
+        print("|", " | ".join(map(str, [*case, *ours, int(result.diverged.sum())])), "|")
 
 
 if __name__ == "__main__":

@@ -57,10 +57,9 @@ def fresh(function, *arguments):
 
 def main(runs=600, cycles=10_000):
     (one, total), (two, again) = fresh(time_sweep, runs, 1), fresh(time_sweep, runs, 2)
+    assert total == again
     print(f"sweep of {runs} runs, 1 worker   {one:7.1f} s")
-    print(
-        f"sweep of {runs} runs, 2 workers  {two:7.1f} s   {one / two:.2f} times faster; same result: {total == again}"
-    )
+    print(f"sweep of {runs} runs, 2 workers  {two:7.1f} s   {one / two:.2f} times faster")
     (short, small), (long, large) = fresh(time_run, cycles), fresh(time_run, 10 * cycles)
     print(f"run of {cycles:9,} cycles       {short:7.1f} s   peak {small:.0f} MB")
     print(f"run of {10 * cycles:9,} cycles       {long:7.1f} s   peak {large:.0f} MB")

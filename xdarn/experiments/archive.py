@@ -67,7 +67,7 @@ class Archive:
 
     @contextmanager
     def filling(self) -> Iterator[bool]:
-        """The time during which batches arrive. Yields whether any are wanted, with the loop set to resume."""
+        """The time during which batches arrive. Yields whether any are wanted; the loop is set to resume."""
         settings, names = self.attrs["xdarn_settings"], list(FILES.values())
         if not self.overwrite and self.folder.holds(FILES["mean"], settings):
             yield False

@@ -140,7 +140,7 @@ class Folder:
             return built.rename(self.checkpoint / f"part-{number:09d}")
 
     def publish(self, built: Path, names: Sequence[str]) -> None:
-        """Give the files in `built` their final names, and remove those of `names` that are not among them."""
+        """Give the files in `built` their final names, and remove any others of `names`."""
         for name in names:
             with writing(self.path / name):
                 if (built / name).exists():

@@ -48,9 +48,9 @@ class Loop:
     diverged_cycle: int | None = None
 
     def __post_init__(self) -> None:
-        if not callable(self.model):
+        if isinstance(self.model, type) or not callable(self.model):
             raise InputError(
-                f"model must be a callable (ensemble, start, stop) -> ensemble, not {type(self.model).__name__}"
+                f"model must be a callable (ensemble, start, stop) -> ensemble, not {self.model!r}"
             )
         self.position = Position(0, self.clock.start, self.ensemble)
 

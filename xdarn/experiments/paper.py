@@ -17,11 +17,10 @@ from xdarn.errors import XdarnWarning
 from xdarn.experiments.climatology import model_climatology
 from xdarn.experiments.grid import Grid
 from xdarn.experiments.network import Network
-from xdarn.experiments.sweeping import Sweep
+from xdarn.experiments.sweeping import Sweep, write_labelled
 from xdarn.experiments.twin import Twin
 from xdarn.filters.climatological import ETKFRN
 from xdarn.filters.kalman import ETKF
-from xdarn.io.netcdf import write_datasets
 from xdarn.models import Lorenz96
 
 #: Each case in the order of the paper's table: its c, and the background and analysis RMSE printed there.
@@ -63,7 +62,7 @@ def reproduce(
     overwrite: bool = False,
     workers: int | None = None,
 ) -> xr.Dataset:
-    """Write the table over `seeds` seeds, and the first seed's residual norms, which `draw` makes a figure of."""
+    """Write the table over `seeds` seeds, and the first one's residual norms with `draw`'s figure of them."""
     twins = paper_twins()
     grid = Grid(
         twins["ETKF"], {"case": {case: {"filter": twin.filter} for case, twin in twins.items()}}, seeds
@@ -72,7 +71,7 @@ def reproduce(
         # Broken bounds and overflows are what two of the cases are there to show, and the table counts them.
         warnings.simplefilter("ignore", XdarnWarning)
         series = residual_norms(twins, seed=0)
-        extras = {SERIES: lambda path: write_datasets({path: series}), FIGURE: partial(draw, series)}
+        extras = {SERIES: partial(write_labelled, series), FIGURE: partial(draw, series)}
         return Sweep(grid, TABLE, UPPER_BOUND).run(output, overwrite, workers, extras)
 
 
@@ -108,7 +107,7 @@ def table(result: xr.Dataset) -> str:
         more.append([*second, str(int(runs.upper_violations.sum())), str(int(runs.lower_violations.sum()))])
     return "\n".join(
         [
-            "RMSE over all 1,000 model steps, as in the paper: median and range of the seeds that did not overflow",
+            "RMSE over all 1,000 model steps, as in the paper (median and range, overflows aside)",
             *_aligned(rows),
             "",
             "RMSE at the 250 analysis times alone (median), and analyses outside the bounds (all seeds)",

@@ -25,6 +25,7 @@ FILES = {
     "ensembles": "ensembles.nc",
     "truth": "truth.nc",
 }
+_DATELESS = "model_time"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -47,7 +48,7 @@ class Run:
 
     @property
     def diverged_cycle(self) -> int | None:
-        """The cycle, counted from 0, at which the state overflowed and the run ended; None if it never did."""
+        """The cycle, counted from 0, at which the state overflowed and the run ended, if it did."""
         cycle = self.diagnostics.attrs.get("diverged_cycle")
         return None if cycle is None else int(cycle)
 
@@ -113,14 +114,28 @@ def save(
 ) -> None:
     """Write Datasets of a run, each stamped with its kind and settings."""
     provenance = {name: attrs[name] for name in ("xdarn_kind", "xdarn_settings") if name in attrs}
-    paths = {folder / name: dataset for name, dataset in files.items()}
+    paths = {
+        folder / name: dataset if name == FILES["ensemble"] else _as_stored(dataset)
+        for name, dataset in files.items()
+    }
     write_datasets(paths, overwrite=overwrite, inputs=inputs, provenance=provenance)
+
+
+def _as_stored(series: xr.Dataset) -> xr.Dataset:
+    """CF keeps the name `time` for dates, so plain numbers are stored under another."""
+    return series.rename(time=_DATELESS) if series["time"].dtype.kind == "f" else series
+
+
+def read_series(path: Path) -> xr.Dataset:
+    """One of a run's Datasets on `time`."""
+    series = read_result(path)
+    return series.rename({_DATELESS: "time"}) if _DATELESS in series.dims else series
 
 
 def read_part(folder: Path) -> dict[str, xr.Dataset]:
     """The Datasets on `time` that are saved in `folder`."""
     optional = [name for name in ("ensembles", "truth") if (folder / FILES[name]).exists()]
-    return {name: read_result(folder / FILES[name]) for name in ["mean", "spread", "diagnostics", *optional]}
+    return {name: read_series(folder / FILES[name]) for name in ["mean", "spread", "diagnostics", *optional]}
 
 
 def assemble(parts: Sequence[Mapping[str, xr.Dataset]], ensemble: xr.Dataset) -> Run:
@@ -141,7 +156,7 @@ def _joined(parts: list[xr.Dataset]) -> xr.Dataset:
 
 def growing(dims: Sequence) -> str | None:
     """The dimension, of those given, along which a run gets longer."""
-    return dims[0] if dims and dims[0] in ("time", "obs") else None
+    return dims[0] if dims and dims[0] in ("time", _DATELESS, "obs") else None
 
 
 def _shown(time: object) -> str:

@@ -117,7 +117,7 @@ class Twin(Settings):
             and self.model.variable_sizes().items() - self.truth_model.variable_sizes().items()
         ):
             raise InputError(
-                f"Twin: {self.truth_model} cannot be the truth for {self.model}, whose state it does not hold; "
+                f"Twin: {self.truth_model} lacks the state of {self.model}, so cannot be its truth; "
                 "change truth_model along with model"
             )
 

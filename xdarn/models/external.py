@@ -56,7 +56,7 @@ class ExternalModel:
     files: files or folders to copy into each working folder, such as namelists.
     folder: where the working folders are made. On a cluster, every worker must see it.
     timeout: the seconds that one member may take.
-    workers: how many members run at once; by default one for each core. An active dask Client is used instead.
+    workers: how many members run at once; by default one a core. An active dask Client is used instead.
     keep: keep the working folders of forecasts that succeed. Those of one that fails always stay.
     """
 
