@@ -111,6 +111,7 @@ REFUSED = {
     "short year": (times("13/02/24"), "time_format"),
     "named zone": (times("2024-02-13 10:00 EST"), "not a time"),
     "no such date": (times("2024-01-31", "2024-02-30"), "line 3.*not a date"),
+    "milliseconds": ("x,value,unix_time\n1,2,1707847200000\n", "say what they count"),
     "spreadsheet days": ("x,value,date\n1,2,45322\n", "days since 1899-12-30"),
 }
 
@@ -204,6 +205,7 @@ def test_blanks_and_fills_are_missing_values(read):
     content = "x,value\n1,\n2,NA\n3,#N/A\n4,-9999\n5,-\n6,-99\n7,M\n"
     assert read(content, missing=[-9999, -99, "M"])["status"].values.tolist() == [Status.MISSING_VALUE] * 7
     assert read("x,value\n1,-999\n2,-99\n")["status"].values.tolist() == [Status.MISSING_VALUE, 0]
+    assert read("x;value\n0,5;M\n1;M\n2;1,5\n", missing="M")["value"][2] == 1.5
     assert read("x,value\n1,-999\n", missing=[])["value"].item() == -999
 
 

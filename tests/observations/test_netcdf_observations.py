@@ -205,7 +205,7 @@ def test_roms_errors_are_variances_and_positive_depths_are_levels(read):
     }
     observations = read(variables, {"type": "ROMS observations"})
     assert observations["error_variance"].values.tolist() == [4, 9]
-    assert observations["variable"].values.tolist() == ["zeta", "temperature"]
+    assert observations["variable"].values.tolist() == ["zeta", "temp"]
     np.testing.assert_allclose(observations[["level", "depth"]].to_dataarray(), [[10, NAN], [NAN, 25]])
 
 

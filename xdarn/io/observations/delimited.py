@@ -80,6 +80,7 @@ class _Reader:
     options: Options
 
     def sheet(self) -> Sheet:
+        self.blanks = numerals.BLANKS | {text.casefold() for text in self.options.missing or ()}
         self.marks = self._decimal_marks()
         self.as_text = [self._is_text(i) for i in range(len(self.dialect.names))]
         # With no single evident mark, pandas must not choose one: every cell goes the careful way.
@@ -136,7 +137,7 @@ class _Reader:
         cells = [row[index] for row in self.dialect.sample if len(row) > index and row[index]]
         if is_label(ours) and any(re.fullmatch(r"0\d+|\d{16,}|\d+[eEdD]\d+", cell) for cell in cells):
             return True
-        cells = [cell for cell in cells if cell.casefold() not in numerals.BLANKS]
+        cells = [cell for cell in cells if cell.casefold() not in self.blanks]
         return 2 * sum(map(numerals.looks_numeric, cells)) < len(cells)
 
     def _frame(self, as_text: list[bool]) -> pd.DataFrame:
@@ -227,14 +228,13 @@ class _Reader:
         axis = position_axis(name, {})
         if self.as_text[index] and axis not in ("longitude", "latitude"):
             return Column(decode(codes, labels))
-        blanks = numerals.BLANKS | {text.casefold() for text in self.options.missing or ()}
         cells = [numerals.tidy(label) for label in labels]
         marks = {self.options.decimal} if self.options.decimal else numerals.evident_marks(cells)
         mark = next(iter(marks)) if len(marks) == 1 else None
         values, fault = np.full(len(cells), np.nan), None
         for code in pd.unique(codes):
             cell = cells[code]
-            if cell.casefold() in blanks:
+            if cell.casefold() in self.blanks:
                 continue
             number = self._number(cell, mark, axis)
             if number is None:

@@ -106,6 +106,7 @@ def _text(stored: Any, attrs: dict[str, Any], group: Any) -> xr.Variable:
 def _interpret_roms(sheet: Sheet, attrs: dict[str, Any]) -> None:
     """ROMS's `obs_error` is a variance, and its `obs_depth` is metres if negative but a level if positive."""
     columns, sheet.mixed = sheet.columns, True
+    sheet.state_names = {"temperature": "temp", "salinity": "salt"}
     for theirs, ours in (("obs_error", "error_variance"), ("obs_type", "variable")):
         if theirs in columns:
             columns[ours] = columns.pop(theirs)

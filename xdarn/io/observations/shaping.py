@@ -219,15 +219,19 @@ def _root(variance: np.ndarray) -> np.ndarray:
 
 def _choose(rows: Rows, options: Options) -> list[str]:
     """The state's name for each label. Rows of variables that were not asked for are marked."""
+    usual = [rows.sheet.state_names.get(label, label) for label in rows.labels]
     if not options.variables:
-        return rows.labels
+        return usual
     if rows.labels == [""]:
         if len(options.variables) > 1:
             raise InputError(f"{rows.sheet.source}: has no column 'variable' to choose several variables by")
         ((theirs, ours),) = options.variables.items()
         rows.labels = [theirs]
         return [ours]
-    keys = [match(label, options.variables) for label in rows.labels]
+    keys = [
+        match(a, options.variables) or match(b, options.variables)
+        for a, b in zip(rows.labels, usual, strict=True)
+    ]
     mark(rows.status, np.array([key is None for key in keys], bool)[rows.codes], Status.OTHER_VARIABLE)
     return [options.variables[key] if key else label for key, label in zip(keys, rows.labels, strict=True)]
 

@@ -50,14 +50,15 @@ class Sheet:
 
     `measured` lists the columns that hold observed values, where the format tells. `mixed` says that
     the format keeps every kind of observation in one file, whatever the model. `place` names a row in a
-    message.
+    message, and `state_names` has the model's own names for variables that the file calls otherwise.
     """
 
     source: str
     columns: dict[str, Column]
     measured: list[str] | None = None
     mixed: bool = False
-    place: Callable[[int], str] = "row {}".format
+    place: Callable[[int], str] = "obs {}".format
+    state_names: dict[str, str] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return next((column.values.shape[-1] for column in self.columns.values()), 0)

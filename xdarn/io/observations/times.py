@@ -19,6 +19,7 @@ from xdarn.io.observations.options import Options, is_number
 from xdarn.io.observations.sheet import Column, Sheet
 
 _REAL_CALENDARS = (None, "standard", "gregorian", "proleptic_gregorian")
+_UNIX = ("unix_time", "epoch")
 _MONTHS = (
     *("january", "february", "march", "april", "may", "june"),
     *("july", "august", "september", "october", "november", "december"),
@@ -99,7 +100,9 @@ def _holds_cftime(values: np.ndarray) -> bool:
 def _from_numbers(sheet: Sheet, name: str, options: Options) -> Column:
     column = sheet.columns[name]
     theirs = column.attrs.get("original_name", name)
-    units = column.units or ("seconds since 1970-01-01" if plain(theirs) in ("unix_time", "epoch") else "")
+    units = column.units
+    if not units and plain(theirs) in _UNIX and not (column.values > 1e11).any():  # else finer than seconds
+        units = "seconds since 1970-01-01"
     if " since " in units:
         calendar = options.calendar or column.attrs.get(
             "calendar", column.attrs.get("calendar_type", "standard")
@@ -112,7 +115,7 @@ def _from_numbers(sheet: Sheet, name: str, options: Options) -> Column:
         codes, labels = column.encoded()
         if all(not label or _is_compact_date(label) for label in labels):
             return _from_texts(codes, labels, sheet, name, options)
-    if len(known) and plain(theirs) in ("date", "datetime", "date_time", "timestamp") and not units:
+    if len(known) and plain(theirs) in ("date", "datetime", "date_time", "timestamp", *_UNIX) and not units:
         raise InputError(
             f"{sheet.source}: {theirs!r} holds numbers such as {known[0]:.12g}; say what they count, as in "
             "--units 'time=seconds since 1970-01-01' (a spreadsheet's are 'days since 1899-12-30')"
