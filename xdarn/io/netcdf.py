@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import os
 from collections.abc import Collection, Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
 import dask.array as da
 import xarray as xr
-from xarray.backends import NetCDF4DataStore
+from xarray.backends import FileManager, NetCDF4DataStore
 
 from xdarn.errors import InputError
 from xdarn.io import restart
@@ -107,6 +107,22 @@ def read_result(path: PathLike) -> xr.Dataset:
     return dataset
 
 
+class _Lent(FileManager):
+    """An open file for xarray to use. Given the bare file, it would close it on garbage collection."""
+
+    def __init__(self, file: Any) -> None:
+        self.file = file
+
+    def acquire(self, needs_lock: bool = True) -> Any:
+        return self.file
+
+    def acquire_context(self, needs_lock: bool = True) -> Any:
+        return nullcontext(self.file)
+
+    def close(self, needs_lock: bool = True) -> None:
+        pass
+
+
 class _Writer:
     """What xarray hands each encoded variable to. Those in memory are written at once."""
 
@@ -137,7 +153,7 @@ def _write(files: list[tuple[Path, str, xr.Dataset]]) -> None:
             with writing(name), LOCK:
                 file.set_fill_off()
                 lazy = any(variable.chunks for variable in dataset.variables.values())
-                store = NetCDF4DataStore(file, lock=False)
+                store = NetCDF4DataStore(_Lent(file), lock=False)
                 dataset.dump_to_store(store, writer=writer, unlimited_dims=[] if lazy else unlimited)
             sinks += writer.sinks
         stream(sinks, label="writing")
