@@ -42,7 +42,7 @@ def test_long_thin_cells_are_found():
 
 
 def tripolar(pivot):
-    """Confocal ellipses about two northern poles, on the stereographic plane. The last row folds on itself."""
+    """Confocal ellipses about two northern poles, drawn stereographically. The last row folds on itself."""
     rows = np.arange(60, -1, -1) + (0.5 if pivot == "between rows" else 0)
     place = 0.3 * np.cosh(0.05 * rows[:, None] + 1j * np.radians(np.arange(2, 360, 4)))
     return np.degrees(np.angle(place)), 90 - 2 * np.degrees(np.arctan(np.abs(place)))

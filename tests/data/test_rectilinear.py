@@ -136,6 +136,12 @@ def test_a_single_level_or_row_does_not_stand_for_another(select):
     assert list(status) == [USED, OUTSIDE, USED, USED, OUTSIDE]
 
 
+def test_a_section_or_category_cut_from_a_plane_does_not_stand_for_another():
+    state = line([0, 1]).assign_coords(y=5.0, ice="thin")
+    _, status = sample(state, x=[0.5] * 3, y=[5, 6, 5], ice=["thin", "thin", "thick"])
+    assert list(status) == [USED, OUTSIDE, OUTSIDE]
+
+
 def test_a_single_column_covers_its_cell_bounds():
     state = rectilinear([0.0], [20.0]).assign(lon_bnds=(("lon", "nv"), [[-1, 1]]))
     state.lon.attrs["bounds"] = "lon_bnds"

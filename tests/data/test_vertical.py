@@ -47,6 +47,12 @@ def test_a_level_of_another_kind_or_in_doubtful_units_is_refused():
         sample(column("plev", [1e5, 100], units="Pa"), pressure=[850])
 
 
+@pytest.mark.parametrize("select", [[0], 0])
+def test_the_elevation_of_a_station_is_not_compared_with_a_screen_height(select):
+    assert_allclose(sample(column("height", [2.0]).isel(height=select), altitude=[350])[0], 2)
+    assert np.isnan(sample(column("height", [5000.0]).isel(height=select), altitude=[350])[0])
+
+
 def test_only_the_top_of_an_ocean_is_extended():
     assert_allclose(sample(column("depth", [5, 15]), depth=[0, 2, -1, 16])[0], [5, 5, np.nan, np.nan])
     assert_allclose(sample(column("depth", [0.5]), depth=[0, 20])[0], [0.5, np.nan])
@@ -140,6 +146,11 @@ def test_roms_depths_are_moved_to_the_velocity_points():
         state, "u", lon=[0.7, 3.5, 3.5], lat=[1.5] * 3, depth=[40, 200, np.nan], level=[np.nan, 1, 3]
     )
     assert_allclose(found, [-40, -200, state.u[2, 0, 3]])
+    even = state.assign_coords(s_rho=np.array([-5, -3, -1]) / 6)
+    at = {"lon": [0.7], "lat": [1.5], "depth": [40]}
+    assert_allclose(
+        sample(even.drop_vars("s_rho"), "u", **at)[0], sample(even, "u", **at)[0], equal_nan=False
+    )
 
 
 def wrf():
@@ -177,9 +188,14 @@ def test_wrf_pressure_and_height_are_destaggered_and_each_row_may_use_either():
     assert_allclose(found, [2500, 2000])
 
 
+def test_a_computed_pressure_gives_no_licence_to_guess_units():
+    with pytest.raises(InputError, match="looks like hPa"):
+        sample(wrf(), "T", lon=[1], lat=[1], pressure=[850])
+
+
 def test_wrf_perturbation_pressure_is_not_taken_for_pressure():
     with pytest.raises(InputError, match="need a position along bottom_top"):
-        sample(wrf().drop_vars("PB"), "T", lon=[1], lat=[1], pressure=[8e4])
+        sample(wrf().drop_vars("PB").set_coords("P"), "T", lon=[1], lat=[1], pressure=[8e4])
 
 
 def test_the_unit_of_the_vertical_radius_chooses_between_height_and_pressure():

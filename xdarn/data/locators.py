@@ -18,7 +18,7 @@ from xdarn.data.units import convert
 from xdarn.errors import InputError, origin
 
 Index = dict[str, np.ndarray]
-# A lone level no deeper than this, in metres, is taken to be the top one.
+# A lone level within this many metres of the surface stands for the surface.
 _SURFACE_LAYER = 10.0
 _LONGITUDES = (Role.LONGITUDE, Role.GRID_LONGITUDE)
 
@@ -169,6 +169,16 @@ class Line(Locator):
             slack=None if self.calendar is None else 1e-3,
         )
 
+    @property
+    def at_screen_level(self) -> bool:
+        """Whether this is the lone height of a field such as 2 m temperature or 10 m wind."""
+        lone = self.role is Role.HEIGHT and self.variable.size == 1
+        return lone and 0 <= self.values[0] <= self._surface_layer
+
+    @property
+    def _surface_layer(self) -> float:
+        return float(convert(_SURFACE_LAYER, "m", self.coordinates[0].units, what=self._what))
+
     def _extent(self, nodes: np.ndarray) -> tuple[float, float] | None:
         """A lone node stands for its cell, and the top level of an ocean for the water above it."""
         if len(nodes) == 1 and self._bounds is not None and self.calendar is None:
@@ -179,8 +189,7 @@ class Line(Locator):
         if len(depths) > 1:
             thickness, deepest = depths[1] - depths[0], depths[-1]
         else:
-            units = self.coordinates[0].units
-            thickness, deepest = float(convert(_SURFACE_LAYER, "m", units, what=self._what)), 2 * depths[0]
+            thickness, deepest = self._surface_layer, 2 * depths[0]
         if not 0 < depths[0] <= thickness:
             return None
         return (0.0, deepest) if self.role is Role.DEPTH else (-deepest, 0.0)

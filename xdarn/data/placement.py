@@ -114,6 +114,9 @@ class Survey:
             axis = [line for line in placement.axes if line.dims == (dim,)]
             others = [line for line in self._along(dim) if line not in axis and line.role is not Role.TIME]
             placement.steps.append(Step([*axis, *others], optional=sizes[dim] == 1))
+        for line in self._scalars(name):  # a section or a category that was cut from a larger state
+            if (line.labelled and line.role is None) or (line.role in (Role.X, Role.Y) and placement.axes):
+                placement.steps.append(Step([line], optional=True))
         self._add_vertical(name, placement, vertical)
 
     def _along(self, dim: str) -> list[Line]:
@@ -131,6 +134,14 @@ class Survey:
 
     def _named_by(self, name: str) -> set[str]:
         return set(attribute(self._dataset.variables[name], "coordinates").split())
+
+    def _scalars(self, name: str) -> list[Line]:
+        """A variable's scalar coordinates: those it names, or else all of the Dataset's."""
+        named = self._named_by(name) or set(map(str, self._dataset.coords))
+        scalars = [
+            other for other in self._roles if other in named and not self._dataset.variables[other].ndim
+        ]
+        return [Line(self._dataset, other) for other in scalars]
 
     # Time
 
@@ -272,7 +283,7 @@ class Survey:
 
     def _add_vertical(self, name: str, placement: Placement, dim: str | None) -> None:
         if dim is None:
-            placement.levels = [*self._single_levels(name)]
+            placement.levels = [line for line in self._scalars(name) if line.role in _PHYSICAL]
         else:
             lines = self._along(dim)
             physical = [line for line in lines if line.role in _PHYSICAL]
@@ -280,21 +291,12 @@ class Survey:
             if dim in ("s_rho", "bottom_top"):
                 others.append(LevelNumbers(dim, placement.sizes[dim]))
             placement.levels = [*physical, *self._levels(name, placement.sizes, dim), *others]
+        # Beside a 2 m temperature, a station's height is its elevation.
+        if any(isinstance(way, Line) and way.at_screen_level for way in placement.levels):
+            placement.levels = []
         if placement.levels:
-            placement.steps.append(
-                Step([*placement.levels], optional=dim is None or placement.sizes[dim] == 1)
-            )
-
-    def _single_levels(self, name: str) -> list[Line]:
-        """A scalar pressure or depth. Not a height: beside a 2 m field, a station's is its elevation."""
-        named = self._named_by(name) or set(map(str, self._dataset.coords))
-        return [
-            Line(self._dataset, other)
-            for other, role in self._roles.items()
-            if role in (Role.PRESSURE, Role.DEPTH)
-            and other in named
-            and not self._dataset.variables[other].ndim
-        ]
+            lone = dim is None or placement.sizes[dim] == 1
+            placement.steps.append(Step([*placement.levels], optional=lone))
 
 
 def _known(line: Line) -> bool:

@@ -26,7 +26,7 @@ class Coordinate:
     """A coordinate of the state, as an observation has to give it.
 
     Positions along one with `labels` are indices into them, and along one with a `calendar` are seconds
-    since 1970.
+    since 1970. A `derived` one is computed by a formula and is not in the file.
     """
 
     name: str
@@ -35,6 +35,7 @@ class Coordinate:
     labels: tuple[str, ...] | None = None
     calendar: str | None = None
     standard_name: str = ""
+    derived: bool = False
 
     def __str__(self) -> str:
         other = self.role.value if self.role not in (None, Role.LEVEL) else self.name
@@ -128,7 +129,8 @@ class Positions:
             values = convert(values, standard_units(units), "degree", what=what)
             lowest, highest = _VALID[coordinate.role]
             return np.where((values < lowest) | (values > highest), np.inf, values)
-        if coordinate.role is Role.PRESSURE and units is None and name != coordinate.name:
+        same_name = name == coordinate.name and not coordinate.derived
+        if coordinate.role is Role.PRESSURE and units is None and not same_name:
             _refuse_doubtful_pressure(values, coordinate, what)
         values = convert(values, units, coordinate.units, what=what)
         return -values if self._opposed(name, coordinate) else values

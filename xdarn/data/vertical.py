@@ -190,8 +190,9 @@ def _stored(dataset: xr.Dataset, roles: Mapping[str, Role | None], dim: str) -> 
         if role not in (*LENGTHS, Role.PRESSURE) or variable.ndim < 2 or dim not in variable.dims:
             continue
         declared = name in dataset.coords or "standard_name" in variable.attrs
-        # WRF's P is a perturbation, and a p or z without units could be anything.
-        if declared or len(name) > 1 or (name.islower() and "units" in variable.attrs):
+        perturbation = name == "P" and _stem(dim) == "bottom_top"
+        # A p or z that says nothing about itself could be anything.
+        if not perturbation and (declared or len(name) > 1 or "units" in variable.attrs):
             yield Coordinate(name, role, units_of(name, variable)), {"level": variable}, formulas.stored
 
 
@@ -218,26 +219,31 @@ def _in_one_unit(known: formulas.Formula, terms: dict[str, xr.Variable], named: 
         )
         terms[term] = terms[term] if scale == 1 else terms[term] * scale
     default = "Pa" if known.role is Role.PRESSURE else "m"
-    return Coordinate(known.role.value, known.role, units or default), terms, known.function
+    return Coordinate(known.role.value, known.role, units or default, derived=True), terms, known.function
 
 
 def _roms(dataset: xr.Dataset, dim: str) -> Iterator[Recipe]:
     """ROMS s-levels from the usual names, for files whose formula_terms are absent."""
-    names = {"s": dim, "c": {"s_rho": "Cs_r", "s_w": "Cs_w"}.get(dim), "depth": "h", "depth_c": "hc"}
+    names = {"c": {"s_rho": "Cs_r", "s_w": "Cs_w"}.get(dim, ""), "depth": "h", "depth_c": "hc"}
     if not {*names.values(), "Vtransform"} <= set(dataset.variables):
         return
     formula = {1: formulas.ocean_s_g1, 2: formulas.ocean_s_g2}.get(int(dataset["Vtransform"].values.flat[0]))
-    terms = {
-        term: dataset.variables[n] for term, n in (names | {"eta": "zeta"}).items() if n in dataset.variables
-    }
+    count = dataset.sizes[dim]
+    even = (np.arange(count) + 0.5) / count - 1 if dim == "s_rho" else np.linspace(-1, 0, count)
+    names |= {"s": dim, "eta": "zeta"}
+    terms = {term: dataset.variables[name] for term, name in names.items() if name in dataset.variables}
     if formula is not None:
-        yield Coordinate("height", Role.HEIGHT, "m"), terms, formula
+        yield (
+            Coordinate("height", Role.HEIGHT, "m", derived=True),
+            {"s": xr.Variable(dim, even)} | terms,
+            formula,
+        )
 
 
 def _wrf(dataset: xr.Dataset, dim: str) -> Iterator[Recipe]:
     recipes = [
-        (Coordinate("pressure", Role.PRESSURE, "Pa"), ("PB", "P"), formulas.wrf_pressure),
-        (Coordinate("height", Role.HEIGHT, "m"), ("PHB", "PH"), formulas.wrf_height),
+        (Coordinate("pressure", Role.PRESSURE, "Pa", derived=True), ("PB", "P"), formulas.wrf_pressure),
+        (Coordinate("height", Role.HEIGHT, "m", derived=True), ("PHB", "PH"), formulas.wrf_height),
     ]
     for coordinate, (base, perturbation), formula in recipes:
         if _stem(dim) == "bottom_top" and {base, perturbation} <= set(dataset.variables):
