@@ -154,11 +154,11 @@ def test_wrf_is_analysed_on_its_moving_staggered_grid(load, tmp_path, name, suff
 
 # The state is a table of indices, so its departures may well draw the warning about units.
 @pytest.mark.filterwarnings("ignore::xdarn.errors.XdarnWarning")
-def test_roms_observations_land_on_the_grid_indices_that_roms_gave_them(real_data, tmp_path):
+def test_roms_observations_land_on_the_grid_indices_that_their_file_gives(real_data, tmp_path):
     grid, raw = (xr.load_dataset(real_data / f"wc13_{part}.nc") for part in ("grd", "obs"))
-    k, j, i = np.indices((30, *grid.h.shape), dtype=float)
+    k, j, i = 1.0 + np.indices((30, *grid.h.shape))  # the file counts all three from 1
     cells = ("s_rho", "eta_rho", "xi_rho")
-    state = xr.Dataset({"zeta": (cells[1:], j[0]), "temp": (cells, i), "salt": (cells, k + 1)})
+    state = xr.Dataset({"zeta": (cells[1:], j[0]), "temp": (cells, i), "salt": (cells, k)})
     ensemble = perturbed(state, list(state), tmp_path, grid=real_data / "wc13_grd.nc")
     names = {"temperature": "temp", "salinity": "salt", "zeta": "zeta"}
     observations = xdarn.open_observations(real_data / "wc13_obs.nc", variables=names)
