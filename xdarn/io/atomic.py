@@ -28,7 +28,7 @@ def check_writable(
         if (real := os.path.realpath(path)) in seen:
             raise InputError(f"{path}: two outputs would have this one name; give them separate folders")
         seen.add(real)
-        if (source := protected.get(_identity(path))) is not None:
+        if (source := protected.get(_identity(Path(real)))) is not None:
             alias = "" if os.path.abspath(source) == os.path.abspath(path) else f" (as {source})"
             raise InputError(f"{path} is an input{alias}, and inputs are never overwritten; write elsewhere")
         if os.path.isdir(path):

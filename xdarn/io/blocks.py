@@ -9,6 +9,7 @@ from numbers import Integral
 import xarray as xr
 from dask.utils import parse_bytes
 
+from xdarn.data.grid import Geometry
 from xdarn.errors import InputError, suggest
 from xdarn.io.kinds import state_names
 from xdarn.io.spill import spill
@@ -31,11 +32,9 @@ def arrange(dataset: xr.Dataset, chunks: Chunks) -> xr.Dataset:
         cuts = {name: {dim: lengths.get(dim, -1) for dim in variables[name].dims} for name in names}
         return _with(dataset, {name: variables[name].chunk(cuts[name]) for name in names})
     state = [variables[name] for name in names]
-    if chunks == "auto" and all(v.chunks is None for v in state):
-        if sum(v.nbytes for v in state if not v._in_memory) <= LARGE:
-            return _with(dataset, {name: variables[name].compute() for name in names})
-    from xdarn.data.grid import Geometry
-
+    unread = sum(v.nbytes for v in state if not v._in_memory)
+    if chunks == "auto" and unread <= LARGE and all(v.chunks is None for v in state):
+        return _with(dataset, {name: variables[name].compute() for name in names})
     geometry = Geometry(dataset, names)
     columns = {name: geometry.column_dims(name, False) for name in names}
     plan = _plan(dataset, columns, chunks)
@@ -49,7 +48,7 @@ def _with(dataset: xr.Dataset, state: Mapping[str, xr.Variable]) -> xr.Dataset:
     """Put in the state; of the rest, load what is small or two-dimensional and leave the remainder lazy."""
     for name, variable in dataset.variables.items():
         if name in state:
-            variable.data = state[name].data
+            variable.data = state[str(name)].data
         elif not variable._in_memory and variable.chunks is None:
             small = variable.nbytes <= BLOCK // 4 or sum(n > 1 for n in variable.shape) <= 2
             variable.data = (
@@ -108,7 +107,7 @@ def _size(chunks: object) -> int:
         size = 0
     if size < 8:
         raise InputError(
-            f"chunks must be 'auto', None, a size such as '16 MB' or lengths such as {{'y': 100}}, not {chunks!r}"
+            f"chunks is {chunks!r}; give 'auto', None, a size such as '16 MB' or lengths such as {{'y': 100}}"
         )
     return size
 
@@ -119,9 +118,9 @@ def _regroup(
     """One variable in blocks of `lengths`; with `keep`, a dask array keeps its own cuts where it can."""
     if variable.chunks is None:
         return variable.chunk(lengths)
-    whole = {dim: -1 for dim in variable.dims if dim not in columns}
-    merged = variable.chunk(whole) if any(len(variable.chunksizes[dim]) > 1 for dim in whole) else variable
-    # To gather every member dask would hold this much at once; past a point, go through a file instead.
-    if merged is not variable and math.prod(merged.data.chunksize) * variable.dtype.itemsize > LARGE:
+    gathered = [dim for dim, cuts in variable.chunksizes.items() if dim not in columns and len(cuts) > 1]
+    sizes = [sum(cuts) if dim in gathered else max(cuts) for dim, cuts in variable.chunksizes.items()]
+    # To gather whole columns dask would hold this much at once; past a point, go through a file instead.
+    if gathered and math.prod(sizes) * variable.dtype.itemsize > LARGE:
         return spill(variable).chunk(lengths)
-    return merged if keep else variable.chunk(lengths)
+    return variable.chunk({"member": -1} if keep else lengths)

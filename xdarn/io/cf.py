@@ -7,9 +7,11 @@ import re
 from collections.abc import Hashable, Mapping
 from typing import Any
 
+import cftime
 import numpy as np
 import xarray as xr
 
+from xdarn.data.roles import GEOGRAPHIC, LENGTHS, Role, role_of
 from xdarn.data.units import standard_units
 from xdarn.io.packing import FILL_ATTRIBUTES, RANGE_ATTRIBUTES
 
@@ -23,6 +25,7 @@ _DEGREES = {"latitude": "degrees_north", "longitude": "degrees_east"}
 def conform(dataset: xr.Dataset) -> xr.Dataset:
     """A copy of `dataset` with attributes and encodings fit to write. Values are never packed or changed."""
     dataset = _without_multi_index(dataset.copy())
+    dataset = dataset.assign({k: _dates_with_gaps(v) for k, v in dataset.variables.items() if _has_gaps(v)})
     for variable in dataset.variables.values():
         links = {key: variable.encoding[key] for key in _LINKS if key in variable.encoding}
         variable.attrs = storable(links | variable.attrs)
@@ -33,6 +36,7 @@ def conform(dataset: xr.Dataset) -> xr.Dataset:
         _list_coordinates(name, variable, dataset, edges)
         if name not in edges:
             _describe(str(name), variable)
+    _drop_repeated_axes(dataset)
     for name, parent in edges.items():
         if name in dataset.variables:
             _inherit(dataset.variables[name], parent)
@@ -76,6 +80,19 @@ def _without_multi_index(dataset: xr.Dataset) -> xr.Dataset:
     return dataset.reset_index(stacked) if stacked else dataset
 
 
+def _has_gaps(variable: xr.Variable) -> bool:
+    return _holds_dates(variable) and bool(variable.isnull().any())
+
+
+def _dates_with_gaps(variable: xr.Variable) -> xr.Variable:
+    """cftime dates, some of them None, as numbers: xarray cannot encode those."""
+    known = variable.notnull().values
+    dates, numbers = variable.values[known], np.full(variable.shape, np.nan)
+    units, calendar = f"seconds since {dates[0].strftime('%Y-%m-%d')}", dates[0].calendar
+    numbers[known] = cftime.date2num(dates, units, calendar)
+    return xr.Variable(variable.dims, numbers, variable.attrs | {"units": units, "calendar": calendar})
+
+
 def _mend_links(variable: xr.Variable, dataset: xr.Dataset) -> None:
     """Drop attributes that point to variables which are not there."""
     external = str(dataset.attrs.get("external_variables", "")).split()
@@ -111,6 +128,8 @@ def _encoding(variable: xr.Variable, gapless: bool) -> dict[str, Any]:
     new = {key: old[key] for key in keys if key in old}
     if kind in "Mm" or _holds_dates(variable):
         new |= _time_encoding(variable)
+    elif gapless and kind in "OUT":  # an axis of strings is not CF, but one of characters is
+        new["dtype"] = "S1"
     fills = [variable.attrs.pop(key) for key in FILL_ATTRIBUTES if key in variable.attrs]
     if kind == "f" and np.dtype(old.get("dtype", "f")).kind == "f" and "scale_factor" not in old:
         fills.append(old.get("_FillValue"))
@@ -122,7 +141,9 @@ def _encoding(variable: xr.Variable, gapless: bool) -> dict[str, Any]:
 
 
 def _holds_dates(variable: xr.Variable) -> bool:
-    return variable.dtype.kind == "O" and bool(variable.size) and hasattr(variable.values.flat[0], "year")
+    if variable.dtype.kind != "O":
+        return False
+    return isinstance(next((x for x in variable.values.flat if x is not None), None), cftime.datetime)
 
 
 def _time_encoding(variable: xr.Variable) -> dict[str, Any]:
@@ -144,14 +165,25 @@ def _describe(name: str, variable: xr.Variable) -> None:
             del attrs[key]
     if name == "member" and not attrs and variable.dtype.kind in "fiu":
         attrs.update(standard_name="realization", long_name="ensemble member", units="1")
-    if name == "time" and (variable.dtype.kind == "M" or _holds_dates(variable)):
-        attrs.setdefault("standard_name", "time")
     if "units" in attrs:
         attrs["units"] = standard_units(str(attrs["units"])) or str(attrs["units"])
+    if variable.dims == (name,) and "standard_name" not in attrs:
+        _name_axis(name, variable)
     _describe_position(attrs)
     if "standard_name" not in attrs:
         attrs.setdefault("long_name", name)
     _mend_ranges(variable)
+
+
+def _name_axis(name: str, variable: xr.Variable) -> None:
+    """Give an axis called "lat", "depth" or the like the standard name that it was read as."""
+    role, units = role_of(name, variable), str(variable.attrs.get("units", ""))
+    if role in GEOGRAPHIC and name in (role.value, role.value[:3]) and variable.dtype.kind in "fiu":
+        variable.attrs.update(standard_name=role.value, units=units or _DEGREES[role.value])
+    elif role is Role.TIME and (" since " in units or variable.dtype.kind == "M" or _holds_dates(variable)):
+        variable.attrs["standard_name"] = "time"
+    elif role in LENGTHS and units and name in (role.value, "altitude"):
+        variable.attrs["standard_name"] = name
 
 
 def _describe_position(attrs: dict[Any, Any]) -> None:
@@ -170,8 +202,19 @@ def _mend_ranges(variable: xr.Variable) -> None:
     """Drop the input's actual range, and give valid ranges and flags the type of the values."""
     variable.attrs.pop("actual_range", None)
     for key in (*RANGE_ATTRIBUTES, "flag_values") if variable.dtype.kind in "fiu" else ():
+        text = variable.attrs.get(key)
+        if isinstance(text, str) and re.fullmatch(r"\d+([, ]+\d+)*", text):
+            variable.attrs[key] = [int(word) for word in re.findall(r"\d+", text)]
         if key in variable.attrs and np.asarray(variable.attrs[key]).dtype.kind in "fiu":
             variable.attrs[key] = np.asarray(variable.attrs[key]).astype(variable.dtype)[()]
+
+
+def _drop_repeated_axes(dataset: xr.Dataset) -> None:
+    """Only one coordinate may claim an axis, and the dimension's own comes first."""
+    for name, variable in dataset.variables.items():
+        own = [dataset.variables[dim] for dim in variable.dims if dim != name and dim in dataset.variables]
+        if "axis" in variable.attrs and any(v.attrs.get("axis") == variable.attrs["axis"] for v in own):
+            del variable.attrs["axis"]
 
 
 def _inherit(edges: xr.Variable, parent: xr.Variable) -> None:

@@ -16,7 +16,7 @@ from xdarn.io.access import keeping_open
 from xdarn.io.atomic import PathLike
 from xdarn.io.blocks import Chunks, arrange
 from xdarn.io.gridfile import Mask, add_grid, apply_masks, choose_masks
-from xdarn.io.members import MEMBERS_KEY, STATE_KEY, join, origins
+from xdarn.io.members import MEMBERS_KEY, STATE_KEY, MemberFile, Origins, join
 from xdarn.io.packing import FILL_ATTRIBUTES, PACKING_ATTRIBUTES, Packing, unpacked_attributes
 from xdarn.io.paths import member_files
 from xdarn.io.source import open_source
@@ -55,7 +55,8 @@ def open_ensemble(
     chunks
         "auto" loads a state of up to 128 MiB, and otherwise gives dask arrays in blocks of whole columns
         with every member. A block size ("16 MB") or block lengths ({"y": 100}) always give dask arrays
-        (cut exactly as given if they name "member"), and None always loads. Under "auto" a Dataset stays as lazy or as loaded as it was.
+        (cut exactly as given if they name "member"), and None always loads. Under "auto" a Dataset that
+        is in memory stays there, and one in dask arrays stays lazy.
 
     Packed values are unpacked and missing ones are NaN. `encoding["sources"]` lists the files read.
     """
@@ -92,6 +93,8 @@ def _open(
             dataset = _from_files(source, member_dim, wanted, single, mask)
         where = origin(dataset, "ensemble")
         _check_state(dataset, wanted, where)
+        if wanted:
+            dataset = dataset.set_coords([k for k in kinds.state_names(dataset) if k not in wanted])
         if grid is not None:
             dataset = _with_grid(dataset, grid, where, mask)
         masks = choose_masks(dataset, mask, grid is not None, where) if mask else {}
@@ -113,26 +116,23 @@ def _from_files(
     if lone and not single:
         raise _no_members(first, where, sources[0].groups)
     dataset = join(sources, dim)
-    members = origins(sources, dim)
+    origins = Origins(tuple(MemberFile.of(source, dim) for source in sources))
     archive = member_dim is not None and dim.lower() not in kinds.MEMBER_NAMES
     if not archive:
         state.warn_of_times([s.dataset for s in sources], files)
-    names = [f"{s.name}" for s in sources for _ in range(s.dataset.sizes.get(dim, 1))]
-
-    def describe(i: int) -> str:
-        return names[i] if len(members) == len(files) else f"{dim} {members[i].index} of {names[i]}"
-
     # A variable that lacks the record dimension which others have is seldom one that the model steps.
     records = {dim, *first.encoding["unlimited_dims"]} & set(first.dims)
     doubtful = [k for k, v in first.variables.items() if records and not records & set(v.dims)]
     dataset = state.rename_members(dataset, dim, where)
-    dataset = state.settle(dataset, describe, archive=archive, wanted=wanted, doubtful=doubtful)
+    dataset = state.settle(dataset, origins.describe, archive=archive, wanted=wanted, doubtful=doubtful)
     dataset = _numbered(dataset, always=len(files) > 1)
-    labels = dataset["member"].values.tolist()
+    labels = (
+        dataset["member"].values.tolist() if "member" in dataset.coords else range(dataset.sizes["member"])
+    )
     dataset.encoding = {
         "source": where,
         "sources": [s.path for s in sources],
-        MEMBERS_KEY: tuple(replace(m, label=label) for m, label in zip(members, labels, strict=True)),
+        MEMBERS_KEY: replace(origins, labels=labels),
     } | ({_LONE: True} if lone else {})
     return dataset
 
@@ -161,9 +161,9 @@ def _from_dataset(source: xr.Dataset, member_dim: str | None, wanted: list[str],
     else:
         dataset = state.settle_positions(dataset, lambda i: f"member {i} of {where}")
     if "sources" not in dataset.encoding:
-        files = (item.encoding.get("source") for item in (source, *source.variables.values()))
-        if found := {os.path.abspath(file) for file in files if isinstance(file, str)}:  # type: ignore
-            dataset.encoding["sources"] = sorted(found)
+        encodings = [source.encoding, *(variable.encoding for variable in source.variables.values())]
+        if files := {e["source"] for e in encodings if isinstance(e.get("source"), str)}:
+            dataset.encoding["sources"] = sorted(map(os.path.abspath, files))
     return dataset
 
 

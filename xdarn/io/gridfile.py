@@ -21,6 +21,7 @@ _GRID_FILE_MASKS = (*_ROMS_MASKS, "tmask", "umask", "vmask", "tmaskutil", "umask
 # NEMO gives all its grids the same dimensions, so only a variable's name tells which it is on.
 _NEMO_POINTS = {"u": r"u[nbo]?|uos|vozocrtx|ssu_m|u_ice", "v": r"v[nbo]?|vos|vomecrty|ssv_m|v_ice"}
 _NEMO_LEVELS = ("z", "nav_lev")
+_DEPTHS = ("deptht", "depthu", "depthv", *_NEMO_LEVELS)
 
 
 def add_grid(dataset: xr.Dataset, grid: xr.Dataset, where: str, masks: set[str]) -> xr.Dataset:
@@ -51,9 +52,11 @@ def _in_terms_of(grid: xr.Dataset, dataset: xr.Dataset) -> xr.Dataset:
     spare = [d for d, n in grid.sizes.items() if n == 1 and (d not in dataset.dims or d not in grid.coords)]
     grid = grid.isel(dict.fromkeys(spare, 0), drop=True)
     for level in (dim for dim in _NEMO_LEVELS if dim in grid.dims and dim not in dataset.dims):
-        depths = [d for d in ("deptht", "depthu", "depthv", *_NEMO_LEVELS) if d in dataset.dims]
+        depths = [d for d in _DEPTHS if d in dataset.dims]
         if depths and dataset.sizes[depths[0]] == grid.sizes[level]:
             grid = grid.drop_vars(level, errors="ignore").rename_dims({level: depths[0]})
+        elif not depths:
+            grid = grid.isel({level: 0}, drop=True)
     return grid
 
 
@@ -113,7 +116,7 @@ def choose_masks(dataset: xr.Dataset, mask: Mask, with_grid: bool, where: str) -
 
 def _covers(dataset: xr.Dataset, mask: str, name: str) -> bool:
     dims = {dim for dim, size in dataset.variables[mask].sizes.items() if size > 1}
-    return dims <= set(dataset.variables[name].dims)
+    return dims - set(_DEPTHS) <= set(dataset.variables[name].dims)
 
 
 def _usual_mask(dataset: xr.Dataset, name: str, known: list[str]) -> str | None:
@@ -126,7 +129,8 @@ def apply_masks(dataset: xr.Dataset, masks: Mapping[str, str]) -> xr.Dataset:
     for name, key in masks.items():
         variable = dataset.variables[name]
         mask = dataset.variables[key].to_base_variable()
-        mask = mask.squeeze([dim for dim, size in mask.sizes.items() if size == 1])
+        # A surface field takes the top level of a mask that has levels.
+        mask = mask.isel({dim: 0 for dim, n in mask.sizes.items() if n == 1 or dim not in variable.dims})
         wet = (mask != 0) & mask.notnull()
         if variable.chunks is not None:
             wet = wet.chunk({dim: variable.chunksizes[dim] for dim in wet.dims})

@@ -11,15 +11,15 @@ import xarray as xr
 from xdarn.data.roles import EASTWARD, NORTHWARD, Role, role_of, stagger_of
 from xdarn.errors import InputError, suggest
 
-MEMBER_NAMES = ("member", "realization", "realisation", "number", "ens", "ensemble", "members")
-MEMBER_NAMES += ("ensemble_member", "member_id", "ens_member")
+MEMBER_NAMES = {"member", "members", "member_id", "realization", "realisation", "number"}
+MEMBER_NAMES |= {"ens", "ens_member", "ensemble", "ensemble_member"}
 
 _TIME_NAME = re.compile(r"x?times?|(valid|ocean|scrum|model)_time|time_(counter|centered|instant)")
 _OTHER_TIME_NAME = re.compile(r"time_?(bnds|bounds|step)|forecast_(period|reference_time)|date(sec)?")
 _MASK_NAME = re.compile(r"(.*_)?([tuvfw]|land|sea|lake|landsea|ocean)?mask(_.*|util|\dd)?|lsm|xland|km[tu]")
 _FIXED_NAME = re.compile(
     r"h|hraw|f|pm|pn|angle[t]?|dndx|dmde|hgt(_m)?|mapfac_.*|[tu]?area(cell[ao])?|cell_area|e[12][tuvf]|d[xy][tu]?"
-    r"|e3[tuvw]_0|(bathy|topo|orog).*|terrain|(sin|cos)alpha|depth|deptho|elevation|c[sd]_[rw]|hy[ab][mi]"
+    r"|e3[tuvw]_0|(bathy|topo|orog).*|terrain|(sin|cos)alpha|depth|deptho|elevation|c[sd]_[rw]|hy[ab][mi]|ph?b|mub"
 )
 _FIXED_STANDARD_NAME = re.compile(r"cell_area|surface_altitude|sea_floor_depth.*|coriolis_parameter")
 _REFERENCES = ("bounds", "climatology", "grid_mapping", "cell_measures", "formula_terms")
@@ -70,7 +70,8 @@ def is_member_label(name: str, variable: xr.Variable) -> bool:
 def is_horizontal(name: Hashable, variable: xr.Variable) -> bool:
     role = role_of(name, variable)
     if role in (Role.X, Role.Y):  # a bare x or y is as likely to be a toy model's state
-        return bool({"standard_name", "axis"} & set(variable.attrs) or stagger_of(name) in ("rho", "u", "v"))
+        declared = "standard_name" in variable.attrs or "axis" in variable.attrs
+        return declared or stagger_of(name) in ("rho", "psi", "u", "v")
     return role in EASTWARD or role in NORTHWARD
 
 

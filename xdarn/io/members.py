@@ -17,19 +17,44 @@ from xdarn.io.fields import Stack
 from xdarn.io.scratch import Scratch
 from xdarn.io.source import Source
 
-MEMBERS_KEY = "xdarn_members"  # in a Dataset's encoding: a tuple with one Member for each member
+MEMBERS_KEY = "xdarn_members"  # in a Dataset's encoding: the Origins of its members
 STATE_KEY = "xdarn_state"  # likewise: the state variables of a single state, which has no member dimension
 
 
 @dataclass(frozen=True)
-class Member:
-    """Where one member came from: a whole file, or position `index` along its dimension `dim`."""
+class MemberFile:
+    """A file that holds `count` members along `dim`, or one member and no such dimension."""
 
+    name: str
     path: str
     stamp: tuple[int, int]
-    dim: str | None = None
-    index: int = 0
-    label: Any = None
+    dim: str | None
+    count: int
+
+    @classmethod
+    def of(cls, source: Source, dim: str) -> MemberFile:
+        sizes = source.dataset.sizes
+        return cls(source.name, source.path, source.stamp, dim if dim in sizes else None, sizes.get(dim, 1))
+
+
+@dataclass(frozen=True)
+class Origins:
+    """The files that members came from, in order, and the label that each member was given."""
+
+    files: tuple[MemberFile, ...]
+    labels: Sequence[Any] = ()
+
+    def place(self, member: int) -> tuple[MemberFile, int]:
+        """The file that holds a member, and its position there."""
+        for file in self.files:
+            if member < file.count:
+                return file, member
+            member -= file.count
+        raise IndexError(member)
+
+    def describe(self, member: int) -> str:
+        file, index = self.place(member)
+        return file.name if file.count == 1 else f"{file.dim} {index} of {file.name}"
 
 
 def join(sources: Sequence[Source], dim: str) -> xr.Dataset:
@@ -50,15 +75,6 @@ def join(sources: Sequence[Source], dim: str) -> xr.Dataset:
                 _check_shared(first, other, str(name))
             variables[name] = variable
     return xr.Dataset(variables, attrs=first.dataset.attrs).set_coords(list(first.dataset.coords))
-
-
-def origins(sources: Sequence[Source], dim: str) -> list[Member]:
-    """The place of each member of `join(sources, dim)`."""
-    return [
-        Member(source.path, source.stamp, dim if dim in source.dataset.dims else None, index)
-        for source in sources
-        for index in range(source.dataset.sizes.get(dim, 1))
-    ]
 
 
 def same_values(first: xr.Variable, other: xr.Variable, rounding: bool = False) -> bool:

@@ -103,6 +103,11 @@ def read_result(path: PathLike) -> xr.Dataset:
                 if not variable._in_memory:
                     small = variable.nbytes <= LARGE // 16
                     variable.data = variable.values if small else variable.chunk("auto").data
+    for variable in dataset.variables.values():
+        if variable.attrs.pop("dtype", None) == "bool":  # as xarray marks them
+            variable.data = variable.data.astype(bool)
+    if dataset.attrs.get("xdarn_kind") == "run" and "model_time" in dataset.dims:
+        dataset = dataset.rename(model_time="time")  # CF keeps the name "time" for dates
     dataset.encoding = {"source": os.fspath(path)}
     return dataset
 

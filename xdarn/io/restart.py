@@ -18,7 +18,7 @@ from xdarn.io.atomic import PathLike, check_space, writing
 from xdarn.io.extract import extract
 from xdarn.io.fields import stamp, storage_chunks
 from xdarn.io.kinds import state_names
-from xdarn.io.members import MEMBERS_KEY, STATE_KEY, Member
+from xdarn.io.members import MEMBERS_KEY, STATE_KEY, MemberFile, Origins
 from xdarn.io.packing import Packing
 from xdarn.io.source import attributes
 
@@ -45,15 +45,13 @@ def restart_paths(ensemble: xr.Dataset, folder: PathLike) -> list[Path]:
     ensemble = as_ensemble(ensemble)
     if not has_sources(ensemble):
         return [Path(folder, f"member_{i + 1:03d}.nc") for i in range(ensemble.sizes["member"])]
-    everyone: tuple[Member, ...] = ensemble.encoding[MEMBERS_KEY]
-    files = {member.path for member in everyone}
+    files = [file.path for file in ensemble.encoding[MEMBERS_KEY].files]
     distinct = len({os.path.basename(file) for file in files}) == len(files)
     root = os.path.commonpath([os.path.dirname(file) for file in files])
-    shared = {member.path for member in everyone if member.index}
     paths = []
-    for member in _members(ensemble):
-        path = Path(folder, os.path.basename(member.path) if distinct else os.path.relpath(member.path, root))
-        paths.append(path.with_stem(f"{path.stem}_{member.index + 1:03d}") if member.path in shared else path)
+    for file, index in _members(ensemble):
+        path = Path(folder, os.path.basename(file.path) if distinct else os.path.relpath(file.path, root))
+        paths.append(path.with_stem(f"{path.stem}_{index + 1:03d}") if file.count > 1 else path)
     return paths
 
 
@@ -61,45 +59,42 @@ def check_sources(ensemble: xr.Dataset, paths: Sequence[Path]) -> None:
     """Raise `InputError`, before the work, if the members' files cannot be copied to `paths`."""
     if not has_sources(ensemble):
         return
-    stamps = {member.path: member.stamp for member in _members(ensemble)}
-    for path, seen in stamps.items():
-        if stamp(path) != seen:
-            raise InputError(
-                f"{path} has changed since it was opened, so no restart file can be made from it"
-            )
-    if len(paths) == len(ensemble.encoding[MEMBERS_KEY]):
-        check_space(paths[0], sum(size for size, _ in stamps.values()))
+    files = [file for file, _ in _members(ensemble)]
+    for file in dict.fromkeys(files):
+        if stamp(file.path) != file.stamp:
+            raise InputError(f"{file.name} has changed since it was opened, so it can give no restart file")
+    check_space(paths[0], sum(file.stamp[0] // file.count for file in files))
 
 
 def write_restarts(ensemble: xr.Dataset, targets: Sequence[Path], names: Sequence[Path]) -> None:
     """Write each member of `ensemble`, whose state must not be lazy in dask, to its target."""
-    shared = {member.path for member in ensemble.encoding[MEMBERS_KEY] if member.index}
     notes: dict[str, list[Path]] = {}
     jobs = list(zip(_members(ensemble), targets, names, strict=True))
     bar = tqdm(jobs, desc="restart files", delay=2.0, leave=False, disable=None)
-    for index, (member, target, name) in enumerate(bar):
+    for member, ((source, index), target, name) in enumerate(bar):
         with writing(name):
-            if member.path in shared:
-                extract(member.path, target, str(member.dim), member.index)
+            if source.count > 1:
+                extract(source.path, target, str(source.dim), index)
             else:
-                shutil.copyfile(member.path, target)
+                shutil.copyfile(source.path, target)
             with changing(target, "r+") as file:
                 for key in state_names(ensemble):
-                    values = ensemble.variables[key].isel(member=index)
-                    if note := _Update(file, key, values, member).apply():
+                    values = ensemble.variables[key].isel(member=member)
+                    if note := _Update(file, key, values, source).apply():
                         notes.setdefault(note, []).append(name)
     for note, files in notes.items():
         warn(f"{files[0]}{f' and {len(files) - 1} more' if files[1:] else ''}: {note}")
 
 
-def _members(ensemble: xr.Dataset) -> list[Member]:
-    """The origin of each member, which may have been selected or reordered since it was read."""
-    known = {member.label: member for member in ensemble.encoding[MEMBERS_KEY]}
+def _members(ensemble: xr.Dataset) -> list[tuple[MemberFile, int]]:
+    """The file and position of each member, which may have been selected or reordered since it was read."""
+    origins: Origins = ensemble.encoding[MEMBERS_KEY]
+    known = {label: member for member, label in enumerate(origins.labels)}
     labels = ensemble["member"].values.tolist()
     if len(known) == len(labels) == 1:
-        return list(known.values())
+        return [origins.place(0)]
     if set(labels) <= set(known) and ("member" in ensemble.coords or len(labels) == len(known)):
-        return [known[label] for label in labels]
+        return [origins.place(known[label]) for label in labels]
     raise InputError(
         f"the members are no longer those read from {ensemble.encoding.get('source')}, so their files are "
         "unknown; open just the members wanted, or write the ensemble as one file"
@@ -109,20 +104,20 @@ def _members(ensemble: xr.Dataset) -> list[Member]:
 class _Update:
     """New values for one variable of an open file."""
 
-    def __init__(self, file: Any, name: str, values: xr.Variable, member: Member) -> None:
+    def __init__(self, file: Any, name: str, values: xr.Variable, source: MemberFile) -> None:
         with LOCK:
             if name not in file.variables:
                 raise InputError(
-                    f"{member.path} has no variable {name!r} for a restart file to hold; drop it"
+                    f"{source.name} has no variable {name!r} for a restart file to hold; drop it"
                 )
             self.stored = stored = file.variables[name]
             self.attrs, self.storage, self.shape = attributes(stored), storage_chunks(stored), stored.shape
             self.dims, self.packing = stored.dimensions, Packing.of(stored.dtype, self.attrs)
             self.declared = stored.dtype.newbyteorder("=")
-        sizes = {dim: n for dim, n in zip(self.dims, self.shape, strict=True) if dim != member.dim}
+        sizes = {dim: n for dim, n in zip(self.dims, self.shape, strict=True) if dim != source.dim}
         if sizes != dict(values.sizes):
             raise InputError(
-                f"{name!r} has dimensions {dict(values.sizes)} but {sizes} in {member.path}; "
+                f"{name!r} has dimensions {dict(values.sizes)} but {sizes} in {source.name}; "
                 "a restart file needs the whole grid"
             )
         self.name, self.values = name, values
@@ -148,7 +143,7 @@ class _Update:
         return None
 
     def _slabs(self) -> Iterator[tuple[Region, np.ndarray, np.ndarray, np.ndarray]]:
-        """Regions with their stored numbers, and their values before and after. Masked cells stay as they are."""
+        """Regions with their stored numbers, and their values before and after. Masked cells stay."""
         for region in slabs(self.shape, self.storage):
             with LOCK:
                 raw = np.array(self.stored[region or ...], dtype=self.declared).view(self.packing.stored)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -96,6 +97,9 @@ def _text(stored: Any) -> xr.Variable:
     if dims and values.shape[-1]:
         values = np.ascontiguousarray(values).view(f"S{values.shape[-1]}")[..., 0]
         dims, encoding["char_dim_name"] = dims[:-1], dims[-1]
+        if "_Encoding" in stored.ncattrs():
+            with suppress(LookupError, UnicodeError):
+                values = np.char.decode(values, stored.getncattr("_Encoding"))
     return xr.Variable(dims, values, attrs, encoding)
 
 
@@ -125,13 +129,14 @@ def _dates(variable: xr.Variable, inherited: dict[str, Any]) -> xr.Variable | No
     if variable.dtype.kind not in "iuf" or "month_lengths" in variable.attrs:
         return None
     values, attrs = variable.values, inherited | variable.attrs
-    if not np.isfinite(values).all():
+    known = np.isfinite(values)
+    if not known.any():
         return None
     if "calendar" not in attrs and "calendar_type" in attrs:  # as GFDL's models spell it
         attrs["calendar"] = attrs["calendar_type"]
     if "calendar" in attrs:
         attrs["calendar"] = str(attrs["calendar"]).strip().lower()
-    exact = values.astype(np.float64) if values.dtype.kind == "f" else values
+    exact = np.where(known, values, values[known][0]).astype(float) if values.dtype.kind == "f" else values
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # that dates outside numpy's range become cftime objects
@@ -139,5 +144,8 @@ def _dates(variable: xr.Variable, inherited: dict[str, Any]) -> xr.Variable | No
             dates = xr.decode_cf(alone, decode_timedelta=False).variables["dates"].load()
     except (ValueError, OverflowError, TypeError):
         return None
+    if dates.dtype.kind not in "MO":
+        return None
     dates.encoding.setdefault("calendar", "standard")
-    return dates if dates.dtype.kind in "MO" else None
+    blank = np.array(None, dtype=dates.dtype)  # NaT among numpy's dates
+    return dates if known.all() else dates.copy(data=np.where(known, dates.values, blank))

@@ -10,7 +10,10 @@ import xarray as xr
 from xdarn.data.grid import coordinate_names
 from xdarn.errors import InputError, suggest, warn
 from xdarn.io import kinds
+from xdarn.io.access import SLAB_VALUES
 from xdarn.io.members import different_grids, same_values
+
+_LEVEL_TERMS = ("P", "PB", "PH", "PHB", "zeta")  # from which WRF's and ROMS's levels are computed
 
 
 def rename_members(dataset: xr.Dataset, dim: str, where: str) -> xr.Dataset:
@@ -27,7 +30,13 @@ def rename_members(dataset: xr.Dataset, dim: str, where: str) -> xr.Dataset:
     dataset = dataset.drop_vars("member", errors="ignore")
     labels = dataset.variables.get(dim)
     if labels is None or kinds.is_member_label(dim, labels):
-        return dataset.rename({dim: "member"})
+        return (
+            dataset.drop_vars(dim, errors="ignore")
+            .rename_dims({dim: "member"})
+            .assign_coords(
+                {} if labels is None else {"member": xr.Variable("member", labels.values, labels.attrs)}
+            )
+        )
     edges = {labels.attrs.get(k) for k in ("bounds", "climatology")}
     attrs = {key: labels.attrs[key] for key in ("units", "calendar") if key in labels.attrs}
     encoding = {key: labels.encoding[key] for key in ("units", "calendar") if key in labels.encoding}
@@ -42,7 +51,7 @@ def select(dataset: xr.Dataset, wanted: Sequence[str], where: str, masks: Collec
         if name not in dataset.data_vars or not kinds.is_numeric(dataset.variables[name]):
             numeric = [k for k, v in dataset.data_vars.variables.items() if kinds.is_numeric(v)]
             raise InputError(f"{where} has no state variable {name!r}; {suggest(name, numeric)}")
-    needed = {*wanted, *masks} | coordinate_names(dataset) | kinds.referenced(dataset)
+    needed = {*wanted, *masks, *_LEVEL_TERMS} | coordinate_names(dataset) | kinds.referenced(dataset)
     return dataset.drop_vars(
         name
         for name, variable in dataset.data_vars.variables.items()
@@ -94,7 +103,8 @@ def settle(
                 fixed[name] = variable.isel(member=0)
             else:
                 varying.append(name)
-    if not set(kinds.state_names(dataset)) - {*fixed, *varying} and not varying:
+    moving = (name for name in kinds.state_names(dataset) if name not in fixed)
+    if all(kinds.is_time(name, dataset.variables[name]) for name in moving):
         fixed = _spare_the_state(dataset, fixed)
     return _settle_varying(_replace(dataset, fixed), varying, describe, archive)
 
@@ -135,8 +145,8 @@ def warn_of_times(datasets: Sequence[xr.Dataset], names: Sequence[str]) -> None:
             if not same_values(variable, other.variables[name]):
                 dim = variable.dims[0] if variable.dims else name
                 warn(
-                    f"members are valid at different times ({name!r} differs between {names[0]} and {where}), "
-                    f"and the first is taken; for an archive, pass --member-dim {dim} (member_dim={dim!r})"
+                    f"members are valid at different times: {name!r} differs between {names[0]} and {where}. "
+                    f"The first is taken; for an archive, pass --member-dim {dim} (member_dim={dim!r})"
                 )
                 return
 
@@ -165,15 +175,19 @@ def _is_label(name: Hashable, variable: xr.Variable) -> bool:
 
 
 def _first_to_differ(variable: xr.Variable, rounding: bool = False) -> int | None:
-    if variable.size <= 2**21:
-        variable = variable.compute()
-    first = variable.isel(member=0)
-    if first.size <= 2**24:
+    """The first member that differs from member 0. Small members are compared many at a time."""
+    first, count = variable.isel(member=0), variable.sizes["member"]
+    if first.size <= 8 * SLAB_VALUES:
         first = first.compute()
-    others = range(1, variable.sizes["member"])
-    if variable.size <= 2**21 and np.all((variable == first).values):
-        return None
-    return next((i for i in others if not same_values(first, variable.isel(member=i), rounding)), None)
+    batch = max(1, SLAB_VALUES // max(1, first.size))
+    for start in range(1, count, batch):
+        part = variable.isel(member=slice(start, start + batch))
+        if batch > 1 and np.all(((part := part.compute()) == first).values):
+            continue
+        for i in range(part.sizes["member"]):
+            if not same_values(first, part.isel(member=i), rounding):
+                return start + i
+    return None
 
 
 def _common(name: Hashable, variable: xr.Variable, describe: Callable[[int], str]) -> xr.Variable:

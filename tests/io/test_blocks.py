@@ -1,0 +1,72 @@
+import gc
+import tracemalloc
+
+import dask
+import numpy as np
+import pytest
+import xarray as xr
+from state_files import ensemble, field, write
+
+from xdarn import open_ensemble
+from xdarn.io import blocks, fields
+from xdarn.io.netcdf import write_datasets
+
+SHAPE = (2, 120, 400)
+
+
+@pytest.fixture
+def small_limits(monkeypatch, tmp_path):
+    monkeypatch.setattr(blocks, "LARGE", 1_000_000)
+    monkeypatch.setattr(blocks, "BLOCK", 400_000)
+    with dask.config.set({"temporary-directory": str(tmp_path / "scratch"), "scheduler": "synchronous"}):
+        yield
+
+
+def deep_members(folder, **storage):
+    axes = {dim: (dim, np.arange(float(n))) for dim, n in zip(("depth", "y", "x"), SHAPE, strict=True)}
+    values = np.stack([field(k, SHAPE) for k in range(8)])
+    options = {"storage": {"t": storage}}
+    files = [write(folder / f"m{k}.nc", axes | {"t": ("depth y x", values[k])}, **options) for k in range(8)]
+    return files, values
+
+
+def test_a_large_ensemble_streams_in_blocks_of_whole_columns(tmp_path, small_limits):
+    files, values = deep_members(tmp_path)
+    opened = open_ensemble(files)
+    assert opened.t.data.chunksize[:2] == (8, 2) and 8 * np.prod(opened.t.data.chunksize) <= 400_000
+    tracemalloc.start()
+    write_datasets({tmp_path / "out.nc": opened + 1})
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < values.nbytes / 2
+    np.testing.assert_array_equal(xr.load_dataset(tmp_path / "out.nc").t, values + 1)
+
+
+def test_fields_compressed_whole_are_decompressed_once(tmp_path, small_limits, monkeypatch):
+    files, values = deep_members(tmp_path, zlib=True, complevel=1, chunksizes=(1, *SHAPE[1:]))
+    opened, reads, read = open_ensemble(files), [], fields._read_raw
+    monkeypatch.setattr(fields, "_read_raw", lambda path, *rest: reads.append(path) or read(path, *rest))
+    np.testing.assert_array_equal(opened.t, values)
+    assert reads.count(str(files[0])) == 1
+    del opened
+    gc.collect()
+    assert not list((tmp_path / "scratch").iterdir())
+
+
+def test_a_large_dataset_chunked_by_member_is_regrouped_through_a_file(tmp_path, small_limits):
+    files, values = deep_members(tmp_path)
+    with xr.open_mfdataset(files, combine="nested", concat_dim="member") as given:
+        opened = open_ensemble(given)
+        assert given.t.data.chunksize[0] == 1
+    for file in files:
+        file.unlink()
+    assert opened.t.data.chunksize[0] == 8 and 8 * np.prod(opened.t.data.chunksize) <= 400_000
+    np.testing.assert_array_equal(opened.t, values)
+
+
+def test_a_users_chunking_stays_lazy_and_keeps_its_cuts():
+    given = ensemble().chunk({"member": 1, "lon": (1, 4)})
+    with dask.config.set(scheduler=lambda *a, **k: pytest.fail("computed")):
+        assert open_ensemble(given).t.chunks == ((3,), (6,), (1, 4))
+        assert open_ensemble(given, chunks={"member": 2}).t.chunks == ((2, 1), (6,), (5,))
+    assert open_ensemble(given, chunks=None).t.chunks is None
