@@ -2,7 +2,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from local_reference import lapack_letkf, smooth_case, tapers
+import xarray as xr
+from local_reference import lapack_letkf, plane, smooth_case, tapers
 
 from xdarn.core.letkf import letkf
 from xdarn.core.neighbours import Neighbours
@@ -19,7 +20,7 @@ def largest_error(case, radius):
 @pytest.mark.parametrize("members", [2, 3, 4, 5, 9, 20, 40, 67, 200])
 @pytest.mark.parametrize(("error", "tolerance"), [(30.0, 1e-9), (0.5, 1e-9), (0.01, 1e-9), (1e-4, 1e-6)])
 def test_matches_lapack(members, error, tolerance):
-    for observations, depth, length in (1, 1, 0.3), (9, 6, 0.3), (60, 2, 0.02), (250, 1, 0.3), (250, 9, 2.0):
+    for observations, depth, length in (1, 1, 0.3), (9, 6, 0.3), (130, 2, 0.02), (250, 1, 0.3), (250, 9, 2.0):
         case = smooth_case(members, observations, columns=11, depth=depth, error=error, length=length)
         assert largest_error(case, 0.7) < tolerance
 
@@ -52,6 +53,27 @@ def test_the_units_of_the_state_do_not_matter(members, unit):
         letkf(neighbours, unit * anomalies, Y, d), letkf(neighbours, anomalies, Y, d), strict=True
     ):
         np.testing.assert_allclose(a / unit, b, rtol=0, atol=1e-11)
+
+
+def test_matches_pdaf(real_data):
+    with xr.open_dataset(real_data / "pdaf_tutorial.nc") as pdaf:
+        pdaf.load()
+    prior = pdaf.prior.values.reshape(9, 1, -1)
+    predicted = pdaf.prior.sel(x=pdaf.obs_x, y=pdaf.obs_y).values / pdaf.obs_error_std.values
+    Y = (predicted - predicted.mean(axis=0)).T / np.sqrt(8)
+    d = (pdaf.obs_value / pdaf.obs_error_std).values - predicted.mean(axis=0)
+    columns, sources = plane(np.indices((18, 36)).reshape(2, -1).T), plane(np.c_[pdaf.obs_y, pdaf.obs_x])
+    increment, new = letkf(Neighbours(columns, sources, 8), prior - prior.mean(axis=0), Y, d)
+    analysis = (prior.mean(axis=0) + increment + new).reshape(pdaf.prior.shape)
+    np.testing.assert_allclose(analysis, pdaf.analysis_local, rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize("shape", [(0, 0), (0, 5), (7, 0)])
+def test_no_columns_or_no_observations(shape):
+    columns, sources, anomalies, Y, d = smooth_case(4, shape[1], columns=shape[0])
+    increment, new = letkf(Neighbours(columns, sources, 1.0), anomalies, Y, d)
+    np.testing.assert_array_equal(increment, np.zeros((1, shape[0])))
+    np.testing.assert_array_equal(new, anomalies)
 
 
 def test_infinite_radius_is_the_kalman_filter():

@@ -9,7 +9,7 @@ from xdarn.core.serial import serial_observations, serial_update
 
 def anderson_eakf(taper, anomalies, Y, d):
     """Anderson's two steps on whole members: adjust the observed ensemble, then regress."""
-    n, depth, columns = anomalies.shape
+    n, _, columns = anomalies.shape
     state, predicted = anomalies.copy(), Y.T * np.sqrt(n - 1)
     for j, value in enumerate(d):
         mean, variance = predicted[:, j].mean(), predicted[:, j].var(ddof=1)
@@ -51,7 +51,7 @@ def test_periodic_vertical_and_per_observation_radii_with_missing_positions():
 
 
 def test_no_localisation_is_an_infinite_radius_and_the_kalman_filter():
-    columns, sources, anomalies, Y, d = smooth_case(12, 50, depth=2)
+    anomalies, Y, d = smooth_case(12, 50, depth=2)[2:]
     increment, new = serial_update(None, anomalies, serial_observations(None, Y, d))
     expected = anderson_eakf(np.ones((80, 50)), anomalies, Y, d)
     np.testing.assert_allclose(new, expected[1], rtol=0, atol=1e-11)

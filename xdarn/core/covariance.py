@@ -7,8 +7,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
-from xdarn.core.lanes import LANES, Packs, compiled, flat, inner, packs, plain, quad, quads, scratch
-from xdarn.core.neighbours import Neighbours, sum_group, summable
+from xdarn.core.lanes import LANES, compiled, flat, packs, plain, scratch
+from xdarn.core.neighbours import Neighbours
+from xdarn.core.rows import sum_rows, summable, tapered_dots
 from xdarn.core.search import Search, Work, find_candidates, weigh
 from xdarn.core.tree import FAN
 
@@ -39,11 +40,9 @@ def observed_covariance(
         # Only the observations that read these points get a row, so the work does not grow with p.
         weights = readers[points]
         touched, local = np.unique(weights.indices, return_inverse=True)
-        left = sparse.csc_array(
-            (weights.data, local.astype(weights.indptr.dtype), weights.indptr), (len(touched), len(points))
-        )
-        rows.append(touched)
-        parts.append(left.tocsr() @ product)
+        arrays = weights.data, local.astype(np.int32), weights.indptr.astype(np.int32)
+        rows.append(touched.astype(np.int32))
+        parts.append(sparse.csc_array(arrays, (len(touched), len(points))).tocsr() @ product)
     A = _add_rows(np.concatenate(rows), parts, count)
     if neighbours.symmetric:
         A = A + A.T
@@ -109,6 +108,10 @@ def _fill_rows(
     while group < len(search.columns.order) // LANES and filled < _ENTRIES:
         if group == first or group % FAN == 0:
             count = find_candidates(search, group // FAN, work)
+        for lane in range(LANES):
+            row = flat(search.columns.order)[group * LANES + lane] * S.shape[1]
+            for q in range(S.shape[1]):
+                flat(room)[q * LANES + lane] = flat(S)[row + q]
         used, start = 0, np.int64(0)
         # In a triangle, earlier groups count in full and the group's own points by half.
         for own in range(2 if triangle else 1):
@@ -116,7 +119,7 @@ def _fill_rows(
             while stop < count and flat(work.candidates)[stop] < (group + own) * LANES:
                 stop += 1
             k = weigh(search, group, start, stop, work)
-            _multiply_by_covariance(search.columns.order, group, work, k, S, packs(room))
+            tapered_dots(S, work, k, packs(room), packs(work.taper))
             for j in range(k):
                 point, covariance = flat(work.index)[j], packs(work.taper)[j] * (0.5 if own else 1.0)
                 for entry in range(starts[point], starts[point + 1]):
@@ -135,25 +138,6 @@ def _fill_rows(
             slot[slot[back + i]] = -1
         group += 1
     return group
-
-
-@inner
-def _multiply_by_covariance(
-    order: np.ndarray, group: int, work: Work, k: int, S: np.ndarray, own: Packs
-) -> None:
-    """Multiply the k tapers in `work` by S S^T between the group's points and their sources."""
-    width, s, index = S.shape[1], flat(S), flat(work.index)
-    for lane in range(LANES):
-        row = flat(order)[group * LANES + lane] * width
-        for q in range(width):
-            flat(own + q)[lane] = s[row + q]
-    for j in range(0, k, 4):
-        a, b = index[j] * width, index[min(j + 1, k - 1)] * width
-        c, d = index[min(j + 2, k - 1)] * width, index[min(j + 3, k - 1)] * width
-        total = quad(0.0, 0.0, 0.0, 0.0)
-        for q in range(width):
-            total += own[q] * quad(s[a + q], s[b + q], s[c + q], s[d + q])
-        quads(packs(work.taper) + j)[0] *= total
 
 
 def covariance_product(neighbours: Neighbours, L: np.ndarray, F: np.ndarray) -> np.ndarray:
@@ -180,13 +164,10 @@ def _product(
         if group % FAN == 0:
             count = find_candidates(search, group // FAN, work)
         k = weigh(search, group, np.int64(0), count, work)
-        sum_group(work, k, F, packs(room))
-        lanes = min(LANES, search.columns.size - group * LANES)
+        sum_rows(F, work, k, packs(work.taper), packs(room))
         for z in range(depth if k else 0):
-            for q in range(width):
-                row = (q * depth + z) * columns
-                for lane in range(lanes):
-                    column = order[group * LANES + lane]
-                    flat(product)[z * columns + column] += (
-                        flat(L)[row + column] * flat(room)[q * LANES + lane]
-                    )
+            for lane in range(LANES):
+                at, total = z * columns + order[group * LANES + lane], 0.0
+                for q in range(width):
+                    total += flat(L)[q * depth * columns + at] * flat(room)[q * LANES + lane]
+                flat(product)[at] = total

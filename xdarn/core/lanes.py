@@ -192,6 +192,8 @@ def _reinterpret(result: Any, *kinds: Any) -> Any:
     """View an array, pointer or view as `result`, from an optional offset counted in its own items."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        # The loops around a view are vectorised by hand: unrolling them would only slow compilation.
+        builder.function.attributes.add("optsize")
         address = values[0]
         if isinstance(kinds[0], types.Array):
             address = context.make_array(kinds[0])(context, builder, address).data

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from xdarn.core.group import Fields, fresh_fields
+from xdarn.core.group import from_fields, to_fields
 from xdarn.core.lanes import LANES, plain
 from xdarn.core.letkf_direct import solve_directly
+from xdarn.core.letkf_lanczos import solve_by_lanczos
 from xdarn.core.neighbours import Neighbours
+from xdarn.core.rows import padded
 
 
 def letkf(
@@ -24,27 +26,35 @@ def letkf(
     neighbours.check(anomalies.shape[2], len(d))
     if Y.shape != (len(d), members):
         raise ValueError(f"Y must have shape {(len(d), members)}, not {Y.shape}")
-    fields = fresh_fields(anomalies)
-    padded, d = np.zeros((len(d), members + -members % LANES)), plain(d)
-    padded[:, :members] = Y
-    solve_directly(neighbours.search, neighbours.work(), padded, d, fields)
+    fields = to_fields(neighbours, anomalies)
+    Y_padded, d = padded(Y, LANES), plain(d)
+    solve_by_lanczos(neighbours, Y_padded, d, fields)
+    solve_directly(neighbours, Y_padded, d, fields)
+    increment, new = from_fields(neighbours, fields)
     if fields.pending.any():
-        _solve_by_svd(neighbours, Y, d, fields)
-    return fields.increment, fields.anomalies
+        _solve_by_svd(neighbours, Y, d, fields.pending[neighbours.places[1]] > 0, increment, new)
+    return increment, new
 
 
-def _solve_by_svd(neighbours: Neighbours, Y: np.ndarray, d: np.ndarray, fields: Fields) -> None:
-    """Settle the ill-conditioned columns from the SVD of sqrt(W) Y, which never squares the condition."""
-    for columns, sources, taper in neighbours.blocks(fields.pending > 0):
+def _solve_by_svd(
+    neighbours: Neighbours,
+    Y: np.ndarray,
+    d: np.ndarray,
+    wanted: np.ndarray,
+    increment: np.ndarray,
+    new: np.ndarray,
+) -> None:
+    """Update the ill-conditioned columns from the SVD of sqrt(W) Y, which never squares the condition."""
+    for columns, sources, taper in neighbours.blocks(wanted):
         root = np.sqrt(taper)
         Z = root[:, :, None] * Y[sources]
         if not np.isfinite(Z).all():
-            fields.anomalies[:, :, columns] = fields.increment[:, columns] = np.nan
+            new[:, :, columns] = increment[:, columns] = np.nan
             continue
         U, s, Vt = np.linalg.svd(Z, full_matrices=False)
-        x = fields.anomalies[:, :, columns].transpose(2, 0, 1)
+        x = new[:, :, columns].transpose(2, 0, 1)
         along, stretch = Vt @ x, np.hypot(1.0, s)
         gain = (root * d[sources])[:, None, :] @ U * (s / stretch / stretch)[:, None, :]
-        fields.increment[:, columns] = (gain @ along)[:, 0].T / np.sqrt(Y.shape[1] - 1)
+        increment[:, columns] = (gain @ along)[:, 0].T / np.sqrt(Y.shape[1] - 1)
         x = x + Vt.transpose(0, 2, 1) @ (along * (1.0 / stretch - 1.0)[:, :, None])
-        fields.anomalies[:, :, columns] = x.transpose(1, 2, 0)
+        new[:, :, columns] = x.transpose(1, 2, 0)

@@ -9,13 +9,16 @@ the smaller matrix Z Z^T, since for each pole s
 
 from __future__ import annotations
 
+from functools import cache
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 
-from xdarn.core.group import Fields, gather, live_lanes, reached_lanes, scatter, settle
+from xdarn.core.group import Fields, gather, live_lanes, reached_lanes, scatter
 from xdarn.core.lanes import (
     LANES,
+    Pack,
     Packs,
     Quads,
     compiled,
@@ -32,12 +35,16 @@ from xdarn.core.lanes import (
     scratch,
     sqrt,
 )
+from xdarn.core.neighbours import Neighbours
 from xdarn.core.search import Search, Work, find_candidates, weigh
 from xdarn.core.tree import FAN
 from xdarn.core.tridiagonal import (
+    INVERSE,
     LARGEST_EIGENVALUE,
-    MOST_POLES,
-    add_solution,
+    POLES,
+    ROOT,
+    ROOT_OBSERVED,
+    apply_function,
     eigenvalue_bound,
     factorise,
     pole_table,
@@ -50,26 +57,34 @@ _BATCH = 64
 
 
 class _Room(NamedTuple):
-    """A group's matrix, its factors, and four values of its columns on their way through them."""
+    """A group's matrix and its factors, four values on their way through them, and a whole transform."""
 
     G: Quads
     V: Packs
     diagonal: Packs
     off: Packs
     gain: Packs
-    factors: Packs
+    factors: Quads
     x: Quads
     z: Quads
-    total: Quads
     spare: Quads
+    transform: Quads
 
 
-def solve_directly(search: Search, work: Work, Y: np.ndarray, d: np.ndarray, fields: Fields) -> None:
+def solve_directly(neighbours: Neighbours, Y: np.ndarray, d: np.ndarray, fields: Fields) -> None:
     """Settle every pending column that is well conditioned. Y's rows are padded to whole packs."""
-    members = len(fields.anomalies)
-    side = (members if len(d) >= 3 * members // 4 else len(d)) // 4 * 4 + 4
-    memory = scratch(side * (side + 2 * MOST_POLES + 20) + 4 * (members + _BATCH))
-    _solve(search, work, Y, d, fields, pole_table(), side, memory)
+    members, depth = len(fields.values) - 1, fields.values.shape[1]
+    starts = _layout(members, members if 4 * len(d) > 3 * members else len(d), 4 * depth > 5 * members + 16)
+    _solve(neighbours.search, neighbours.work(), Y, d, fields, pole_table(), scratch(starts[-1]), starts)
+
+
+@cache
+def _layout(members: int, size: int, deep: bool) -> tuple[int, ...]:
+    """Where each part of `_Room` ends, in packs, for matrices of up to `size` rows."""
+    side, layers = size // 4 * 4 + 4, members + 4
+    triangle, spare = side * (side + 4) // 2, 4 * max(2 * layers, _BATCH)
+    lengths = triangle, triangle, side, side, side, 2 * POLES * side, 4 * layers, 4 * side, spare
+    return tuple(accumulate((*lengths, layers * layers if deep else 0)))
 
 
 @compiled
@@ -80,51 +95,61 @@ def _solve(
     d: np.ndarray,
     fields: Fields,
     poles: np.ndarray,
-    side: int,
     memory: np.ndarray,
+    ends: tuple[int, ...],
 ) -> None:
-    members, depth, _ = fields.anomalies.shape
-    rows = packs(memory) + side * (side + 4)
-    x = quads(rows + (3 + 2 * MOST_POLES) * side)
-    z, V = x + members, packs(memory) + side * (side + 4) // 2
+    members, at = len(fields.values) - 1, packs(memory)
     room = _Room(
-        quads(memory), V, rows, rows + side, rows + 2 * side, rows + 3 * side, x, z, z + side, z + 2 * side
+        quads(at),
+        at + ends[0],
+        at + ends[1],
+        at + ends[2],
+        at + ends[3],
+        quads(at + ends[4]),
+        quads(at + ends[5]),
+        quads(at + ends[6]),
+        quads(at + ends[7]),
+        quads(at + ends[8]),
     )
-    order, count = search.columns.order, np.int64(0)
-    for group in range(len(order) // LANES):
+    count = np.int64(0)
+    for group in range(len(search.columns.order) // LANES):
         if group % FAN == 0:
             count = find_candidates(search, group // FAN, work)
-        live = live_lanes(fields, order, group)
-        if not live:
+        if not less(0.0, live_lanes(fields, group)):
             continue
         k = weigh(search, group, np.int64(0), count, work)
-        reached = live & reached_lanes(work, k)
-        settle(fields, order, group, live & ~reached)
-        if not reached:
+        reached = reached_lanes(fields, group, work, k)
+        if not less(0.0, reached):
             continue
-        few = 4 * k <= 3 * members
-        size = k if few else members
-        if few:
+        size = k if 4 * k <= 3 * members else members
+        if size < members:
             _observation_matrix(work, k, Y, d, room)
         else:
             _ensemble_matrix(work, k, Y, d, members, room)
         tridiagonalise(room.G, size, room.V, room.diagonal, room.off, packs(room.spare))
         bound = eigenvalue_bound(room.diagonal, room.off, size)
-        lanes = reached & less(bound, LARGEST_EIGENVALUE)
-        if not lanes:
+        lanes = if_less(bound, LARGEST_EIGENVALUE, reached, 0.0)
+        if not less(0.0, lanes):
             continue
-        bound = if_less(bound, LARGEST_EIGENVALUE, bound, 0.0)
-        first_pole = factorise(room.diagonal, room.off, size, bound, poles, room.factors)
-        # The first four values to pass through are the right-hand side and three of the columns' own.
-        for first in range(-1, depth, 4):
-            gather(fields.anomalies, order, group, first, x)
-            if few:
-                _observe(work, k, Y, members, x, z)
-            _transform(room, z if few else x, size, first < 0, few, poles, first_pole)
-            if few:
-                _subtract_observed(work, k, Y, members, room.total, x)
-            scatter(fields, order, group, lanes, first, x if few else room.total, room.spare)
-        settle(fields, order, group, lanes)
+        entry = factorise(room.diagonal, room.off, size, if_less(0.0, lanes, bound, 0.0), poles, room.factors)
+        # Deep columns are quicker through their whole transform, which is the update of the identity.
+        whole = ends[9] > ends[8] and 6 * size > members
+        values = members if whole else fields.values.shape[1]
+        for first in range(-4 if whole else -1, values, 4):
+            if whole:
+                for a in range(members):
+                    room.x[a] = quad(a == first, a == first + 1, a == first + 2, a == first + 3)
+            else:
+                gather(fields, group, first, room.x)
+            _update(room, work, Y, members, size, poles, entry, first, values)
+            if not whole:
+                scatter(fields, group, lanes, first, room.x)
+            elif first >= 0:
+                for a in range(members + 1):
+                    room.transform[first // 4 * (members + 1) + a] = room.x[a]
+        if whole:
+            _apply_transform(room, fields, group, lanes)
+        packs(fields.pending)[group] = reached - lanes
 
 
 @inner
@@ -176,46 +201,65 @@ def _observation_matrix(work: Work, k: int, Y: np.ndarray, d: np.ndarray, room: 
 
 
 @inner
-def _observe(work: Work, k: int, Y: np.ndarray, members: int, x: Quads, z: Quads) -> None:
-    """z = Z x."""
-    for j in range(k):
-        at, total = flat(work.index)[j] * Y.shape[1], quad(0.0, 0.0, 0.0, 0.0)
-        for a in range(members):
-            total += x[a] * flat(Y)[at + a]
-        z[j] = total * packs(work.taper)[j]
-
-
-@inner
-def _subtract_observed(work: Work, k: int, Y: np.ndarray, members: int, z: Quads, x: Quads) -> None:
-    """x -= Z^T z."""
-    for j in range(k):
-        at, weighted = flat(work.index)[j] * Y.shape[1], z[j] * packs(work.taper)[j]
-        for a in range(members):
-            x[a] -= weighted * flat(Y)[at + a]
-
-
-@inner
-def _transform(
-    room: _Room, z: Quads, size: int, opening: bool, few: bool, poles: np.ndarray, first: int
+def _update(
+    room: _Room,
+    work: Work,
+    Y: np.ndarray,
+    members: int,
+    size: int,
+    poles: np.ndarray,
+    entry: int,
+    first: int,
+    stop: int,
 ) -> None:
-    """Sum the poles' solutions for z into `room.total`, and leave z . (I + G)^-1 gain in `room.spare[0]`."""
-    table, gain, total = flat(poles), room.gain, room.total
-    for a in range(size if opening else 0):
+    """Update the four values from `first` in `room.x`, and put the move of their mean after the last member.
+
+    Only values from 0 to `stop` exist. When `first` is negative, the gain travels in the first place.
+    """
+    x, gain, few = room.x, room.gain, size < members
+    z, y, index, root = room.z if few else x, flat(Y), flat(work.index), packs(work.taper)
+    for j in range(size if few else 0):
+        total = quad(0.0, 0.0, 0.0, 0.0)
+        for a in range(members):
+            total += x[a] * y[index[j] * Y.shape[1] + a]
+        z[j] = total * root[j]
+    for a in range(size if first < 0 else 0):
         packs(z)[4 * a] = gain[a]
-    reflect(room.V, size - 1, np.int64(0), np.int64(-1), z)
-    if opening:
+    reflect(room.V, size, np.bool_(True), z)
+    if first < 0:
+        apply_function(room.factors, size, poles, 4 * entry + INVERSE, packs(z), room.spare)
         for a in range(size):
-            total[a] = 0.0
-        add_solution(room.factors, size, 1.0, z, room.spare, total)
-        for a in range(size):
-            gain[a] = packs(total)[4 * a]
+            gain[a] = packs(z)[4 * a]
     moved = quad(0.0, 0.0, 0.0, 0.0)
     for a in range(size):
         moved += gain[a] * z[a]
-        total[a] = 0.0
-    for pole in range(1, int(table[first + 1])):
-        shift, weight = table[first + 2 * pole], table[first + 2 * pole + 1]
-        weight = weight / (1.0 + shift) if few else weight
-        add_solution(room.factors + 2 * pole * size, size, weight, z, room.spare, total)
-    reflect(room.V, np.int64(1), size, np.int64(1), total)
-    room.spare[0] = moved
+    x[members], row = moved, 4 * entry + (ROOT_OBSERVED if few else ROOT)
+    for value in range(max(first, 0), min(first + 4, stop)):
+        apply_function(room.factors, size, poles, row, packs(z) + (value - first), room.spare)
+    reflect(room.V, size, np.bool_(False), z)
+    for j in range(size if few else 0):
+        weighted, at = z[j] * root[j], index[j] * Y.shape[1]
+        for a in range(members):
+            x[a] -= weighted * y[at + a]
+
+
+@inner
+def _apply_transform(room: _Room, fields: Fields, group: int, lanes: Pack) -> None:
+    """Multiply every value by the symmetric transform, four values by four members at a time."""
+    members, x, new, zero = len(fields.values) - 1, room.x, room.spare, quad(0.0, 0.0, 0.0, 0.0)
+    for first in range(0, fields.values.shape[1], 4):
+        gather(fields, group, first, x)
+        moved = zero
+        for i in range((members + 3) // 4):
+            strip = packs(room.transform + i * (members + 1))
+            t0 = t1 = t2 = t3 = zero
+            for b in range(members):
+                t0 += strip[4 * b] * x[b]
+                t1 += strip[4 * b + 1] * x[b]
+                t2 += strip[4 * b + 2] * x[b]
+                t3 += strip[4 * b + 3] * x[b]
+            new[4 * i], new[4 * i + 1], new[4 * i + 2], new[4 * i + 3] = t0, t1, t2, t3
+            for a in range(4 * i, min(4 * i + 4, members)):
+                moved += strip[4 * members + a - 4 * i] * x[a]
+        new[members] = moved
+        scatter(fields, group, lanes, first, new)

@@ -11,19 +11,15 @@ import numpy as np
 from xdarn.core.lanes import (
     EVERY_LANE,
     LANES,
-    Packs,
     compiled,
     flat,
-    inner,
     less,
     maximum,
     packs,
-    plain,
-    quad,
-    quads,
     scratch,
 )
 from xdarn.core.points import Points
+from xdarn.core.rows import sum_rows, summable
 from xdarn.core.search import SERIES_ANGLE, Search, Work, find_candidates, weigh
 from xdarn.core.tree import FAN, SourceIndex, as_radius, build_tree, sort_points
 
@@ -74,6 +70,20 @@ class Neighbours:
     def groups(self) -> int:
         """How many groups the columns that lie somewhere fill."""
         return len(self.search.columns.order) // LANES
+
+    @cached_property
+    def places(self) -> tuple[np.ndarray, np.ndarray]:
+        """The column at each place, and the place of each column.
+
+        The tree's order comes first, then the columns that lie nowhere. An odd number of packs is filled,
+        since rows a power of two apart would compete for the same lines of the cache.
+        """
+        tree, places = self.search.columns, np.full(self.shape[0], -1, dtype=np.int64)
+        places[tree.order[: tree.size]] = np.arange(tree.size)
+        places[places < 0] = np.arange(tree.size, len(places))
+        order = np.zeros((-(-len(places) // LANES) | 1) * LANES, dtype=np.int64)
+        order[places] = np.arange(len(places))
+        return order, places
 
     def work(self) -> Work:
         """Fresh room for one pass over the columns. Only the part that is used takes up memory."""
@@ -147,36 +157,13 @@ def _halvings(radius: float | np.ndarray, sphere: float) -> int:
     return max(0, math.ceil(math.log2(angle / SERIES_ANGLE)))
 
 
-def summable(F: np.ndarray) -> np.ndarray:
-    """F as `sum_group` needs it: plain, and at least eight columns wide."""
-    if F.shape[1] >= 8:
-        return plain(F)
-    wide = np.zeros((len(F), 8))
-    wide[:, : F.shape[1]] = F
-    return wide
-
-
-@inner
-def sum_group(work: Work, k: int, F: np.ndarray, sums: Packs) -> None:
-    """sums[q] = sum_j taper_j F[j, q] over the k sources that `weigh` has left in `work`."""
-    width, f, index, taper = F.shape[1], flat(F), flat(work.index), packs(work.taper)
-    for block in range((width + 7) // 8):
-        first = min(8 * block, width - 8)
-        low = high = quad(0.0, 0.0, 0.0, 0.0)
-        for j in range(k):
-            at = index[j] * width + first
-            low += taper[j] * quad(f[at], f[at + 1], f[at + 2], f[at + 3])
-            high += taper[j] * quad(f[at + 4], f[at + 5], f[at + 6], f[at + 7])
-        quads(sums + first)[0], quads(sums + first)[1] = low, high
-
-
 @compiled
 def _sums(search: Search, work: Work, F: np.ndarray, room: np.ndarray, sums: np.ndarray) -> None:
     width, count = sums.shape[1], np.int64(0)
     for group in range(len(search.columns.order) // LANES):
         if group % FAN == 0:
             count = find_candidates(search, group // FAN, work)
-        sum_group(work, weigh(search, group, np.int64(0), count, work), F, packs(room))
+        sum_rows(F, work, weigh(search, group, np.int64(0), count, work), packs(work.taper), packs(room))
         for lane in range(LANES):
             row = flat(search.columns.order)[group * LANES + lane] * width
             for q in range(width):

@@ -1,7 +1,8 @@
 """The serial ensemble adjustment Kalman filter of Anderson (2001, 2003).
 
-Y and d are as for `letkf`. One observation, with row y of Y and s = 1 + y . y, changes a vector x of anomalies
-(of the state, or another row of Y) by -taper (x . y) y / (s + sqrt(s)), and its mean by taper (x . y) d / s.
+Y and d are as for `letkf`. One observation, with row y of Y and s = 1 + y . y, changes another row x
+by -taper (x . y) y / (s + sqrt(s)) and its mean by taper (x . y) d / s; likewise the state's anomalies.
+
 The state never feeds back into the observations, so they are passed through first, once. Each block of the
 state then replays the steps that reach it, independently of the others.
 """
@@ -13,9 +14,25 @@ from functools import cached_property
 
 import numpy as np
 
-from xdarn.core.group import Fields, fresh_fields, gather, live_lanes, reached_lanes, scatter
-from xdarn.core.lanes import LANES, Quads, compiled, flat, inner, pack, packs, plain, quad, quads, scratch
+from xdarn.core.group import Fields, from_fields, gather, live_lanes, reached_lanes, scatter, to_fields
+from xdarn.core.lanes import (
+    LANES,
+    Pack,
+    Quads,
+    add_products,
+    compiled,
+    flat,
+    inner,
+    less,
+    pack,
+    packs,
+    plain,
+    quad,
+    quads,
+    scratch,
+)
 from xdarn.core.neighbours import Neighbours
+from xdarn.core.rows import padded
 from xdarn.core.search import Search, Work, find_candidates, weigh
 from xdarn.core.tree import FAN, groups_near
 
@@ -76,16 +93,16 @@ def serial_update(
         matrix = anomalies.reshape(members, -1)
         return (w @ matrix).reshape(anomalies.shape[1:]), (T @ matrix).reshape(anomalies.shape)
     neighbours.check(anomalies.shape[2], len(steps.d))
-    fields, Y = fresh_fields(anomalies), plain(steps.Y)
+    fields, Y = to_fields(neighbours, anomalies), padded(steps.Y, 4)
     total = 1.0 + np.einsum("ij,ij->i", Y, Y)
     gain, shrink = steps.d / total, 1.0 / (total + np.sqrt(total))
-    _replay(neighbours.search, neighbours.work(), Y, gain, shrink, fields, scratch(4 * members + 4))
-    return fields.increment, fields.anomalies
+    _replay(neighbours.search, neighbours.work(), Y, gain, shrink, fields, scratch(5 * members + 8))
+    return from_fields(neighbours, fields)
 
 
 @compiled
 def _compose(Y: np.ndarray, d: np.ndarray, w: np.ndarray, T: np.ndarray, room: np.ndarray, raw: bool) -> None:
-    """Fold the steps into w and T. If they are `raw` observations, each is first brought up to date in place."""
+    """Fold the steps into w and T. `raw` observations are first brought up to date, in place."""
     members = len(w)
     y, t, along = flat(Y), flat(T), flat(room)
     for j in range(len(d)):
@@ -164,37 +181,47 @@ def _replay(
     fields: Fields,
     room: np.ndarray,
 ) -> None:
-    members, depth, _ = fields.anomalies.shape
-    order, x, count = search.columns.order, quads(room), np.int64(0)
-    for group in range(len(order) // LANES):
+    members, depth = len(fields.values) - 1, fields.values.shape[1]
+    x, value, count = packs(room), packs(room) + 4 * (members + 1), np.int64(0)
+    for group in range(len(search.columns.order) // LANES):
         if group % FAN == 0:
             count = find_candidates(search, group // FAN, work)
             _sort_by(work.candidates, count, search.sources.order)
-        lanes = live_lanes(fields, order, group)
-        k = weigh(search, group, np.int64(0), count if lanes else np.int64(0), work)
-        lanes &= reached_lanes(work, k)
-        for first in range(0, depth if lanes else 0, 4):
-            gather(fields.anomalies, order, group, first, x)
-            _apply_steps(work, k, Y, gain, shrink, x)
-            scatter(fields, order, group, lanes, first, x, x + members)
+        if not less(0.0, live_lanes(fields, group)):
+            continue
+        k = weigh(search, group, np.int64(0), count, work)
+        lanes = reached_lanes(fields, group, work, k)
+        for first in range(0, depth if k else 0, 4):
+            gather(fields, group, first, quads(x))
+            for z in range(min(4, depth - first)):
+                for a in range(Y.shape[1]):
+                    value[a] = x[4 * a + z] if a < members else pack(0.0)
+                x[4 * members + z] = _apply_steps(work, k, Y, gain, shrink, quads(value))
+                for a in range(members):
+                    x[4 * a + z] = value[a]
+            scatter(fields, group, lanes, first, quads(x))
 
 
 @inner
-def _apply_steps(work: Work, k: int, Y: np.ndarray, gain: np.ndarray, shrink: np.ndarray, x: Quads) -> None:
-    """Update x and leave the move of its mean after its last member. Each sweep also starts the next step."""
-    members, y, index = Y.shape[1], flat(Y), flat(work.index)
-    change = moved = quad(0.0, 0.0, 0.0, 0.0)
+def _apply_steps(work: Work, k: int, Y: np.ndarray, gain: np.ndarray, shrink: np.ndarray, x: Quads) -> Pack:
+    """Update one value, four members to a quad, and return the move of its mean.
+
+    Each sweep over the members ends one step and starts the next.
+    """
+    width, y, index = Y.shape[1], flat(Y), flat(work.index)
+    change = moved = pack(0.0)
     last = index[0]
     for step in range(k + 1):
-        j, along = index[min(step, k - 1)], quad(0.0, 0.0, 0.0, 0.0)
-        for a in range(members):
-            x[a] = value = x[a] - change * y[last * members + a]
-            along += value * y[j * members + a]
+        j, products = index[min(step, k - 1)], quad(0.0, 0.0, 0.0, 0.0)
+        for i in range(width // 4):
+            a, b = last * width + 4 * i, j * width + 4 * i
+            x[i] = value = x[i] - change * quad(y[a], y[a + 1], y[a + 2], y[a + 3])
+            products += value * quad(y[b], y[b + 1], y[b + 2], y[b + 3])
         if step < k:
-            along *= packs(work.taper)[step]
+            along = add_products(0.0, products, packs(work.taper)[step])
             moved += along * flat(gain)[j]
             change, last = along * flat(shrink)[j], j
-    x[members] = moved
+    return moved
 
 
 @inner

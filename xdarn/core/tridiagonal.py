@@ -35,26 +35,30 @@ from xdarn.core.lanes import (
 # Forming G costs about eps * |G| of accuracy, so larger eigenvalues than this are left to the SVD.
 _OCTAVES = 18
 LARGEST_EIGENVALUE = 2.0**_OCTAVES - 1
-MOST_POLES = 28
+# The length of a row of the pole table: whole blocks of four, of which the last is always empty.
+POLES = 32
+# The rows of the pole table: the shifts s, and the weights of the solutions for three functions of G.
+SHIFT, ROOT, ROOT_OBSERVED, INVERSE = np.arange(4)
 
 
 @cache
 def pole_table() -> np.ndarray:
-    """Row i holds (shift, weight) pairs with x^-1/2 = sum weight / (x + shift) for x in [1, 2^(i+1)].
+    """Entry i holds shifts s and weights c with x^-1/2 = sum c / (x + s) for x from 1 to 2^(i + 1).
 
     This is the midpoint rule for x^-1/2 = (2 / pi) int dt / (t^2 + x) after substituting t = sn(u) / cn(u),
-    with enough points for a relative error of 1e-14. Pair 0 is the plain inverse, and holds the row's
-    length in place of a weight.
+    with enough points for a relative error of 1e-14 (Hale, Higham and Trefethen, 2008). The weights
+    c / (1 + s) give (1 - x^-1/2) / (x - 1) instead. The first shift is 0, for the plain inverse.
     """
-    table = np.zeros((_OCTAVES, MOST_POLES, 2))
+    table = np.zeros((_OCTAVES, 4, POLES))
     for row, top in zip(table, 2.0 ** np.arange(1, _OCTAVES + 1), strict=True):
         count = int(np.ceil(np.log(16 * top) * np.log(4e14) / (2 * np.pi**2)))
         step = ellipkm1(1 / top) / count
         sn, cn, dn, _ = ellipj((np.arange((count + 1) // 2) + 0.5) * step, 1 - 1 / top)
         shift, weight = (sn / cn) ** 2, 2 / np.pi * step * dn / cn**2
         # cn loses digits towards the end of the range, so the upper half comes from t -> sqrt(top) / t.
-        mirrored = np.column_stack([top / shift, np.sqrt(top) * weight / shift])[: count // 2]
-        row[: count + 1] = np.vstack([[0, count + 1], np.column_stack([shift, weight]), mirrored])
+        row[SHIFT, 1 : count + 1] = np.append(shift, (top / shift)[: count // 2])
+        row[ROOT, 1 : count + 1] = np.append(weight, (np.sqrt(top) * weight / shift)[: count // 2])
+        row[ROOT_OBSERVED], row[INVERSE, 0] = row[ROOT] / (1 + row[SHIFT]), 1.0
     return table
 
 
@@ -62,7 +66,7 @@ def pole_table() -> np.ndarray:
 def tridiagonalise(G: Quads, size: int, V: Packs, diagonal: Packs, off: Packs, room: Packs) -> None:
     """Reduce G, which is destroyed, from its last row upwards. off[r] joins rows r - 1 and r.
 
-    The reflection I - tau v v^T of row r is left in V from r (r + 1) / 2 on: r entries of v, then tau.
+    The reflection I - tau v v^T of row r is left in V from r (r + 3) / 2 on: r entries of v, 0 and tau.
     One sweep over G applies the last reflection and multiplies by the next. `room` holds 4 (size + 3) packs.
     """
     padded = (size + 3) // 4 * 4
@@ -84,14 +88,14 @@ def tridiagonalise(G: Quads, size: int, V: Packs, diagonal: Packs, off: Packs, r
         new[r - 1] += norm
         new[r] = 0.0
         _sweep(G, (r + 3) // 4, v, w, new, p)
-        along, kept = pack(0.0), V + r * (r + 1) // 2
+        along, kept = pack(0.0), V + r * (r + 3) // 2
         for b in range(r):
             along += p[b] * new[b]
         along *= 0.5 * tau
         for b in range(r):
             w[b] = tau * (p[b] - along * new[b])
             v[b] = kept[b] = new[b]
-        kept[r] = tau
+        kept[r], kept[r + 1] = 0.0, tau
     off[0] = off[size] = 0.0
 
 
@@ -112,17 +116,17 @@ def _sweep(G: Quads, strips: int, v: Packs, w: Packs, new: Packs, p: Packs) -> N
 
 
 @inner
-def reflect(V: Packs, first: int, stop: int, step: int, x: Quads) -> None:
-    """Apply the reflections of rows range(first, stop, step) to x: downwards is Q^T, upwards is Q."""
-    r = first
-    while r != stop:
-        v, along = V + r * (r + 1) // 2, quad(0.0, 0.0, 0.0, 0.0)
-        for b in range(r):
-            along += v[b] * x[b]
-        along *= v[r]
-        for b in range(r):
-            x[b] -= along * v[b]
-        r += step
+def reflect(V: Packs, size: int, inwards: bool, x: Quads) -> None:
+    """x becomes Q^T x if `inwards`, and Q x if not. Each sweep ends one reflection and starts the next."""
+    last, step = (size - 1, -1) if inwards else (1, 1)
+    change = quad(0.0, 0.0, 0.0, 0.0)
+    for i in range(size if size > 1 else 0):
+        r = last + step if 0 < i < size - 1 else last
+        old, v, along = V + last * (last + 3) // 2, V + r * (r + 3) // 2, quad(0.0, 0.0, 0.0, 0.0)
+        for b in range(max(r, last)):
+            x[b] = value = x[b] - change * old[b]
+            along += value * v[b]
+        change, last = along * v[r + 1], r
 
 
 @inner
@@ -137,35 +141,45 @@ def eigenvalue_bound(diagonal: Packs, off: Packs, size: int) -> Pack:
 
 
 @inner
-def factorise(diagonal: Packs, off: Packs, size: int, bound: Pack, poles: np.ndarray, factors: Packs) -> int:
-    """Factorise T + (1 + shift) I = L D L^T for the poles that serve eigenvalues up to `bound`.
+def factorise(diagonal: Packs, off: Packs, size: int, bound: Pack, poles: np.ndarray, factors: Quads) -> int:
+    """Factorise T + (1 + s) I = L D L^T for the shifts that serve eigenvalues up to `bound`, four at a time.
 
-    `factors` gets, pole after pole and row after row, 1 / D and the entry of L below it.
-    Returns where those poles start in the flattened `pole_table`.
+    `factors` gets 1 / D and the entry of L below it for each row. Returns the entry of the pole table.
     """
-    octave = 0
-    while less((2 << octave) - 1, bound):
-        octave += 1
-    first, table = octave * 2 * MOST_POLES, flat(poles)
-    for a in range(size):
-        for pole in range(int(table[first + 1])):
-            at = factors + 2 * (pole * size + a)
-            pivot = diagonal[a] + (1.0 + table[first + 2 * pole])
-            if a:
-                pivot -= off[a] * at[-1]
-            at[0] = inverse = 1.0 / pivot
-            at[1] = off[a + 1] * inverse
-    return first
+    entry = 0
+    while less((2 << entry) - 1, bound):
+        entry += 1
+    table, s = flat(poles), (4 * entry + SHIFT) * POLES
+    while table[s + 1] + table[s] > 0.0:
+        shift, below = (
+            1.0 + quad(table[s], table[s + 1], table[s + 2], table[s + 3]),
+            quad(0.0, 0.0, 0.0, 0.0),
+        )
+        for a in range(size):
+            factors[2 * a] = inverse = 1.0 / (shift + diagonal[a] - off[a] * below)
+            factors[2 * a + 1] = below = off[a + 1] * inverse
+        factors, s = factors + 2 * size, s + 4
+    return entry
 
 
 @inner
-def add_solution(factors: Packs, size: int, weight: float, x: Quads, room: Quads, total: Quads) -> None:
-    """total += weight (L D L^T)^-1 x, with one pole's factors."""
-    carry = quad(0.0, 0.0, 0.0, 0.0)
-    below = pack(0.0)
+def apply_function(factors: Quads, size: int, poles: np.ndarray, row: int, x: Packs, room: Quads) -> None:
+    """x becomes sum c (T + (1 + s) I)^-1 x, for the weights c in `row` of the flattened pole table.
+
+    x is every fourth pack, as for one of a quad's values. `room` holds 2 `size` quads.
+    """
+    table, c, total = flat(poles), row * POLES, packs(room + size)
     for a in range(size):
-        room[a] = carry = x[a] - below * carry
-        below = factors[2 * a + 1]
-    for a in range(size - 1, -1, -1):
-        carry = factors[2 * a] * room[a] - factors[2 * a + 1] * carry
-        total[a] += weight * carry
+        total[a] = 0.0
+    while table[c + 1] + table[c] > 0.0:
+        weight = quad(table[c], table[c + 1], table[c + 2], table[c + 3])
+        carry = below = quad(0.0, 0.0, 0.0, 0.0)
+        for a in range(size):
+            room[a] = carry = x[4 * a] - below * carry
+            below = factors[2 * a + 1]
+        for a in range(size - 1, -1, -1):
+            carry = factors[2 * a] * room[a] - factors[2 * a + 1] * carry
+            total[a] = add_products(total[a], weight, carry)
+        factors, c = factors + 2 * size, c + 4
+    for a in range(size):
+        x[4 * a] = total[a]
