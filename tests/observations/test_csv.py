@@ -2,6 +2,7 @@ import gzip
 
 import cftime
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -267,3 +268,9 @@ def test_a_header_alone_gives_no_rows(read):
 def test_a_time_of_day_keeps_its_meaning_without_its_leading_zeros(read):
     found = read("x,value,date,time\n1,2,20240213,0015\n1,2,20240213,0600\n")["time"]
     np.testing.assert_array_equal(found, np.array(["2024-02-13T00:15", "2024-02-13T06:00"], "M8[s]"))
+
+
+@pytest.mark.parametrize("form", ["%Y-%m-%dT%H:%M:%S", "%d.%m.%Y %H:%M:%S"])
+def test_a_long_file_whose_times_nearly_all_differ(read, form):
+    expected = pd.Timestamp("2024-01-31") + pd.to_timedelta(np.arange(20_100) % 20_050, unit="s")
+    np.testing.assert_array_equal(read(times(*expected.strftime(form)))["time"], expected)

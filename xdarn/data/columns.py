@@ -85,7 +85,10 @@ def encode(texts: np.ndarray) -> tuple[np.ndarray, list[str]]:
         return np.zeros(len(texts), np.intp), [_text(texts[0])]
     codes, distinct = pd.factorize(texts, use_na_sentinel=False)
     given = distinct.tolist()
-    labels = [item.strip() if type(item) is str else _text(item) for item in given]
+    try:
+        labels = list(map(str.strip, given))
+    except TypeError:
+        labels = list(map(_text, given))
     if labels == given or len(set(labels)) == len(labels):
         return codes, labels
     merged, unique = pd.factorize(np.array(labels, dtype=object))

@@ -7,6 +7,7 @@ import io
 import re
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain
 
@@ -21,6 +22,7 @@ from xdarn.io.observations.options import Options, is_number
 from xdarn.io.observations.sheet import Column, Sheet
 
 _SUMMARY = re.compile(r"(?i)(grand )?(totals?|sum|summe|mean|average|min|max|minimum|maximum):?")
+_FEW = 20_000
 _QUICK_BLANKS = ["", "NA", "N/A", "n/a", "NaN", "nan", "NAN", "null", "NULL", "None", "#N/A"]
 
 
@@ -264,7 +266,14 @@ def _trouble(cell: str) -> str:
 
 
 def _encoded(cells: pd.Series) -> tuple[np.ndarray, list[str]]:
-    return encode(cells.to_numpy(dtype=object))
+    """A text column as codes and labels. Where nearly every cell differs, each is its own label."""
+    texts = cells.to_numpy(dtype=object)
+    if len(texts) > _FEW and len(set(texts[:_FEW])) > 0.9 * _FEW:
+        with suppress(TypeError):  # a cell that is not text
+            labels = list(map(str.strip, texts.tolist()))
+            if all(labels):
+                return np.arange(len(labels)), labels
+    return encode(texts)
 
 
 def _blank(cells: np.ndarray | tuple[np.ndarray, list[str]]) -> np.ndarray:

@@ -40,7 +40,7 @@ class Column:
         return replace(self, values=values, coded=None)
 
     def encoded(self) -> tuple[np.ndarray, list[str]]:
-        """The column as codes and labels, which a reader that had them already keeps in `coded`."""
+        """The column as codes and labels, or a reader's own in `coded`, whose labels may recur."""
         return self.coded or encode(self.values)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xdarn.data.columns import plain
+from xdarn.data.columns import encode, plain
 from xdarn.errors import InputError
 from xdarn.io.observations.numerals import BLANKS
 from xdarn.io.observations.options import Options, is_number
@@ -163,6 +163,8 @@ def _from_texts(codes: np.ndarray, labels: list[str], sheet: Sheet, name: str, o
     dates = _iso(labels) if options.calendar in _REAL_CALENDARS and not options.time_format else None
     if dates is None:
         blanks = BLANKS | {"nat", *(text.casefold() for text in options.missing or ())}
+        merged, labels = encode(np.array(labels, dtype=object))
+        codes = merged[codes]
         written = [label for label in labels if label.casefold() not in blanks]
         if options.time_format:
             fields = [_formatted(label, options.time_format, refuse) for label in written]
@@ -176,10 +178,10 @@ def _from_texts(codes: np.ndarray, labels: list[str], sheet: Sheet, name: str, o
 
 def _iso(labels: list[str]) -> np.ndarray | None:
     """The quick way, if every text is an ISO 8601 time that datetime64 can hold."""
-    if not {label[4:5] for label in labels if label} <= {"-"}:
+    if not all(label[4:5] == "-" for label in labels[:1000] if label):
         return None
     try:
-        dates = pd.to_datetime(np.array(labels, dtype=object), format="ISO8601", utc=True)
+        dates = pd.to_datetime(np.array(labels, dtype=object), format="ISO8601", utc=True, cache=False)
         return dates.tz_localize(None).as_unit("ns").to_numpy()
     except (ValueError, OverflowError):
         return None
