@@ -8,7 +8,7 @@ import xarray as xr
 from state_files import ensemble, field, write
 
 from xdarn import open_ensemble
-from xdarn.io import blocks, fields
+from xdarn.io import access, blocks, fields
 from xdarn.io.netcdf import write_datasets
 
 SHAPE = (2, 120, 400)
@@ -34,6 +34,7 @@ def test_a_large_ensemble_streams_in_blocks_of_whole_columns(tmp_path, small_lim
     files, values = deep_members(tmp_path)
     opened = open_ensemble(files)
     assert opened.t.data.chunksize[:2] == (8, 2) and 8 * np.prod(opened.t.data.chunksize) <= 400_000
+    write_datasets({tmp_path / "first.nc": opened.isel(y=slice(2)) + 1})  # imports are not counted
     tracemalloc.start()
     write_datasets({tmp_path / "out.nc": opened + 1})
     peak = tracemalloc.get_traced_memory()[1]
@@ -51,6 +52,18 @@ def test_fields_compressed_whole_are_decompressed_once(tmp_path, small_limits, m
     del opened
     gc.collect()
     assert not list((tmp_path / "scratch").iterdir())
+
+
+def test_large_files_stay_open_only_while_the_ensemble_lives(tmp_path, small_limits, monkeypatch):
+    files, values = deep_members(tmp_path)
+    opened, opens, open_raw = open_ensemble(files), [], access.open_raw
+    monkeypatch.setattr(fields, "_KEPT_OPEN", 0)
+    monkeypatch.setattr(access, "open_raw", lambda path: opens.append(open_raw(path)) or opens[-1])
+    np.testing.assert_array_equal(opened.t, values)
+    assert len(opens) == len(files)
+    del opened
+    gc.collect()
+    assert not any(file.isopen() for file in opens)
 
 
 def test_a_large_dataset_chunked_by_member_is_regrouped_through_a_file(tmp_path, small_limits):

@@ -41,6 +41,13 @@ def test_every_way_of_marking_a_missing_value_gives_nan(tmp_path, raw, attrs, ex
     np.testing.assert_array_equal(open_ensemble(path).t[0], expected)
 
 
+def test_the_default_fill_is_missing_also_in_a_dataset_that_xarray_opened(tmp_path):
+    path = write(tmp_path / "e.nc", {"t": ("member x", [[1.0, netCDF4.default_fillvals["f8"]]] * 2)})
+    with xr.open_dataset(path) as given:
+        np.testing.assert_array_equal(open_ensemble(given).t[0], [1, NAN])
+        assert given.t[0, 1] > 1e36 and "_FillValue" not in given.t.encoding
+
+
 def test_a_dataset_left_packed_by_xarray_is_unpacked(tmp_path):
     attrs = {"scale_factor": 0.5, "_FillValue": -1, "valid_range": np.int16([0, 10])}
     path = write(tmp_path / "e.nc", {"t": ("member x", np.int16([[2, -1], [4, -1]]), attrs)})

@@ -5,9 +5,10 @@ from __future__ import annotations
 import itertools
 import math
 import threading
+import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, ClassVar
 
 import netCDF4
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
@@ -18,6 +19,7 @@ from xdarn.io.atomic import PathLike
 # xarray's own lock, so that its lazy reads and ours take turns. It is not re-entrant.
 LOCK: Any = NETCDF4_PYTHON_LOCK
 SLAB_VALUES = 2_000_000
+_MOST_OPEN = 128  # files, well below the usual limit on a process
 
 Region = tuple[slice, ...]
 
@@ -32,24 +34,67 @@ def open_raw(path: PathLike, mode: str = "r", **options: Any) -> Any:
     return file
 
 
-@contextmanager
-def reading(path: str) -> Iterator[Any]:
-    """Yield the open file with `LOCK` held.
+class OpenFiles:
+    """Files kept open between reads, since opening one costs as much as reading some megabytes.
 
-    Files are not left open: an idle HDF5 handle holds memory, and a lock that stops a model from writing.
+    They are closed when this object is collected.
     """
-    held = getattr(_held, "files", None)
-    try:
-        with LOCK:
-            if held is None:
-                with open_raw(path) as file:
+
+    _everyone: ClassVar[set[Any]] = set()
+    _abandoned: ClassVar[list[Any]] = []
+
+    def __init__(self) -> None:
+        self._files: dict[str, Any] = {}
+        weakref.finalize(self, OpenFiles._abandon, self._files)
+
+    @contextmanager
+    def lend(self, path: str) -> Iterator[Any]:
+        """Yield the open file. Hold `LOCK` to call this."""
+        self._sweep()
+        if path not in self._files:
+            file = open_raw(path)
+            # Some NetCDF versions crash if a file with strings is opened while another handle is on it.
+            if len(self._everyone) >= _MOST_OPEN or any(v.dtype is str for v in file.variables.values()):
+                with file:
                     yield file
                 return
-            if path not in held:
-                if len(held) >= 64:
-                    held.popitem()[1].close()
-                held[path] = open_raw(path)
-            yield held[path]
+            self._files[path] = file
+            self._everyone.add(file)
+        yield self._files[path]
+
+    def close(self) -> None:
+        if not self._files:
+            return
+        with LOCK:
+            self._abandon(self._files)
+            self._sweep()
+
+    @classmethod
+    def _abandon(cls, files: dict[str, Any]) -> None:
+        """Close now, or at the next read: garbage may be collected while this very thread holds the lock."""
+        cls._abandoned.extend(files.values())
+        files.clear()
+        if cls._abandoned and not LOCK.locked() and LOCK.acquire(blocking=False):
+            try:
+                cls._sweep()
+            finally:
+                LOCK.release()
+
+    @classmethod
+    def _sweep(cls) -> None:
+        while cls._abandoned:
+            file = cls._abandoned.pop()
+            cls._everyone.discard(file)
+            file.close()
+
+
+@contextmanager
+def reading(path: str, kept: OpenFiles | None = None) -> Iterator[Any]:
+    """Yield the open file with `LOCK` held. It stays open only for `kept`, or inside `keeping_open`."""
+    kept = getattr(_held, "files", None) or kept
+    try:
+        with LOCK, open_raw(path) if kept is None else kept.lend(path) as file:
+            yield file
     except (OSError, RuntimeError) as error:
         cause = getattr(error, "strerror", None) or error
         raise InputError(f"cannot read {path}: {cause}; is it damaged, or still being written?") from error
@@ -61,14 +106,12 @@ def keeping_open() -> Iterator[None]:
     if getattr(_held, "files", None) is not None:
         yield
         return
-    _held.files = files = {}  # type: ignore[var-annotated]
+    _held.files = files = OpenFiles()
     try:
         yield
     finally:
         _held.files = None
-        with LOCK:
-            for file in files.values():
-                file.close()
+        files.close()
 
 
 @contextmanager

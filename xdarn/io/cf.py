@@ -169,6 +169,8 @@ def _describe(name: str, variable: xr.Variable) -> None:
         attrs["units"] = standard_units(str(attrs["units"])) or str(attrs["units"])
     if variable.dims == (name,) and "standard_name" not in attrs:
         _name_axis(name, variable)
+    if attrs.get("axis") == "T" and variable.dtype.kind in "fiu" and "units" not in attrs:
+        del attrs["axis"]  # a mere counter, as NEMO's can be
     _describe_position(attrs)
     if "standard_name" not in attrs:
         attrs.setdefault("long_name", name)

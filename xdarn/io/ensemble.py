@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -98,7 +98,11 @@ def _open(
         if grid is not None:
             dataset = _with_grid(dataset, grid, where, mask)
         masks = choose_masks(dataset, mask, grid is not None, where) if mask else {}
+        if isinstance(chunks, Mapping):
+            chunks = {"member" if dim == member_dim else dim: length for dim, length in chunks.items()}
         dataset = arrange(dataset, chunks)
+    if isinstance(source, xr.Dataset):
+        _unpack(dataset)
     return apply_masks(dataset, masks)
 
 
@@ -144,7 +148,6 @@ def _from_dataset(source: xr.Dataset, member_dim: str | None, wanted: list[str],
         opened = f"member_{member_dim}" in source.coords or MEMBERS_KEY in source.encoding
         member_dim = None if opened and "member" in source.dims else member_dim
     dim = kinds.find_member_dim(dataset, member_dim, where) or "member"
-    _unpack(dataset)
     if wanted:
         dataset = state.select(dataset, wanted, where)
     if dim not in dataset.dims and not single:
@@ -177,28 +180,31 @@ def _of_one(dataset: xr.Dataset, wanted: list[str]) -> xr.Dataset:
 
 
 def _unpack(dataset: xr.Dataset) -> None:
-    """Decode what xarray was told to leave packed, and forget packing that an analysis could overflow."""
+    """Decode what xarray left as stored, and forget any packing, which an analysis could overflow."""
     for name, variable in dataset.variables.items():
-        if (
-            not (variable.attrs or variable.encoding)
-            or name in dataset.dims
-            or not kinds.is_numeric(variable)
-        ):
+        encoding = variable.encoding
+        if not (variable.attrs or encoding) or name in dataset.dims or not kinds.is_numeric(variable):
             continue
+        stored = np.dtype(encoding.get("dtype", variable.dtype))
+        if "scale_factor" in encoding or "add_offset" in encoding:
+            variable.attrs = unpacked_attributes(variable.attrs, Packing.of(stored, encoding))
+        elif stored.kind == "f" and "source" in encoding and "_FillValue" not in {*encoding, *variable.attrs}:
+            _decode(variable)  # xarray does not know NetCDF's default fill
+            encoding["_FillValue"] = np.nan
+            encoding.pop("missing_value", None)
         if any(key in variable.attrs for key in FILL_ATTRIBUTES + PACKING_ATTRIBUTES):
-            packing = Packing.of(variable.dtype, variable.attrs)
-            lazy = variable.chunks is not None
-            data = variable.data
-            variable.data = (
-                data.map_blocks(packing.decode, dtype=packing.dtype) if lazy else packing.decode(data)
-            )
-            variable.attrs = unpacked_attributes(variable.attrs, packing)
-        if "scale_factor" in variable.encoding or "add_offset" in variable.encoding:
-            packing = Packing.of(np.dtype(variable.encoding.get("dtype", variable.dtype)), variable.encoding)
-            variable.attrs = unpacked_attributes(variable.attrs, packing)
-        if np.dtype(variable.encoding.get("dtype", variable.dtype)).kind != variable.dtype.kind:
+            _decode(variable)
+        if stored.kind != variable.dtype.kind:
             stale = ("dtype", *FILL_ATTRIBUTES, *PACKING_ATTRIBUTES)
-            variable.encoding = {k: v for k, v in variable.encoding.items() if k not in stale}
+            variable.encoding = {key: value for key, value in encoding.items() if key not in stale}
+
+
+def _decode(variable: xr.Variable) -> None:
+    packing, data = Packing.of(variable.dtype, variable.attrs), variable.data
+    variable.data = (
+        data.map_blocks(packing.decode, dtype=packing.dtype) if variable.chunks else packing.decode(data)
+    )
+    variable.attrs = unpacked_attributes(variable.attrs, packing)
 
 
 def _numbered(dataset: xr.Dataset, always: bool) -> xr.Dataset:

@@ -14,12 +14,13 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from xdarn.errors import InputError
-from xdarn.io.access import LOCK, Region, changing, reading, slabs
+from xdarn.io.access import LOCK, OpenFiles, Region, changing, reading, slabs
 from xdarn.io.atomic import writing
 from xdarn.io.packing import Packing
 from xdarn.io.scratch import Scratch
 
 _FILTERS = ("zlib", "szip", "zstd", "bzip2", "blosc", "shuffle", "fletcher32")
+_KEPT_OPEN = 2**20  # bytes in a file, above which it stays open between reads
 _MOST_WASTE = 4  # values decompressed for each one wanted, above which a plain copy is made
 
 
@@ -60,8 +61,10 @@ class Field:
         if stamp(self.path) != self.stamp:
             raise InputError(f"{self.path} has changed since it was opened; open it again")
         if scratch is not None and self._waste(region) > _MOST_WASTE:
-            return self.packing.decode(_read_raw(self._plain_copy(scratch), "values", region))
-        return self.packing.decode(_read_raw(self.path, self.name, region))
+            return self.packing.decode(_read_raw(self._plain_copy(scratch), "values", region, scratch.files))
+        # An open HDF5 file is locked against writers, which only a large one is worth.
+        kept = scratch.files if scratch is not None and self.stamp[0] > _KEPT_OPEN else None
+        return self.packing.decode(_read_raw(self.path, self.name, region, kept))
 
     def _waste(self, region: Region) -> float:
         if self.storage is None:
@@ -94,10 +97,10 @@ class Field:
                     plain[region] = raw
 
 
-def _read_raw(path: str, name: str, region: Region) -> np.ndarray:
-    with reading(path) as file:
+def _read_raw(path: str, name: str, region: Region, kept: OpenFiles | None = None) -> np.ndarray:
+    with reading(path, kept) as file:
         variable = file.variables[name]
-        if isinstance(variable.chunking(), list):
+        if isinstance(variable.chunking(), list) and variable.get_var_chunk_cache()[0]:
             variable.set_var_chunk_cache(size=0)  # else HDF5 reads whole chunks, and keeps them
         return np.asarray(variable[region or ...])
 

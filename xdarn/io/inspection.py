@@ -23,6 +23,7 @@ from xdarn.io.access import reading
 from xdarn.io.atomic import PathLike
 from xdarn.io.ensemble import open_state
 from xdarn.io.gridfile import MASKS_KEY
+from xdarn.io.integrity import is_netcdf
 from xdarn.io.members import MEMBERS_KEY
 from xdarn.io.observations import observation_format, prepare
 from xdarn.io.paths import member_files
@@ -62,8 +63,11 @@ def inspect_files(
     groups: dict[frozenset[Any], list[str]] = {}
     observed = _names(observations)
     for file in _names(files):
-        if (layout := _attempt(found, partial(_layout, file))) is not None:
-            (groups.setdefault(layout, []) if layout else observed).append(file)
+        layout, has_observations = _attempt(found, partial(_contents, file)) or (None, False)
+        if layout is not None:
+            groups.setdefault(layout, []).append(file)
+        if has_observations and file not in observed:
+            observed.append(file)
     if not (groups or observed or found.problems):
         raise InputError("no file to inspect was given")
     states = [_attempt(found, partial(_state, found, g, ensemble_settings or {})) for g in groups.values()]
@@ -93,14 +97,16 @@ def _attempt(found: Inspection, work: Callable[[], Any]) -> Any:
     return result
 
 
-def _layout(file: str) -> frozenset[Any]:
-    """The variables of a state file; none if the file holds observations."""
-    if observation_format(file) is not None:
-        return frozenset()
+def _contents(file: str) -> tuple[frozenset[Any] | None, bool]:
+    """The names in a file if it holds a state, and whether it holds observations."""
+    observed = observation_format(file) is not None
+    if not is_netcdf(file):
+        return None, observed
     dataset = open_source(file).dataset
     along = {role_of(k, v): v.dims for k, v in dataset.variables.items() if v.ndim == 1}
-    reports = along.get(Role.LONGITUDE) == along.get(Role.LATITUDE) == along.get(Role.TIME, ())
-    return frozenset() if reports else frozenset([None, *dataset.variables])
+    observed |= along.get(Role.LONGITUDE) == along.get(Role.LATITUDE) == along.get(Role.TIME, ())
+    gridded = any(dataset.variables[name].ndim > 2 for name in kinds.state_names(dataset))
+    return frozenset(dataset.variables) if gridded or not observed else None, observed
 
 
 def _describe(found: Inspection, title: str, rows: _Rows) -> None:

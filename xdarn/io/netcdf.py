@@ -62,7 +62,8 @@ def write_datasets(
         _write([(path, name, stamped(dataset, provenance)) for path, name, dataset in files])
         if ensemble is not None:
             computed = _read_back(ensemble, [(path, dataset) for path, _, dataset in files])
-            _write_members(computed, temporaries[len(outputs) :], restarts, provenance)
+            with keeping_open():
+                _write_members(computed, temporaries[len(outputs) :], restarts, provenance)
 
 
 def stamped(dataset: xr.Dataset, provenance: Mapping[str, Any] | None = None) -> xr.Dataset:

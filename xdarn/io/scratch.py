@@ -12,11 +12,13 @@ from pathlib import Path
 
 import dask
 
+from xdarn.io.access import OpenFiles
+
 _alive: weakref.WeakValueDictionary[str, Scratch] = weakref.WeakValueDictionary()
 
 
 class Scratch:
-    """A folder under dask's `temporary-directory`, or the system's, made on first use.
+    """A folder under dask's `temporary-directory`, or the system's, made on first use, and open files.
 
     It is removed when the original object is collected. Copies sent to other processes only use it.
     """
@@ -24,7 +26,7 @@ class Scratch:
     def __init__(self, folder: str | None = None) -> None:
         base = dask.config.get("temporary-directory", None) or tempfile.gettempdir()
         self.folder = folder or os.path.join(os.path.abspath(base), f"xdarn-{uuid.uuid4().hex}")
-        self.lock = threading.Lock()
+        self.lock, self.files = threading.Lock(), OpenFiles()
         _alive[self.folder] = self
         if folder is None:
             weakref.finalize(self, _remove, self.folder, os.getpid())
