@@ -11,7 +11,7 @@ def covariance(size, length):
 
 
 def kalman_diagnostics(b, error_std, cycles, seed=0, true_b=1.0, true_r=1.0):
-    """Independent analyses that assume H B H^T = b, when the truth is `true_b` and `true_r` times as large."""
+    """Analyses that assume H B H^T = b; the true B and R are `true_b` and `true_r` times theirs."""
     rng, p = np.random.default_rng(seed), len(b)
     error_std = np.broadcast_to(error_std, p)
     gain = b @ np.linalg.inv(b + np.diag(error_std**2))

@@ -1,8 +1,9 @@
 """How much of the departures is observation error, when neither R nor the spread can be trusted.
 
 Desroziers' estimate tests R well but measures it badly: it shares the departures out in the proportions the
-filter assumed. Two estimates here do not, and each is exact when the true background covariance is a multiple
-of the ensemble's. Background error that the ensemble misses can only raise them, so the lower is taken.
+filter assumed. The estimates here do not. Each rests on another mark of observation error: it is there
+however small the spread, and no other observation shares it. Background error that escapes them can only
+raise them, so the lowest is taken.
 """
 
 from __future__ import annotations
@@ -22,7 +23,7 @@ from xdarn.diagnostics.sample import BLOCKS, Sample
 FEWEST = 100
 # Departures count with weight exp(-_TEMPER z^2 / 2), so that a spell of lost track does not set the fit.
 _TEMPER = 0.4
-# The other observations must explain this share of the background variance for the second estimate to stand.
+# The other observations must explain this share of the background variance to be a check on each one.
 _OVERLAP = 0.5
 
 Rows = np.ndarray | slice
@@ -34,6 +35,9 @@ class Estimate(NamedTuple):
     value: float
     error: float
 
+    def __str__(self) -> str:
+        return f"{self.value:.2f} ± {self.error:.2f}"
+
     @property
     def low(self) -> float:
         return self.value - 3 * self.error
@@ -44,11 +48,11 @@ class Estimate(NamedTuple):
 
 
 def error_variance_factor(diagnostics: xr.Dataset) -> xr.Dataset:
-    """The factor by which R should be multiplied, with its standard error; NaN below 100 observations.
+    """The factor by which R should be multiplied, and its standard error; NaN below 100 observations.
 
-    It stays near the truth when the spread is wrong too, or when inflation or nudging has absorbed the excess.
-    Forecast error that the ensemble knows nothing of counts as observation error, so once a filter has lost
-    track the factor is only an upper bound.
+    It stays near the truth when the spread is wrong too, or inflation or nudging has absorbed the excess.
+    Background error that cannot be told from observation error counts as such, so the factor is only an upper
+    bound for a filter that has lost track, or for one analysis of observations that lie far apart.
     """
     require_columns(diagnostics, *COLUMNS)
     columns = diagnostics.drop_dims([dim for dim in diagnostics.dims if dim != "obs"])
@@ -75,7 +79,10 @@ def error_factor(sample: Sample) -> Estimate:
     estimates = [_from_spread(sample)]
     if overlapping(sample) and not sample.nudged:
         estimates.append(jackknife(sample, lambda rows: _from_overlap(sample, rows)))
-    return min(estimates, key=lambda estimate: estimate.value + estimate.error)
+    elif overlapping(sample) and np.all(sample.nearest >= 0):
+        estimates.append(_from_neighbours(sample))
+    value, error = min(estimates, key=lambda estimate: max(estimate.value, 0) + 2 * estimate.error)
+    return Estimate(max(value, 0.0), error)
 
 
 def jackknife(sample: Sample, statistic: Callable[[Rows], float]) -> Estimate:
@@ -89,30 +96,36 @@ def average(sample: Sample, values: np.ndarray) -> Estimate:
     return jackknife(sample, lambda rows: values[rows].mean())
 
 
+def unchecked(sample: Sample) -> float:
+    """The share of the background variance at an observation that the others leave unexplained."""
+    influence, variance = sample.influence.mean(), sample.variance.mean()
+    return float(min(influence / (1 - influence) / variance, 1)) if influence < 1 and variance > 0 else 1.0
+
+
 def overlapping(sample: Sample) -> bool:
     """Whether observations are dense enough to check each other."""
-    influence = sample.influence.mean()
-    return bool(influence < 1 and influence / (1 - influence) < (1 - _OVERLAP) * sample.variance.mean())
+    return unchecked(sample) < 1 - _OVERLAP
 
 
-def separable(sample: Sample) -> bool:
-    """Whether anything tells observation error from background error.
+def separable(sample: Sample, correlations: dict[str, Estimate]) -> bool:
+    """Whether anything tells observation error from background error, given the sample's `structure`.
 
-    It takes observations that overlap, a spread that varies widely over a run, or a spread too slight to matter.
+    It takes observations that overlap. Or a run: one whose spread varies widely or is too slight to matter,
+    or whose departures alternate in sign, as when each analysis follows noise that the next takes back.
     """
-    varies = sample.analyses >= BLOCKS and sample.variance.std() > 0.5 * sample.variance.mean()
-    return bool(overlapping(sample) or varies or sample.variance.mean() < 0.15)
+    mean, alternate = sample.variance.mean(), "time" in correlations and correlations["time"].high < 0
+    in_time = sample.variance.std() > 0.5 * mean or mean < 0.15 or alternate
+    return overlapping(sample) or bool(sample.is_run and in_time)
 
 
 def structure(sample: Sample) -> dict[str, Estimate]:
     """Correlations that independent observation errors cannot make, and background error can."""
-    before, after = _scores(sample.before), _scores(sample.after)
-    found = {"background": average(sample, -before * _scores(sample.anomaly))}
+    before, after, found = _scores(sample.before), _scores(sample.after), {}
+    if sample.is_run:  # one smooth field and its error are often correlated by chance
+        found["background"] = average(sample, -before * _scores(sample.anomaly))
     for name, values, other in (("time", before, sample.earlier), ("space", after, sample.nearest)):
-        if (other >= 0).sum() >= FEWEST:
-            found[name] = average(
-                sample, np.where(other >= 0, values * values[other], 0) / np.mean(other >= 0)
-            )
+        if (paired := other >= 0).sum() >= FEWEST:
+            found[name] = average(sample, np.where(paired, values * values[other], 0) / paired.mean())
     return found
 
 
@@ -126,37 +139,52 @@ def _scores(values: np.ndarray) -> np.ndarray:
 def _from_spread(sample: Sample) -> Estimate:
     """Extrapolate the squared departure to a background with no error.
 
-    E[d_b^2] = r + a spread^2 + b (last increment at that place)^2, and neither predictor knows anything of the
-    observation's own error. The fit is by density power divergence, with no coefficient below zero.
+    E[d_b^2] = r + a spread^2 + a sum of b increment^2, over the last two increments at that place and the
+    last at its neighbour's: an analysis that moved far leaves error behind. None of these knows anything of
+    the observation's own error.
     """
-    known = sample.earlier >= 0
-    moved = (sample.before - sample.after)[sample.earlier] ** 2
-    predictors = [np.ones(len(sample)), sample.variance]
-    if known.any():
-        predictors.append(np.where(known, moved, moved[known].mean()))
-    design = np.column_stack([column / column.mean() for column in predictors if column.any()])
-    squared = sample.before**2
+
+    def at(rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return np.where(rows >= 0, values[rows], values.mean())
+
+    moved = at(sample.earlier, (sample.before - sample.after) ** 2)
+    predictors = [sample.variance, moved, at(sample.earlier, moved), at(sample.nearest, moved)]
+    return _intercept(sample, sample.before**2, predictors)
+
+
+def _from_neighbours(sample: Sample) -> Estimate:
+    """Extrapolate half the squared difference of neighbours' departures to no distance. It needs no gain."""
+    return _intercept(sample, (sample.before - sample.before[sample.nearest]) ** 2 / 2, [sample.distance**2])
+
+
+def _intercept(sample: Sample, squared: np.ndarray, predictors: list[np.ndarray]) -> Estimate:
+    """The variance of a normal variable where predictors that can only raise it vanish."""
     if not squared.any():
         return Estimate(0.0, 0.0)
+    varied = [column / column.mean() for column in predictors if column.std() > 0.05 * column.mean()]
+    design = np.column_stack([np.ones(len(sample)), *varied])
     start = _fit(design, squared, np.full(design.shape[1], squared.mean() / design.shape[1]), steps=40)
     return jackknife(sample, lambda rows: _fit(design[rows], squared[rows], start, steps=6)[0])
 
 
 def _fit(design: np.ndarray, squared: np.ndarray, coefficients: np.ndarray, steps: int) -> np.ndarray:
-    floor = 1e-6 * squared.mean() + 1e-300
+    """Reweighted least squares. Only the intercept may turn negative: held at zero it would seem certain."""
+    floor = 1e-3 * np.median(squared[squared > 0]) if squared.any() else 1.0
+    # Under the tempering weight, a normal variable's mean square shrinks by 1 + _TEMPER.
+    table = np.column_stack([design, (1 + _TEMPER) * squared])
     for _ in range(steps):
-        expected = design @ coefficients + floor
+        expected = np.maximum(design @ coefficients.clip(0), floor)
         weight = np.exp(-_TEMPER * squared / expected / 4) / expected
-        # Under that weight, a normal departure's mean square shrinks by 1 + _TEMPER.
-        triangle = np.linalg.qr(
-            np.column_stack([design, (1 + _TEMPER) * squared]) * weight[:, None], mode="r"
-        )
-        coefficients = nnls(triangle[:, :-1], triangle[:, -1])[0]
+        triangle = np.asarray(np.linalg.qr(table * weight[:, None], mode="r"))
+        if not triangle[0, 0]:
+            break
+        slopes = nnls(triangle[1:, 1:-1], triangle[1:, -1])[0] if len(coefficients) > 1 else np.zeros(0)
+        coefficients = np.append((triangle[0, -1] - triangle[0, 1:-1] @ slopes) / triangle[0, 0], slopes)
     return coefficients
 
 
 def _from_overlap(sample: Sample, rows: Rows) -> float:
-    """Solve E[d_b^2] = a s + r and E[d_b d_a] = a k + r (1 - k), with s the spread^2 and k the influence."""
+    """Solve E[d_b^2] = a s + r and E[d_b d_a] = a k + r (1 - k), for mean variance s and influence k."""
     before, after = sample.before[rows], sample.after[rows]
     s, k = sample.variance[rows].mean(), sample.influence[rows].mean()
-    return max((s * np.mean(before * after) - k * np.mean(before**2)) / (s * (1 - k) - k), 0.0)
+    return (s * np.mean(before * after) - k * np.mean(before**2)) / (s * (1 - k) - k)

@@ -34,8 +34,8 @@ def departures(diagnostics: xr.Dataset, *, status: str = "used") -> xr.Dataset:
 def chi_square(diagnostics: xr.Dataset) -> xr.Dataset:
     """The innovation chi-square per observation, which is 1 on average when spread and R are both right.
 
-    `chi_square` is d_b^T (H B H^T + R)^-1 d_b / p, found as d_b^T R^-1 d_a / p: exact for a Kalman update with
-    diagonal R. `chi_square_diagonal` ignores correlations, and holds for any update and any R.
+    `chi_square` is d_b^T (H B H^T + R)^-1 d_b / p, found as d_b^T R^-1 d_a / p: exact for a Kalman update
+    with diagonal R. `chi_square_diagonal` ignores correlations, and holds for any update and any R.
     """
     rows = _rows(diagnostics, "value", "error_std", "background", "analysis", "background_spread")
     before, after, error = (

@@ -30,9 +30,11 @@ class Sample:
     anomaly: np.ndarray  # the background's distance from its own mean
     earlier: np.ndarray  # the same place at the last time it was observed
     nearest: np.ndarray  # the closest other observation in the same analysis
+    distance: np.ndarray  # to that one, in the unit cube that holds all positions
     block: np.ndarray  # a stretch of time, or of space in one analysis, taken as independent of the others
     analyses: int
     nudged: bool  # whether the mean moved by another gain than the ensemble's, in more than a few rows
+    mended: float  # the share of rows in which a safeguard found the residual too large
 
     @classmethod
     def of(cls, diagnostics: xr.Dataset) -> Sample:
@@ -48,6 +50,8 @@ class Sample:
         value, error, background, analysis, spread, spread_after = (table[name][rows] for name in COLUMNS)
         cycle = np.unique(cycle[rows], return_inverse=True)[1]
         place = _places(diagnostics, rows, cycle)
+        nearest, distance = _nearest(place, cycle)
+        mended, scaled = _nudging(diagnostics, rows)
         return cls(
             before=(value - background) / error,
             after=(value - analysis) / error,
@@ -55,22 +59,29 @@ class Sample:
             influence=(spread_after / error) ** 2,
             anomaly=(background - background.sum() / max(len(rows), 1)) / error,
             earlier=_earlier(place, cycle),
-            nearest=_nearest(place, cycle),
+            nearest=nearest,
+            distance=distance,
             block=_blocks(place, cycle),
             analyses=int(cycle.max(initial=-1)) + 1,
-            nudged=_nudged(diagnostics, rows),
+            nudged=max(mended, scaled) > 0.05,
+            mended=mended,
         )
+
+    @property
+    def is_run(self) -> bool:
+        """Whether there are enough analyses for statistics in time."""
+        return self.analyses >= BLOCKS
 
     def __len__(self) -> int:
         return len(self.before)
 
 
-def _nudged(diagnostics: xr.Dataset, rows: np.ndarray) -> bool:
-    if "region_status" in diagnostics.variables:
-        return bool(
-            np.sum(diagnostics["region_status"].values[rows] == NudgingStatus.NUDGED) > 0.02 * len(rows)
-        )
-    return "nudging_status" in diagnostics.variables
+def _nudging(diagnostics: xr.Dataset, rows: np.ndarray) -> tuple[float, float]:
+    """The shares of rows that a safeguard acted on, and that were given a gamma by any means."""
+    if not len(rows) or not {"region_status", "region_gamma"} <= set(diagnostics.variables):
+        return 0.0, 0.0
+    status, gamma = (diagnostics[name].values[rows] for name in ("region_status", "region_gamma"))
+    return float(np.mean(status == NudgingStatus.NUDGED)), float(np.mean(np.isfinite(gamma)))
 
 
 def _places(diagnostics: xr.Dataset, rows: np.ndarray, cycle: np.ndarray) -> np.ndarray:
@@ -97,14 +108,11 @@ def _earlier(place: np.ndarray, cycle: np.ndarray) -> np.ndarray:
     return earlier
 
 
-def _nearest(place: np.ndarray, cycle: np.ndarray) -> np.ndarray:
-    own = np.arange(len(cycle))
-    if len(own) < 2:
-        return own - 1
+def _nearest(place: np.ndarray, cycle: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     points = np.column_stack([place, 10.0 * cycle])
     points += 1e-9 * np.random.default_rng(0).random(points.shape)  # a tree cannot split equal points
-    found = KDTree(points).query(points, k=2, distance_upper_bound=9.0)[1][:, 1]
-    return np.where(found < len(own), found, -1)
+    distance, found = (part[:, 0] for part in KDTree(points).query(points, k=[2], distance_upper_bound=9.0))
+    return np.where(found < len(cycle), found, -1), distance
 
 
 def _blocks(place: np.ndarray, cycle: np.ndarray) -> np.ndarray:

@@ -177,7 +177,7 @@ def _matched(other: xr.DataArray, members: xr.DataArray, where: str) -> xr.DataA
         return xr.align(other, members, join="exact", copy=False)[0]
     except (KeyError, ValueError) as error:
         raise InputError(
-            f"{where}: {other.name} is not on the ensemble's grid and times ({error}); select or interpolate it"
+            f"{where}: {other.name} is not on the ensemble's grid and times ({error}); regrid it"
         ) from error
 
 

@@ -50,7 +50,7 @@ def increment(
     """The analysis mean minus the prior mean, on a colour scale centred on zero."""
     after = _variable(analysis, variable)
     before = _variable(prior, after.name)
-    if dict(before.sizes, member=0) != dict(after.sizes, member=0):
+    if {**before.sizes, "member": 0} != {**after.sizes, "member": 0}:
         sizes = f"{dict(before.sizes)}, and the analysis {dict(after.sizes)}"
         raise InputError(
             f"{origin(prior, 'prior')}: {after.name} has {sizes}; pass this analysis's own prior"
@@ -163,9 +163,8 @@ def _line(ax: Axes, surface: Surface, values: xr.DataArray, options: dict[str, A
 def _mesh(ax: Axes, surface: Surface, values: xr.DataArray, label: str, options: dict[str, Any]) -> None:
     x, y, z = surface.raster(values)
     options["cmap"] = colormaps.get_cmap(options["cmap"]).with_extremes(bad=style.MASKED)
-    mesh = ax.pcolormesh(
-        x, y, np.ma.masked_invalid(z), **{"shading": "nearest", "rasterized": True} | options
-    )
+    options = {"shading": "nearest", "rasterized": True, **options}
+    mesh = ax.pcolormesh(x, y, np.ma.masked_invalid(z), **options)
     low, high = mesh.get_clim()
     extend = ("neither", "min", "max", "both")[np.any(z < low) + 2 * np.any(z > high)]
     ax.figure.colorbar(mesh, ax=ax, label=label, pad=0.02, extend=extend)

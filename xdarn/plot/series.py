@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -93,6 +95,7 @@ class _Series:
         if len(dims) > 1:
             raise InputError(f"{name} lies on {tuple(dims)}; select one series first, with .sel or .isel")
         self.dataset, self.ax = dataset, style.axes(ax)
+        self.x: np.ndarray
         self.x, self.xlabel = style.positions(dataset[dims[0]]) if dims else (np.zeros(1), "")
         self.single = len(self.x) == 1
         if self.single:
@@ -101,7 +104,7 @@ class _Series:
     def __getitem__(self, name: str) -> np.ndarray:
         return np.broadcast_to(self.dataset[name].values.astype(float).ravel(), self.x.shape)
 
-    def line(self, name: str, label: str, colour: str, **options: object) -> None:
+    def line(self, name: str, label: str, colour: str, **options: Any) -> None:
         if name in self.dataset:
             width = 1.6 if len(self.x) < 80 else 0.8
             self.ax.plot(self.x, self[name], label=label, color=colour, linewidth=width, **options)

@@ -77,7 +77,7 @@ class Surface:
         return self._resampled(self.wrap(x[known].astype(float)), y[known].astype(float), z[known])
 
     def _resampled(self, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> Raster:
-        """Each pixel takes its nearest cell, or none if that is far. Unlike a mesh, this minds no seam or fold."""
+        """Each pixel takes its nearest cell, if that is close. Unlike a mesh, this minds no seam or fold."""
         if not x.size:
             return np.arange(2.0), np.arange(2.0), np.full((2, 2), np.nan)
         axes = []

@@ -48,7 +48,7 @@ def sweep(
     )
     bar = ax.figure.colorbar(mesh, ax=ax, label=style.label(result[variable]), pad=0.02, format="%.3g")
     bar.ax.yaxis.set_minor_formatter(lambda value, _: f"{value:g}" if f"{value:e}"[0] in "25" else "")
-    _annotate(ax, median, lost, result.sizes.get("seed", 1), np.ma.filled(mesh.norm(shown) > 0.45, False))
+    _annotate(ax, median, lost, result.sizes.get("seed", 1), np.ma.filled(mesh.norm(shown), 0) > 0.45)
     for axis, dim in ((ax.xaxis, across), (ax.yaxis, up)):
         labels = [] if dim is None else [_tick(value) for value in result[dim].values]
         step = len(labels) // _TICKS + 1

@@ -1,0 +1,143 @@
+import re
+from functools import cache
+
+import numpy as np
+import pytest
+import xarray as xr
+from kalman_diagnostics import covariance, kalman_diagnostics
+
+import xdarn
+from xdarn.flags import NudgingStatus, Status
+from xdarn.report import analyses, findings
+from xdarn.report.findings import Level
+
+pytestmark = pytest.mark.filterwarnings("ignore::xdarn.errors.XdarnWarning")
+
+MODEL = xdarn.models.Lorenz96()
+
+
+@cache
+def twin_diagnostics(name, understatement, seed):
+    settings, fraction, interval = {
+        "fixed inflation": ({"inflation": 1.1}, 1.0, 0.05),
+        "adaptive inflation": ({"inflation": xdarn.AdaptiveInflation()}, 1.0, 0.05),
+        "safeguard": ({"inflation": xdarn.AdaptiveInflation(), "nudging": safeguard()}, 0.5, 0.2),
+    }[name]
+    network = xdarn.Network(fraction=fraction, understatement=understatement)
+    letkf = xdarn.LETKF(radius=15, **settings)
+    cycles = round(250 / fraction)
+    return (
+        xdarn.Twin(letkf, MODEL, cycles=cycles, interval=interval, network=network, burn_in=50)
+        .run(seed)
+        .diagnostics
+    )
+
+
+@cache
+def safeguard():
+    return xdarn.ResidualNudging(xdarn.model_climatology(MODEL, steps=5000))
+
+
+def without_truth(diagnostics):
+    return diagnostics.drop_vars([name for name in diagnostics if name.startswith(("rmse_", "spread_"))])
+
+
+def alarms(diagnostics):
+    return [finding.headline for finding in analyses.verdict(diagnostics) if finding.level is Level.ALARM]
+
+
+def about(topic, diagnostics):
+    return next(finding for finding in analyses.verdict(diagnostics) if finding.topic == topic)
+
+
+def factor(finding):
+    return float(re.search(r"about ([\d.]+) times", f"{finding.headline} {finding.detail}")[1])
+
+
+@pytest.mark.parametrize("name", ["fixed inflation", "adaptive inflation", "safeguard"])
+def test_r_understated_fourfold_is_found_within_a_fifth_without_the_truth(name):
+    finding = about("Observation error", without_truth(twin_diagnostics(name, 4, 0)))
+    assert finding.headline.startswith("R looks understated")
+    assert factor(finding) == pytest.approx(4, rel=0.2)
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("name", ["fixed inflation", "adaptive inflation", "safeguard"])
+def test_a_healthy_twin_raises_no_alarm(name, seed):
+    diagnostics = twin_diagnostics(name, 1, seed)
+    assert alarms(diagnostics) == alarms(without_truth(diagnostics)) == []
+    assert about("Observation error", diagnostics).level is Level.GOOD
+
+
+def test_a_lost_filter_is_blamed_on_its_spread_and_not_on_r():
+    lost = xdarn.Twin(xdarn.ETKF(), MODEL, members=5, cycles=200, interval=0.2).run(0).diagnostics
+    for diagnostics in (lost, without_truth(lost)):
+        assert "The spread is too small." in alarms(diagnostics)
+        assert "R cannot be judged" in about("Observation error", diagnostics).headline
+
+
+@pytest.mark.parametrize(
+    ("size", "length", "error_std"), [(120, 0.1, 1.0), (120, 20.0, 0.3), (300, 3.0, 0.2)]
+)
+def test_sound_single_analyses_raise_no_alarm(size, length, error_std):
+    b = covariance(size, length)
+    assert [alarm for seed in range(8) for alarm in alarms(kalman_diagnostics(b, error_std, 1, seed))] == []
+
+
+def test_one_dense_analysis_tells_r_from_the_spread():
+    b = covariance(800, 6.0)
+    (alarm,) = alarms(understated := kalman_diagnostics(b, 0.5, 1, true_r=4))
+    assert alarm.startswith("R looks understated")
+    assert factor(about("Observation error", understated)) == pytest.approx(4, rel=0.2)
+    assert alarms(kalman_diagnostics(b, 0.5, 1, true_b=9)) == ["The spread is too small."]
+    assert alarms(kalman_diagnostics(b, 0.5, 1, true_r=0.25))[0].startswith("R looks overstated")
+
+
+def test_one_sparse_analysis_does_not_pretend_to():
+    for wrong in ({"true_r": 4}, {"true_b": 4}):
+        found = alarms(kalman_diagnostics(np.eye(500), 1.0, 1, **wrong))
+        assert found == ["Either R is understated or the spread is too small."]
+
+
+def test_each_variable_is_judged_on_its_own():
+    parts = [
+        kalman_diagnostics(covariance(30, 3.0), 0.5, 100, seed, true_r=r) for seed, r in enumerate((1, 4))
+    ]
+    parts[1].variables["variable"].values[:] = "u"
+    both = xr.concat(parts, "obs")
+    assert about("Observation error of t", both).level is Level.GOOD
+    assert factor(about("Observation error of u", both)) == pytest.approx(4, rel=0.2)
+
+
+def test_with_few_observations_it_says_it_cannot_tell():
+    few = kalman_diagnostics(covariance(20, 3.0), 0.5, 1, true_r=4)
+    assert about("Observation error", few).level is about("Spread", few).level is Level.UNKNOWN
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("column", ["background_spread", "analysis_spread", "value", "x"])
+@pytest.mark.parametrize("value", [0.0, np.nan, 1e200])
+def test_degenerate_columns_are_judged_without_failing(column, value):
+    diagnostics = kalman_diagnostics(covariance(120, 3.0), 0.5, 1)
+    diagnostics[column][:] = value
+    assert "nan" not in " ".join(f"{f.headline} {f.detail}" for f in analyses.verdict(diagnostics))
+
+
+def test_observations_left_out_are_counted_by_reason():
+    status = [Status.USED] * 5 + [Status.MASKED] * 2 + [Status.OUTSIDE_GRID]
+    finding = findings.observations(xr.Dataset({"status": ("obs", np.int8(status))}))
+    assert finding.headline == "3 of 8 observations were left out."
+    assert finding.detail == "2 on masked cells; 1 outside the grid."
+    assert set(findings.REASONS) == set(Status) - {Status.USED}
+
+
+def test_bounds_are_judged_by_the_measured_norm_whatever_the_flag_says():
+    series = {
+        "residual_norm_analysis": [1.0, 2.0, 3.0, np.nan],
+        "residual_bound_upper": [2.0, 2.0, 2.0, np.nan],
+        "gamma": [1.0, 0.5, 1.0, 1.0],
+        "nudging_status": np.int8([0, NudgingStatus.NUDGED, 0, NudgingStatus.NO_OBSERVATIONS]),
+    }
+    held, acted = findings.bounds(xr.Dataset({name: ("time", values) for name, values in series.items()}))
+    assert (held.level, held.headline) == (Level.ALARM, "A bound was broken in 1 of 3 analyses.")
+    assert acted.headline == "Nudging acted in 1 of 3 analyses (33.3%)."

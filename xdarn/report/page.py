@@ -1,0 +1,66 @@
+"""From a folder of results to one HTML page."""
+
+from __future__ import annotations
+
+import os
+from importlib.resources import files
+from pathlib import Path
+
+import jinja2
+
+from xdarn.errors import InputError
+from xdarn.io.atomic import check_writable, replacing
+from xdarn.io.netcdf import read_result
+from xdarn.report import analyses, sweeps
+from xdarn.report.content import Content
+from xdarn.version import __version__
+
+_PAGE = "report.html"
+_SIGNATURE = b'<meta name="generator" content="xdarn '
+
+
+def write_report(folder: str | os.PathLike[str], overwrite: bool = False) -> Path:
+    """Write `report.html` in the folder of an analysis, a run or a sweep, and return its path.
+
+    The page is self-contained, and opens with a verdict. It replaces an earlier report, but any other file of
+    that name only with `overwrite`.
+    """
+    return publish(folder, overwrite)[0]
+
+
+def publish(folder: str | os.PathLike[str], overwrite: bool = False) -> tuple[Path, Content]:
+    """`write_report`, which also returns what the page says."""
+    path = Path(folder) / _PAGE
+    if not path.parent.is_dir():
+        cause = "is not a folder" if path.parent.exists() else "does not exist"
+        raise InputError(f"{folder} {cause}; give the output folder of an analysis, a run or a sweep")
+    check_writable([path], overwrite or _is_report(path))
+    content = _read(path.parent)
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    template = environment.from_string(files("xdarn.report").joinpath("page.html").read_text("utf-8"))
+    html = template.render(page=content, name=path.parent.resolve().name, version=__version__)
+    with replacing(path) as temporary:
+        temporary.write_text(html, encoding="utf-8", errors="replace")
+    return path, content
+
+
+def _is_report(path: Path) -> bool:
+    if not path.is_file() or not os.access(path, os.R_OK):
+        return False
+    with path.open("rb") as file:
+        return _SIGNATURE in file.read(1000)
+
+
+def _read(folder: Path) -> Content:
+    """The results in `folder`; of several kinds, the latest."""
+    found = [path for name in ("sweep.nc", "table1.nc", "diagnostics.nc") if (path := folder / name).exists()]
+    if not found:
+        raise InputError(
+            f"{folder} has no diagnostics.nc, sweep.nc or table1.nc; "
+            "give the output folder of a finished analysis, run or sweep"
+        )
+    latest = max(found, key=os.path.getmtime)
+    if latest.name != "diagnostics.nc":
+        return sweeps.content(read_result(latest))
+    ensemble = folder / "analysis.nc"
+    return analyses.content(read_result(latest), read_result(ensemble) if ensemble.exists() else None)
