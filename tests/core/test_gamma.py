@@ -119,6 +119,10 @@ def test_slack_keeps_the_residual_off_the_bounds_that_are_reported():
         assert spectrum.residual_norm(choice.gamma) == pytest.approx(norm)
 
 
+def test_slack_does_not_empty_the_interval_of_an_ill_conditioned_a():
+    assert diagonal([1e-6, 1.0], [4.0, 4.0], slack=1e-3)[0].status == NudgingStatus.WITHIN_BOUNDS
+
+
 def test_the_nearest_gamma_stops_at_the_bound_that_was_broken():
     for seed in range(20):
         q = Problem.random(seed)

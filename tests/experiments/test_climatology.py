@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 from cf_check import assert_cf
 from click.testing import CliRunner
+from distributed import Client
 
 import xdarn
 from xdarn import InputError, XdarnWarning
@@ -199,6 +200,19 @@ def test_an_archive_with_nothing_to_go_on_is_refused():
     ):
         with pytest.raises(InputError, match=message):
             xdarn.archive_climatology(bad)
+
+
+def test_a_cluster_gives_the_same_climatologies_as_threads():
+    def climatologies():
+        archives = make_archive(40, 50).chunk(x=20), make_archive(2100, 3).chunk(time=500)
+        results = [xdarn.archive_climatology(archive, 5).compute() for archive in archives]
+        return [*results, xdarn.model_climatology(Lorenz63(), 900, 3)]
+
+    expected = climatologies()
+    loopback = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+    with Client(processes=False, n_workers=2, threads_per_worker=1, **loopback):
+        for found, wanted in zip(climatologies(), expected, strict=True):
+            xr.testing.assert_identical(found, wanted)
 
 
 def test_the_storm_archive_loses_its_empty_step(real_data):

@@ -141,9 +141,13 @@ def nearest_gamma(
 
 
 def _aim(lower: float, upper: float, slack: float) -> Interval:
-    """The bounds moved inwards, but never past each other."""
+    """The bounds moved inwards, but never past each other.
+
+    The lower one is at most doubled. The paper's rule can put it far below the rounding of the state, which
+    then lengthens the residual rather than shortens it, and aiming higher would only empty the interval.
+    """
     room = (upper - lower) / 2
-    low = lower + min(slack + _MARGIN * lower, room) if lower > 0 else 0.0
+    low = lower + min(slack + _MARGIN * lower, lower, room)
     return low, max(upper - min(slack + _MARGIN * upper, room), low) if upper < math.inf else upper
 
 

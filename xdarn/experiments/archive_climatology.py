@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import os
 import sys
+from functools import partial
 from typing import Any, NamedTuple
 
 import dask
@@ -28,8 +29,9 @@ from xdarn.experiments.climatology import (
     recombine,
     whole_members,
 )
+from xdarn.io.climatology import time_dim
 from xdarn.io.ensemble import EnsembleLike, open_ensemble
-from xdarn.io.kinds import find_member_dim, is_time, is_valid_time, state_names
+from xdarn.io.kinds import state_names
 from xdarn.io.paths import member_files
 from xdarn.io.source import open_source
 from xdarn.progress import compute
@@ -84,26 +86,17 @@ def _open(source: EnsembleLike, options: dict[str, Any]) -> xr.Dataset:
     elif not isinstance(source, xr.Dataset | str | os.PathLike):
         source = member_files(source)
     if options.get("member_dim") is None:
-        options = options | {"member_dim": _time_dim(source)}
+        first = source if isinstance(source, xr.Dataset) else open_source(member_files(source)[0]).dataset
+        options = options | {"member_dim": time_dim(first)}
+    opened = partial(open_ensemble, source, **options)
     if options.get("chunks", "auto") != "auto":
-        return open_ensemble(source, **options)
-    # Regrouping a dask Dataset may copy it to disk, so its shape is looked at first, under any lazy chunking.
+        return opened()
+    # Regrouping a dask Dataset may copy it to disk, so its shape is first read under any lazy chunking.
     chunked = isinstance(source, xr.Dataset) and _is_lazy(source)
-    archive = open_ensemble(source, **options | ({"chunks": {"member": sys.maxsize}} if chunked else {}))
+    archive = opened(chunks={"member": sys.maxsize}) if chunked else opened()
     if _is_lazy(archive) and _is_long(archive):
-        return open_ensemble(source, **options | {"chunks": {"member": _piece_length(archive)}})
-    return open_ensemble(source, **options) if chunked else archive
-
-
-def _time_dim(source: Any) -> str | None:
-    """The dimension or scalar coordinate of time, unless there are members to take instead."""
-    first = source if isinstance(source, xr.Dataset) else open_source(member_files(source)[0]).dataset
-    if first.sizes.get(find_member_dim(first, None, origin(first, "archive")), 0) > 1:
-        return None
-    dims = [dim for dim in first.dims if is_time(dim, first.variables.get(dim, xr.Variable((), 0)))]
-    scalars = [name for name, v in first.variables.items() if not v.ndim and is_valid_time(name, v)]
-    candidates = sorted(dims, key=lambda dim: not is_valid_time(dim, xr.Variable((), 0))) + scalars
-    return str(candidates[0]) if candidates else None
+        return opened(chunks={"member": _piece_length(archive)})
+    return opened() if chunked else archive
 
 
 def _is_lazy(archive: xr.Dataset) -> bool:
@@ -159,15 +152,23 @@ def _screened(archive: xr.Dataset) -> tuple[xr.Dataset, dict[str, _Census]]:
 
 
 def _census(archive: xr.Dataset) -> dict[str, _Census]:
-    counts = {}
-    for name in state_names(archive):
-        variable = archive.variables[name]
+    names, counts = state_names(archive), []
+    for variable in (archive.variables[name] for name in names):
         present, axis = np.isfinite(variable.data), variable.dims.index("member")
         by_step = present.sum(axis=tuple(i for i in range(variable.ndim) if i != axis))
-        always, ever = present.all(axis=axis).sum(), present.any(axis=axis).sum()
-        counts[name] = by_step, always, ever
-    (counts,) = compute(counts, label="finding gaps")
-    return {name: _Census(by, int(always), int(ever - always)) for name, (by, always, ever) in counts.items()}
+        counts += [by_step, present.all(axis=axis).sum(), present.any(axis=axis).sum()]
+    counts = _evaluated(counts)
+    return {
+        name: _Census(by_step, int(always), int(ever - always))
+        for name, by_step, always, ever in zip(names, counts[::3], counts[1::3], counts[2::3], strict=True)
+    }
+
+
+def _evaluated(arrays: list[Any]) -> list[Any]:
+    """`arrays`, with the lazy ones among them computed in one reading of the archive."""
+    lazy = [array for array in arrays if dask.is_dask_collection(array)]
+    values = iter(compute(*lazy, label="finding gaps") if lazy else ())
+    return [next(values) if dask.is_dask_collection(array) else array for array in arrays]
 
 
 def _name_steps(archive: xr.Dataset, steps: np.ndarray) -> str:
@@ -232,9 +233,7 @@ def _add(first: tuple[Any, ...], second: tuple[Any, ...]) -> tuple[Any, ...]:
 def _piece_by_piece(archive: xr.Dataset, sizes: list[int], members: int) -> tuple[xr.Dataset, np.ndarray]:
     """The climatology from the merged moments of short runs of steps, and each variable's share kept."""
     fields = {name: archive.variables[name].transpose("member", ...) for name in state_names(archive)}
-    (masks,) = compute(
-        [np.isfinite(field.data).all(axis=0) for field in fields.values()], label="finding gaps"
-    )
+    masks = _evaluated([np.isfinite(field.data).all(axis=0) for field in fields.values()])
     modes = carried_modes(sum(sizes), members)
     length = _piece_length(archive) if modes >= sum(sizes) else min(_piece_length(archive), 2 * modes)
     cuts = {"member": length}

@@ -17,7 +17,8 @@ import xarray as xr
 
 from xdarn.core.moments import Moments, centred
 from xdarn.errors import InputError, origin, warn
-from xdarn.io.ensemble import EnsembleLike, open_ensemble
+from xdarn.io.climatology import open_climatology
+from xdarn.io.ensemble import EnsembleLike
 from xdarn.io.kinds import state_names
 from xdarn.models.base import Seed, SteppedModel
 from xdarn.progress import compute
@@ -98,7 +99,7 @@ def draw_ensemble(climatology: EnsembleLike, members: int, seed: Seed = 0) -> xr
     check_count("members", members, 1)
     if not isinstance(seed, np.random.SeedSequence | np.random.Generator):
         check_count("seed", seed, 0)
-    climatology = open_ensemble(climatology)
+    climatology = open_climatology(climatology)
     where, count = origin(climatology, "climatology"), climatology.sizes["member"]
     if count < 2:
         raise InputError(f"{where} has one member, and a climatology needs at least 2 to have a spread")
@@ -116,7 +117,7 @@ def recombine(ensemble: xr.Dataset, weights: np.ndarray, complete: str | None = 
     others = [name for name, v in ensemble.variables.items() if "member" in v.dims and name not in state]
     result = ensemble.drop_vars(others)
     attrs = {key: value for key, value in ensemble.attrs.items() if not str(key).startswith("xdarn_")}
-    fields = {
+    fields: dict[Any, xr.Variable] = {
         name: _recombined(ensemble.variables[name], weights, complete and f"{complete}: {name}")
         for name in state
     }

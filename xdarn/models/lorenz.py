@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from numba import njit
 
+from xdarn.core.jit import jit
 from xdarn.models.base import SteppedModel, ring
 
 
@@ -46,7 +47,7 @@ def _runge_kutta(
     return out
 
 
-@njit(cache=True, nogil=True)
+@jit
 def _lorenz96_tendency(x: np.ndarray, out: np.ndarray, members: int, settings: tuple) -> None:
     (forcing,) = settings
     # Unsigned indices spare the test for negative ones, which would keep the loops from vectorising.
@@ -61,7 +62,7 @@ def _lorenz96_tendency(x: np.ndarray, out: np.ndarray, members: int, settings: t
         out[last] = (x[first] - x[last - two]) * x[last - n] - x[last] + forcing
 
 
-@njit(cache=True, nogil=True)
+@jit
 def _lorenz63_tendency(x: np.ndarray, out: np.ndarray, n: int, settings: tuple) -> None:
     sigma, rho, beta = settings
     for k in range(n):
@@ -71,7 +72,7 @@ def _lorenz63_tendency(x: np.ndarray, out: np.ndarray, n: int, settings: tuple) 
         out[2 * n + k] = a * b - beta * c
 
 
-@njit(cache=True, nogil=True)
+@jit
 def _two_scale_tendency(x: np.ndarray, out: np.ndarray, n: int, settings: tuple) -> None:
     size, per_site, forcing, h, c, b = settings
     slow, fast = size * n, size * per_site
@@ -86,17 +87,17 @@ def _two_scale_tendency(x: np.ndarray, out: np.ndarray, n: int, settings: tuple)
             out[site + k] -= exchange * y[here + k]
 
 
-@njit(cache=True, nogil=True)
+@jit
 def _lorenz96(X: np.ndarray, settings: tuple, step: float, records: int, every: int) -> np.ndarray:
     return _runge_kutta(_lorenz96_tendency, X, settings, step, records, every)
 
 
-@njit(cache=True, nogil=True)
+@jit
 def _lorenz63(X: np.ndarray, settings: tuple, step: float, records: int, every: int) -> np.ndarray:
     return _runge_kutta(_lorenz63_tendency, X, settings, step, records, every)
 
 
-@njit(cache=True, nogil=True)
+@jit
 def _two_scale(X: np.ndarray, settings: tuple, step: float, records: int, every: int) -> np.ndarray:
     return _runge_kutta(_two_scale_tendency, X, settings, step, records, every)
 
