@@ -101,7 +101,7 @@ def ring(
 
 
 def basin(seed=0, *, count=150, bias=0.0, members=8):
-    """Two variables on a plane with land, one of them deep and float32: ensemble, climatology, observations."""
+    """Two variables on a plane with land, one deep and float32: ensemble, climatology, observations."""
     rng = np.random.default_rng(seed)
     ny, nx = 24, 30
 

@@ -133,7 +133,7 @@ REFUSED = {
     "'site' differs": lambda: xdarn.ETKFRN(P.climatology.isel(site=slice(None, None, -1))).assimilate(
         P.ensemble, P.observations
     ),
-    "no members of 'u'": lambda: xdarn.ETKFRN(P.climatology.rename(u="v")).assimilate(
+    "there are no members of 'u'": lambda: xdarn.ETKFRN(P.climatology.rename(u="v")).assimilate(
         P.ensemble, P.observations
     ),
     "where the observations lie": lambda: xdarn.LETKF(5).assimilate(
@@ -194,3 +194,23 @@ def test_files_are_cf_load_back_and_replace_nothing_unasked(tmp_path):
         analysis.to_netcdf(tmp_path / "out")
     with pytest.raises(xdarn.InputError, match="input"):
         analysis.to_netcdf(tmp_path, overwrite=True)
+
+
+def test_a_local_filter_says_which_variables_it_cannot_reach():
+    ensemble = P.ensemble.assign(drag=P.ensemble.u.isel(site=3, drop=True))
+    observations = P.observations.assign(variable=("obs", ["u"] * 12))
+    with pytest.warns(xdarn.XdarnWarning, match="'drag' has no position"):
+        assert xdarn.LETKF(9).assimilate(ensemble, observations).ensemble.drag.equals(ensemble.drag)
+    result = xdarn.ETKF().assimilate(ensemble, observations).ensemble
+    close(result.drag, result.u.isel(site=3))
+
+
+def test_a_cycle_follows_a_grid_that_the_model_moves():
+    def drift(ensemble, start, stop):
+        return ensemble.assign_coords(x=ensemble.x + (stop - start))
+
+    ensemble, _, observations = basin()
+    observations = observations.assign(time=("obs", np.full(150, 2.0)))
+    run = xdarn.cycle(xdarn.LETKF(6), drift, ensemble, observations, start=0.0)
+    expected = xdarn.LETKF(6).assimilate(drift(ensemble, 0, 2), observations).ensemble
+    close(run.ensemble.height, expected.height, atol=1e-12)

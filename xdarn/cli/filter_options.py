@@ -116,7 +116,7 @@ def filter_name(settings: dict[str, Any]) -> str:
 
 
 def build(settings: dict[str, Any], climatology: Any) -> Any:
-    """The filter that the flags describe. A flag goes to the filter if it has that setting, else to nudging."""
+    """The filter that the flags describe. A flag that is not the filter's own goes to its nudging."""
     from xdarn.filters.catalogue import FILTERS
     from xdarn.filters.nudging import ResidualNudging, ResidualProjection
 

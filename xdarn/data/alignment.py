@@ -66,7 +66,7 @@ def align_climatology(climatology: xr.Dataset, layout: Layout, needed: Collectio
     return arrays
 
 
-def _is_time(ensemble: xr.Dataset, name: Any) -> bool:
+def is_time(ensemble: xr.Dataset, name: Any) -> bool:
     variable = ensemble.variables.get(name)
     return "time" in str(name).lower() or (variable is not None and variable.dtype.kind in "MmO")
 
@@ -75,7 +75,7 @@ def _aligned(variable: xr.Variable, ensemble: xr.Dataset, field: Field, source: 
     sizes = dict(zip(field.dims, field.shape, strict=True))
     variable = variable.squeeze([d for d, n in variable.sizes.items() if n == 1 and d != "member"])
     found = {d: n for d, n in variable.sizes.items() if d != "member"}
-    wanted = {d: n for d, n in sizes.items() if d in found or (n > 1 and not _is_time(ensemble, d))}
+    wanted = {d: n for d, n in sizes.items() if d in found or (n > 1 and not is_time(ensemble, d))}
     if found != wanted:
         raise InputError(f"{source}: {field.name!r} is on the grid {found}, but the ensemble is on {wanted}")
     ours, theirs = ensemble.variables[field.name].attrs.get("units"), variable.attrs.get("units")
@@ -88,7 +88,7 @@ def _aligned(variable: xr.Variable, ensemble: xr.Dataset, field: Field, source: 
 def _check_coordinates(climatology: xr.Dataset, ensemble: xr.Dataset, field: Field, source: str) -> None:
     for name, ours in ensemble.coords.variables.items():
         theirs = climatology.variables.get(name)
-        if theirs is None or not ours.ndim or ours.sizes != theirs.sizes or _is_time(ensemble, name):
+        if theirs is None or not ours.ndim or ours.sizes != theirs.sizes or is_time(ensemble, name):
             continue
         if not set(ours.dims) <= set(field.dims):
             continue

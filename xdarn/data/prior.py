@@ -12,9 +12,9 @@ import numpy as np
 import xarray as xr
 
 from xdarn.core.members import covariance_factor
-from xdarn.data.alignment import Climatology, align_climatology
+from xdarn.data.alignment import Climatology, align_climatology, is_time
 from xdarn.data.gaps import judge_gaps, tally_gaps
-from xdarn.data.grid import Geometry
+from xdarn.data.grid import Geometry, coordinate_names
 from xdarn.data.layout import Layout
 from xdarn.data.lazy_state import Blocks, LazyState
 from xdarn.data.network import Network
@@ -105,9 +105,32 @@ class StateSpace:
         for name in names:
             if name not in self.layout.variables:
                 raise InputError(
-                    f"{origin(self.layout.template, 'ensemble')}: {setting} names {name!r}, which is no state "
-                    f"variable; {suggest(name, self.layout.variables)}"
+                    f"{origin(self.layout.template, 'ensemble')}: {setting} names {name!r}, which is no "
+                    f"state variable; {suggest(name, self.layout.variables)}"
                 )
+
+    def has_moved(self, ensemble: xr.Dataset) -> bool:
+        """Whether a later ensemble's values may lie at other points than the first's."""
+        first = self.layout.template
+        if ensemble is first:
+            return False
+        later = ((first.variables[name], ensemble.variables.get(name)) for name in self._positions)
+        return self.tiling.geometry.follows_state or any(b is not None and not a.equals(b) for a, b in later)
+
+    @cached_property
+    def _positions(self) -> list[Any]:
+        first = self.layout.template
+        names = coordinate_names(first) - {"member"}
+        return [n for n in names if first.variables[n].dtype.kind in "fiu" and not is_time(first, n)]
+
+    def succeed(self, earlier: StateSpace) -> None:
+        """Go on judging gaps against the ensemble that `earlier` began with."""
+        self._first_gaps = earlier._gaps_of_first()
+
+    def _gaps_of_first(self) -> dict[str, np.ndarray]:
+        if self._first_gaps is None:
+            self._first_gaps = self._gaps(self.layout.flatten(self.layout.template))
+        return self._first_gaps
 
     def open(self, state: np.ndarray | xr.Dataset, index: np.ndarray | None) -> tuple[Prior, np.ndarray]:
         """A prior, and its present members' values at the flat positions `index`."""
@@ -144,15 +167,15 @@ class StateSpace:
         self, gaps: dict[str, np.ndarray], like: xr.Dataset | None
     ) -> tuple[np.ndarray | None, list[str]]:
         """Name the gaps of a prior. In a forecast, new gaps in only some members mean an overflow."""
-        if self._first_gaps is None:
-            given = like is self.layout.template
-            self._first_gaps = gaps if given else self._gaps(self.layout.flatten(self.layout.template))
+        if self._first_gaps is None and like is self.layout.template:
+            self._first_gaps = gaps
         if not gaps:
             return None, []
+        first = self._gaps_of_first()
         for name, tally in gaps.items():
             counts, size = tally[:, 0], math.prod(self.layout.variables[name].shape)
-            grown = counts > (self._first_gaps[name][:, 0] if self._first_gaps else 0)
-            if grown.any() and (np.ptp(counts) or counts[0] == size or not self._first_gaps):
+            grown = counts > (first[name][:, 0] if first else 0)
+            if grown.any() and (np.ptp(counts) or counts[0] == size or not first):
                 raise FloatingPointError(f"{name!r} is no longer finite")
         return judge_gaps(
             gaps, self.layout, self.layout.template if like is None else like, "ensemble", self._fewest

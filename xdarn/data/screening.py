@@ -6,7 +6,8 @@ import numpy as np
 
 from xdarn.data.network import Network
 
-_ABSURD = 30.0
+# A median departure of this many standard deviations is no weather, and no lost filter either.
+ABSURD = 20.0
 
 
 def outliers(
@@ -44,12 +45,12 @@ def absurd_departures(
     """The variables whose typical departure is absurd beside the spread and the error."""
     used = network.used
     squared, scale = (values - background)[used] ** 2, (variance + network.error_std**2)[used]
-    if not (squared > _ABSURD**2 * scale).any():
+    if not (squared > ABSURD**2 * scale).any():
         return []
     if climate:
         scale = scale + _climate(network)[1][used]
     variable = network.variable[used]
-    return [int(v) for v in np.unique(variable) if np.median((squared / scale)[variable == v]) > _ABSURD**2]
+    return [int(v) for v in np.unique(variable) if np.median((squared / scale)[variable == v]) > ABSURD**2]
 
 
 def _climate(network: Network) -> tuple[np.ndarray, np.ndarray]:

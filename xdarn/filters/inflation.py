@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
@@ -46,7 +46,10 @@ class AdaptiveInflation(Settings):
     Parameters
     ----------
     climatology
-        Inflation never takes the spread past this climatology's. By default the filter's own, if it has one.
+        The measure of `ceiling`. By default the filter's own, if it has one.
+    ceiling
+        Inflation takes no value's spread past this fraction of the climatology's, which is at most 1.
+        Near saturation a small ensemble's regressions are mostly noise, and inflating only amplifies them.
     initial
         The factor on the covariance before anything is learnt.
     flexibility
@@ -56,6 +59,8 @@ class AdaptiveInflation(Settings):
     """
 
     climatology: Any = None
+    _: KW_ONLY
+    ceiling: float = 0.33
     initial: float = 1.0
     flexibility: float = 0.1
     maximum: float = 4.0
@@ -63,6 +68,7 @@ class AdaptiveInflation(Settings):
     def __post_init__(self) -> None:
         if self.climatology is not None:
             self._open_climatology()
+        self._number("ceiling", above=0, most=1)
         self._number("flexibility", above=0)
         self._number("maximum", least=1)
         self._number("initial", least=1, most=self.maximum)
@@ -108,7 +114,7 @@ class Adapt:
     def __call__(self, place: Place, anomalies: np.ndarray, variance: np.ndarray) -> np.ndarray:
         factor = self.at(place)
         if self.capped:
-            room = place.climatology_variance / np.maximum(variance, 1e-300)
+            room = self.settings.ceiling**2 * place.climatology_variance / np.maximum(variance, 1e-300)
             factor = np.minimum(factor, np.maximum(room, 1.0))
         return anomalies * np.sqrt(factor)
 

@@ -41,7 +41,7 @@ _FLAGS = {
     "nudging_status": ("how the analysis stands to its residual bounds", NudgingStatus),
     "region_status": ("how the observation's region stands to its residual bounds", NudgingStatus),
 }
-COLUMNS = frozenset({*_OBSERVED, "status", "region_gamma", "region_status"})
+COLUMNS = (*_OBSERVED, "status", "region_gamma", "region_status")
 
 
 def variable(name: str, dims: tuple[str, ...], data: Any, units: Any = None) -> xr.Variable:

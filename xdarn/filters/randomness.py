@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import zlib
-from collections.abc import Callable
 
 import numpy as np
 
@@ -22,16 +21,3 @@ def generator(seed: int, values: np.ndarray, times: np.ndarray) -> np.random.Gen
     else:
         key = zlib.crc32(" ".join(sorted(map(str, set(times)))).encode(), key)
     return np.random.default_rng([seed, key])
-
-
-class Deferred:
-    """A generator that is made when first called for. Most analyses never draw, and seeding is slow."""
-
-    def __init__(self, make: Callable[[], np.random.Generator]) -> None:
-        self._make = make
-        self._made: np.random.Generator | None = None
-
-    def __call__(self) -> np.random.Generator:
-        if self._made is None:
-            self._made = self._make()
-        return self._made
