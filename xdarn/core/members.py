@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import numpy as np
-from numba import njit
+
+from xdarn.core.jit import jit
 
 
-@njit(cache=True, nogil=True)
+@jit
 def _split(values: np.ndarray, mean: np.ndarray, anomalies: np.ndarray, variance: np.ndarray) -> None:
     n, m = values.shape
     # Summing differences from the first member makes the anomalies of equal members exactly zero.
