@@ -61,6 +61,7 @@ def measure(folder, options):
 
     figures = {"peak": 0, "cpu": {}}
     workers = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    workers["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
     with Client(**workers) if options.cluster else nullcontext():
         threading.Thread(target=watch, args=(figures,), daemon=True).start()
         time.sleep(0.2)
@@ -68,7 +69,7 @@ def measure(folder, options):
         source = f"{folder}/member*.nc"
         if options.mfdataset:
             source = xr.open_mfdataset(source, combine="nested", concat_dim="member")
-        prior = open_ensemble(source)
+        prior = open_ensemble(source, chunks="32 MiB")  # as by default, but also below 128 MiB
         analysis = prior.copy(data={"t": prior.t.data.map_blocks(shrink, dtype=prior.t.dtype)})
         outputs = {f"{folder}/out/analysis.nc": analysis, f"{folder}/out/mean.nc": analysis.mean()}
         write_datasets(outputs, members=(analysis, f"{folder}/out/members") if options.restart else None)

@@ -19,6 +19,7 @@ def test_a_cluster_writes_the_same_files_though_a_worker_dies(tmp_path):
         return block + 1
 
     workers = {"n_workers": 2, "threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": None}
+    workers["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
     with Client(**workers, silence_logs=50):
         prior = open_ensemble(files, chunks={"lat": 1})
         analysis = prior.copy(data={"t": prior.t.data.map_blocks(step, meta=prior.t.data._meta)})
