@@ -24,8 +24,11 @@ xr.Dataset(
             {"long_name": "tracer", "units": "mg m-3"},
         )
     },
-    {"x": ("x", x, {"long_name": "distance round the ring", "units": "m", "modulo": LENGTH}), "time": START},
-).to_netcdf(here / "ensemble.nc")
+    {
+        "x": ("x", x, {"long_name": "distance round the ring", "units": "m", "modulo": LENGTH}),
+        "time": ((), START, {"standard_name": "time"}),
+    },
+).assign_attrs(Conventions="CF-1.11").to_netcdf(here / "ensemble.nc", encoding={"x": {"_FillValue": None}})
 
 hours, places = np.repeat([6, 12, 18, 24], 5), rng.uniform(0, LENGTH, 20).round()
 value = waves(places - SPEED * 3600 * hours, rng.normal(size=4)) + 0.1 * rng.normal(size=20)

@@ -113,7 +113,9 @@ class Archive:
 
 def _require_cycles(loop: Loop) -> None:
     if not loop.position.cycles:
-        raise InputError("the state overflowed before the first analysis; check the model and the ensemble")
+        raise InputError(
+            "the state overflowed before the first analysis; check the model, its step and the ensemble"
+        )
 
 
 def _ending(loop: Loop) -> dict[str, int]:

@@ -23,7 +23,7 @@ SCORES = {
     "spread_analysis": "root-mean-square spread of the analysis",
     "rmse_forecast": "root-mean-square error of the mean, averaged over the model steps between analyses",
 }
-_LINKS = ("grid_mapping", "cell_measures")
+_GRID = ("grid_mapping", "cell_measures", "bounds", "formula_terms")
 _OF_ONE_MEMBER = (
     "valid_range",
     "valid_min",
@@ -63,9 +63,9 @@ class Batch:
     def add(self, k: int, background: Any, analysis: Any, outcome: Any) -> None:
         """Note cycle `k` of the leg."""
         i, moments = k - self.begin, self.forecast.moments
-        moments(analysis, self._analysis[0, i], self._analysis[1, i])
+        moments(analysis, self._analysis, i)
         if self._background is not None:
-            moments(background, self._background[0, i], self._background[1, i])
+            moments(background, self._background, i)
         if self._members is not None:
             self._members[i] = self.forecast.flat(analysis)
         self._scalars.append(outcome.scalars)
@@ -102,15 +102,16 @@ class Batch:
         """These cycles as Datasets on `time`, by the name of the file that holds each."""
         count, layout, clock = len(self), self.forecast.layout, self.forecast.clock
         time = clock.coordinate(self.leg.times[self.span])
+        fields = _Fields(layout, time)
         parts = {
-            "mean": _fields(layout, self._analysis[0, :count], time),
-            "spread": _as_spread(_fields(layout, self._analysis[1, :count], time), layout),
+            "mean": fields(self._analysis[0, :count]),
+            "spread": _as_spread(fields(self._analysis[1, :count]), layout),
             "diagnostics": self._diagnostics(time, clock),
         }
         if self._members is not None:
-            parts["ensembles"] = _fields(layout, self._members[:count], time)
+            parts["ensembles"] = fields(self._members[:count])
         if self.leg.truth is not None:
-            parts["truth"] = _fields(layout, self.leg.truth[self.span], time)
+            parts["truth"] = fields(self.leg.truth[self.span])
         return parts
 
     def _diagnostics(self, time: xr.Variable, clock: Clock) -> xr.Dataset:
@@ -130,7 +131,8 @@ class Batch:
             added[name] = xr.Variable(
                 "time", values, {"long_name": SCORES[name], **units_of(self.forecast.layout)}
             )
-        labelled = labelled.drop_vars("obs", errors="ignore").assign(added).assign_coords(time=time)
+        labelled = labelled.drop_vars("obs") if "obs" in labelled.variables else labelled
+        labelled.update({**added, "time": time})
         if isinstance(clock, Calendar) and "obs_time" in labelled.variables:
             labelled.variables["obs_time"].encoding = clock.encoding()
         return labelled
@@ -151,38 +153,38 @@ def _rms(values: np.ndarray) -> np.ndarray:
         return np.sqrt(squares.sum(axis=-1) / wet.sum(axis=-1))
 
 
-def _fields(layout: Layout, flat: np.ndarray, time: xr.Variable) -> xr.Dataset:
-    """Flat states (time, value) or (time, member, value) on the ensemble's grid, without its own time."""
-    template, leading = layout.template, ("time", "member")[: flat.ndim - 1]
-    clocks = {"time", template["time"].attrs.get("bounds")} if "time" in template.variables else set()
-    fields = {}
-    for name, field in layout.variables.items():
-        sizes = {dim: size for dim, size in zip(field.dims, field.shape, strict=True) if dim != "time"}
-        data = flat[..., field.span].reshape(*flat.shape[:-1], *sizes.values())
-        attrs = {
-            k: v
-            for k, v in template.variables[name].attrs.items()
-            if k not in (*_OF_ONE_MEMBER, "coordinates")
+class _Fields:
+    """Labels flat states with the ensemble's grid, and with `time` in place of the ensemble's own."""
+
+    def __init__(self, layout: Layout, time: xr.Variable) -> None:
+        self._layout, template = layout, layout.template
+        variables = template.variables
+        links = (str(v.attrs.get(key, "")) for v in variables.values() for key in _GRID)
+        wanted = {*template.coords, *" ".join(links).replace(":", " ").split()}
+        wanted -= {"time", variables["time"].attrs.get("bounds")} if "time" in variables else set()
+        grid = {
+            name: variable.isel(time=0) if "time" in variable.dims else variable
+            for name, variable in variables.items()
+            if name in wanted and "member" not in variable.dims
         }
-        links = {k: v for k, v in template.variables[name].encoding.items() if k in _LINKS}
-        fields[name] = xr.Variable(
-            (*leading, *sizes), data.astype(np.result_type(field.dtype, "f4")), attrs, links
-        )
-    linked = " ".join(
-        str(v.attrs.get(key, ""))
-        for v in template.variables.values()
-        for key in (*_LINKS, "bounds", "formula_terms")
-    )
-    kept = {
-        name: variable.isel(time=0, missing_dims="ignore")
-        for name, variable in template.variables.items()
-        if (name in template.coords or name in linked.replace(":", " ").split())
-        and name not in clocks
-        and name not in fields
-        and ("member" in leading or "member" not in variable.dims)
-    }
-    coords = {name: kept.pop(name) for name in list(kept) if name in template.coords}
-    return xr.Dataset({**fields, **kept}, {"time": time, **coords})
+        coords = {name: grid.pop(name) for name in list(grid) if name in template.coords}
+        self._grid = xr.Dataset(grid, {"time": time, **coords})
+
+    def __call__(self, flat: np.ndarray) -> xr.Dataset:
+        """The Dataset of (time, value) or (time, member, value)."""
+        template, leading = self._layout.template, ("time", "member")[: flat.ndim - 1]
+        fields = {}
+        for name, field in self._layout.variables.items():
+            sizes = {dim: size for dim, size in zip(field.dims, field.shape, strict=True) if dim != "time"}
+            data = flat[..., field.span].reshape(*flat.shape[:-1], *sizes.values())
+            like = template.variables[name]
+            attrs = {key: value for key, value in like.attrs.items() if key not in _OF_ONE_MEMBER}
+            links = {key: value for key, value in like.encoding.items() if key in (*_GRID, "coordinates")}
+            data = data.astype(np.result_type(field.dtype, np.float32))
+            fields[name] = xr.Variable((*leading, *sizes), data, attrs, links)
+        if "member" in leading and "member" in template.variables:
+            fields["member"] = template.variables["member"]
+        return self._grid.assign(fields)
 
 
 def _as_spread(fields: xr.Dataset, layout: Layout) -> xr.Dataset:

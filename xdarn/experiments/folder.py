@@ -44,6 +44,7 @@ class Folder:
         except InputError:
             return False
         if earlier is not None:
+            shutil.rmtree(self._discarded, ignore_errors=True)  # a kill may have cut its removal short
             self._compare(json.loads(earlier), json.loads(settings), "holds the results of")
         return earlier is not None
 

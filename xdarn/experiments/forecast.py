@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from numba import njit
 
-from xdarn.data.layout import Layout
+from xdarn.core.jit import jit
+from xdarn.data.layout import Field, Layout
 from xdarn.errors import InputError
 from xdarn.experiments.clock import Calendar, Clock
 from xdarn.models.base import SteppedModel
@@ -53,11 +54,11 @@ class Forecast:
         """The state as a (member, value) matrix."""
         return self.layout.flatten(state)
 
-    def moments(self, state: Any, mean: np.ndarray, spread: np.ndarray) -> None:
-        """Write the ensemble's mean and standard deviation in flat order."""
+    def moments(self, state: Any, out: np.ndarray, row: int) -> None:
+        """Write the ensemble's mean and standard deviation to `out[0, row]` and `out[1, row]`."""
         flat = self.flat(state)
         present = ~np.isnan(flat).all(axis=1)
-        _moments(flat if present.all() else flat[present], mean, spread)
+        _moments(flat if present.all() else flat[present], out, row)
 
 
 class ArrayForecast(Forecast):
@@ -78,8 +79,8 @@ class ArrayForecast(Forecast):
     def flat(self, state: Any) -> np.ndarray:
         return state
 
-    def moments(self, state: Any, mean: np.ndarray, spread: np.ndarray) -> None:
-        _moments(state, mean, spread)
+    def moments(self, state: Any, out: np.ndarray, row: int) -> None:
+        _moments(state, out, row)
 
 
 def _copy(state: xr.Dataset) -> xr.Dataset:
@@ -94,15 +95,22 @@ def _copy(state: xr.Dataset) -> xr.Dataset:
 def forecast_for(model: Any, layout: Layout, clock: Clock) -> Forecast:
     """The array form where it gives just what the Dataset form would."""
     built_in = isinstance(model, SteppedModel) and type(model).__call__ is SteppedModel.__call__
-    if built_in and not isinstance(clock, Calendar):
-        own, given = Layout(model.initial(1)).variables, layout.variables
-        if list(own.values()) == list(given.values()) and np.isfinite(layout.flatten(layout.template)).all():
-            return ArrayForecast(model, layout, clock)
+    fits = (
+        built_in and not isinstance(clock, Calendar) and _own_fields(model) == list(layout.variables.values())
+    )
+    if fits and np.isfinite(layout.flatten(layout.template)).all():
+        return ArrayForecast(model, layout, clock)
     return Forecast(model, layout, clock)
 
 
-@njit(cache=True, nogil=True)
-def _moments(ensemble: np.ndarray, mean: np.ndarray, spread: np.ndarray) -> None:
+@lru_cache(maxsize=32)
+def _own_fields(model: SteppedModel) -> list[Field]:
+    return list(Layout(model.initial(1)).variables.values())
+
+
+@jit
+def _moments(ensemble: np.ndarray, out: np.ndarray, row: int) -> None:
+    mean, spread = out[0, row], out[1, row]
     members, size = ensemble.shape
     for j in range(size):
         mean[j] = spread[j] = 0.0

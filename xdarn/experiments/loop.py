@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from time import monotonic
@@ -17,8 +18,10 @@ from xdarn.experiments.forecast import Forecast, forecast_for
 from xdarn.experiments.schedule import Leg
 from xdarn.filters.analyser import Analyser
 
+_ROWS_A_COLLECTION = 2**17
 
-@dataclass
+
+@dataclass(slots=True)
 class Position:
     """All that one cycle hands to the next, and so all that a checkpoint must hold."""
 
@@ -53,29 +56,34 @@ class Loop:
                 f"model must be a callable (ensemble, start, stop) -> ensemble, not {self.model!r}"
             )
         self.position = Position(0, self.clock.start, self.ensemble)
+        self._rows_prepared = 0
 
     def analyser(self, leg: Leg) -> Analyser:
         """The filter, prepared for the observations of one leg."""
+        # Analysers hold reference cycles, and few objects but large: Python would be slow to collect them.
+        if self._rows_prepared > _ROWS_A_COLLECTION:
+            gc.collect()
+            self._rows_prepared = 0
+        self._rows_prepared += int(leg.edges[-1])
         return Analyser(self.filter, self.ensemble, leg.observations, leg.operator)
 
     def run(self, legs: Iterable[Leg], keep: Callable[[Batch], None]) -> None:
         """Go on from `position` to the end, or until the state overflows."""
-        for leg in legs:
-            if self.diverged_cycle is not None:
-                return
-            if self.position.cycles < leg.first + len(leg.times):
-                self._run_leg(leg, keep)
+        try:
+            for leg in legs:
+                if self.position.cycles < leg.first + len(leg.times):
+                    self._run_leg(leg, keep)
+        except (FloatingPointError, OverflowError):
+            self.diverged_cycle = self.position.cycles
 
     def _run_leg(self, leg: Leg, keep: Callable[[Batch], None]) -> None:
         analyser = self.analyser(leg)
         forecast = forecast_for(self.model, analyser.layout, self.clock)
-        while self.diverged_cycle is None and self.position.cycles < leg.first + len(leg.times):
+        while self.position.cycles < leg.first + len(leg.times):
             batch = Batch(leg, analyser, forecast, self.position.cycles - leg.first, self.keep_ensembles)
             try:
                 with forecast.conditions():
                     self._fill(batch, leg, analyser, forecast)
-            except FloatingPointError:
-                self.diverged_cycle = self.position.cycles
             finally:
                 batch.close(self.position.cycles)
                 if len(batch):

@@ -17,10 +17,11 @@ from xdarn.errors import XdarnWarning
 from xdarn.experiments.climatology import model_climatology
 from xdarn.experiments.grid import Grid
 from xdarn.experiments.network import Network
-from xdarn.experiments.sweeping import Sweep, write_labelled
+from xdarn.experiments.sweeping import Sweep
 from xdarn.experiments.twin import Twin
 from xdarn.filters.climatological import ETKFRN
 from xdarn.filters.kalman import ETKF
+from xdarn.io.netcdf import write_datasets
 from xdarn.models import Lorenz96
 
 #: Each case in the order of the paper's table: its c, and the background and analysis RMSE printed there.
@@ -71,7 +72,7 @@ def reproduce(
         # Broken bounds and overflows are what two of the cases are there to show, and the table counts them.
         warnings.simplefilter("ignore", XdarnWarning)
         series = residual_norms(twins, seed=0)
-        extras = {SERIES: partial(write_labelled, series), FIGURE: partial(draw, series)}
+        extras = {SERIES: lambda path: write_datasets({path: series}), FIGURE: partial(draw, series)}
         return Sweep(grid, TABLE, UPPER_BOUND).run(output, overwrite, workers, extras)
 
 

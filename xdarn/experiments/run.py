@@ -122,20 +122,14 @@ def save(
 
 
 def _as_stored(series: xr.Dataset) -> xr.Dataset:
-    """CF keeps the name `time` for dates, so plain numbers are stored under another."""
+    """CF keeps the name `time` for dates, so numbers go under another, which `read_result` undoes."""
     return series.rename(time=_DATELESS) if series["time"].dtype.kind == "f" else series
-
-
-def read_series(path: Path) -> xr.Dataset:
-    """One of a run's Datasets on `time`."""
-    series = read_result(path)
-    return series.rename({_DATELESS: "time"}) if _DATELESS in series.dims else series
 
 
 def read_part(folder: Path) -> dict[str, xr.Dataset]:
     """The Datasets on `time` that are saved in `folder`."""
     optional = [name for name in ("ensembles", "truth") if (folder / FILES[name]).exists()]
-    return {name: read_series(folder / FILES[name]) for name in ["mean", "spread", "diagnostics", *optional]}
+    return {name: read_result(folder / FILES[name]) for name in ["mean", "spread", "diagnostics", *optional]}
 
 
 def assemble(parts: Sequence[Mapping[str, xr.Dataset]], ensemble: xr.Dataset) -> Run:

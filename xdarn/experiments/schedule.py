@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -101,7 +102,7 @@ class Schedule:
             inside &= age < self.window - self._fuzz
         self.outside = ~inside
         early = inside & (age > self._fuzz)
-        self._valid = np.where(early, offsets, self.times[cycle]) if early.any() else None
+        self._met, self._any_early = np.where(early, offsets, self.times[cycle]), early.any()
         self._order = np.argsort(cycle, kind="stable")
         self._edges = np.searchsorted(cycle[self._order], np.arange(len(self.times) + 1))
         if self.outside.any():
@@ -123,11 +124,35 @@ class Schedule:
                 self.times[first:stop],
                 edges - edges[0],
                 self._take(rows),
-                _operator_for(operator, rows, len(self._order)),
+                self._operator_for(operator, rows),
                 rows,
-                None if self._valid is None else self._valid[rows],
+                self._met[rows] if self._any_early else None,
             )
             first = stop
+
+    def _operator_for(self, operator: Any, rows: np.ndarray) -> Any:
+        """The operator of some rows, from one for the whole run or for any one time."""
+        total = len(self._order)
+        if callable(operator):
+            return partial(_predicted_at, operator, rows, total)
+        if operator is None or np.ndim(operator) != 2:
+            return operator
+        matrix = operator.tocsr() if scipy.sparse.issparse(operator) else np.asarray(operator)
+        if matrix.shape[0] == total:
+            return matrix[rows]
+        inside = ~self.outside[rows]
+        time = self._met[rows[inside]]
+        counts = np.unique(time, return_counts=True)[1]
+        if (counts != matrix.shape[0]).any():
+            raise InputError(
+                f"operator has {matrix.shape[0]} rows, but the run has {total} observations and one of its "
+                f"times has {counts[counts != matrix.shape[0]][0]}; give a row for each observation"
+            )
+        places = np.zeros(len(rows), dtype=np.intp)
+        places[np.flatnonzero(inside)[np.argsort(time, kind="stable")]] = (
+            np.arange(len(time)) % matrix.shape[0]
+        )
+        return scipy.sparse.csr_array(matrix)[places]
 
     def _take(self, rows: np.ndarray) -> xr.Dataset:
         taken = self.observations.isel(obs=rows, obs_2=rows, missing_dims="ignore")
@@ -144,17 +169,9 @@ def _any_time(stamps: np.ndarray, times: Any) -> Any:
     return next(present, 0.0 if times is None else next(iter(np.ravel(times)), 0.0))
 
 
-def _operator_for(operator: Any, rows: np.ndarray, total: int) -> Any:
-    """Of an operator for all `total` observations, the part for `rows`. One for a single analysis stays."""
-    if callable(operator):
-
-        def part(ensemble: xr.Dataset) -> Any:
-            predicted = operator(ensemble)
-            if isinstance(predicted, xr.DataArray):
-                predicted = predicted.transpose("member", ...).data
-            return predicted[:, rows] if np.shape(predicted)[1:] == (total,) else predicted
-
-        return part
-    if operator is None or np.shape(operator)[:1] != (total,):
-        return operator
-    return (operator.tocsr() if scipy.sparse.issparse(operator) else np.asarray(operator))[rows]
+def _predicted_at(function: Any, rows: np.ndarray, total: int, ensemble: xr.Dataset) -> Any:
+    """What `function` gives for `rows`, if it gives all `total` observations; else just what it gives."""
+    predicted = function(ensemble)
+    if isinstance(predicted, xr.DataArray) and "member" in predicted.dims:
+        predicted = predicted.transpose("member", ...).values
+    return predicted[:, rows] if np.shape(predicted)[1:] == (total,) else predicted

@@ -72,24 +72,7 @@ def open_sweep(folder: str | os.PathLike[str]) -> xr.Dataset:
     result = read_result(path)
     if result.attrs.get("xdarn_kind") != "sweep":
         raise InputError(f"{path} holds no sweep, but is of the kind {result.attrs.get('xdarn_kind')!r}")
-    text = {dim: result[dim].str.decode("utf-8") for dim in result.dims if result[dim].dtype.kind == "S"}
-    return result.assign_coords(
-        {dim: (dim, labels.values, result[dim].attrs) for dim, labels in text.items()}
-    )
-
-
-def write_labelled(result: xr.Dataset, path: Path) -> None:
-    """Write a Dataset whose dimensions may be labelled by text, which CF wants as arrays of characters."""
-    text = {
-        dim: (
-            dim,
-            np.char.encode(result[dim].values.astype(str), "utf-8"),
-            {**result[dim].attrs, "_Encoding": "utf-8"},
-        )
-        for dim in result.dims
-        if result[dim].dtype.kind in "UOT"
-    }
-    write_datasets({path: result.assign_coords(text)})
+    return result
 
 
 @dataclass(frozen=True)
@@ -128,7 +111,7 @@ class Sweep:
                 tally.keep_in(folder.checkpoint / "runs.jsonl")
                 self._fill(tally, workers, work)
                 built = folder.scratch()
-                write_labelled(self._label(tally).assign_attrs(attrs), built / self.file)
+                write_datasets({built / self.file: self._label(tally)}, provenance=attrs)
                 for name, write in extras.items():
                     write(built / name)
                 folder.publish(built, names)

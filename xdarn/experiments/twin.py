@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import os
 from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass
@@ -27,6 +26,7 @@ from xdarn.filters.settings import Settings
 from xdarn.models.base import SteppedModel
 
 _EVERYTHING = Network()
+_LEG_VALUES = 2**20
 
 
 class _Stream(IntEnum):
@@ -165,6 +165,9 @@ class Twin(Settings):
         return model(ensemble, -length, 0.0) if length else ensemble
 
     def _legs(self, layout: Layout, chance: list[np.random.Generator]) -> Iterator[Leg]:
+        wet = np.isfinite(layout.flatten(layout.template)).all(axis=0)
+        if self.climatology is None and not wet.all():
+            raise FloatingPointError("the members overflowed in their spin-up")
         if isinstance(self.truth_model, SteppedModel):
             start = self.truth_model.initial(1, chance[_Stream.TRUTH])
         else:
@@ -172,15 +175,19 @@ class Twin(Settings):
         truth = _Truth(self, self._spun_up(self.truth_model, start), layout, chance[_Stream.MODEL_ERROR])
         observer = Observer(self.network, layout, chance[_Stream.NOISE], chance[_Stream.MOVES])
         # Enough cycles to repay preparing a leg, yet few enough that a leg stays small.
-        most = 2**20 // (truth.size * truth.records)
+        most = _LEG_VALUES // (truth.size * truth.records)
         length = max(min(max(LEG_ROWS // observer.count, 128), most), 1)
         for first in range(0, self.cycles, length):
             times = self._interval * np.arange(first, min(first + length, self.cycles) + 1)
             path = truth.through(times)
+            sound = np.count_nonzero((np.abs(path[:, -1, wet]) < 1e100).all(axis=1))
+            overflowed, path, times = sound < len(path), path[:sound], times[: sound + 1]
             observations, operator = observer.observe(path[:, -1], times[1:])
             edges = observer.count * np.arange(len(times))
             approach = path[:, :-1] if truth.records > 1 else None
             yield Leg(first, times[1:], edges, observations, operator, truth=path[:, -1], approach=approach)
+            if overflowed:
+                raise FloatingPointError("the truth has overflowed")
 
 
 class _Truth:
@@ -206,11 +213,6 @@ class _Truth:
             path = self._stepped(times[0], count)
         else:
             path = np.concatenate([self._one_interval(*times[k : k + 2].tolist()) for k in range(count)])
-        lost = np.isinf(path).any() or np.isnan(path[-1]).all() or math.isinf(np.nansum(path * path))
-        if lost:
-            raise InputError(
-                f"Twin: the truth itself overflows by time {times[-1]:g}; shorten the model's step"
-            )
         return path[:, self._seen].reshape(count, self.records, -1)
 
     def _stepped(self, start: float, count: int) -> np.ndarray:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import Executor, Future
+from threading import Thread
 from typing import Any
 from uuid import uuid4
 
@@ -38,10 +40,10 @@ def each_result(
         return
     options: dict[str, Any] = {"num_workers": worker_count(workers), "chunksize": 1}
     if dask.config.get("scheduler", None) is None:
-        if options["num_workers"] == 1 or len(tasks) == 1 or (brief and workers is None):
+        if options["num_workers"] == 1 or len(tasks) < 2 or (brief and workers is None):
             options["scheduler"] = "synchronous"
         else:
-            options |= {"scheduler": "processes", "pool": _pool(options["num_workers"])}
+            options |= {"scheduler": "processes", "pool": _Pool(options["num_workers"])}
     name = f"runs-{uuid4().hex}"
     calls = [
         dask.delayed(_call)(dask.delayed(task, name=f"{name}-{i}", traverse=False))
@@ -57,7 +59,7 @@ def each_result(
         dask.compute(*calls, callbacks=[Callback(posttask=finished)._callback], **options)
     except BaseException as error:
         if "pool" in options:
-            options["pool"].shutdown(wait=False, kill_workers=True)
+            options["pool"].others.shutdown(wait=False, kill_workers=True)
         raise getattr(error, "exception", error) from None  # dask wraps what a worker process raises
 
 
@@ -65,11 +67,32 @@ def _call(task: Callable[[], Any]) -> Any:
     return task()
 
 
-def _pool(workers: int) -> Any:
-    """Processes that do not import `__main__`, so that scripts need no guard and notebooks work."""
-    from loky import get_reusable_executor
+class _Pool(Executor):
+    """Worker processes for dask, of which this one is the first: it has nothing left to import.
 
-    return get_reusable_executor(workers, timeout=_IDLE_SECONDS, env=_ONE_THREAD)
+    The others do not import `__main__`, so scripts need no guard and notebooks work.
+    """
+
+    def __init__(self, workers: int) -> None:
+        from loky import get_reusable_executor
+
+        self._max_workers = workers
+        self.others = get_reusable_executor(workers - 1, timeout=_IDLE_SECONDS, env=_ONE_THREAD)
+        self._here: Future | None = None
+
+    def submit(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future:
+        if self._here is not None and not self._here.done():
+            return self.others.submit(function, *args, **kwargs)
+        self._here = future = Future()
+
+        def work() -> None:
+            try:
+                future.set_result(function(*args, **kwargs))
+            except BaseException as error:
+                future.set_exception(error)
+
+        Thread(target=work, daemon=True).start()  # a daemon, so that Ctrl-C need not wait for a long run
+        return future
 
 
 def _on_client(client: Any, tasks: Sequence[Callable[[], Any]], take: Callable[[Any], None]) -> None:

@@ -124,8 +124,7 @@ class ExternalModel:
         write_datasets({m.folder / "input.nc": ensemble.isel(member=i) for i, m in enumerate(members)})
         try:
             tasks = [dask.delayed(_Member.run, pure=False)(dask.delayed(m, traverse=False)) for m in members]
-            with dask.config.set(num_workers=self.workers or dask.config.get("num_workers", None)):
-                dask.compute(*tasks)
+            dask.compute(*tasks, **({"num_workers": self.workers} if self.workers else {}))
         except BaseException:
             with suppress(OSError):
                 (root / _HALT).touch()

@@ -19,7 +19,9 @@ def paper_figure(series: xr.Dataset) -> Figure:
     keys = {}
     for letter, case, ax in zip("abcdef", series["case"].values, panels, strict=True):
         run = series.sel(case=case, drop=True)
-        residual_norms(run, ax)
+        if case == "ETKF":  # it aims at no bound, so breaks none
+            ax.axhline(float(run["residual_bound_upper"][0]), color=style.INK, linestyle="--", linewidth=0.8)
+        residual_norms(run.drop_vars("residual_bound_upper") if case == "ETKF" else run, ax)
         lower = run["residual_bound_lower"].where(run["residual_bound_lower"] > 0)
         ax.plot(
             run["step"],

@@ -1,0 +1,139 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import xarray as xr
+from experiment_cases import assert_same_bits, ensemble, linear, twin
+
+import xdarn
+from xdarn import ETKF, InputError, Network, Twin
+from xdarn.experiments import twin as twins
+from xdarn.models import KuramotoSivashinsky, Lorenz63, Lorenz96, Lorenz96TwoScale
+
+
+def noise(run):
+    found = run.diagnostics
+    return found.value.values - run.truth.x.values[found.cycle.values, found.site.values.astype(int)]
+
+
+def test_the_truth_follows_its_own_model_and_scores_are_against_it():
+    run = replace(twin(), model=Lorenz96(12, forcing=6)).run(3)
+    truth = run.truth.x.values
+    np.testing.assert_array_equal(Lorenz96(12).advance(truth[:-1], 0, 0.1), truth[1:])
+    np.testing.assert_allclose(
+        run.diagnostics.rmse_analysis, ((run.mean - run.truth).x ** 2).mean("site") ** 0.5
+    )
+    np.testing.assert_allclose(run.diagnostics.spread_analysis, (run.spread.x**2).mean("site") ** 0.5)
+
+
+def test_a_seed_fixes_truth_and_noise_whatever_else_changes():
+    one = twin().run(5)
+    other = twin(xdarn.EnKF(), members=5, cycles=20, network=Network(1.0, error_std=2.0)).run(5)
+    np.testing.assert_array_equal(one.truth.x, other.truth.x[:12])
+    np.testing.assert_allclose(
+        2 * noise(one).reshape(12, 6), noise(other).reshape(20, 12)[:12, ::2], atol=1e-13
+    )
+    assert not np.allclose(one.truth.x, twin().run(6).truth.x)
+
+
+def test_understating_changes_what_the_filter_is_told_and_not_the_noise():
+    run = twin(cycles=100, network=Network(error_std=0.5, understatement=4)).run()
+    assert noise(run).std() == pytest.approx(0.5, rel=0.1)
+    assert set(run.diagnostics.error_std.values) == {0.25}
+
+
+def test_a_nonlinear_function_makes_and_predicts_the_observations_of_a_moving_network():
+    run = twin(network=Network(0.5, 1e-3, 1e-6, function=np.tanh, moving=True)).run()
+    found = run.diagnostics
+    place = found.cycle.values, found.site.values.astype(int)
+    np.testing.assert_allclose(found.value, np.tanh(run.truth.x.values[place]), atol=5e-3)
+    np.testing.assert_allclose(found.analysis, np.tanh(run.mean.x.values[place]), atol=1e-12)
+    assert len({tuple(sites) for sites in place[1].reshape(12, 6)}) > 6
+
+
+def test_the_average_over_steps_counts_the_forecasts_between_analyses():
+    experiment = twin(average="steps", interval=0.15, burn_in=1)
+    run, model, errors = experiment.run(keep_ensembles=True), experiment.model, []
+    for members, truth in zip(run.ensembles.x.values[:-1], run.truth.x.values[:-1], strict=True):
+        gaps = model.trajectory(members, 0, 2).mean(axis=1) - model.trajectory(truth[None], 0, 2)[:, 0]
+        errors += list(np.sqrt((gaps**2).mean(axis=1)))
+    analyses = list(run.diagnostics.rmse_analysis.values[1:])
+    assert run.summary["rmse_analysis"] == pytest.approx(np.mean(errors + analyses))
+    assert run.summary["rmse_analysis_at_analyses"] == pytest.approx(np.mean(analyses))
+
+
+def test_model_error_is_added_to_the_truth():
+    truth = twin(cycles=60, model_error_std=0.2).run().truth.x.values
+    assert (truth[1:] - Lorenz96(12).advance(truth[:-1], 0, 0.1)).std() == pytest.approx(0.2, rel=0.1)
+
+
+def test_cutting_a_run_into_legs_changes_no_bit(monkeypatch):
+    filter = xdarn.EnKF(inflation=xdarn.AdaptiveInflation(), rotate=True)
+    experiment = twin(filter, network=Network(0.5, moving=True), average="steps")
+    whole = experiment.run()
+    monkeypatch.setattr(twins, "_LEG_VALUES", 5 * 24)
+    assert_same_bits(experiment.run(), whole)
+
+
+def test_any_callable_can_be_the_model():
+    run = Twin(ETKF(), linear, climatology=ensemble(), interval=1.0, cycles=20, members=6).run()
+    stepped = linear(run.truth.isel(time=[0]).rename(time="member"), 0.0, 1.0)
+    np.testing.assert_allclose(stepped.u[0], run.truth.u[1])
+    assert run.diagnostics.rmse_analysis[-5:].mean() < 0.4
+
+
+@pytest.mark.parametrize(
+    ("model", "truth", "observed"),
+    [
+        (KuramotoSivashinsky(32, 30.0), None, "u"),
+        (Lorenz96TwoScale(8, 4), None, "x"),
+        (Lorenz96(8, 10.0, 0.005), Lorenz96TwoScale(8, 4), "x"),
+    ],
+)
+def test_other_models_are_tracked(model, truth, observed):
+    network = Network(error_std=0.3, variables=[observed])
+    filter = xdarn.LETKF(6, inflation=1.3)
+    run = Twin(filter, model, truth_model=truth, network=network, cycles=20, interval=4 * model.step).run()
+    assert (run.mean - run.truth)[observed][10:].std() < 0.3
+
+
+@pytest.mark.parametrize(
+    ("filter", "model", "settings", "listed"),
+    [
+        (xdarn.DEnKF(posterior_inflation=1.01**2), Lorenz96(), {"members": 40}, 0.18),
+        (xdarn.LETKF(14.56, posterior_inflation=1.04**2, rotate=True), Lorenz96(), {"members": 7}, 0.22),
+        (
+            xdarn.EnKF(posterior_inflation=1.01**2),
+            Lorenz63(),
+            {"members": 100, "interval": 0.25, "network": Network(error_std=2**0.5)},
+            0.56,
+        ),
+    ],
+)
+def test_short_runs_come_near_the_accuracy_that_dapper_lists(filter, model, settings, listed):
+    run = Twin(filter, model, cycles=800, burn_in=300, spin_up=0, **settings).run()
+    assert run.summary["rmse_analysis"] == pytest.approx(listed, rel=0.15)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"members": 1}, "members must be"),
+        ({"interval": 0.07}, "whole number of model steps"),
+        ({"burn_in": 12}, "burn_in must be"),
+        ({"truth_model": Lorenz96(40)}, "cannot be its truth"),
+        ({"truth_model": linear}, "needs a climatology"),
+        ({"network": Network(variables=["y"])}, "no variable 'y'"),
+        ({"truth_model": Lorenz96(12, 200.0)}, "overflowed before the first analysis"),
+    ],
+)
+def test_bad_settings_are_refused(settings, message):
+    with pytest.raises(InputError, match=message):
+        twin(**settings).run()
+
+
+def test_a_run_carries_its_settings_and_seed():
+    run = twin().run(7)
+    assert isinstance(run.truth, xr.Dataset)
+    assert run.diagnostics.attrs["seed"] == 7
+    assert '"members": 8' in run.diagnostics.attrs["xdarn_settings"]
