@@ -36,7 +36,7 @@ def observed_covariance(
         return dense @ (neighbours.dense * (S @ S.T)) @ dense.T
     readers = sparse.csr_array(H.T, dtype=float)
     rows, parts = [np.empty(0, dtype=np.int32)], [sparse.csr_array((0, count))]
-    for points, product in _half_products(neighbours, plain(S), readers):
+    for points, product in _row_batches(neighbours, plain(S), readers):
         # Only the observations that read these points get a row, so the work does not grow with p.
         weights = readers[points]
         touched, local = np.unique(weights.indices, return_inverse=True)
@@ -57,7 +57,7 @@ def _add_rows(rows: np.ndarray, parts: list[sparse.csr_array], count: int) -> sp
     return sparse.csc_array((np.ones(len(rows)), rows, starts), (count, len(rows))).tocsr() @ stacked
 
 
-def _half_products(
+def _row_batches(
     neighbours: Neighbours, S: np.ndarray, readers: sparse.csr_array
 ) -> Iterator[tuple[np.ndarray, sparse.csr_array]]:
     """Some points, and their rows of C H^T, until all are done.
@@ -121,7 +121,7 @@ def _fill_rows(
             k = weigh(search, group, start, stop, work)
             tapered_dots(S, work, k, packs(room), packs(work.taper))
             for j in range(k):
-                point, covariance = flat(work.index)[j], packs(work.taper)[j] * (0.5 if own else 1.0)
+                point, covariance = flat(work.sources)[j], packs(work.taper)[j] * (0.5 if own else 1.0)
                 for entry in range(starts[point], starts[point + 1]):
                     row = observation[entry]
                     if slot[row] < 0:

@@ -22,16 +22,18 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 Pack: TypeAlias = Any
 Packs: TypeAlias = Any
 Quads: TypeAlias = Any
 Pointer: TypeAlias = Any
+# Untyped, because numba's stubs count the typing context among an intrinsic's arguments.
+intrinsic: Any = numba.extending.intrinsic
 
 
 def _lanes() -> int:
-    features = numba.config.CPU_FEATURES
+    features = getattr(numba.config, "CPU_FEATURES", None)
     if features is None:
         features = llvmlite.binding.get_host_cpu_features().flatten()
     return 8 if "+avx512f" in features else 4
@@ -49,7 +51,13 @@ def _digest() -> int:
 
 def compiled(function: Callable[..., Any], **options: bool) -> Any:
     """Compile a function that allocates nothing and runs without the GIL; keep it on disk if possible."""
-    settings = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False, **options}
+    settings: Any = {
+        "nogil": True,
+        "error_model": "numpy",
+        "no_cfunc_wrapper": True,
+        "_nrt": False,
+        **options,
+    }
     # numba notices changes to a function's own file only; a new name makes it notice those to its callees.
     function.__qualname__ += f"_{_digest():08x}"
     try:
@@ -239,7 +247,7 @@ def quad(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     """Four packs or numbers side by side."""
 
     def emit(builder: Any, *parts: Any) -> Any:
-        halves = [_shuffle(builder, *parts[i : i + 2], range(2 * LANES)) for i in (0, 2)]
+        halves = [_shuffle(builder, parts[i], parts[i + 1], range(2 * LANES)) for i in (0, 2)]
         return _shuffle(builder, halves[0], halves[1], range(4 * LANES))
 
     return _lanewise(_QUAD, (a, b, c, d), emit)

@@ -2,7 +2,7 @@
 
 With Z = sqrt(taper) Y and e = sqrt(taper) d, a column's anomalies x become (I + Z^T Z)^-1/2 x, and its mean
 moves by x . (I + Z^T Z)^-1 Z^T e / sqrt(n - 1). With fewer observations than members the same is found from
-the smaller matrix Z Z^T, since for each pole s
+the smaller matrix Z Z^T, since for each shift s
 
     (s I + Z^T Z)^-1 x = x / s - Z^T (s I + Z Z^T)^-1 Z x / s.
 """
@@ -74,17 +74,26 @@ class _Room(NamedTuple):
 def solve_directly(neighbours: Neighbours, Y: np.ndarray, d: np.ndarray, fields: Fields) -> None:
     """Settle every pending column that is well conditioned. Y's rows are padded to whole packs."""
     members, depth = len(fields.values) - 1, fields.values.shape[1]
-    starts = _layout(members, members if 4 * len(d) > 3 * members else len(d), 4 * depth > 5 * members + 16)
-    _solve(neighbours.search, neighbours.work(), Y, d, fields, pole_table(), scratch(starts[-1]), starts)
+    size, deep = members if 4 * len(d) > 3 * members else len(d), 4 * depth > 5 * members + 16
+    ends = _layout(members, size, deep)
+    _solve(neighbours.search, neighbours.work(), Y, d, fields, pole_table(), scratch(ends[-1]), ends)
 
 
 @cache
 def _layout(members: int, size: int, deep: bool) -> tuple[int, ...]:
-    """Where each part of `_Room` ends, in packs, for matrices of up to `size` rows."""
+    """Where each part of `_Room` ends, in packs, for up to `size` rows. A transform is kept if `deep`."""
     side, layers = size // 4 * 4 + 4, members + 4
     triangle, spare = side * (side + 4) // 2, 4 * max(2 * layers, _BATCH)
     lengths = triangle, triangle, side, side, side, 2 * POLES * side, 4 * layers, 4 * side, spare
     return tuple(accumulate((*lengths, layers * layers if deep else 0)))
+
+
+@inner
+def _divide(memory: Packs, ends: tuple[int, ...]) -> _Room:
+    V, diagonal, off, gain = memory + ends[0], memory + ends[1], memory + ends[2], memory + ends[3]
+    factors, x, z = quads(memory + ends[4]), quads(memory + ends[5]), quads(memory + ends[6])
+    spare, transform = quads(memory + ends[7]), quads(memory + ends[8])
+    return _Room(quads(memory), V, diagonal, off, gain, factors, x, z, spare, transform)
 
 
 @compiled
@@ -98,20 +107,7 @@ def _solve(
     memory: np.ndarray,
     ends: tuple[int, ...],
 ) -> None:
-    members, at = len(fields.values) - 1, packs(memory)
-    room = _Room(
-        quads(at),
-        at + ends[0],
-        at + ends[1],
-        at + ends[2],
-        at + ends[3],
-        quads(at + ends[4]),
-        quads(at + ends[5]),
-        quads(at + ends[6]),
-        quads(at + ends[7]),
-        quads(at + ends[8]),
-    )
-    count = np.int64(0)
+    members, room, count = len(fields.values) - 1, _divide(packs(memory), ends), np.int64(0)
     for group in range(len(search.columns.order) // LANES):
         if group % FAN == 0:
             count = find_candidates(search, group // FAN, work)
@@ -156,7 +152,7 @@ def _solve(
 def _ensemble_matrix(work: Work, k: int, Y: np.ndarray, d: np.ndarray, members: int, room: _Room) -> None:
     """G = Z^T Z and gain = Z^T e, four rows by four columns at a time."""
     strips, width, y, weighted = (members + 3) // 4, Y.shape[1], flat(Y), room.spare
-    index, taper, zero = flat(work.index), packs(work.taper), quad(0.0, 0.0, 0.0, 0.0)
+    index, taper, zero = flat(work.sources), packs(work.taper), quad(0.0, 0.0, 0.0, 0.0)
     for batch in range((k + _BATCH - 1) // _BATCH):
         start = batch * _BATCH
         length = min(_BATCH, k - start)
@@ -184,7 +180,7 @@ def _ensemble_matrix(work: Work, k: int, Y: np.ndarray, d: np.ndarray, members: 
 @inner
 def _observation_matrix(work: Work, k: int, Y: np.ndarray, d: np.ndarray, room: _Room) -> None:
     """G = Z Z^T and gain = e. The tapers in `work` are replaced by their square roots."""
-    width, index, root = Y.shape[1], flat(work.index), packs(work.taper)
+    width, index, root = Y.shape[1], flat(work.sources), packs(work.taper)
     last = (k - 1) // 4
     for b in range(4 * last + 4):
         room.G[2 * last * (last + 1) + b] = 0.0
@@ -217,7 +213,7 @@ def _update(
     Only values from 0 to `stop` exist. When `first` is negative, the gain travels in the first place.
     """
     x, gain, few = room.x, room.gain, size < members
-    z, y, index, root = room.z if few else x, flat(Y), flat(work.index), packs(work.taper)
+    z, y, index, root = room.z if few else x, flat(Y), flat(work.sources), packs(work.taper)
     for j in range(size if few else 0):
         total = quad(0.0, 0.0, 0.0, 0.0)
         for a in range(members):

@@ -89,16 +89,8 @@ def _solve(
     at, side = packs(memory), _MOST_STEPS + 1
     spare = at + (2 + 2 * POLES) * side
     gain = spare + (12 + Y.shape[1]) * side
-    room = _Room(
-        at,
-        at + side,
-        quads(at + 2 * side),
-        quads(spare),
-        spare + 8 * side,
-        spare + 12 * side,
-        gain,
-        gain + Y.shape[1],
-    )
+    factors, coefficients, basis = quads(at + 2 * side), spare + 8 * side, spare + 12 * side
+    room = _Room(at, at + side, factors, quads(spare), coefficients, basis, gain, gain + Y.shape[1])
     count, credit = np.int64(0), 8
     for group in range(len(search.columns.order) // LANES):
         if group % FAN == 0:
@@ -107,13 +99,14 @@ def _solve(
             continue
         k = weigh(search, group, np.int64(0), count, work)
         reached = lanes = reached_lanes(fields, group, work, k)
+        # Rough cycle counts of the direct solution and of one step.
         size = k if 4 * k <= 3 * members else members
         direct = 0.3 * k * members * size + 0.75 * size**3
         limit = min(int(direct / (1.3 * depth * (k + 4) * members)), _MOST_STEPS)
         if limit < _FEWEST_STEPS:
             continue
         for j in range(k):
-            room.weights[j] = packs(work.taper)[j] * flat(d)[flat(work.index)[j]]
+            room.weights[j] = packs(work.taper)[j] * flat(d)[flat(work.sources)[j]]
         sum_rows(Y, work, k, room.weights, room.gain)
         gather(fields, group, np.int64(0), x)
         for z in range(depth):

@@ -139,7 +139,7 @@ class Neighbours:
         for group in np.flatnonzero(chosen.any(axis=1)):
             k = _weigh_group(self.search, group, work)
             taper = work.taper[: k * LANES].reshape(k, LANES).T
-            yield order[group, chosen[group]], work.index[:k].copy(), taper[chosen[group]]
+            yield order[group, chosen[group]], work.sources[:k].copy(), taper[chosen[group]]
 
 
 def _table(points: Points, order: np.ndarray, *extras: float | np.ndarray) -> np.ndarray:

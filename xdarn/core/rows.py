@@ -26,7 +26,7 @@ def summable(F: np.ndarray) -> np.ndarray:
 @inner
 def sum_rows(F: np.ndarray, work: Work, k: int, weights: Packs, sums: Packs) -> None:
     """sums[q] = sum_j weights[j] F[j, q], over the k sources that `weigh` has left in `work`."""
-    width, f, index = F.shape[1], flat(F), flat(work.index)
+    width, f, index = F.shape[1], flat(F), flat(work.sources)
     for block in range((width + 7) // 8):
         first = min(8 * block, width - 8)
         low = high = quad(0.0, 0.0, 0.0, 0.0)
@@ -40,7 +40,7 @@ def sum_rows(F: np.ndarray, work: Work, k: int, weights: Packs, sums: Packs) -> 
 @inner
 def tapered_dots(F: np.ndarray, work: Work, k: int, x: Packs, dots: Packs) -> None:
     """dots[j] = taper[j] sum_q F[j, q] x[q] for the same sources. Up to three more packs are overwritten."""
-    width, f, index = F.shape[1], flat(F), flat(work.index)
+    width, f, index = F.shape[1], flat(F), flat(work.sources)
     for j in range(0, k, 4):
         a, b = index[j] * width, index[min(j + 1, k - 1)] * width
         c, d = index[min(j + 2, k - 1)] * width, index[min(j + 3, k - 1)] * width

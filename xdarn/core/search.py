@@ -55,11 +55,11 @@ class Search(NamedTuple):
 
 
 class Work(NamedTuple):
-    """One thread's room for a search. `weigh` leaves its results in `index` and `taper`."""
+    """One thread's room for a search. `weigh` leaves its results in `sources` and `taper`."""
 
     groups: np.ndarray
     candidates: np.ndarray
-    index: np.ndarray
+    sources: np.ndarray
     taper: np.ndarray
 
 
@@ -92,15 +92,12 @@ def find_candidates(search: Search, tile: int, work: Work) -> int:
 def weigh(search: Search, group: int, start: int, stop: int, work: Work) -> int:
     """Count those of the candidates from `start` to `stop` that reach a group of columns.
 
-    Their indices as sources go to `work.index` and their packs of tapers to `work.taper`, in the same order.
+    Their indices go to `work.sources` and their packs of tapers to `work.taper`, in the same order.
     """
     axes, stride, groups = len(search.period), search.source_table.shape[1], flat(search.columns.layers)[1]
-    column, source, period = (
-        packs(search.column_table) + group,
-        flat(search.source_table),
-        flat(search.period),
-    )
-    index, taper = flat(work.index), packs(work.taper)
+    column, source = packs(search.column_table) + group, flat(search.source_table)
+    period = flat(search.period)
+    index, taper = flat(work.sources), packs(work.taper)
     level, scale, vertical_scale = axes * stride, (axes + 1) * stride, (axes + 2) * stride
     k = 0
     for i in range(start, stop):
@@ -112,12 +109,8 @@ def weigh(search: Search, group: int, start: int, stop: int, work: Work) -> int:
             squared += apart * apart
         near = less(squared * (source[scale + j] * source[scale + j]), 4.0)
         if search.vertical:
-            near &= less(
-                maximum(
-                    absolute(column[axes * groups] - source[level + j]) * source[vertical_scale + j], 0.0
-                ),
-                2.0,
-            )
+            height = absolute(column[axes * groups] - source[level + j])
+            near &= less(maximum(height * source[vertical_scale + j], 0.0), 2.0)
         index[k], taper[k] = j, squared
         k += near != 0
     for i in range(k):

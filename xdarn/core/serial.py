@@ -208,7 +208,7 @@ def _apply_steps(work: Work, k: int, Y: np.ndarray, gain: np.ndarray, shrink: np
 
     Each sweep over the members ends one step and starts the next.
     """
-    width, y, index = Y.shape[1], flat(Y), flat(work.index)
+    width, y, index = Y.shape[1], flat(Y), flat(work.sources)
     change = moved = pack(0.0)
     last = index[0]
     for step in range(k + 1):
