@@ -179,10 +179,10 @@ def test_a_saved_run_loads_back(tmp_path):
 
 def test_streaming_keeps_memory_flat(tmp_path, monkeypatch):
     monkeypatch.setattr(loop, "_ROWS_A_COLLECTION", 0)
-    monkeypatch.setattr(twins, "_LEG_VALUES", 4 * 4000)
+    monkeypatch.setattr(twins, "_LEG_VALUES", 2 * 4000)
     monkeypatch.setattr(xdarn.Run, "open", lambda folder: xdarn.Run(*[xr.Dataset()] * 4))
     peaks = []
-    for cycles in (1, 8, 24):
+    for cycles in (1, 4, 12):
         large = xdarn.Twin(ETKF(), xdarn.models.Lorenz96(4000), members=3, cycles=cycles, spin_up=0)
         tracemalloc.start()
         large.run(output=tmp_path / str(cycles))

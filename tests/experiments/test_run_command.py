@@ -82,7 +82,7 @@ def test_the_external_example_draws_the_ensemble_to_the_observations(tmp_path):
     result = run(
         folder / "experiment.toml", text.replace(', "namelist.toml"', "").replace('"out"', '"other"')
     )
-    assert result.exit_code == 1 and "member 0 failed" in result.output and "log.txt" in result.output
+    assert result.exit_code == 1 and "exited with status 1" in result.output and "log.txt" in result.output
 
 
 @pytest.mark.parametrize(

@@ -37,7 +37,9 @@ def test_a_seed_fixes_truth_and_noise_whatever_else_changes():
 
 
 def test_understating_changes_what_the_filter_is_told_and_not_the_noise():
-    run = twin(cycles=100, network=Network(error_std=0.5, understatement=4)).run()
+    run = twin(
+        xdarn.LETKF(4, inflation=1.5), cycles=100, network=Network(error_std=0.5, understatement=4)
+    ).run()
     assert noise(run).std() == pytest.approx(0.5, rel=0.1)
     assert set(run.diagnostics.error_std.values) == {0.25}
 

@@ -6,10 +6,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from xdarn.diagnostics.bounds import ROUND_OFF
 from xdarn.flags import NudgingStatus
-
-# A norm that was put on its bound may pass it by round-off.
-_ROUND_OFF = 1e-9
 
 _AT_ANALYSES = "time mean at analysis times"
 _AT_STEPS = "time mean over all model steps, the forecast standing in between analyses"
@@ -49,11 +47,11 @@ def summarise(
 def _bounds(series: Mapping[str, np.ndarray]) -> dict[str, float]:
     norm = series.get("residual_norm_analysis", np.empty(0))
     absent = np.full(len(norm), np.nan)
-    above = norm > series.get("residual_bound_upper", absent) * (1 + _ROUND_OFF)
-    below = norm < series.get("residual_bound_lower", absent) * (1 - _ROUND_OFF)
+    above = norm > series.get("residual_bound_upper", absent) * (1 + ROUND_OFF)
+    below = norm < series.get("residual_bound_lower", absent) * (1 - ROUND_OFF)
     status = series.get("nudging_status", absent)
-    nudged = (status == NudgingStatus.NUDGED) | (series.get("regions_nudged", absent) > 0)
-    nudged |= np.abs(series.get("gamma", absent) - 1) > 0
+    nudged = (series.get("regions_nudged", absent) > 0) & (status != NudgingStatus.BACKGROUND_WITHIN_BOUND)
+    nudged |= (status == NudgingStatus.NUDGED) | (np.abs(series.get("gamma", absent) - 1) > 0)
     return {
         "upper_violations": int(above.sum()),
         "lower_violations": int(below.sum()),

@@ -92,7 +92,7 @@ class Tables:
 
     def check(self, key: str, value: Any, where: str) -> type | None:
         """The class that the setting `key` describes, if any, once its keys are known to be right."""
-        if key not in KINDS or (not isinstance(value, dict) and key == "inflation"):
+        if key not in KINDS or (key == "inflation" and not isinstance(value, dict | str)):
             return None
         kinds, table = KINDS[key], {"name": value} if isinstance(value, str) else value
         if not isinstance(table, dict):
