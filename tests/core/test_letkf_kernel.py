@@ -1,4 +1,5 @@
 from concurrent.futures import ThreadPoolExecutor
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -53,6 +54,23 @@ def test_the_units_of_the_state_do_not_matter(members, unit):
         letkf(neighbours, unit * anomalies, Y, d), letkf(neighbours, anomalies, Y, d), strict=True
     ):
         np.testing.assert_allclose(a / unit, b, rtol=0, atol=1e-11)
+
+
+@pytest.mark.parametrize("observations", [3, 40])
+def test_very_accurate_observations_match_exact_arithmetic(observations):
+    columns, sources, anomalies, Y, d = smooth_case(8, observations, columns=3, error=1e-4, length=2.0)
+    increment, new = letkf(Neighbours(columns, sources, 2.0), anomalies, Y, d)
+    exact = np.vectorize(Fraction, otypes=[object])
+    for i, taper in enumerate(tapers(columns, sources, 2.0)):
+        x, weighted = exact(anomalies[:, 0, i]), exact(Y).T * exact(taper)
+        system = np.column_stack([exact(np.eye(8)) + weighted @ exact(Y), x])
+        for row in range(8):  # Gauss-Jordan leaves (I + G)^-1 x in the last column
+            pivot = system[row] / system[row, row]
+            system -= np.outer(system[:, row], pivot)
+            system[row] = pivot
+        solved = system[:, -1]
+        assert increment[0, i] == pytest.approx(float(solved @ weighted @ exact(d)) / np.sqrt(7), abs=1e-9)
+        assert np.linalg.norm(new[:, 0, i]) == pytest.approx(np.sqrt(float(solved @ x)), abs=1e-9)
 
 
 def test_matches_pdaf(real_data):
