@@ -99,6 +99,13 @@ def test_one_sparse_analysis_does_not_pretend_to():
         assert found == ["Either R is understated or the spread is too small."]
 
 
+def test_one_state_analysed_with_a_climatology_is_not_blamed_for_having_no_spread():
+    for true_r, expected in ((1, []), (4, ["R or the climatology's covariance is misjudged."])):
+        diagnostics = kalman_diagnostics(covariance(300, 3.0), 0.5, 1, true_r=true_r)
+        diagnostics["background_spread"][:] = diagnostics["analysis_spread"][:] = 0
+        assert alarms(diagnostics) == expected
+
+
 def test_each_variable_is_judged_on_its_own():
     parts = [
         kalman_diagnostics(covariance(30, 3.0), 0.5, 100, seed, true_r=r) for seed, r in enumerate((1, 4))

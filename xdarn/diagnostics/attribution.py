@@ -107,14 +107,19 @@ def overlapping(sample: Sample) -> bool:
     return unchecked(sample) < 1 - _OVERLAP
 
 
+def alternating(correlations: dict[str, Estimate]) -> bool:
+    """Whether each analysis follows noise that the next takes back, which background error cannot cause."""
+    return "time" in correlations and correlations["time"].high < 0
+
+
 def separable(sample: Sample, correlations: dict[str, Estimate]) -> bool:
     """Whether anything tells observation error from background error, given the sample's `structure`.
 
     It takes observations that overlap. Or a run: one whose spread varies widely or is too slight to matter,
-    or whose departures alternate in sign, as when each analysis follows noise that the next takes back.
+    or whose departures alternate in sign.
     """
-    mean, alternate = sample.variance.mean(), "time" in correlations and correlations["time"].high < 0
-    in_time = sample.variance.std() > 0.5 * mean or mean < 0.15 or alternate
+    mean = sample.variance.mean()
+    in_time = sample.variance.std() > 0.5 * mean or mean < 0.15 or alternating(correlations)
     return overlapping(sample) or bool(sample.is_run and in_time)
 
 
@@ -139,17 +144,17 @@ def _scores(values: np.ndarray) -> np.ndarray:
 def _from_spread(sample: Sample) -> Estimate:
     """Extrapolate the squared departure to a background with no error.
 
-    E[d_b^2] = r + a spread^2 + a sum of b increment^2, over the last two increments at that place and the
-    last at its neighbour's: an analysis that moved far leaves error behind. None of these knows anything of
-    the observation's own error.
+    E[d_b^2] is r plus multiples of the ensemble variance; of its square, as the error outgrows a spread that
+    is capped; and of the last two squared increments at that place and the last at its neighbour's, as an
+    analysis that moved far leaves error behind. None of these knows anything of the observation's own error.
     """
 
     def at(rows: np.ndarray, values: np.ndarray) -> np.ndarray:
         return np.where(rows >= 0, values[rows], values.mean())
 
     moved = at(sample.earlier, (sample.before - sample.after) ** 2)
-    predictors = [sample.variance, moved, at(sample.earlier, moved), at(sample.nearest, moved)]
-    return _intercept(sample, sample.before**2, predictors)
+    increments = [moved, at(sample.earlier, moved), at(sample.nearest, moved)]
+    return _intercept(sample, sample.before**2, [sample.variance, sample.variance**2, *increments])
 
 
 def _from_neighbours(sample: Sample) -> Estimate:

@@ -41,7 +41,7 @@ class Sample:
         require_columns(diagnostics, *COLUMNS)
         table = {name: diagnostics[name].values.astype(float) for name in COLUMNS}
         usable = (diagnostics["status"].values == 0) & (table["error_std"] > 0)
-        rows = np.flatnonzero(usable & np.all([np.abs(column) < 1e100 for column in table.values()], axis=0))
+        rows = np.flatnonzero(usable & np.all([np.abs(column) < 1e30 for column in table.values()], axis=0))
         cycle = diagnostics["cycle"].values if "cycle" in diagnostics.variables else np.zeros(len(usable))
         rows = rows[np.argsort(cycle[rows], kind="stable")]
         if len(rows) > LARGEST:

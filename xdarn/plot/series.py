@@ -106,7 +106,7 @@ class _Series:
 
     def line(self, name: str, label: str, colour: str, **options: Any) -> None:
         if name in self.dataset:
-            width = 1.6 if len(self.x) < 80 else 0.8
+            width = 1.6 if len(self.x) < 80 or options.get("linestyle") == ":" else 0.9
             self.ax.plot(self.x, self[name], label=label, color=colour, linewidth=width, **options)
 
     def band(self, lower: np.ndarray, upper: np.ndarray, label: str) -> None:

@@ -28,8 +28,6 @@ def content(diagnostics: xr.Dataset, ensemble: xr.Dataset | None) -> Content:
     """The verdict, pictures and tables for these diagnostics and the (last) analysis ensemble."""
     require_columns(diagnostics, *COLUMNS)
     diagnostics = diagnostics.drop_dims("column", errors="ignore").compute()
-    if "model_time" in diagnostics.dims:  # as CF has a run's time called, when it is no date
-        diagnostics = diagnostics.rename(model_time="time")
     is_run, groups = _is_run(diagnostics), _by_variable(_settled(diagnostics))
     pictures = [*(_in_time(diagnostics) if is_run else ())]
     if ensemble is not None:
@@ -94,7 +92,7 @@ def _judgements(settled: xr.Dataset) -> list[Finding]:
         spreads = [consistency.spread_against_truth(settled)]
     if sum(rows.sizes["obs"] for rows in groups.values()) < np.sum(settled["status"].values == 0):
         errors.append(Finding("Variables", Level.NOTE, f"Only the {_MOST_JUDGED} most observed are judged."))
-    return spreads + errors
+    return errors + spreads
 
 
 def _facts(diagnostics: xr.Dataset, ensemble: xr.Dataset | None) -> list[str]:

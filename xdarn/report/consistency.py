@@ -61,7 +61,7 @@ class Evidence:
             nudged=sample.nudged,
             mended=sample.mended > OFTEN,
             factor=attribution.error_factor(sample),
-            leak=min(0.1, 0.5 * attribution.unchecked(sample)),
+            leak=0.0 if attribution.alternating(found) else min(0.1, 0.5 * attribution.unchecked(sample)),
             separable=attribution.separable(sample, found),
             pattern=f"{_PATTERNS[name]} (correlation {strongest.value:.2f})" if patterned else "",
             freedom=max(sample.analyses, sample.influence.clip(0, 1).sum() / 4),
@@ -97,6 +97,9 @@ def judge(rows: xr.Dataset, name: str, units: str) -> tuple[Finding, Finding]:
             Finding(topics[0], Level.UNKNOWN, "Too few observations to judge the spread.", detail),
             Finding(topics[1], Level.UNKNOWN, "Too few observations to judge R.", detail),
         )
+    if not sample.variance.any() and np.any(sample.before != sample.after):
+        spread = Finding(topics[0], Level.NOTE, "One state was analysed, so there is no spread to judge.")
+        return spread, Finding(topics[1], *_error_without_spread(sample))
     evidence = Evidence.of(sample)
     errors = rows["error_std"].values[rows["status"].values == 0]
     assumed = float(np.sqrt(np.nanmean(errors**2)))
@@ -117,15 +120,12 @@ def spread_against_truth(diagnostics: xr.Dataset) -> Finding:
 
 
 def _narrow(detail: str) -> tuple[Level, str, str]:
-    return (
-        Level.ALARM,
-        "The spread is too small.",
-        f"{detail} Try more inflation, a shorter radius or more members.",
-    )
+    remedy = "Once R is right, try more inflation, a shorter radius or more members."
+    return Level.ALARM, "The spread is too small.", f"{detail} {remedy}"
 
 
 def _wide(detail: str) -> tuple[Level, str, str]:
-    return Level.ALARM, "The spread is too large.", f"{detail} Try less inflation."
+    return Level.ALARM, "The spread is too large.", f"{detail} Once R is right, try less inflation."
 
 
 def _spread(e: Evidence) -> tuple[Level, str, str]:
@@ -183,12 +183,27 @@ def _error(e: Evidence, assumed: float, units: str) -> tuple[Level, str, str]:
     return _no_misfit(e, ratio, basis)
 
 
+def _error_without_spread(sample: Sample) -> tuple[Level, str, str]:
+    """The gain came from a climatology whose size the diagnostics do not hold, so only the test is left."""
+    test = attribution.average(sample, sample.before * sample.after)
+    detail = f"Desroziers' estimate of the error variance is {test} times that assumed."
+    if test.low > _R_MISFIT or test.high < 1 / _R_MISFIT:
+        return Level.ALARM, "R or the climatology's covariance is misjudged.", detail
+    if _fits(test):
+        return Level.GOOD, "R fits the departures.", detail
+    return Level.UNKNOWN, "The departures do not settle whether R is right.", detail
+
+
+def _fits(factor: Estimate) -> bool:
+    return 1 / _R_MISFIT < factor.value < _R_MISFIT and factor.error < 0.2
+
+
 def _no_misfit(e: Evidence, ratio: str, basis: str) -> tuple[Level, str, str]:
     def figure(estimate: Estimate) -> str:
         return f"The error variance comes out at {estimate} times that assumed"
 
     best = _nearest_to_one(e)
-    if best is not None and 1 / _R_MISFIT < best.value < _R_MISFIT and best.error < 0.2:
+    if best is not None and _fits(best):
         return Level.GOOD, "R fits the departures.", f"{figure(best)}. {basis}"
     if e.separable and not e.pattern:
         ratio = f"{figure(e.factor)}, which may include some background error"

@@ -126,7 +126,7 @@ def _acted(diagnostics: xr.Dataset, status: np.ndarray, total: int) -> Finding:
     acted, details = scaled | (status == NudgingStatus.NUDGED), []
     if "regions_nudged" in diagnostics and "regions" in diagnostics:
         nudged, regions = (diagnostics[name].values.ravel() for name in ("regions_nudged", "regions"))
-        acted |= nudged > 0
+        acted |= (nudged > 0) & (status != NudgingStatus.BACKGROUND_WITHIN_BOUND)
         if regions.max() > 1:
             details.append(f"That is {int(nudged.sum()):,} of {counted(int(regions.sum()), 'region')}.")
     if not acted.any():

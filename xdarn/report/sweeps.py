@@ -50,10 +50,9 @@ def _shown(value: object) -> str:
 
 
 def _named(values: xr.DataArray, cell: dict[Hashable, int]) -> str:
-    return (
-        ", ".join(f"{dim} = {_shown(values[dim].values[index])}" for dim, index in cell.items())
-        or "the only setting"
-    )
+    labels = {dim: _shown(values[dim].values[index]) for dim, index in cell.items()}
+    parts = [label if "=" in label else f"{dim} = {label}" for dim, label in labels.items()]
+    return ", ".join(parts) or "the only setting"
 
 
 def _where(counts: xr.DataArray) -> str:
@@ -145,7 +144,7 @@ def _pictures(result: xr.Dataset, median: xr.DataArray) -> Iterator[Picture]:
         titles["nudged_fraction"] = "Fraction of analyses nudged"
     best = median.min([dim for dim in median.dims if dim not in others])
     cells = [_cell(best, int(flat)) for flat in np.argsort(best.values.ravel(), kind="stable")[:_MOST_PANELS]]
-    wide = sum(size > 1 for size in median.shape) < 2 or max(median.shape) > 6
+    wide = max(median.shape, default=1) > 6
     for cell, name in itertools.islice(itertools.product(cells, titles), _MOST_PANELS):
         caption = "The median over seeds" + (f", at {_named(median, cell)}." if cell else ".")
         yield picture(titles[name], caption, plot.sweep, result.isel(cell), variable=name, wide=wide)
