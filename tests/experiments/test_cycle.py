@@ -11,6 +11,7 @@ from experiment_cases import MATRIX, SIZE, assert_same_bits, ensemble, linear, o
 import xdarn
 from xdarn import ETKF, InputError, XdarnWarning
 from xdarn.experiments import loop, schedule
+from xdarn.experiments import run as runs
 from xdarn.experiments import twin as twins
 from xdarn.flags import Status
 
@@ -166,7 +167,9 @@ def test_an_overflow_ends_the_run_and_is_recorded(tmp_path):
     assert "overflowed" in repr(run)
 
 
-def test_a_saved_run_loads_back(tmp_path):
+@pytest.mark.parametrize("loaded", [0, 2**22])
+def test_a_saved_run_loads_back_at_once_or_lazily(loaded, tmp_path, monkeypatch):
+    monkeypatch.setattr(runs, "_LOADED_BYTES", loaded)
     run = twin().run(keep_ensembles=True)
     run.to_netcdf(tmp_path)
     assert_same_bits(xdarn.Run.open(tmp_path), run)
@@ -180,7 +183,7 @@ def test_a_saved_run_loads_back(tmp_path):
 def test_streaming_keeps_memory_flat(tmp_path, monkeypatch):
     monkeypatch.setattr(loop, "_ROWS_A_COLLECTION", 0)
     monkeypatch.setattr(twins, "_LEG_VALUES", 2 * 4000)
-    monkeypatch.setattr(xdarn.Run, "open", lambda folder: xdarn.Run(*[xr.Dataset()] * 4))
+    monkeypatch.setattr(runs, "_LOADED_BYTES", 0)
     peaks = []
     for cycles in (1, 4, 12):
         large = xdarn.Twin(ETKF(), xdarn.models.Lorenz96(4000), members=3, cycles=cycles, spin_up=0)

@@ -79,7 +79,8 @@ class Experiment:
         document, options = self.document, {"output": self.output, "overwrite": overwrite}
         try:
             if self.kind == "cycle on files":
-                return cycle(*self._cycle_arguments(workers), **document.get("cycle", {}), **options)
+                filter, model, ensemble, observations = self._cycle_arguments(workers)
+                return cycle(filter, model, ensemble, observations, **document.get("cycle", {}), **options)
             if self.kind == "twin":
                 given = {key: document[key] for key in ("seed", *_RUN_OPTIONS) if key in document}
                 return self._twin().run(**given, **options)

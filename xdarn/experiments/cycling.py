@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import os
 from collections.abc import Iterable, Mapping
+from dataclasses import fields
 from typing import Any
 
 from tqdm import tqdm
@@ -17,7 +18,7 @@ from xdarn.experiments.schedule import Leg, Schedule
 from xdarn.filters.base import Filter
 from xdarn.filters.settings import describe, is_number
 from xdarn.io.observations import open_observations
-from xdarn.models.external import ModelError
+from xdarn.models.external import ExternalModel, ModelError
 
 
 def cycle(
@@ -84,7 +85,16 @@ def check_filter(filter: Any) -> None:
 
 def described(settings: Mapping[str, Any], output: object) -> str:
     """Settings as the JSON that files record. Only resuming from an `output` needs digests of the data."""
-    return json.dumps(describe(settings, digests=output is not None))
+    text = json.dumps(describe(settings, digests=output is not None))
+    return json.dumps(json.loads(text, object_hook=_what_decides_results))
+
+
+def _what_decides_results(table: dict[str, Any]) -> dict[str, Any]:
+    """Where and how patiently an external model runs may change on resuming."""
+    if table.get("name") != ExternalModel.__name__:
+        return table
+    free = {field.name for field in fields(ExternalModel) if not field.compare}
+    return {key: value for key, value in table.items() if key not in free}
 
 
 def carry_out(

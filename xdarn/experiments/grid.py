@@ -67,7 +67,7 @@ class Grid:
 
     def where(self, run: int, seed: bool = True) -> str:
         """One run's place, in words."""
-        labels = [*(axis.labels for axis in self.axes), self.seeds]
+        labels: list[Any] = [*(axis.labels for axis in self.axes), self.seeds]
         place = zip(self.dims, labels, np.unravel_index(run, self.shape), strict=True)
         return ", ".join(f"{dim}={values[i]}" for dim, values, i in place if seed or dim != "seed")
 

@@ -72,7 +72,10 @@ def reproduce(
         # Broken bounds and overflows are what two of the cases are there to show, and the table counts them.
         warnings.simplefilter("ignore", XdarnWarning)
         series = residual_norms(twins, seed=0)
-        extras = {SERIES: lambda path: write_datasets({path: series}), FIGURE: partial(draw, series)}
+        extras: dict[str, Callable[[Path], None]] = {
+            SERIES: lambda path: write_datasets({path: series}),
+            FIGURE: partial(draw, series),
+        }
         return Sweep(grid, TABLE, UPPER_BOUND).run(output, overwrite, workers, extras)
 
 

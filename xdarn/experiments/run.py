@@ -14,6 +14,7 @@ from xdarn.errors import InputError
 from xdarn.experiments.folder import Folder
 from xdarn.experiments.summary import summarise
 from xdarn.flags import Status
+from xdarn.io.integrity import check_netcdf
 from xdarn.io.netcdf import read_result, write_datasets
 
 #: The file that holds each attribute of a `Run`. The first four are always there.
@@ -26,6 +27,7 @@ FILES = {
     "truth": "truth.nc",
 }
 _DATELESS = "model_time"
+_LOADED_BYTES = 2**22
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -66,10 +68,11 @@ class Run:
         """The run saved in `folder`. Of one that is unfinished, the cycles up to its last checkpoint."""
         parts = Folder(folder).parts()
         if parts:
-            return assemble([read_part(part) for part in parts], read_result(parts[-1] / FILES["ensemble"]))
+            ensemble = read_result(parts[-1] / FILES["ensemble"])
+            return assemble([_read_part(part, joining=True) for part in parts], ensemble)
         if not (Path(folder) / FILES["mean"]).is_file():
             raise InputError(f"{folder} holds no run: it has no {FILES['mean']} and no finished cycle")
-        return cls(**read_part(Path(folder)), ensemble=read_result(Path(folder) / FILES["ensemble"]))
+        return cls(ensemble=read_result(Path(folder) / FILES["ensemble"]), **_read_part(Path(folder)))
 
     def to_netcdf(self, folder: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Save the run in `folder`, one file for each of its Datasets, all or none."""
@@ -122,14 +125,33 @@ def save(
 
 
 def _as_stored(series: xr.Dataset) -> xr.Dataset:
-    """CF keeps the name `time` for dates, so numbers go under another, which `read_result` undoes."""
+    """Text as characters, which are read lazily; and numeric times renamed, as CF keeps `time` for dates."""
+    series = series.copy()
+    for name, column in list(series.variables.items()):
+        if column.dims == ("obs",) and column.dtype.kind in "UO" and name != "obs_time":
+            distinct, inverse = np.unique(column.values.astype(str), return_inverse=True)
+            text = np.array([word.encode() for word in distinct], dtype="S")[inverse]
+            attrs = column.attrs | {"_Encoding": "utf-8"}
+            series[name] = xr.Variable("obs", text, attrs, {"char_dim_name": f"{name}_length"})
     return series.rename(time=_DATELESS) if series["time"].dtype.kind == "f" else series
 
 
-def read_part(folder: Path) -> dict[str, xr.Dataset]:
+def _read_series(path: Path, joining: bool) -> xr.Dataset:
+    """A short series is loaded. A long one stays on disk until it is used."""
+    if not path.is_file() or path.stat().st_size <= _LOADED_BYTES:
+        return read_result(path)
+    check_netcdf(path)
+    series = xr.open_dataset(path, engine="netcdf4", decode_timedelta=False, chunks={} if joining else None)
+    return series.rename({_DATELESS: "time"}) if _DATELESS in series.dims else series
+
+
+def _read_part(folder: Path, joining: bool = False) -> dict[str, xr.Dataset]:
     """The Datasets on `time` that are saved in `folder`."""
     optional = [name for name in ("ensembles", "truth") if (folder / FILES[name]).exists()]
-    return {name: read_result(folder / FILES[name]) for name in ["mean", "spread", "diagnostics", *optional]}
+    return {
+        name: _read_series(folder / FILES[name], joining)
+        for name in ["mean", "spread", "diagnostics", *optional]
+    }
 
 
 def assemble(parts: Sequence[Mapping[str, xr.Dataset]], ensemble: xr.Dataset) -> Run:

@@ -122,7 +122,8 @@ class Sweep:
         share = min(_CYCLES_A_TASK // self.grid.twin.cycles, len(missing) // (16 * worker_count(workers)))
         share = max(share, math.ceil(len(missing) / _MOST_TASKS), 1)
         tasks = [partial(self._summaries, missing[i : i + share]) for i in range(0, len(missing), share)]
-        total, notes = self.grid.size, set()
+        total = self.grid.size
+        notes: set[str] = set()
         with tqdm(
             desc="runs", total=total, initial=total - len(missing), delay=1.0, leave=False, disable=None
         ) as bar:
@@ -137,7 +138,8 @@ class Sweep:
             warn(f"in some runs of the sweep: {note}")
 
     def _summaries(self, runs: list[int]) -> tuple[dict[int, dict[str, float]], set[str]]:
-        summaries, notes = {}, set()
+        summaries: dict[int, dict[str, float]] = {}
+        notes: set[str] = set()
         for run in runs:
             twin, seed = self.grid.cell(run)
             try:

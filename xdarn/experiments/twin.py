@@ -171,6 +171,7 @@ class Twin(Settings):
         if isinstance(self.truth_model, SteppedModel):
             start = self.truth_model.initial(1, chance[_Stream.TRUTH])
         else:
+            assert self.climatology is not None
             start = draw_ensemble(self.climatology, 1, chance[_Stream.TRUTH])
         truth = _Truth(self, self._spun_up(self.truth_model, start), layout, chance[_Stream.MODEL_ERROR])
         observer = Observer(self.network, layout, chance[_Stream.NOISE], chance[_Stream.MOVES])

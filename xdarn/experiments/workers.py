@@ -83,7 +83,8 @@ class _Pool(Executor):
     def submit(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future:
         if self._here is not None and not self._here.done():
             return self.others.submit(function, *args, **kwargs)
-        self._here = future = Future()
+        future: Future = Future()
+        self._here = future
 
         def work() -> None:
             try:

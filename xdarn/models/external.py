@@ -81,7 +81,7 @@ class ExternalModel:
                 )
         if not self.command:
             raise InputError("ExternalModel: command is empty")
-        program, *arguments = map(os.fspath, self.command)
+        program, *arguments = (os.fspath(word) for word in self.command)
         for name in (name for argument in arguments for name in _PLACEHOLDER.findall(argument)):
             if name not in _NAMES:
                 raise InputError(

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
+from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 
 from xdarn.plot import style
@@ -16,7 +17,7 @@ def paper_figure(series: xr.Dataset) -> Figure:
     """A panel of residual norms and bounds for each case of `figure1.nc`, on one logarithmic scale."""
     figure = Figure(figsize=(11, 9), layout="constrained")
     panels = figure.subplots(3, 2, sharex=True, sharey=True).ravel()
-    keys = {}
+    keys: dict[str, Artist] = {}
     for letter, case, ax in zip("abcdef", series["case"].values, panels, strict=True):
         run = series.sel(case=case, drop=True)
         if case == "ETKF":  # it aims at no bound, so breaks none
@@ -43,7 +44,7 @@ def paper_figure(series: xr.Dataset) -> Figure:
         ax.label_outer()
     low = min(float(series[name].where(series[name] > 0).min()) for name in series.data_vars)
     panels[0].set(yscale="log", ylim=(max(0.7 * low, 1e-3), 60), xlim=(0, int(series["step"][-1])))
-    figure.legend(keys.values(), keys.keys(), loc="outside upper center", ncols=len(keys), frameon=False)
+    figure.legend(list(keys.values()), list(keys), loc="outside upper center", ncols=len(keys), frameon=False)
     return figure
 
 
