@@ -159,6 +159,15 @@ def test_resuming_with_other_settings_is_refused_by_name(interrupted):
     assert xdarn.cycle(**interrupted | {"window": 4}, overwrite=True).mean.sizes["time"] == 2
 
 
+def test_a_chunked_file_is_the_same_ensemble_each_time_it_is_opened(tmp_path):
+    ensemble().to_netcdf(tmp_path / "first.nc")
+    runs = []
+    for _ in range(2):
+        first = xdarn.open_ensemble(tmp_path / "first.nc", chunks={"x": 2})
+        runs.append(xdarn.cycle(ETKF(), linear, first, observations([1]), output=tmp_path / "out"))
+    assert_same_bits(*runs)
+
+
 def test_finished_work_is_returned_and_never_replaced_unasked(tmp_path):
     xdarn.sweep(twin(), {"members": [4]}, output=tmp_path)
     before = (tmp_path / "sweep.nc").stat().st_mtime_ns

@@ -62,7 +62,7 @@ def test_the_examples_run(name, tmp_path):
         text = text.replace(long, short)
     result = run(tmp_path / "example.toml", text)
     assert result.exit_code == 0 and "rmse" in result.output.lower()
-    assert list((tmp_path / f"{name}-out").glob("*.nc"))
+    assert list((tmp_path / "out" / name).glob("*.nc"))
 
 
 def test_the_external_example_draws_the_ensemble_to_the_observations(tmp_path):

@@ -165,7 +165,7 @@ class _Fields:
         grid = {
             name: variable.isel(time=0) if "time" in variable.dims else variable
             for name, variable in variables.items()
-            if name in wanted and "member" not in variable.dims
+            if name in wanted and "member" not in variable.dims and not _tells_the_time(variable)
         }
         coords = {name: grid.pop(name) for name in list(grid) if name in template.coords}
         self._grid = xr.Dataset(grid, {"time": time, **coords})
@@ -185,6 +185,11 @@ class _Fields:
         if "member" in leading and "member" in template.variables:
             fields["member"] = template.variables["member"]
         return self._grid.assign(fields)
+
+
+def _tells_the_time(variable: xr.Variable) -> bool:
+    """Whether a coordinate, such as a valid time or a lead time, is true of the first ensemble alone."""
+    return variable.dims == ("time",) or (variable.size == 1 and variable.dtype.kind in "Mm")
 
 
 def _as_spread(fields: xr.Dataset, layout: Layout) -> xr.Dataset:

@@ -55,7 +55,7 @@ def cycle(
     If the state overflows, the run ends there with a warning, and `Run.diverged_cycle` says where.
     """
     check_filter(filter)
-    ensemble, observations = filter._open(ensemble), open_observations(observations)
+    ensemble, observations = filter._open(ensemble).compute(), open_observations(observations)
     schedule = Schedule(ensemble, observations, start, times, window, slot)
     loop = Loop(filter, model, ensemble, schedule.clock, keep_ensembles)
     for leg in schedule.legs(operator):

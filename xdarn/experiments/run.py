@@ -89,7 +89,7 @@ class Run:
         span = f" from {_shown(time[0])} to {_shown(time[-1])}" if len(time) else ""
         state = (str(name) for name, v in self.mean.data_vars.items() if "time" in v.dims)
         lines = [
-            f"<xdarn.Run: {len(time):,} analyses{span}>",
+            f"<xdarn.Run: {len(time):,} {'analysis' if len(time) == 1 else 'analyses'}{span}>",
             f"  state          {', '.join(state)}; {self.ensemble.sizes.get('member', 1)} members",
             f"  observations   {np.count_nonzero(status == Status.USED):,} used of {len(status):,}",
         ]
