@@ -93,8 +93,10 @@ def test_what_is_learnt_travels_with_the_analysis_and_its_files(make, tmp_path):
 
 @pytest.mark.parametrize("ceiling", [0.5, 1.0])
 def test_adaptive_inflation_never_takes_spread_past_its_share_of_the_climatologys(ceiling):
-    p = ring(count=40, between=False, spread=0.8 * ceiling)
+    p = ring(count=40, between=False, spread=ceiling)
     inflation = AdaptiveInflation(initial=3, ceiling=ceiling)
     filter = xdarn.LETKF(8, inflation=inflation, nudging=xdarn.ResidualNudging(p.climatology))
     spread = filter.assimilate(p.ensemble, p.observations).diagnostics.background_spread
-    close(spread**2, np.maximum(np.minimum(3 * np.diag(p.P), ceiling**2 * np.diag(p.B)), np.diag(p.P)))
+    prior, most = np.diag(p.P), ceiling**2 * np.diag(p.B)
+    assert (prior > most).any() and (prior < most).any()
+    close(spread**2, np.clip(most, prior / 3, 3 * prior))

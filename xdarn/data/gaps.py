@@ -48,9 +48,9 @@ def judge_gaps(
 
 def _members(dataset: xr.Dataset, index: np.ndarray) -> str:
     labels = [str(label) for label in dataset["member"].values[index[:8]]]
-    files = dataset.encoding.get("sources", ())
-    if len(files) == dataset.sizes["member"]:
-        labels = [f"{label} ({files[k]})" for label, k in zip(labels, index, strict=False)]
+    files = dataset.encoding.get("xdarn_members")
+    if files is not None and len(files.labels) == dataset.sizes["member"]:
+        labels = [f"{label} ({files.describe(k)})" for label, k in zip(labels, index, strict=False)]
     if len(index) == 1:
         return f"member {labels[0]} is"
     return f"members {', '.join(labels)}{f' and {len(index) - 8} more' if len(index) > 8 else ''} are"

@@ -48,8 +48,9 @@ class AdaptiveInflation(Settings):
     climatology
         The measure of `ceiling`. By default the filter's own, if it has one.
     ceiling
-        Inflation takes no value's spread past this fraction of the climatology's, which is at most 1.
-        Near saturation a small ensemble's regressions are mostly noise, and inflating only amplifies them.
+        Inflation takes no value's spread past this fraction of the climatology's, which is at most 1. A
+        spread already past it is drawn back towards it, by no more than the factor learnt. Near saturation
+        a small ensemble's regressions are mostly noise, and give the wild increments that overflow a model.
     initial
         The factor on the covariance before anything is learnt.
     flexibility
@@ -60,9 +61,9 @@ class AdaptiveInflation(Settings):
 
     climatology: Any = None
     _: KW_ONLY
-    ceiling: float = 0.33
+    ceiling: float = 0.5
     initial: float = 1.0
-    flexibility: float = 0.1
+    flexibility: float = 0.15
     maximum: float = 4.0
 
     def __post_init__(self) -> None:
@@ -114,8 +115,9 @@ class Adapt:
     def __call__(self, place: Place, anomalies: np.ndarray, variance: np.ndarray) -> np.ndarray:
         factor = self.at(place)
         if self.capped:
-            room = self.settings.ceiling**2 * place.climatology_variance / np.maximum(variance, 1e-300)
-            factor = np.minimum(factor, np.maximum(room, 1.0))
+            most = self.settings.ceiling**2 * place.climatology_variance
+            room = np.divide(most, variance, out=np.ones_like(most), where=(most > 0) & (variance > 0))
+            factor = np.minimum(factor, np.maximum(room, 1 / factor))
         return anomalies * np.sqrt(factor)
 
     def learner(self, departures: Departures) -> Learn:

@@ -73,7 +73,7 @@ class ResidualNudging(Settings):
     beta_upper: float | str = "auto"
     beta_lower: float = 0.0
     _: KW_ONLY
-    false_alarm: float = 0.01
+    false_alarm: float = 0.001
     region_size: int | None = 20
     radius: float | str | None = None
     vertical_radius: float | str | None = None
