@@ -2,12 +2,14 @@
 
     python examples/benchmarks/nudging_cost.py [SIDE]
 
-One thread. "healthy" only checks the bounds. "lost" is far off and sure of itself, so every region is redone.
+One thread. "healthy" only checks the bounds. "lost" is wrong and sure of itself, so its regions are redone.
+"far off" is so wrong that they also need a search for gamma.
 """
 
 import resource
 import sys
 import time
+import warnings
 
 import dask
 import numpy as np
@@ -37,7 +39,11 @@ def measure(side, repeats):
     truth, climatology = smooth(rng, side), states(rng, side)
     observations = observe(rng, truth, side * side // 10)
     plain, guarded = xdarn.LETKF(RADIUS), xdarn.LETKF(RADIUS, nudging=xdarn.ResidualNudging(climatology))
-    priors = {"healthy": (truth + smooth(rng, side), 1.0), "lost": (truth + 3 + smooth(rng, side), 0.02)}
+    priors = {
+        "healthy": (truth + smooth(rng, side), 1.0),
+        "lost": (truth + 4 + smooth(rng, side), 0.02),
+        "far off": (truth + 18 + smooth(rng, side), 0.02),
+    }
     for name, (centre, spread) in priors.items():
         ensemble = states(rng, side, centre, spread)
         runs = [
@@ -49,6 +55,7 @@ def measure(side, repeats):
 
 def main(side=1000):
     dask.config.set(scheduler="synchronous")
+    warnings.filterwarnings("ignore", "the observations: .* absurdly far")
     list(measure(100, 1))  # compiles
     print("| prior | LETKF | with nudging | ratio | regions redone | residual / bound | nudging_status |")
     print("|---|---|---|---|---|---|---|")

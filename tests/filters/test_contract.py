@@ -163,6 +163,10 @@ def test_filters_are_immutable_values_with_a_short_repr():
         filter.radius = 3
 
 
+def test_a_datasets_description_follows_its_values_and_not_its_chunks():
+    assert describe(P.climatology.chunk(site=7)) == describe(P.climatology) != describe(P.climatology + 1e-9)
+
+
 def test_a_functions_description_follows_its_code_and_what_it_captures():
     def scaled(k):
         return lambda rng: k * rng.random()

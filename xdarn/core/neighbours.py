@@ -99,17 +99,10 @@ class Neighbours:
     @cached_property
     def reached(self) -> np.ndarray:
         """For each column, whether some source has a taper above zero."""
-        return self._largest(enough=0.0) > 0
+        return self.closeness(enough=0.0) > 0
 
-    def closeness(self) -> np.ndarray:
-        """The largest taper of each column."""
-        return self._closeness.copy()
-
-    @cached_property
-    def _closeness(self) -> np.ndarray:
-        return self._largest(enough=np.inf)
-
-    def _largest(self, enough: float) -> np.ndarray:
+    def closeness(self, enough: float = np.inf) -> np.ndarray:
+        """The largest taper of each column; or, which is found sooner, any taper above `enough`."""
         ordered, largest = np.zeros(self.groups * LANES), np.zeros(self.shape[0])
         _largest_tapers(self.search, self.work(), enough, ordered)
         largest[self.search.columns.order] = ordered

@@ -26,7 +26,11 @@ _DENSE = 400
 
 def partition(points: Points, size: int) -> np.ndarray:
     """Number compact regions of at most `size` places. Observations at one place stay together."""
-    places, inverse = np.unique(np.nan_to_num(points.xyz), axis=0, return_inverse=True)
+    xyz = np.nan_to_num(points.xyz)
+    order = np.lexsort(xyz.T)
+    new = np.concatenate([[True], np.diff(xyz[order], axis=0).any(axis=1)])
+    places, place = xyz[order[new]], np.empty(len(xyz), dtype=np.intp)
+    place[order] = np.cumsum(new) - 1
     tree = cKDTree(places, leafsize=size)
     starts, nodes = [], [tree.tree]
     while nodes:
@@ -37,7 +41,7 @@ def partition(points: Points, size: int) -> np.ndarray:
             nodes += [node.greater, node.lesser]
     region = np.empty(len(places), dtype=np.intp)
     region[tree.indices] = np.searchsorted(starts, np.arange(len(places)), side="right") - 1
-    return region[inverse.ravel()]
+    return region[place]
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,9 +77,11 @@ class Bounds:
         return Bounds(self.region, np.where(self.lower > 0, self.lower + margin, 0.0), self.upper - margin)
 
 
-def is_wild(A: Any, d: np.ndarray, z: np.ndarray, fitted: np.ndarray, bounds: Bounds) -> np.ndarray:
-    """Which regions' increments are out of proportion to their innovations. `A` is the diagonal of A."""
-    alone = d * d / np.maximum(A, GAMMA_FLOOR)
+def is_wild(
+    diagonal: np.ndarray, d: np.ndarray, z: np.ndarray, fitted: np.ndarray, bounds: Bounds
+) -> np.ndarray:
+    """Which regions' increments are out of proportion to their innovations. `diagonal` is that of A."""
+    alone = d * d / np.maximum(diagonal, GAMMA_FLOOR)
     return bounds.total(z * fitted) > _WILD * bounds.total(1 + alone)
 
 

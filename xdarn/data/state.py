@@ -37,6 +37,17 @@ class Place:
         patch = tiling.patches[number]
         return cls(lambda: tiling.points(patch), patch.columns, climatology, number)
 
+    def take(self, index: np.ndarray) -> Place:
+        """Some of these columns."""
+        part = Place(
+            lambda: self.points.take(index),
+            lambda: self.columns[index],
+            lambda: self._climatology()[..., index],
+        )
+        if "climatology" in vars(self):  # already read
+            part.climatology = self.climatology[0][..., index], self.climatology[1][..., index]
+        return part
+
     @cached_property
     def points(self) -> Points:
         return self._points()

@@ -109,8 +109,8 @@ def summary(diagnostics: xr.Dataset) -> list[str]:
 def _nudging(number: dict[str, float]) -> str:
     status = NudgingStatus(int(number["nudging_status"]))
     bounds = f"bounds {number['residual_bound_lower']:.4g} to {number['residual_bound_upper']:.4g}"
-    if status == NudgingStatus.WITHIN_BOUNDS and not number["regions_nudged"]:
-        return f"within the {bounds}, so nudging did not act"
-    where = f" in {number['regions_nudged']} of {number['regions']} regions" if number["regions"] > 1 else ""
     held = "held" if status <= NudgingStatus.BACKGROUND_WITHIN_BOUND else f"flagged {status.name.lower()}"
+    if not number["regions_nudged"]:
+        return f"{bounds} {held}; nudging did not act"
+    where = f" in {number['regions_nudged']} of {number['regions']} regions" if number["regions"] > 1 else ""
     return f"nudged{where} with gamma {number['gamma']:.3g}; {bounds} {held}"

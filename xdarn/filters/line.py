@@ -29,6 +29,7 @@ from xdarn.filters.measure import Measure, broken_notes, norm, planned
 from xdarn.filters.nudging import Trial
 from xdarn.filters.randomness import generator
 from xdarn.filters.relinearise import Nonlinear
+from xdarn.filters.safeguard import FEW_OBSERVATIONS
 from xdarn.filters.stages import Analyse, Relax
 from xdarn.flags import Status
 
@@ -207,8 +208,13 @@ class Line:
         def residual(sample: np.ndarray) -> np.ndarray:
             return network.observer.residual(self._values, network.observer(sample.sum(axis=0) / len(sample)))
 
-        def after(correction: Job) -> np.ndarray:
-            return residual(self._on_stencil([correction], analysed))
+        def after(correction: Job, rows: np.ndarray) -> np.ndarray:
+            part = np.unique(network.operator[rows].indices) if len(self._rows) > FEW_OBSERVATIONS else None
+            corrected = analysed.copy()
+            corrected[:, slice(None) if part is None else part] = self._on_stencil(
+                [correction], analysed, part
+            )
+            return residual(corrected)[rows]
 
         before = residual(analysed)
         if not math.isfinite(before @ before):
@@ -246,12 +252,14 @@ class Line:
         self._jobs.append(job)
         self._state.apply(job)
 
-    def _on_stencil(self, jobs: list[Job], current: np.ndarray) -> np.ndarray:
-        """Run stages on the stencil alone."""
-        network = self._network
+    def _on_stencil(self, jobs: list[Job], current: np.ndarray, part: np.ndarray | None = None) -> np.ndarray:
+        """Run stages on the stencil alone, or on a part of it."""
+        place, prior, frozen = self._network.place, self._sample, self._network.frozen
+        if part is not None:
+            place, prior, current, frozen = place.take(part), prior[:, part], current[:, part], frozen[part]
         for job in jobs:
-            current = job(network.place, self._sample[:, None], current[:, None], {})[:, 0]
-        return np.where(network.frozen, self._sample, current) if network.any_frozen else current
+            current = job(place, prior[:, None], current[:, None], {})[:, 0]
+        return np.where(frozen, prior, current) if self._network.any_frozen else current
 
     @property
     def _memory(self) -> MemoryState:

@@ -38,7 +38,8 @@ def planned(verdict: Verdict, observer: Observer, rows: int) -> dict[str, Any]:
     """The diagnostics of nudging that are settled before the state is touched."""
     bounds, gammas = verdict.bounds, verdict.gamma
     acted = gammas[gammas == gammas]
-    nudged = np.count_nonzero(verdict.status != NudgingStatus.WITHIN_BOUNDS) if not len(acted) else len(acted)
+    idle = (verdict.status == NudgingStatus.BACKGROUND_WITHIN_BOUND) & (gammas == 1)
+    nudged = np.count_nonzero(((gammas == gammas) & ~idle) | (verdict.status == NudgingStatus.NUDGED))
     if len(acted) > 1:
         acted = acted[[np.abs(np.log(acted)).argmax()]]
     return {

@@ -29,11 +29,14 @@ from xdarn.flags import NudgingStatus
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """An analysis before nudging. `residual` is R^-1/2 (y - H mean); `after` gives it after a correction."""
+    """An analysis before nudging.
+
+    `residual` is R^-1/2 (y - H mean), and `after` gives some rows of it after a correction.
+    """
 
     departures: Departures
     residual: np.ndarray
-    after: Callable[[Job], np.ndarray]
+    after: Callable[[Job, np.ndarray], np.ndarray]
     inflate: Inflate
     radii: tuple[Any, Any]
     tiling: Tiling

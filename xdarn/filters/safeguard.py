@@ -21,7 +21,8 @@ from xdarn.flags import NudgingStatus
 # The Gaspari-Cohn taper at a quarter of its radius: that near to trouble, the mean is wholly redone.
 _PLATEAU = 0.6849
 _WIDENINGS = 8
-_FEW_OBSERVATIONS = 200
+# Up to this many, picking out the ones that matter costs more than it saves.
+FEW_OBSERVATIONS = 200
 
 UNREACHABLE = (
     "a residual bound cannot be reached: the observations contradict each other or vary in ways that neither "
@@ -52,7 +53,7 @@ class Redo:
             index, neighbours = place.near(self.trouble)
             if not len(index):
                 return current
-            weight = 1 - (1 - np.minimum(neighbours.closeness() / _PLATEAU, 1.0)) ** 2
+            weight = 1 - (1 - np.minimum(neighbours.closeness(enough=_PLATEAU) / _PLATEAU, 1.0)) ** 2
         mean, anomalies, variance = split(prior)
         back = mean - split(current)[0] if self.restart else 0 * mean
         return shift(
@@ -70,19 +71,33 @@ class Mender:
     reach: Reach | None
     bounds: Bounds
 
-    def mend(self, troubled: np.ndarray, trial: Callable[[Job], np.ndarray] | None) -> tuple[Redo, Verdict]:
-        """`trial` gives the residual after a correction. A neighbour that it breaks is mended too."""
+    def mend(
+        self, troubled: np.ndarray, trial: Callable[[Job, np.ndarray], np.ndarray] | None
+    ) -> tuple[Redo, Verdict]:
+        """`trial` gives rows of the residual after a correction. A neighbour that it breaks is mended too."""
         if len(self.bounds) == 1:
             return self._whole()
         for _ in range(_WIDENINGS):
             redo, verdict = self._regions(troubled)
-            if trial is None or troubled.all():
+            others = np.flatnonzero(~troubled[self.bounds.region])
+            others = others if trial is None else self._beside(others, redo.trouble)
+            if trial is None or not len(others):
                 return redo, verdict
-            wider = troubled | self.bounds.broken(trial(redo))
-            if (wider == troubled).all():
+            part = self.bounds.take(others)
+            upset = part.broken(trial(redo, others)) & (part.total(np.ones(len(others))) > 0)
+            if not upset.any():
                 return redo, verdict
-            troubled = wider
+            troubled = troubled | upset
         return self._regions(np.ones_like(troubled))
+
+    def _beside(self, rows: np.ndarray, trouble: Reach | None) -> np.ndarray:
+        """Those of `rows`, in whole regions, that a correction fading out from `trouble` may touch."""
+        network, region = self.departures.network, self.bounds.region[rows]
+        if trouble is None or 2 * len(rows) < len(network.used) or len(rows) <= FEW_OBSERVATIONS:
+            return rows
+        reached = network.place.near(trouble)[1].reached
+        touched = abs(network.operator[rows]) @ reached > 0
+        return rows[np.isin(region, region[touched])]
 
     def _whole(self) -> tuple[Redo, Verdict]:
         d, bounds = self.departures.innovation, self.bounds
@@ -122,7 +137,7 @@ class Mender:
         assert self.reach is not None
         points = self.departures.network.points
         rows = np.arange(len(points))
-        if len(inside) < len(points) > _FEW_OBSERVATIONS:
+        if len(inside) < len(points) > FEW_OBSERVATIONS:
             flat = replace(points, level=None)
             rows = np.flatnonzero(Neighbours(flat, flat.take(inside), 1.5 * self.reach.radius).reached)
             rows = np.union1d(rows, inside)

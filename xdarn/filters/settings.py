@@ -5,8 +5,9 @@ from __future__ import annotations
 import dataclasses
 import functools
 import hashlib
+import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from numbers import Integral, Real
 from pathlib import Path
 from types import CodeType, FunctionType, MethodType
@@ -14,7 +15,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from dask.base import tokenize
 from scipy import sparse
 
 from xdarn.errors import InputError, origin
@@ -138,7 +138,7 @@ def describe(value: Any, *, digests: bool = True, _seen: tuple[int, ...] = ()) -
     )
 
 
-def _contents(data: Any) -> list[Any]:
+def _contents(data: Any) -> Iterable[Any]:
     if sparse.issparse(data):
         matrix = sparse.csr_array(data)
         return [matrix.shape, matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data]
@@ -146,14 +146,20 @@ def _contents(data: Any) -> list[Any]:
         return [data.shape, data]
     dataset = data.to_dataset(name="data") if isinstance(data, xr.DataArray) else data
     variables = sorted(dataset.variables.items(), key=lambda item: str(item[0]))
-    return [
-        part
-        for name, v in variables
-        for part in (name, v.dims, v.shape, tokenize(v.data) if v.chunks else v.values)
-    ]
+    parts = (itertools.chain([(name, v.dims, v.shape)], _slabs(v.data)) for name, v in variables)
+    return itertools.chain.from_iterable(parts)
 
 
-def _digest(parts: list[Any]) -> str:
+def _slabs(data: Any) -> Iterator[np.ndarray]:
+    """An array's values in order, a few million at a time, so that a lazy one is never whole in memory."""
+    if not data.ndim or data.dtype.kind not in "biuf":
+        yield np.asarray(data)
+        return
+    step = max(2**23 * len(data) // max(data.size, 1), 1)
+    yield from (np.asarray(data[start : start + step]) for start in range(0, len(data), step))
+
+
+def _digest(parts: Iterable[Any]) -> str:
     digest = hashlib.sha256()
     for part in parts:
         if isinstance(part, np.ndarray) and part.dtype.kind in "biufmM":
