@@ -96,7 +96,9 @@ def test_output_that_is_not_the_state_is_never_misread(change, cause, tmp_path):
 def test_members_run_on_an_active_client(tmp_path):
     from distributed import Client
 
-    with Client(host="127.0.0.1", protocol="tcp://", processes=False, n_workers=1, dashboard_address=None):
+    with Client(
+        host="127.0.0.1", protocol="tcp://", processes=False, n_workers=1, dashboard_address="127.0.0.1:0"
+    ):
         xr.testing.assert_equal(scripted(tmp_path, "cp input.nc output.nc")(ensemble(2), 0, 1), ensemble(2))
         with pytest.raises(ModelError) as caught:
             scripted(tmp_path, "exit $1", "{member}")(ensemble(2), 0, 1)

@@ -18,10 +18,14 @@ from xdarn.experiments.folder import Folder
 
 # The script forks a child for each line it is sent, which spares every attempt the imports.
 SCRIPT = """
-import os, sys
+import os, signal, sys, threading
 from experiment_cases import twin
+from tqdm import tqdm
 import xdarn
 
+# By default forked children share tqdm's lock, and one that is killed holding it would block the rest.
+tqdm.set_lock(threading.RLock())
+tqdm.monitor_interval = 0
 filter = xdarn.LETKF(4, inflation=xdarn.AdaptiveInflation(), rotate=True)
 def work(kind, output):
     if kind == "run":
@@ -31,6 +35,7 @@ def work(kind, output):
 work("run", None)
 for line in sys.stdin:
     if not (child := os.fork()):
+        signal.alarm(300)
         print(os.getpid(), flush=True)
         work(*line.strip().split(" ", 1))
         os._exit(0)

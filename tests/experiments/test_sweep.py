@@ -44,7 +44,12 @@ def test_an_active_client_is_used():
     from distributed import Client, get_task_stream
 
     alone = sweep(twin(), OVER)
-    options = {"processes": False, "n_workers": 1, "threads_per_worker": 2, "dashboard_address": None}
+    options = {
+        "processes": False,
+        "n_workers": 1,
+        "threads_per_worker": 2,
+        "dashboard_address": "127.0.0.1:0",
+    }
     with Client(host="127.0.0.1", protocol="tcp://", **options), get_task_stream() as stream:
         xr.testing.assert_equal(sweep(twin(), OVER), alone)
     assert len(stream.data) == 4

@@ -31,7 +31,7 @@ from xdarn.models.base import SteppedModel
 FILE = "sweep.nc"
 _CYCLES_A_TASK = 2_500
 _MOST_TASKS = 20_000
-_BRIEF = 10**7  # cycles times members times state values: about what starting workers would cost
+_BRIEF = 4 * 10**6  # cycles times members times state values: about what starting workers would cost
 _INTEGERS = {"diverged": np.int8, **{f"{k}_violations": np.int32 for k in ("upper", "lower", "unflagged")}}
 
 
