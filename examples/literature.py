@@ -15,7 +15,7 @@ from xdarn.models import Lorenz63, Lorenz96
 # With no spin-up, truth and members are drawn from each model's customary starting distribution.
 LORENZ96 = Twin(ETKF(), Lorenz96(), cycles=3000, burn_in=400, spin_up=0)
 LORENZ63 = Twin(
-    ETKF(), Lorenz63(), cycles=3000, burn_in=64, spin_up=0, interval=0.25, network=Network(error_std=2**0.5)
+    ETKF(), Lorenz63(), cycles=3000, burn_in=64, spin_up=0, window=0.25, network=Network(error_std=2**0.5)
 )
 CASES = [
     (LORENZ96, 24, ETKF(posterior_inflation=1.013**2, rotate=True), 0.18),

@@ -1,4 +1,4 @@
-"""How the safeguarded LETKF fares on Lorenz-96, beside the alternatives. Prints the tables of docs/nudging.md.
+"""How the safeguarded LETKF fares on Lorenz-96 beside the alternatives: the tables of docs/nudging.md.
 
     python examples/safeguard_study.py [FOLDER] [SEEDS]
 
@@ -32,7 +32,7 @@ TWIN = Twin(
     safeguarded(8),
     Lorenz96(),
     cycles=500,
-    interval=0.2,
+    window=0.2,
     burn_in=50,
     network=Network(fraction=0.5),
     climatology=CLIMATOLOGY,
@@ -64,7 +64,7 @@ def twelve_settings(folder, seeds):
         "no inflation": LETKF(8),
         **{f"fixed {factor}": LETKF(8, inflation=factor) for factor in FIXED},
         "adaptive alone": LETKF(8, inflation=AdaptiveInflation()),
-        "paper's filter": ETKFRN(CLIMATOLOGY, radius=8),
+        "ETKFRN": ETKFRN(CLIMATOLOGY, radius=8),
         "safeguarded": safeguarded(8),
     }
     settings = {
@@ -155,6 +155,7 @@ def other_cases(folder, seeds):
     cases = [
         ("the paper's set-up, every analysis scored", "safeguarded LETKF, radius 20", paper, seeds),
         ("", "`ETKFRN`", replace(paper, filter=ETKFRN(CLIMATOLOGY)), seeds),
+        ("the same, less the first 50", "safeguarded LETKF, radius 20", replace(paper, burn_in=50), seeds),
         ("4,000 variables, 10 members, radius 20", "safeguarded LETKF", wide, min(seeds, 8)),
         ("H(x) = x³/5 at every other site", "plain ETKF", replace(cubic, filter=ETKF()), seeds),
         ("", "safeguarded LETKF, radius 8", cubic, seeds),
@@ -168,7 +169,7 @@ def other_cases(folder, seeds):
 
 def defaults(folder, seeds):
     cases = {
-        "accurate": {**case(10, 1, 8), "interval": 0.05, "filter.radius": 15},
+        "accurate": {**case(10, 1, 8), "window": 0.05, "filter.radius": 15},
         "ordinary": case(10, 0.5, 8),
         "ordinary, R halved": {**case(10, 0.5, 8), "network.understatement": 2},
         "sparse, radius 20": {**case(10, 0.25, 8), "filter.radius": 20},

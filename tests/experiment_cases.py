@@ -39,7 +39,7 @@ def observations(times=(1, 1, 2, 4, 4, 4, 5, 8, 8)):
 
 
 def twin(filter=None, **settings):
-    settings = {"members": 8, "cycles": 12, "interval": 0.1, "network": xdarn.Network(0.5), **settings}
+    settings = {"members": 8, "cycles": 12, "window": 0.1, "network": xdarn.Network(0.5), **settings}
     return xdarn.Twin(filter or xdarn.ETKF(), xdarn.models.Lorenz96(size=12), **settings)
 
 

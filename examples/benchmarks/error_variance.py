@@ -23,10 +23,10 @@ def twins() -> dict[str, xdarn.Twin]:
             model,
             cycles=CYCLES,
             burn_in=BURN_IN,
-            interval=interval,
+            window=window,
             network=xdarn.Network(fraction=fraction),
         )
-        for observed, (fraction, interval, fixed) in networks.items()
+        for observed, (fraction, window, fixed) in networks.items()
         for name, settings in [*((value, {"inflation": value}) for value in fixed), *others]
     }
 

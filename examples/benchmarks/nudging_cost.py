@@ -63,9 +63,8 @@ def main(side=1000):
         share = float(found.residual_norm_analysis / found.residual_bound_upper)
         status = found.nudging_status.flag_meanings.split()[int(found.nudging_status)]
         regions = f"{int(found.regions_nudged)} of {int(found.regions)}"
-        print(
-            f"| {name} | {alone:.1f} s | {both:.1f} s | {both / alone:.2f} | {regions} | {share:.2f} | {status} |"
-        )
+        times = f"{alone:.1f} s | {both:.1f} s | {both / alone:.2f}"
+        print(f"| {name} | {times} | {regions} | {share:.2f} | {status} |")
     print(
         f"peak memory, inputs included: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GiB"
     )

@@ -22,7 +22,7 @@ def twin(cycles):
 
     network = xdarn.Network(fraction=0.5)
     filter = xdarn.LETKF(radius=8, inflation=1.2)
-    experiment = xdarn.Twin(filter, xdarn.models.Lorenz96(), cycles=cycles, interval=0.2, network=network)
+    experiment = xdarn.Twin(filter, xdarn.models.Lorenz96(), cycles=cycles, window=0.2, network=network)
     xdarn.sweep(experiment, {"cycles": [2]})
     return experiment
 

@@ -44,7 +44,9 @@ def test_a_radius_and_a_climatology_give_the_safeguarded_letkf(chunks):
     result = assimilate("--radius", "6", "--climatology", "archive.nc", "--restart", *chunks)
     assert "LETKF with adaptive inflation and residual nudging: residual norm" in result.output
     assert "nudged in" in result.output and "masked" in result.output
-    assert_wrote(xdarn.LETKF(6, nudging=xdarn.ResidualNudging(CLIMATOLOGY)))
+    assert_wrote(
+        xdarn.LETKF(6, inflation=xdarn.AdaptiveInflation(), nudging=xdarn.ResidualNudging(CLIMATOLOGY))
+    )
     assert_cf("out/analysis.nc")
     assert_cf("out/diagnostics.nc")
     written = xr.load_dataset("out/analysis.nc")
@@ -62,7 +64,7 @@ def test_a_radius_and_a_climatology_give_the_safeguarded_letkf(chunks):
             xdarn.LETKF({"temp": 4, "height": 7}, rtps=0.5, limits={"height": (None, 1)}, variables="height"),
         ),
         (
-            "--filter eakf --radius 6 --nudging projection --beta-upper 3",
+            "--filter eakf --radius 6 --nudging projection --beta 3",
             xdarn.EAKF(6, nudging=xdarn.ResidualProjection(3)),
         ),
         (

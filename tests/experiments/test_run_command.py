@@ -22,7 +22,7 @@ fraction = 0.5
 [twin]
 members = 8
 cycles = 12
-interval = 0.1
+window = 0.1
 [filter]
 name = "etkf"
 """

@@ -54,7 +54,7 @@ def test_a_nonlinear_function_makes_and_predicts_the_observations_of_a_moving_ne
 
 
 def test_the_average_over_steps_counts_the_forecasts_between_analyses():
-    experiment = twin(average="steps", interval=0.15, burn_in=1)
+    experiment = twin(average="steps", window=0.15, burn_in=1)
     run, model, errors = experiment.run(keep_ensembles=True), experiment.model, []
     for members, truth in zip(run.ensembles.x.values[:-1], run.truth.x.values[:-1], strict=True):
         gaps = model.trajectory(members, 0, 2).mean(axis=1) - model.trajectory(truth[None], 0, 2)[:, 0]
@@ -78,7 +78,7 @@ def test_cutting_a_run_into_legs_changes_no_bit(monkeypatch):
 
 
 def test_any_callable_can_be_the_model():
-    run = Twin(ETKF(), linear, climatology=ensemble(), interval=1.0, cycles=20, members=6).run()
+    run = Twin(ETKF(), linear, climatology=ensemble(), window=1.0, cycles=20, members=6).run()
     stepped = linear(run.truth.isel(time=[0]).rename(time="member"), 0.0, 1.0)
     np.testing.assert_allclose(stepped.u[0], run.truth.u[1])
     assert run.diagnostics.rmse_analysis[-5:].mean() < 0.4
@@ -95,7 +95,7 @@ def test_any_callable_can_be_the_model():
 def test_other_models_are_tracked(model, truth, observed):
     network = Network(error_std=0.3, variables=[observed])
     filter = xdarn.LETKF(6, inflation=1.3)
-    run = Twin(filter, model, truth_model=truth, network=network, cycles=20, interval=4 * model.step).run()
+    run = Twin(filter, model, truth_model=truth, network=network, cycles=20, window=4 * model.step).run()
     assert (run.mean - run.truth)[observed][10:].std() < 0.3
 
 
@@ -107,7 +107,7 @@ def test_other_models_are_tracked(model, truth, observed):
         (
             xdarn.EnKF(posterior_inflation=1.01**2),
             Lorenz63(),
-            {"members": 100, "interval": 0.25, "network": Network(error_std=2**0.5)},
+            {"members": 100, "window": 0.25, "network": Network(error_std=2**0.5)},
             0.56,
         ),
     ],
@@ -121,7 +121,7 @@ def test_short_runs_come_near_the_accuracy_that_dapper_lists(filter, model, sett
     ("settings", "message"),
     [
         ({"members": 1}, "members must be"),
-        ({"interval": 0.07}, "whole number of model steps"),
+        ({"window": 0.07}, "whole number of model steps"),
         ({"burn_in": 12}, "burn_in must be"),
         ({"truth_model": Lorenz96(40)}, "cannot be its truth"),
         ({"truth_model": linear}, "needs a climatology"),

@@ -68,19 +68,20 @@ def test_masked_still_and_unreached_cells_come_back_bit_for_bit(make, kind):
 
 def test_adaptive_inflation_takes_miyoshis_step_in_each_column():
     p = ring(count=20, spread=0.5, bias=1.0)
-    inflation = AdaptiveInflation(initial=1.5, flexibility=0.2)
+    inflation = AdaptiveInflation(initial=1.5, drift=0.2, scatter=0.5)
     analysis = xdarn.LETKF(12, inflation=inflation).assimilate(p.ensemble, p.observations)
-    close(analysis.ensemble.u, p.letkf(12, 1.5), atol=1e-9)
     rho, r = taper(p.distance(p.observations.site.values), 12), np.diag(p.R)
     count, trace = rho.sum(1), rho @ (np.diag(p.H @ p.P @ p.H.T) / r)
     observed = (rho @ ((p.y - p.H @ p.X.mean(0)) ** 2 / r) - count) / trace
     variance = 2 / count * ((1.5 * trace + count) / trace) ** 2
     close(analysis.diagnostics.inflation, 1.5 + 0.04 / (0.04 + variance) * (observed - 1.5), rtol=1e-8)
+    applied = np.clip(1.5 + 0.25 / (0.25 + variance) * (observed - 1.5), 1, 4)
+    close(analysis.ensemble.u, p.letkf(12, applied), atol=1e-9)
 
 
 @pytest.mark.parametrize("make", [xdarn.ETKF, lambda **options: xdarn.LETKF(30, **options)])
 def test_what_is_learnt_travels_with_the_analysis_and_its_files(make, tmp_path):
-    filter, p = make(inflation=AdaptiveInflation(flexibility=0.3)), ring(count=40, spread=0.5, bias=1.0)
+    filter, p = make(inflation=AdaptiveInflation(drift=0.3, scatter=0)), ring(count=40, spread=0.5, bias=1.0)
     first = filter.assimilate(p.ensemble, p.observations)
     first.to_netcdf(tmp_path)
     second, from_files, afresh = (
@@ -94,9 +95,11 @@ def test_what_is_learnt_travels_with_the_analysis_and_its_files(make, tmp_path):
 @pytest.mark.parametrize("ceiling", [0.5, 1.0])
 def test_adaptive_inflation_never_takes_spread_past_its_share_of_the_climatologys(ceiling):
     p = ring(count=40, between=False, spread=ceiling)
-    inflation = AdaptiveInflation(initial=3, ceiling=ceiling)
+    inflation = AdaptiveInflation(initial=3, scatter=0, ceiling=ceiling)
     filter = xdarn.LETKF(8, inflation=inflation, nudging=xdarn.ResidualNudging(p.climatology))
     spread = filter.assimilate(p.ensemble, p.observations).diagnostics.background_spread
     prior, most = np.diag(p.P), ceiling**2 * np.diag(p.B)
-    assert (prior > most).any() and (prior < most).any()
-    close(spread**2, np.clip(most, prior / 3, 3 * prior))
+    beyond = prior > 1.3**2 * most
+    assert beyond.any() and (prior < most).any()
+    close(spread[beyond] ** 2, np.maximum(1.3**2 * most, prior / 3)[beyond])
+    close(spread[~beyond] ** 2, np.clip(most, prior, 3 * prior)[~beyond])

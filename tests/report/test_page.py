@@ -98,9 +98,7 @@ def test_an_analysis_with_no_usable_observation_says_so(tmp_path):
 def test_a_run_opens_with_its_verdict_and_then_its_series(tmp_path):
     model = xdarn.models.Lorenz96()
     paper = xdarn.ETKFRN(xdarn.model_climatology(model, steps=2000))
-    xdarn.Twin(paper, model, cycles=30, interval=0.2, network=xdarn.Network(fraction=0.5)).run(
-        output=tmp_path
-    )
+    xdarn.Twin(paper, model, cycles=30, window=0.2, network=xdarn.Network(fraction=0.5)).run(output=tmp_path)
     page = report(tmp_path)
     assert page.text.index("The bounds held in all 30 analyses.") < page.text.index("Pictures")
     assert page.pictures[:3] == ["Error and spread", "Residual norms", "Gamma"]
@@ -108,14 +106,14 @@ def test_a_run_opens_with_its_verdict_and_then_its_series(tmp_path):
 
 @pytest.mark.filterwarnings("ignore::xdarn.errors.XdarnWarning")
 def test_a_run_that_overflowed_says_so_first(tmp_path):
-    twin = xdarn.Twin(xdarn.EnKF(posterior_inflation=1e3), xdarn.models.Lorenz96(), cycles=50, interval=0.2)
+    twin = xdarn.Twin(xdarn.EnKF(posterior_inflation=1e3), xdarn.models.Lorenz96(), cycles=50, window=0.2)
     cycle = twin.run(output=tmp_path).diverged_cycle
     assert f"<h1>The run overflowed at cycle {cycle}." in xdarn.write_report(tmp_path).read_text("utf-8")
 
 
 @pytest.mark.filterwarnings("ignore::xdarn.errors.XdarnWarning")
 def test_a_sweep_names_its_best_setting_and_its_overflows(tmp_path):
-    twin = xdarn.Twin(xdarn.ETKF(), xdarn.models.Lorenz96(), cycles=10, interval=0.2)
+    twin = xdarn.Twin(xdarn.ETKF(), xdarn.models.Lorenz96(), cycles=10, window=0.2)
     cases = {"<b>sane": {"filter.posterior_inflation": 1.1}, "wild": {"filter.posterior_inflation": 1e4}}
     result = xdarn.sweep(twin, {"case": cases, "members": [5, 30]}, seeds=2, output=tmp_path, workers=1)
     page, best = report(tmp_path), float(result.rmse_analysis[0, 1].median())

@@ -18,7 +18,7 @@ MODEL = xdarn.models.Lorenz96()
 
 @cache
 def twin_diagnostics(name, understatement, seed):
-    settings, fraction, interval = {
+    settings, fraction, window = {
         "fixed inflation": ({"inflation": 1.1}, 1.0, 0.05),
         "adaptive inflation": ({"inflation": xdarn.AdaptiveInflation()}, 1.0, 0.05),
         "safeguard": ({"inflation": xdarn.AdaptiveInflation(), "nudging": safeguard()}, 0.5, 0.2),
@@ -27,7 +27,7 @@ def twin_diagnostics(name, understatement, seed):
     letkf = xdarn.LETKF(radius=15, **settings)
     cycles = round(250 / fraction)
     return (
-        xdarn.Twin(letkf, MODEL, cycles=cycles, interval=interval, network=network, burn_in=50)
+        xdarn.Twin(letkf, MODEL, cycles=cycles, window=window, network=network, burn_in=50)
         .run(seed)
         .diagnostics
     )
@@ -70,7 +70,7 @@ def test_a_healthy_twin_raises_no_alarm(name, seed):
 
 
 def test_a_lost_filter_is_blamed_on_its_spread_and_not_on_r():
-    lost = xdarn.Twin(xdarn.ETKF(), MODEL, members=5, cycles=200, interval=0.2).run(0).diagnostics
+    lost = xdarn.Twin(xdarn.ETKF(), MODEL, members=5, cycles=200, window=0.2).run(0).diagnostics
     for diagnostics in (lost, without_truth(lost)):
         assert "The spread is too small." in alarms(diagnostics)
         assert "R cannot be judged" in about("Observation error", diagnostics).headline

@@ -34,6 +34,7 @@ _FLAGS: dict[str, dict[str, Any]] = {
     },
     "beta_upper": {"metavar": "BETA|auto", "help": "The upper bound on the residual norm over sqrt(p)."},
     "beta_lower": {"type": float, "help": "The lower bound."},
+    "beta": {"type": float, "help": "The bound of --nudging projection."},
     "false_alarm": {"type": float, "help": "The chance that sets the bound 'auto'."},
     "region_size": {"metavar": "N|none", "help": "The most observed places under one bound."},
     "c": {"metavar": "C|random", "help": "etkf-rn: where gamma lies in its interval."},
@@ -139,7 +140,7 @@ def build(settings: dict[str, Any], climatology: Any) -> Any:
         theirs = {key: rest.pop(key) for key in {field.name for field in fields(ResidualNudging)} & set(rest)}
         chosen["nudging"] = ResidualNudging(_needed(climatology, "--nudging residual"), **theirs)
     elif nudging == "projection":
-        chosen["nudging"] = ResidualProjection(*([rest.pop("beta_upper")] if "beta_upper" in rest else []))
+        chosen["nudging"] = ResidualProjection(*([rest.pop("beta")] if "beta" in rest else []))
     if rest:
         raise InputError(
             f"{_flag(next(iter(rest)))} does not apply to --filter {name} with --nudging {nudging}"

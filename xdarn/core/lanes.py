@@ -24,6 +24,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
+from xdarn.core.jit import jit
+
 Pack: TypeAlias = Any
 Packs: TypeAlias = Any
 Quads: TypeAlias = Any
@@ -51,19 +53,9 @@ def _digest() -> int:
 
 def compiled(function: Callable[..., Any], **options: bool) -> Any:
     """Compile a function that allocates nothing and runs without the GIL; keep it on disk if possible."""
-    settings: Any = {
-        "nogil": True,
-        "error_model": "numpy",
-        "no_cfunc_wrapper": True,
-        "_nrt": False,
-        **options,
-    }
     # numba notices changes to a function's own file only; a new name makes it notice those to its callees.
     function.__qualname__ += f"_{_digest():08x}"
-    try:
-        return numba.njit(cache=True, **settings)(function)
-    except RuntimeError:  # no folder is writable
-        return numba.njit(**settings)(function)
+    return jit(function, error_model="numpy", no_cfunc_wrapper=True, _nrt=False, **options)
 
 
 def inner(function: Callable[..., Any]) -> Any:

@@ -29,10 +29,13 @@ class Reach:
 
     def take(self, index: np.ndarray) -> Reach:
         """The sources at `index`."""
-        radius, vertical = (
-            r[index] if isinstance(r, np.ndarray) else r for r in (self.radius, self.vertical_radius)
+        radius, vertical = self.radius, self.vertical_radius
+        return Reach(
+            self.sources.take(index),
+            radius[index] if isinstance(radius, np.ndarray) else radius,
+            vertical[index] if isinstance(vertical, np.ndarray) else vertical,
+            self.definite,
         )
-        return Reach(self.sources.take(index), radius, vertical, self.definite)
 
     def near(self, columns: Points) -> tuple[np.ndarray, Neighbours]:
         """The indices of the sources that may reach `columns`, and the neighbour lists among those."""

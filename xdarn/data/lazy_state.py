@@ -145,7 +145,10 @@ class LazyState:
 
         def array(label: str, tasks: dict[tuple[int, ...], Any], chunks: Any, dtype: Any) -> da.Array:
             own = _name(label)
-            layers = {**graph.layers, own: {(own, *block): task for block, task in tasks.items()}}
+            layers: dict[str, Any] = {
+                **graph.layers,
+                own: {(own, *block): task for block, task in tasks.items()},
+            }
             return da.Array(HighLevelGraph(layers, {**graph.dependencies, own: {name}}), own, chunks, dtype)
 
         variables = {}

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 from weakref import WeakKeyDictionary
 
 import dask
@@ -17,6 +17,8 @@ from xdarn.core.neighbours import Neighbours
 from xdarn.core.points import Points
 from xdarn.core.reach import Reach
 from xdarn.data.tiling import Tiling
+
+T = TypeVar("T")
 
 
 class Place:
@@ -30,7 +32,7 @@ class Place:
         patch: int | None = None,
     ) -> None:
         self._points, self._columns, self._climatology, self.patch = points, columns, climatology, patch
-        self._near: WeakKeyDictionary[Reach, tuple[np.ndarray, Neighbours]] = WeakKeyDictionary()
+        self._kept: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 
     @classmethod
     def of_patch(cls, tiling: Tiling, number: int, climatology: Callable[[], np.ndarray]) -> Place:
@@ -66,12 +68,15 @@ class Place:
     def climatology_variance(self) -> np.ndarray:
         return sum_of_squares(self.climatology[1])
 
-    def near(self, reach: Reach) -> tuple[np.ndarray, Neighbours]:
-        """`reach.near` these columns, kept for as long as `reach` lives."""
-        found = self._near.get(reach)
+    def kept(self, owner: Any, make: Callable[[], T]) -> T:
+        """`make()`, kept for as long as `owner` lives."""
+        found = self._kept.get(owner)
         if found is None:
-            found = self._near[reach] = reach.near(self.points)
+            found = self._kept[owner] = make()
         return found
+
+    def near(self, reach: Reach) -> tuple[np.ndarray, Neighbours]:
+        return self.kept(reach, lambda: reach.near(self.points))
 
 
 Tally = dict[str, Any]

@@ -187,7 +187,7 @@ class Tiling:
 
 def _cut(group: Group, lazy: Mapping[str, Any], values: int) -> tuple[tuple[int, ...], ...]:
     """Chunks of a group's columns: those its data already has, split until a patch holds few enough."""
-    chunks = [(size,) for size in group.shape]
+    chunks: list[tuple[int, ...]] = [(size,) for size in group.shape]
     for one, axes in zip(group.fields, group.axes, strict=True):
         if one.name in lazy:
             chunks = [lazy[one.name].chunks[a + 1] for a in axes]

@@ -77,7 +77,7 @@ def model_climatology(
             f"{steps} steps sampled every {every} give {samples} states, too few for a climatology in "
             f"{segments} segment(s); raise steps"
         )
-    sizes = model.variable_sizes()
+    sizes = model._variable_sizes()
     kept = member_count(members, sum(sizes.values()), samples)
     moments = _run(model, samples, segments, seed, spin_up, every, kept)
     with single_blas_thread():
@@ -222,7 +222,7 @@ def _recombine_block(
 def _run(
     model: SteppedModel, samples: int, segments: int, seed: int, spin_up: int, every: int, members: int
 ) -> Moments:
-    sizes = list(model.variable_sizes().values())
+    sizes = list(model._variable_sizes().values())
     modes = carried_modes(sum(sizes), members)
     seeds = np.random.SeedSequence(seed).spawn(segments)
     segment = partial(_segment, model, spin_up=spin_up, every=every, modes=modes)
@@ -234,7 +234,7 @@ def _run(
 
 
 def _segment(model: SteppedModel, seed: Seed, samples: int, spin_up: int, every: int, modes: int) -> Moments:
-    sizes = list(model.variable_sizes().values())
+    sizes = list(model._variable_sizes().values())
     piece = 2000 if modes >= sum(sizes) else modes
     X = model.advance(model.flatten(model.initial(1, seed)), 0.0, spin_up * model.step)
     total = None

@@ -100,7 +100,9 @@ class Observer:
         matrix = scipy.sparse.csr_array(
             (np.ones(len(sites)), sites, ends), shape=(len(sites), self.layout.size)
         )
-        return xr.Dataset(table), matrix if network.function is None else _Through(network.function, matrix)
+        observations = xr.Dataset(table)
+        observations.encoding["xdarn_synthetic"] = True  # so their units cannot be at fault
+        return observations, matrix if network.function is None else _Through(network.function, matrix)
 
     def _sites(self, cycles: int) -> np.ndarray:
         total = len(self._candidates)

@@ -48,7 +48,7 @@ def paper_twins() -> dict[str, Twin]:
     model = Lorenz96()
     climatology = model_climatology(model, steps=100_000)
     twin = Twin(
-        ETKF(), model, interval=0.2, network=Network(fraction=0.5), climatology=climatology, average="steps"
+        ETKF(), model, window=0.2, network=Network(fraction=0.5), climatology=climatology, average="steps"
     )
     return {
         case: twin if c is None else replace(twin, filter=ETKFRN(climatology, beta_upper=2.0, c=c))

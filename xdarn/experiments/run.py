@@ -74,7 +74,7 @@ class Run:
             raise InputError(f"{folder} holds no run: it has no {FILES['mean']} and no finished cycle")
         return cls(ensemble=read_result(Path(folder) / FILES["ensemble"]), **_read_part(Path(folder)))
 
-    def to_netcdf(self, folder: str | os.PathLike[str], overwrite: bool = False) -> None:
+    def to_netcdf(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Save the run in `folder`, one file for each of its Datasets, all or none."""
         kept = {
             FILES[f.name]: getattr(self, f.name) for f in fields(self) if getattr(self, f.name) is not None

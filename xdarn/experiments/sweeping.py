@@ -188,7 +188,7 @@ class Sweep:
 def _work(twin: Twin) -> float:
     if not isinstance(twin.model, SteppedModel):
         return math.inf
-    return twin.cycles * max(twin.members * sum(twin.model.variable_sizes().values()), 800)
+    return twin.cycles * max(twin.members * sum(twin.model._variable_sizes().values()), 800)
 
 
 class _Tally:

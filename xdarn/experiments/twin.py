@@ -45,11 +45,11 @@ class Twin(Settings):
 
     filter, model: as in `xdarn.cycle`.
     members, cycles: the size of the ensemble and the number of analyses.
-    interval: model time between analyses; by default one step of a built-in model.
+    window: model time between analyses; by default one step of a built-in model.
     network: what is observed.
     truth_model: makes the truth; by default the `model` first given. It stays when `model` is replaced or
         swept, so that other values of `model` are model error.
-    model_error_std: noise added to the truth after each interval.
+    model_error_std: noise added to the truth after each window.
     climatology: an ensemble whose mean and covariance the first members are drawn from. Without one they
         are `model.initial`, spun up. A model that is not built in needs it, and draws its truth there too.
     spin_up: model time discarded before the experiment. By default 25, and at least 500 steps, for a
@@ -68,7 +68,7 @@ class Twin(Settings):
     _: KW_ONLY
     members: int = 20
     cycles: int = 250
-    interval: float | None = None
+    window: float | None = None
     network: Network = _EVERYTHING
     truth_model: Any = None
     model_error_std: float = 0.0
@@ -104,17 +104,17 @@ class Twin(Settings):
         stepped = [model for model in (self.model, self.truth_model) if isinstance(model, SteppedModel)]
         if len(stepped) < 2 and self.climatology is None:
             raise InputError("Twin: a model that is not built in needs a climatology, to draw its start from")
-        if self.interval is not None or not isinstance(self.model, SteppedModel):
-            self._number("interval", above=0)
+        if self.window is not None or not isinstance(self.model, SteppedModel):
+            self._number("window", above=0)
         for model in stepped:
-            steps = self._interval / model.step
+            steps = self._window / model.step
             if not round(steps) or abs(steps - round(steps)) > 1e-6:
-                raise self._refuse("interval", f"a whole number of model steps of {model.step:g}")
+                raise self._refuse("window", f"a whole number of model steps of {model.step:g}")
         if self.average == "steps" and (len(stepped) < 2 or self.model.step != self.truth_model.step):
             raise InputError('Twin: average="steps" needs model and truth_model built in, with the same step')
         if (
             len(stepped) == 2
-            and self.model.variable_sizes().items() - self.truth_model.variable_sizes().items()
+            and self.model._variable_sizes().items() - self.truth_model._variable_sizes().items()
         ):
             raise InputError(
                 f"Twin: {self.truth_model} lacks the state of {self.model}, so cannot be its truth; "
@@ -122,12 +122,12 @@ class Twin(Settings):
             )
 
     @property
-    def _interval(self) -> float:
-        return float(self.model.step if self.interval is None else self.interval)
+    def _window(self) -> float:
+        return float(self.model.step if self.window is None else self.window)
 
     @property
     def _steps_averaged(self) -> int | None:
-        return round(self._interval / self.model.step) if self.average == "steps" else None
+        return round(self._window / self.model.step) if self.average == "steps" else None
 
     def run(
         self,
@@ -179,7 +179,7 @@ class Twin(Settings):
         most = _LEG_VALUES // (truth.size * truth.records)
         length = max(min(max(LEG_ROWS // observer.count, 128), most), 1)
         for first in range(0, self.cycles, length):
-            times = self._interval * np.arange(first, min(first + length, self.cycles) + 1)
+            times = self._window * np.arange(first, min(first + length, self.cycles) + 1)
             path = truth.through(times)
             sound = np.count_nonzero((np.abs(path[:, -1, wet]) < 1e100).all(axis=1))
             overflowed, path, times = sound < len(path), path[:sound], times[: sound + 1]
@@ -203,17 +203,17 @@ class _Truth:
         self._seen = np.concatenate(
             [np.arange(own.size)[own.variables[name].span] for name in seen.variables]
         )
-        self._steps = round(twin._interval / self._model.step) if isinstance(self._state, np.ndarray) else 0
+        self._steps = round(twin._window / self._model.step) if isinstance(self._state, np.ndarray) else 0
         self.size = own.size
         self.records = self._steps if twin.average == "steps" else 1
 
     def through(self, times: np.ndarray) -> np.ndarray:
-        """The states (interval, record, value) between successive `times`; the last record is at each end."""
+        """The states (window, record, value) between successive `times`; the last record is at each end."""
         count = len(times) - 1
         if self._steps and not self._error_std:
             path = self._stepped(times[0], count)
         else:
-            path = np.concatenate([self._one_interval(*times[k : k + 2].tolist()) for k in range(count)])
+            path = np.concatenate([self._one_window(*times[k : k + 2].tolist()) for k in range(count)])
         return path[:, self._seen].reshape(count, self.records, -1)
 
     def _stepped(self, start: float, count: int) -> np.ndarray:
@@ -221,7 +221,7 @@ class _Truth:
         self._state = path[-1]
         return path[:, 0]
 
-    def _one_interval(self, start: float, stop: float) -> np.ndarray:
+    def _one_window(self, start: float, stop: float) -> np.ndarray:
         if self._steps:
             path = self._stepped(start, 1)
         else:

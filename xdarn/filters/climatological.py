@@ -131,6 +131,7 @@ class EnOI(Localised):
     climatology: Any
     radius: Radius = None
     vertical_radius: Radius = None
+    _: KW_ONLY
     climatology_weight: float = 1.0
 
     _fewest_members: ClassVar[int] = 1

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,9 @@ from xdarn.core.reach import Reach
 from xdarn.data.state import Place
 from xdarn.filters.departures import Departures
 from xdarn.filters.settings import Settings
+
+# How far past the ceiling a spread may be before it is drawn back.
+_LEEWAY = 1.3
 
 # Takes a place, its anomalies and their variance to the inflated anomalies.
 Inflate = Callable[[Place, np.ndarray, np.ndarray], np.ndarray]
@@ -38,10 +41,10 @@ class AdditiveInflation(Settings):
 class AdaptiveInflation(Settings):
     """Multiplicative inflation learnt from the innovations (Miyoshi 2011, doi:10.1175/2010MWR3570.1).
 
-    Each analysis applies the factor learnt so far, then moves it towards the one that would have made the
-    innovations as large as expected. A local filter learns a factor for each column. The factor travels in
-    the diagnostics: `cycle` carries it along, and `assimilate(..., previous=)` takes it from an earlier
-    analysis.
+    Each analysis moves the factor towards the one that would make its innovations as large as expected: a
+    long way for its own use, so that trouble is met at once, and a short way for the next analysis, so that
+    noise averages out. A local filter has a factor for each column. What is learnt travels in the
+    diagnostics: `cycle` carries it along, and `assimilate(..., previous=)` takes it from an earlier analysis.
 
     Parameters
     ----------
@@ -49,12 +52,13 @@ class AdaptiveInflation(Settings):
         The measure of `ceiling`. By default the filter's own, if it has one.
     ceiling
         Inflation takes no value's spread past this fraction of the climatology's, which is at most 1. A
-        spread already past it is drawn back towards it, by no more than the factor learnt. Near saturation
+        spread already over 1.3 times that is drawn back, by no more than the factor. Near saturation
         a small ensemble's regressions are mostly noise, and give the wild increments that overflow a model.
     initial
         The factor on the covariance before anything is learnt.
-    flexibility
-        The standard deviation by which the factor is expected to change from one analysis to the next.
+    drift, scatter
+        The standard deviations of the factor's lasting change from one analysis to the next, and of its
+        passing change at one analysis. With `scatter=0` an analysis applies only what earlier ones learnt.
     maximum
         The largest factor. The smallest is 1.
     """
@@ -63,14 +67,16 @@ class AdaptiveInflation(Settings):
     _: KW_ONLY
     ceiling: float = 0.5
     initial: float = 1.0
-    flexibility: float = 0.15
+    drift: float = 0.08
+    scatter: float = 0.6
     maximum: float = 4.0
 
     def __post_init__(self) -> None:
         if self.climatology is not None:
             self._open_climatology()
         self._number("ceiling", above=0, most=1)
-        self._number("flexibility", above=0)
+        self._number("drift", least=0)
+        self._number("scatter", least=0)
         self._number("maximum", least=1)
         self._number("initial", least=1, most=self.maximum)
 
@@ -99,53 +105,62 @@ class Add:
 
 
 @dataclass(frozen=True, eq=False)
+class Evidence:
+    """For each observation 1, its squared innovation and its prior variance; or, with no `reach`, their sums."""
+
+    terms: np.ndarray
+    reach: Reach | None
+
+    def at(self, place: Place) -> np.ndarray:
+        """The three sums, under the taper of each column."""
+        if self.reach is None:
+            return self.terms
+        index, neighbours = place.near(self.reach)
+        return place.kept(self, lambda: neighbours.sum(self.terms[index]))
+
+
+@dataclass(frozen=True, eq=False)
 class Adapt:
-    """The factors learnt so far: one for each column, or one for all."""
+    """The factors learnt so far, one for each column or one for all, and what this analysis says of them."""
 
     settings: AdaptiveInflation
     factors: np.ndarray
     capped: bool
+    evidence: Evidence | None = None
 
-    def at(self, place: Place) -> np.ndarray:
-        if len(self.factors) == 1:
-            return self.factors
-        found = self.factors[place.columns]
-        return found if place.patch is not None else np.where(place.columns < 0, 1.0, found)
+    def informed(self, departures: Departures) -> Adapt:
+        """With the evidence of `departures`, which were taken under the factors learnt so far."""
+        Y, d = departures.anomalies, departures.innovation
+        terms = np.column_stack([np.ones(len(d)), d * d, np.einsum("jk,jk->j", Y, Y)])
+        if departures.reach is None:
+            terms = terms.sum(axis=0, keepdims=True)
+        return replace(self, evidence=Evidence(terms, departures.reach))
 
     def __call__(self, place: Place, anomalies: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        factor = self.at(place)
+        factor = self._moved(place, self.settings.scatter)
         if self.capped:
             most = self.settings.ceiling**2 * place.climatology_variance
             room = np.divide(most, variance, out=np.ones_like(most), where=(most > 0) & (variance > 0))
-            factor = np.minimum(factor, np.maximum(room, 1 / factor))
+            factor = np.minimum(np.clip(room, 1.0, factor), np.maximum(_LEEWAY**2 * room, 1 / factor))
         return anomalies * np.sqrt(factor)
 
-    def learner(self, departures: Departures) -> Learn:
-        Y, d = departures.anomalies, departures.innovation
-        evidence = np.column_stack([np.ones(len(d)), d * d, np.einsum("jk,jk->j", Y, Y)])
-        if departures.reach is None:
-            evidence = evidence.sum(axis=0, keepdims=True)
-        return Learn(self, evidence, departures.reach)
+    def learn(self, place: Place) -> tuple[np.ndarray | slice, np.ndarray]:
+        """Which of the factors belong to `place`, and their values for the next analysis."""
+        return place.columns if len(self.factors) > 1 else slice(None), self._moved(
+            place, self.settings.drift
+        )
 
-
-@dataclass(frozen=True, eq=False)
-class Learn:
-    """Gives some columns their next factors. `evidence` holds 1, d^2 and the prior variance of each row."""
-
-    adapt: Adapt
-    evidence: np.ndarray
-    reach: Reach | None
-
-    def __call__(self, place: Place) -> np.ndarray:
-        totals = self.evidence
-        if self.reach is not None:
-            index, neighbours = place.near(self.reach)
-            totals = neighbours.sum(self.evidence[index])
-        count, squares, spread = totals.T
-        factor, settings = self.adapt.at(place), self.adapt.settings
-        # A scalar Kalman update. The innovations suggest factor * (squares - count) / spread, with variance
+    def _moved(self, place: Place, deviation: float) -> np.ndarray:
+        """The factors after a scalar Kalman update, in which each has the standard deviation `deviation`."""
+        factor = self.factors
+        if len(factor) > 1:
+            factor = np.where(place.columns < 0, 1.0, factor[place.columns])
+        if self.evidence is None or not deviation:
+            return factor
+        # The innovations suggest factor * (squares - count) / spread, with the variance
         # 2 / count * (factor * (spread + count) / spread)^2; both are cleared of their denominators here.
-        trust = settings.flexibility**2 * count * spread
+        count, squares, spread = self.evidence.at(place).T
+        trust = deviation**2 * count * spread
         doubt = 2 * (factor * (spread + count)) ** 2
         step = trust * factor * (squares - count - spread) / np.maximum(trust * spread + doubt, 1e-300)
-        return np.clip(factor + step, 1.0, settings.maximum)
+        return np.clip(factor + step, 1.0, self.settings.maximum)

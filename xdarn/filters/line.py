@@ -87,7 +87,10 @@ class Line:
 
     def run(self, learnt: np.ndarray | None) -> Outcome:
         inflate = self._inflation(learnt)
-        departures = self._check(inflate)
+        departures = self._check(inflate, screen=True)
+        if departures is not None and isinstance(inflate, inflation.Adapt):
+            inflate = inflate.informed(departures)
+            departures = self._check(inflate, screen=False)
         if departures is None:
             return self._measure(self._give_up(), learnt)
         verdict = self._update(departures, inflate)
@@ -135,8 +138,8 @@ class Line:
             return inflation.Add(settings, len(self._sample), self._rng())
         return inflation.Multiply(settings)
 
-    def _check(self, inflate: inflation.Inflate) -> Departures | None:
-        """Compare the inflated prior with the observations and screen them. None if no row is left."""
+    def _check(self, inflate: inflation.Inflate, *, screen: bool) -> Departures | None:
+        """Compare the inflated prior with the observations. None if no row is usable."""
         network, values, binding = self._network, self._values, self._binding
         mean, anomalies, variance = split(self._sample[:, None])
         stencil = inflate(network.place, anomalies, variance)
@@ -149,7 +152,7 @@ class Line:
             expected if self._function is None else network.observer(self._of_mean(self._memory.prior))
         )
         climate, threshold = binding.space.climatology is not None, self._scheme.outlier_threshold
-        if threshold is not None and len(network.used):
+        if screen and threshold is not None and len(network.used):
             far, notes = outliers(network, values, background, spread, threshold, climate=climate)
             self._notes += notes
             if far.any():
@@ -166,7 +169,7 @@ class Line:
         )
         if not len(innovation):
             return None
-        if size > ABSURD:
+        if screen and size > ABSURD and "xdarn_synthetic" not in binding.observing.observations.encoding:
             self._notes += map(
                 self._absurd, absurd_departures(network, values, background, spread, climate=climate)
             )
@@ -190,8 +193,7 @@ class Line:
         update = scheme.update(departures)
         rotation = random_rotation(members, self._rng()) if scheme.rotate and members > 2 else None
         relax = Relax(scheme.rtpp, scheme.rtps, scheme.posterior_inflation, rotation)
-        learn = inflate.learner(departures) if isinstance(inflate, inflation.Adapt) else None
-        self._apply(Analyse(inflate, update, relax, departures.reach, learn))
+        self._apply(Analyse(inflate, update, relax, departures.reach))
         return getattr(update, "verdict", None)
 
     def _trial(self, departures: Departures, inflate: inflation.Inflate) -> Trial:

@@ -13,7 +13,7 @@ from xdarn.core.reach import Reach
 from xdarn.data.state import Place, Tally
 from xdarn.data.tiling import Tiling
 from xdarn.filters.departures import Update
-from xdarn.filters.inflation import Inflate, Learn
+from xdarn.filters.inflation import Adapt, Inflate
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +44,6 @@ class Analyse:
     update: Update
     relax: Relax
     reach: Reach | None
-    learn: Learn | None
 
     def __call__(self, place: Place, prior: np.ndarray, current: np.ndarray, tally: Tally) -> np.ndarray:
         mean, anomalies, variance = split(prior)
@@ -55,8 +54,8 @@ class Analyse:
         if not moving.all():
             kept = moving == 0
             result[:, kept] = shift(prior[:, kept], np.where(np.isnan(mean), 0.0, increment)[kept])
-        if self.learn is not None and place.patch is not None:
-            tally["inflation"] = (place.columns if self.learn.reach else [0]), self.learn(place)
+        if isinstance(self.inflate, Adapt) and place.patch is not None:
+            tally["inflation"] = self.inflate.learn(place)
         return result
 
 

@@ -51,7 +51,7 @@ class SteppedModel(ABC):
             )
             object.__setattr__(self, field.name, int(value) if whole else float(value))
         self._require("step", self.step > 0, "positive")
-        object.__setattr__(self, "_width", sum(self.variable_sizes().values()))
+        object.__setattr__(self, "_width", sum(self._variable_sizes().values()))
 
     def _require(self, name: str, holds: bool, what: str) -> None:
         if not holds:
@@ -110,7 +110,7 @@ class SteppedModel(ABC):
             )
         return np.concatenate(parts, axis=1, dtype=float)
 
-    def variable_sizes(self) -> dict[str, int]:
+    def _variable_sizes(self) -> dict[str, int]:
         """How many values of a flat state belong to each variable, in order."""
         return {name: math.prod(sizes.values()) for name, (sizes, _) in self._variables().items()}
 

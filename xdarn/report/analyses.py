@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xdarn import diagnostics as scores
-from xdarn import plot
+from xdarn import plot, scores
 from xdarn.diagnostics.innovations import COLUMNS, require_columns
 from xdarn.diagnostics.sample import BLOCKS
 from xdarn.errors import InputError

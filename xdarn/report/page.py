@@ -19,7 +19,7 @@ _PAGE = "report.html"
 _SIGNATURE = b'<meta name="generator" content="xdarn '
 
 
-def write_report(folder: str | os.PathLike[str], overwrite: bool = False) -> Path:
+def write_report(folder: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
     """Write `report.html` in the folder of an analysis, a run or a sweep, and return its path.
 
     The page is self-contained, and opens with a verdict. It replaces an earlier report, but any other file of
@@ -28,7 +28,7 @@ def write_report(folder: str | os.PathLike[str], overwrite: bool = False) -> Pat
     return publish(folder, overwrite)[0]
 
 
-def publish(folder: str | os.PathLike[str], overwrite: bool = False) -> tuple[Path, Content]:
+def publish(folder: str | os.PathLike[str], *, overwrite: bool = False) -> tuple[Path, Content]:
     """`write_report`, which also returns what the page says."""
     path = Path(folder) / _PAGE
     if not path.parent.is_dir():

@@ -1,0 +1,19 @@
+"""Scores, from Datasets to Datasets. They are lazy under dask, and group with `.groupby(...).map(score)`."""
+
+from xdarn.diagnostics.attribution import error_variance_factor
+from xdarn.diagnostics.innovations import chi_square, degrees_of_freedom, departures, desroziers
+from xdarn.diagnostics.verification import bias, crps, rank_histogram, rmse, spread, spread_to_skill
+
+__all__ = [
+    "bias",
+    "chi_square",
+    "crps",
+    "degrees_of_freedom",
+    "departures",
+    "desroziers",
+    "error_variance_factor",
+    "rank_histogram",
+    "rmse",
+    "spread",
+    "spread_to_skill",
+]
