@@ -106,6 +106,13 @@ def test_absurd_departures_suggest_units():
         )
 
 
+def test_an_undeclared_fill_value_draws_the_same_warning():
+    p = ring()
+    p.ensemble.u.values[:, int(p.observations.site[0])] = 9.97e36
+    with pytest.warns(xdarn.XdarnWarning, match="fill values"):
+        xdarn.ETKF().assimilate(p.ensemble, p.observations)
+
+
 P = ring()
 REFUSED = {
     "beta_lower must be at most beta_upper": lambda: xdarn.ETKFRN(P.climatology, 1.0, 2.0),

@@ -22,7 +22,8 @@ def members(path, kind):
     own = (base for base in kind.__mro__ if base.__module__.startswith("xdarn"))
     for name in sorted({name for base in own for name in vars(base) if not name.startswith("_")} - fields):
         member = getattr(kind, name)
-        yield f"{path}.{name}{signature(member) if inspect.isroutine(member) and not hasattr(member, 'attrname') else ''}"
+        is_method = inspect.isfunction(member) or inspect.ismethod(member)
+        yield f"{path}.{name}{signature(member) if is_method else ''}"
 
 
 def names(path, module):

@@ -1,4 +1,4 @@
-"""A program written against a release keeps working: lines of public.txt may be added to, never taken away."""
+"""A program written against a release keeps working: public.txt may gain, but never lose."""
 
 import doctest
 import re

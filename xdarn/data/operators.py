@@ -49,7 +49,11 @@ class FunctionOperator:
             return np.array(self._function.observe(flat, rows), dtype=float, order="C")
         # Floats stay float64, whatever the file's type, so that small perturbations survive.
         arrays = {name: field.view(flat).copy() for name, field in self._layout.variables.items()}
-        result = self._function(self._layout.rebuild(arrays, self.like))
+        try:
+            result = self._function(self._layout.rebuild(arrays, self.like))
+        except Exception as error:
+            error.add_note(f"The operator was called with an ensemble Dataset of {len(flat)} member(s).")
+            raise
         if isinstance(result, xr.DataArray) and "member" in result.dims:
             result = result.transpose("member", ...)
         total = self._observations.sizes["obs"]

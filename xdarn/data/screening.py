@@ -8,6 +8,8 @@ from xdarn.data.network import Network
 
 # A median departure of this many standard deviations is no weather, and no lost filter either.
 ABSURD = 20.0
+# Nor is a single one of this many: it is a fill value taken for data.
+_IMPOSSIBLE = 1e4
 
 
 def outliers(
@@ -42,15 +44,16 @@ def outliers(
 def absurd_departures(
     network: Network, values: np.ndarray, background: np.ndarray, variance: np.ndarray, *, climate: bool
 ) -> list[int]:
-    """The variables whose typical departure is absurd beside the spread and the error."""
+    """The variables whose typical or largest departure is absurd beside the spread and the error."""
     used = network.used
     squared, scale = (values - background)[used] ** 2, (variance + network.error_std**2)[used]
     if not (squared > ABSURD**2 * scale).any():
         return []
     if climate:
         scale = scale + _climate(network)[1][used]
-    variable = network.variable[used]
-    return [int(v) for v in np.unique(variable) if np.median((squared / scale)[variable == v]) > ABSURD**2]
+    variable, ratio = network.variable[used], np.sqrt(squared / scale)
+    parts = ((int(v), ratio[variable == v]) for v in np.unique(variable))
+    return [v for v, part in parts if np.median(part) > ABSURD or part.max() > _IMPOSSIBLE]
 
 
 def _climate(network: Network) -> tuple[np.ndarray, np.ndarray]:

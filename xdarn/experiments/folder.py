@@ -20,7 +20,7 @@ import locket
 from xdarn.errors import InputError
 from xdarn.io.atomic import check_writable, replacing, writing
 from xdarn.io.netcdf import read_result
-from xdarn.version import __version__
+from xdarn.version import FORMAT_VERSION, __version__
 
 _OURS = ("settings.json", "lock", "scratch")
 
@@ -63,7 +63,8 @@ class Folder:
         with writing(self.path):
             self.checkpoint.mkdir(parents=True, exist_ok=True)
         with self._locked():
-            self._begin({"xdarn_version": __version__, **json.loads(settings)}, overwrite)
+            versions = {"xdarn_version": __version__, "xdarn_format_version": FORMAT_VERSION}
+            self._begin(versions | json.loads(settings), overwrite)
             try:
                 yield
             except BaseException:

@@ -106,7 +106,7 @@ class Add:
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """For each observation 1, its squared innovation and its prior variance; or, with no `reach`, their sums."""
+    """Each observation's 1, squared innovation and prior variance; or, with no `reach`, their sums."""
 
     terms: np.ndarray
     reach: Reach | None

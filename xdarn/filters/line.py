@@ -298,5 +298,5 @@ class Line:
         which, hint = f" of {name!r}" if name else "", f" (the state is in {units})" if units else ""
         return (
             f"{self._binding.source}: observations{which} lie absurdly far from the background for their "
-            f"error and its spread; check their units{hint}"
+            f"error and its spread; check their units{hint}, and for undeclared fill values"
         )

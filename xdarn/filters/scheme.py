@@ -61,7 +61,7 @@ class Scheme(Settings):
 
     def update(self, departures: Departures) -> Update:
         """The one step that is a filter's own: from the departures to the update of mean and anomalies."""
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} has no update; use one of its subclasses")
 
     def _radii(self) -> tuple[Any, Any]:
         """The horizontal and vertical radius of the update."""

@@ -28,7 +28,7 @@ def write_report(folder: str | os.PathLike[str], *, overwrite: bool = False) -> 
     return publish(folder, overwrite)[0]
 
 
-def publish(folder: str | os.PathLike[str], *, overwrite: bool = False) -> tuple[Path, Content]:
+def publish(folder: str | os.PathLike[str], overwrite: bool = False) -> tuple[Path, Content]:
     """`write_report`, which also returns what the page says."""
     path = Path(folder) / _PAGE
     if not path.parent.is_dir():

@@ -1,0 +1,84 @@
+"""Write small files of the current format version, and what they hold. Run once when the version rises."""
+
+import contextlib
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+from click.testing import CliRunner
+
+import xdarn
+from xdarn.cli import main
+from xdarn.version import FORMAT_VERSION
+
+
+def opened(folder):
+    """Every Dataset of the samples, through the public readers."""
+    analysis = xdarn.Analysis.open(folder / "analysis")
+    datasets = {"analysis/ensemble": analysis.ensemble, "analysis/diagnostics": analysis.diagnostics}
+    for name in ("twin", "unfinished"):
+        parts = vars(xdarn.Run.open(folder / name)).items()
+        datasets |= {f"{name}/{part}": data for part, data in parts if isinstance(data, xr.Dataset)}
+    datasets["sweep"] = xdarn.open_sweep(folder / "sweep")
+    datasets["table1"] = xdarn.open_sweep(folder / "paper" / "table1.nc")
+    datasets["climatology"] = xdarn.open_ensemble(folder / "climatology.nc")
+    return datasets
+
+
+def contents(variable):
+    """A variable's dimensions and shape, and a sum or list that stands for its values."""
+    values = variable.values.ravel()
+    if values.dtype.kind in "fiub":
+        held = (
+            f"{(np.nan_to_num(values.astype(float), posinf=1e9) * np.arange(1, len(values) + 1)).sum():.9g}"
+        )
+    else:
+        held = " ".join(map(str, values))
+    return f"{dict(variable.sizes)} {held}"
+
+
+def write():
+    model = xdarn.models.Lorenz96(size=8)
+    climatology = xdarn.model_climatology(model, steps=2000)
+    nudging = xdarn.ResidualNudging(climatology)
+    filter = xdarn.LETKF(4, inflation=xdarn.AdaptiveInflation(), nudging=nudging, limits={"x": (-30, 30)})
+    ensemble = xdarn.draw_ensemble(climatology, 4)
+    columns = {
+        "site": [0, 2.5, 5, 7],
+        "value": [9.0, -4, np.nan, 3],
+        "error_std": [1.0] * 4,
+        "time": [1.0, 1, 2, 3],
+    }
+    observations = xr.Dataset({name: ("obs", values) for name, values in columns.items()})
+    filter.assimilate(ensemble, observations).to_netcdf("analysis")
+    twin = xdarn.Twin(filter, model, members=4, cycles=3)
+    twin.run(output="twin", keep_ensembles=True)
+    xdarn.sweep(
+        twin, {"filter": {"local": filter, "global": xdarn.ETKF()}, "members": [3, 4]}, 2, output="sweep"
+    )
+
+    def failing(ensemble, start, stop):
+        return ensemble if stop < 3 else 1 / 0
+
+    with contextlib.suppress(ZeroDivisionError):
+        xdarn.cycle(xdarn.ETKF(), failing, ensemble, observations.fillna(1), 0.0, output="unfinished")
+    for command in (
+        "climatology --model lorenz63 --steps 500 -o climatology.nc",
+        "reproduce --seeds 1 -o paper",
+    ):
+        assert CliRunner().invoke(main, command.split(), catch_exceptions=False).exit_code == 0
+    for large in Path("paper").glob("figure1.*"):
+        large.unlink()
+    held = {
+        key: {str(n): contents(v) for n, v in data.variables.items()} for key, data in opened(Path()).items()
+    }
+    Path("contents.json").write_text(json.dumps(held, indent=1) + "\n")
+
+
+if __name__ == "__main__":
+    target = Path(__file__).parent / f"format_{FORMAT_VERSION}"
+    target.mkdir()
+    os.chdir(target)
+    write()
