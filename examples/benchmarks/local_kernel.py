@@ -12,6 +12,7 @@ best of several rounds, in which the contenders take turns.
 
 import argparse
 import time
+from functools import partial
 
 import dask
 import numba
@@ -133,15 +134,15 @@ def one_thread(ensemble, observations, sample, rounds):
 
 
 def two_threads(ensemble, observations, rounds):
-    """Print the wall time of a lazy analysis in eight blocks, on one dask thread and on two."""
-    lazy = ensemble.chunk(y=SIDE // 8)
-    contenders = {
-        workers: lambda workers=workers: analyse(lazy, observations, scheduler="threads", num_workers=workers)
-        for workers in (1, 2)
-    }
-    times = best_times(contenders, rounds, time.perf_counter)
-    print(f"  dask, 1 thread  {times[1]:8.2f} s")
-    print(f"  dask, 2 threads {times[2]:8.2f} s{times[1] / times[2]:18.2f} x")
+    """Print the wall time on one dask thread and on two, in memory and lazily in eight blocks."""
+    for name, state in (("in memory", ensemble), ("chunked", ensemble.chunk(y=SIDE // 8))):
+        contenders = {
+            n: partial(analyse, state, observations, scheduler="threads", num_workers=n) for n in (1, 2)
+        }
+        times = best_times(contenders, rounds, time.perf_counter)
+        print(
+            f"  {name:<16}{times[1]:8.2f} s on one thread, {times[2]:.2f} s on two{times[1] / times[2]:6.2f} x"
+        )
 
 
 def main():

@@ -14,6 +14,8 @@ from xdarn.errors import InputError, origin
 def tally_gaps(values: np.ndarray) -> np.ndarray:
     """For each member, how many values are not finite and a checksum of where. Tallies of parts add up."""
     tally = np.zeros((len(values), 2), dtype=np.int64)
+    if np.isfinite(values).all():
+        return tally
     for k, member in enumerate(values):
         gaps = np.flatnonzero(~np.isfinite(member))
         tally[k] = len(gaps), (gaps * gaps % 1_000_003).sum()

@@ -62,7 +62,7 @@ def _name(label: str) -> str:
 
 def _read(patch: Any, picks: Picks | None, survey: bool, parts: list[np.ndarray]) -> tuple[Any, Any]:
     gaps = {f.name: tally_gaps(part) for f, part in zip(patch.group.fields, parts, strict=True) if survey}
-    return (None if picks is None else (picks.where, patch.pack(parts)[:, picks.depth, picks.column])), gaps
+    return (None if picks is None else (picks.where, patch.pick(parts, picks))), gaps
 
 
 def _collect(shape: tuple[int, int], results: list[tuple[Any, Any]]) -> tuple[np.ndarray, dict[str, Any]]:

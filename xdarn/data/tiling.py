@@ -19,6 +19,7 @@ from xdarn.data.layout import Field, Layout
 _LARGEST = 2**23
 _IN_MEMORY = (2**17, 2**21)
 _PATCHES_WANTED = 12
+_LOCATED_AT_ONCE = 2**17
 
 
 @dataclass(eq=False)
@@ -89,6 +90,16 @@ class Patch:
             view[...] = part
         return packed
 
+    def pick(self, parts: Sequence[np.ndarray], picks: Picks) -> np.ndarray:
+        """The members' values at `picks`, without packing the rest."""
+        picked = np.empty((len(parts[0]), len(picks.where)))
+        for i, (part, rows) in enumerate(zip(parts, self.group.rows, strict=True)):
+            inside = (picks.depth >= rows.start) & (picks.depth < rows.stop)
+            ordered = part.transpose(0, *(axis + 1 for axis in self.group.order(i)))[..., None]
+            flat = (picks.depth[inside] - rows.start) * math.prod(self.shape) + picks.column[inside]
+            picked[:, inside] = ordered[:, *np.unravel_index(flat, ordered.shape[1:])]
+        return picked
+
     def unpack(self, packed: np.ndarray) -> list[np.ndarray]:
         """Each field's part of a packed array, sharing its memory."""
         parts = []
@@ -138,6 +149,7 @@ class Tiling:
         self.groups = [group for group in groups.values() if math.prod(group.shape)]
         self.patches: list[Patch] = []
         self.columns = 0
+        self._located: dict[str, Points] = {}
         values = int(np.clip(members * layout.size // _PATCHES_WANTED, *_IN_MEMORY))
         for group in self.groups:
             group.chunks = _cut(group, lazy, (_LARGEST if lazy else values) // members)
@@ -153,8 +165,14 @@ class Tiling:
         return len(self.patches) == 1 and all(order == sorted(order) for order in orders)
 
     def points(self, patch: Patch) -> Points:
-        region = dict(zip(patch.group.dims, patch.region, strict=True))
-        return self.geometry.points(patch.group.fields[0].name, self.vertical, region)
+        """Where a patch's columns lie. A grid of modest size is located once and shared out."""
+        group = patch.group
+        name = group.fields[0].name
+        if math.prod(group.shape) > _LOCATED_AT_ONCE:
+            return self.geometry.points(name, self.vertical, dict(zip(group.dims, patch.region, strict=True)))
+        if name not in self._located:
+            self._located[name] = self.geometry.points(name, self.vertical)
+        return self._located[name].take(patch.columns() - group.first_column)
 
     def picks(self, index: np.ndarray) -> dict[int, Picks]:
         """The patches, by number, that hold the values at the flat positions `index`."""

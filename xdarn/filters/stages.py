@@ -49,7 +49,8 @@ class Analyse:
         mean, anomalies, variance = split(prior)
         inflated = self.inflate(place, anomalies, variance)
         increment, posterior = self.update(place, inflated)
-        result = self.relax(inflated, posterior) + (mean + increment)
+        result = self.relax(inflated, posterior)
+        result += mean + increment  # in place: the anomalies are this stage's own
         moving = variance if self.reach is None else variance * place.near(self.reach)[1].reached
         if not moving.all():
             kept = moving == 0
