@@ -59,14 +59,14 @@ def main(side=1000):
     list(measure(100, 1))  # compiles
     print("| prior | LETKF | with nudging | ratio | regions redone | residual / bound | nudging_status |")
     print("|---|---|---|---|---|---|---|")
-    for name, alone, both, found in measure(side, 3):
+    for name, alone, both, found in measure(side, 2):
         share = float(found.residual_norm_analysis / found.residual_bound_upper)
         status = found.nudging_status.flag_meanings.split()[int(found.nudging_status)]
         regions = f"{int(found.regions_nudged)} of {int(found.regions)}"
         times = f"{alone:.1f} s | {both:.1f} s | {both / alone:.2f}"
         print(f"| {name} | {times} | {regions} | {share:.2f} | {status} |")
     print(
-        f"peak memory, inputs included: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GiB"
+        f"peak memory, inputs included: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6 * 1.024:.1f} GB"
     )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
@@ -14,6 +15,8 @@ from xdarn.filters.binding import Binding
 from xdarn.filters.line import Line, Outcome
 from xdarn.filters.scheme import Scheme
 from xdarn.threads import single_blas_thread
+
+_LARGE = 2**22  # values in an ensemble
 
 
 class Analyser:
@@ -60,4 +63,16 @@ class Analyser:
         if isinstance(state, xr.Dataset) and self._binding.space.has_moved(state):
             earlier, self._binding = self._binding, self._bind(state)
             self._binding.space.succeed(earlier.space)
+            del earlier
+            self._collect()
         return self._binding
+
+    def close(self) -> None:
+        """Give back the memory of what was prepared."""
+        del self._binding
+        self._collect()
+
+    def _collect(self) -> None:
+        # What a binding prepares refers back to it, and so would wait, gigabytes and all, for the collector.
+        if self.layout.size * self.layout.template.sizes["member"] > _LARGE:
+            gc.collect()

@@ -73,6 +73,7 @@ class Filter(Scheme):
         for note in dict.fromkeys(outcome.notes):
             warn(note)
         diagnostics = analyser.label(outcome.scalars, outcome.columns, rows)
+        analyser.close()
         if outcome.learnt is not None:
             diagnostics["inflation"] = labels.variable("inflation", ("column",), outcome.learnt)
         inputs = {"ensemble": prior, "observations": observed, "climatology": self._climatology()}
