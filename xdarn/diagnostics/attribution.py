@@ -3,7 +3,7 @@
 Desroziers' estimate tests R well but measures it badly: it shares the departures out in the proportions the
 filter assumed. The estimates here do not. Each rests on another mark of observation error: it is there
 however small the spread, and no other observation shares it. Background error that escapes them can only
-raise them, so the lowest is taken.
+raise them, so the lowest is taken, unless a run shows a floor above it.
 """
 
 from __future__ import annotations
@@ -77,12 +77,28 @@ def _numbers(columns: xr.Dataset) -> np.ndarray:
 def error_factor(sample: Sample) -> Estimate:
     """The true over the assumed observation error variance."""
     estimates = [_from_spread(sample)]
-    if overlapping(sample) and not sample.nudged:
+    if overlapping(sample) and sample.steady_gain:
         estimates.append(jackknife(sample, lambda rows: _from_overlap(sample, rows)))
     elif overlapping(sample) and np.all(sample.nearest >= 0):
         estimates.append(_from_neighbours(sample))
     value, error = min(estimates, key=lambda estimate: max(estimate.value, 0) + 2 * estimate.error)
-    return Estimate(max(value, 0.0), error)
+    least = _from_recoil(sample)
+    return least if least is not None and least.value > value else Estimate(max(value, 0.0), error)
+
+
+def _from_recoil(sample: Sample) -> Estimate | None:
+    """A floor under r, where each analysis follows noise that the next departure at that place takes back.
+
+    If errors outlived the forecast unchanged, E[d_b' d_b] would be E[d_a d_b] - r whatever the gain. They
+    fade instead, which shrinks the recoil, and this estimate with it.
+    """
+    paired = sample.earlier >= 0
+    if not sample.is_run or paired.sum() < FEWEST:
+        return None
+    recoil = np.where(paired, -sample.before * sample.before[sample.earlier], 0) / paired.mean()
+    if average(sample, recoil).low <= 0:
+        return None
+    return average(sample, sample.before * sample.after + recoil)
 
 
 def jackknife(sample: Sample, statistic: Callable[[Rows], float]) -> Estimate:
@@ -154,7 +170,7 @@ def _from_spread(sample: Sample) -> Estimate:
 
     moved = at(sample.earlier, (sample.before - sample.after) ** 2)
     increments = [moved, at(sample.earlier, moved), at(sample.nearest, moved)]
-    return _intercept(sample, sample.before**2, [sample.variance, sample.variance**2, *increments])
+    return _intercept(sample, sample.before**2, [sample.forecast, sample.forecast**2, *increments])
 
 
 def _from_neighbours(sample: Sample) -> Estimate:

@@ -16,7 +16,17 @@ from xdarn.flags import NudgingStatus
 LARGEST = 200_000
 BLOCKS = 20
 
-_NOT_POSITIONS = {*COLUMNS, "obs", "status", "cycle", "row", "obs_time", "region_status", "region_gamma"}
+_NOT_POSITIONS = {
+    *COLUMNS,
+    "forecast_spread",
+    "obs",
+    "status",
+    "cycle",
+    "row",
+    "obs_time",
+    "region_status",
+    "region_gamma",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +36,7 @@ class Sample:
     before: np.ndarray  # observation minus background
     after: np.ndarray  # observation minus analysis
     variance: np.ndarray  # of the background ensemble
+    forecast: np.ndarray  # the same before inflation, which may itself have answered the departures
     influence: np.ndarray  # variance of the analysis ensemble: the diagonal of H K
     anomaly: np.ndarray  # the background's distance from its own mean
     earlier: np.ndarray  # the same place at the last time it was observed
@@ -56,6 +67,10 @@ class Sample:
             before=(value - background) / error,
             after=(value - analysis) / error,
             variance=(spread / error) ** 2,
+            forecast=(
+                diagnostics.get("forecast_spread", diagnostics["background_spread"]).values[rows] / error
+            )
+            ** 2,
             influence=(spread_after / error) ** 2,
             anomaly=(background - background.sum() / max(len(rows), 1)) / error,
             earlier=_earlier(place, cycle),
@@ -71,6 +86,12 @@ class Sample:
     def is_run(self) -> bool:
         """Whether there are enough analyses for statistics in time."""
         return self.analyses >= BLOCKS
+
+    @property
+    def steady_gain(self) -> bool:
+        """Whether the gain owed nothing to the departures, as it does under nudging or adaptive inflation."""
+        scale = self.variance.sum() / (self.forecast.sum() or 1.0)
+        return not self.nudged and bool(np.allclose(self.variance, scale * self.forecast, rtol=0.05))
 
     def __len__(self) -> int:
         return len(self.before)

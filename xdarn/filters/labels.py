@@ -18,6 +18,7 @@ _OBSERVED = {
     "error_std": "standard deviation of the observation error",
     "background": "H of the background mean",
     "analysis": "H of the analysis mean",
+    "forecast_spread": "standard deviation of H over the background before inflation",
     "background_spread": "standard deviation of H over the inflated background",
     "analysis_spread": "standard deviation of H over the analysis",
 }

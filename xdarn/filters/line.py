@@ -145,8 +145,8 @@ class Line:
         stencil = inflate(network.place, anomalies, variance)
         if network.any_frozen:
             stencil = np.where(network.frozen, anomalies, stencil)
-        scaled = network.observer(stencil[:, 0])
-        scaled /= math.sqrt(max(len(stencil) - 1, 1))
+        root = math.sqrt(max(len(stencil) - 1, 1))
+        scaled = network.observer(stencil[:, 0]) / root
         expected, spread = network.observer(mean[0]), sum_of_squares(scaled)
         background = (
             expected if self._function is None else network.observer(self._of_mean(self._memory.prior))
@@ -167,6 +167,9 @@ class Line:
             observations_used=len(innovation),
             residual_norm_background=size if len(innovation) else math.nan,
         )
+        if screen:
+            forecast = spread if stencil is anomalies else sum_of_squares(observer(anomalies[:, 0]) / root)
+            self._found["forecast_spread"] = np.sqrt(forecast)
         if not len(innovation):
             return None
         if screen and size > ABSURD and "xdarn_synthetic" not in binding.observing.observations.encoding:
