@@ -83,7 +83,7 @@ def error_factor(sample: Sample) -> Estimate:
         estimates.append(_from_neighbours(sample))
     value, error = min(estimates, key=lambda estimate: max(estimate.value, 0) + 2 * estimate.error)
     least = _from_recoil(sample)
-    return least if least is not None and least.value > value else Estimate(max(value, 0.0), error)
+    return least if least is not None and least.value > value - error else Estimate(max(value, 0.0), error)
 
 
 def _from_recoil(sample: Sample) -> Estimate | None:
