@@ -74,7 +74,8 @@ class OpenFiles:
         """Close now, or at the next read: garbage may be collected while this very thread holds the lock."""
         cls._abandoned.extend(files.values())
         files.clear()
-        if cls._abandoned and not LOCK.locked() and LOCK.acquire(blocking=False):
+        held = any(part.locked() for part in LOCK.locks)  # in older xarray, LOCK.locked() is always true
+        if cls._abandoned and not held and LOCK.acquire(blocking=False):
             try:
                 cls._sweep()
             finally:
