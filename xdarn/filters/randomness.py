@@ -13,7 +13,8 @@ def generator(seed: int, values: np.ndarray, times: np.ndarray) -> np.random.Gen
     New observations give new numbers, and the same ones, in any order, the same numbers. So no state is kept
     between calls, and a resumed run needs none.
     """
-    key = zlib.crc32(np.sort(values).tobytes())
+    # Seven digits, so that a trip through a CSV file or a change of units leaves the numbers as they were.
+    key = zlib.crc32((np.sort(values).clip(-1e38, 1e38).astype(np.float32) + 0).tobytes())
     if times.dtype.kind in "iuf":
         key = zlib.crc32(np.sort(times.astype(float)).tobytes(), key)
     elif times.dtype.kind == "M":
