@@ -176,7 +176,7 @@ def defaults(folder, seeds):
     }
     for setting, values in (
         ("nudging.false_alarm", [0.1, 0.01, 0.001, 0.0001]),
-        ("inflation.ceiling", [1, 0.7, 0.5, 0.3]),
+        ("inflation.ceiling", [1, 0.6, 0.4, 0.3]),
     ):
         name = setting.partition(".")[2]
         result = xdarn.sweep(TWIN, {f"filter.{setting}": values, "case": cases}, seeds, output=folder / name)

@@ -99,7 +99,14 @@ def test_adaptive_inflation_never_takes_spread_past_its_share_of_the_climatology
     filter = xdarn.LETKF(8, inflation=inflation, nudging=xdarn.ResidualNudging(p.climatology))
     spread = filter.assimilate(p.ensemble, p.observations).diagnostics.background_spread
     prior, most = np.diag(p.P), ceiling**2 * np.diag(p.B)
-    beyond = prior > 1.3**2 * most
+    beyond = prior > 1.5**2 * most
     assert beyond.any() and (prior < most).any()
-    close(spread[beyond] ** 2, np.maximum(1.3**2 * most, prior / 3)[beyond])
+    close(spread[beyond] ** 2, np.maximum(1.5**2 * most, prior / 3)[beyond])
     close(spread[~beyond] ** 2, np.clip(most, prior, 3 * prior)[~beyond])
+
+
+def test_a_first_analysis_never_shrinks_a_climatological_spread():
+    p = ring(count=30, bias=3.0)
+    filter = xdarn.LETKF(8, inflation=AdaptiveInflation(p.climatology))
+    found = filter.assimilate(p.ensemble, p.observations).diagnostics
+    assert found.inflation_mean > 1 and (found.background_spread >= found.forecast_spread * (1 - 1e-12)).all()

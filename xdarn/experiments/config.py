@@ -41,6 +41,8 @@ class Experiment:
             self.document = document = tomllib.loads(self.path.read_text(encoding="utf-8-sig"))
         except OSError as error:
             raise InputError(f"cannot read {path}: {error.strerror}") from error
+        except UnicodeDecodeError as error:
+            raise InputError(f"{path} is not in UTF-8, as TOML must be; save it in that encoding") from error
         except ValueError as error:
             raise InputError(f"{path} is not valid TOML: {error}") from error
         self._tables = Tables(document, self.path.parent)

@@ -16,7 +16,7 @@ from xdarn.filters.departures import Departures
 from xdarn.filters.settings import Settings
 
 # How far past the ceiling a spread may be before it is drawn back.
-_LEEWAY = 1.3
+_LEEWAY = 1.5
 
 # Takes a place, its anomalies and their variance to the inflated anomalies.
 Inflate = Callable[[Place, np.ndarray, np.ndarray], np.ndarray]
@@ -52,7 +52,7 @@ class AdaptiveInflation(Settings):
         The measure of `ceiling`. By default the filter's own, if it has one.
     ceiling
         Inflation takes no value's spread past this fraction of the climatology's, which is at most 1. A
-        spread already over 1.3 times that is drawn back, by no more than the factor. Near saturation
+        spread already over 1.5 times that is drawn back, by at most the factor learnt. Near saturation
         a small ensemble's regressions are mostly noise, and give the wild increments that overflow a model.
     initial
         The factor on the covariance before anything is learnt.
@@ -65,7 +65,7 @@ class AdaptiveInflation(Settings):
 
     climatology: Any = None
     _: KW_ONLY
-    ceiling: float = 0.5
+    ceiling: float = 0.4
     initial: float = 1.0
     drift: float = 0.08
     scatter: float = 0.6
@@ -139,9 +139,10 @@ class Adapt:
     def __call__(self, place: Place, anomalies: np.ndarray, variance: np.ndarray) -> np.ndarray:
         factor = self._moved(place, self.settings.scatter)
         if self.capped:
+            learnt = self._moved(place, 0.0)
             most = self.settings.ceiling**2 * place.climatology_variance
             room = np.divide(most, variance, out=np.ones_like(most), where=(most > 0) & (variance > 0))
-            factor = np.minimum(np.clip(room, 1.0, factor), np.maximum(_LEEWAY**2 * room, 1 / factor))
+            factor = np.minimum(np.clip(room, 1.0, factor), np.maximum(_LEEWAY**2 * room, 1 / learnt))
         return anomalies * np.sqrt(factor)
 
     def learn(self, place: Place) -> tuple[np.ndarray | slice, np.ndarray]:
