@@ -140,9 +140,8 @@ def two_threads(ensemble, observations, rounds):
             n: partial(analyse, state, observations, scheduler="threads", num_workers=n) for n in (1, 2)
         }
         times = best_times(contenders, rounds, time.perf_counter)
-        print(
-            f"  {name:<16}{times[1]:8.2f} s on one thread, {times[2]:.2f} s on two{times[1] / times[2]:6.2f} x"
-        )
+        one, two = times.values()
+        print(f"  {name:<16}{one:8.2f} s on one thread, {two:.2f} s on two{one / two:6.2f} x")
 
 
 def main():

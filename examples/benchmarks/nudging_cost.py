@@ -65,9 +65,8 @@ def main(side=1000):
         regions = f"{int(found.regions_nudged)} of {int(found.regions)}"
         times = f"{alone:.1f} s | {both:.1f} s | {both / alone:.2f}"
         print(f"| {name} | {times} | {regions} | {share:.2f} | {status} |")
-    print(
-        f"peak memory, inputs included: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6 * 1.024:.1f} GB"
-    )
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    print(f"peak memory, inputs included: {peak / 1e9:.1f} GB")
 
 
 if __name__ == "__main__":
