@@ -137,9 +137,9 @@ class Adapt:
         return replace(self, evidence=Evidence(terms, departures.reach))
 
     def __call__(self, place: Place, anomalies: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        factor = self._moved(place, self.settings.scatter)
+        learnt = self._learnt(place)
+        factor = self._moved(place, learnt, self.settings.scatter)
         if self.capped:
-            learnt = self._moved(place, 0.0)
             most = self.settings.ceiling**2 * place.climatology_variance
             room = np.divide(most, variance, out=np.ones_like(most), where=(most > 0) & (variance > 0))
             factor = np.minimum(np.clip(room, 1.0, factor), np.maximum(_LEEWAY**2 * room, 1 / learnt))
@@ -147,15 +147,16 @@ class Adapt:
 
     def learn(self, place: Place) -> tuple[np.ndarray | slice, np.ndarray]:
         """Which of the factors belong to `place`, and their values for the next analysis."""
-        return place.columns if len(self.factors) > 1 else slice(None), self._moved(
-            place, self.settings.drift
-        )
+        which = place.columns if len(self.factors) > 1 else slice(None)
+        return which, self._moved(place, self._learnt(place), self.settings.drift)
 
-    def _moved(self, place: Place, deviation: float) -> np.ndarray:
-        """The factors after a scalar Kalman update, in which each has the standard deviation `deviation`."""
-        factor = self.factors
-        if len(factor) > 1:
-            factor = np.where(place.columns < 0, 1.0, factor[place.columns])
+    def _learnt(self, place: Place) -> np.ndarray:
+        if len(self.factors) == 1:
+            return self.factors
+        return np.where(place.columns < 0, 1.0, self.factors[place.columns])
+
+    def _moved(self, place: Place, factor: np.ndarray, deviation: float) -> np.ndarray:
+        """`factor` after a scalar Kalman update, in which it has the standard deviation `deviation`."""
         if self.evidence is None or not deviation:
             return factor
         # The innovations suggest factor * (squares - count) / spread, with the variance

@@ -54,11 +54,6 @@ def evident_marks(cells: Iterable[str]) -> set[str]:
     return {next(iter(found)) for found in (readings(tidy(cell)) for cell in cells) if len(found) == 1}
 
 
-def is_ambiguous(cell: str) -> bool:
-    """Whether the number in a cell depends on the decimal mark, as with 1,013."""
-    return len(set(readings(tidy(cell)).values())) > 1
-
-
 def angle(cell: str, hemispheres: str) -> float | None:
     """Degrees from "12.5 S" or "12°30'S", where `hemispheres` is "NS" or "EW"."""
     parts = _ANGLE.fullmatch(cell.upper())
