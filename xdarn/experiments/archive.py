@@ -130,7 +130,7 @@ class Archive:
                 late = name == FILES["diagnostics"]
                 scores = self._holding(PART_FILES["smoothed_scores"]) if late else []
                 with writing(self.folder.path / name):
-                    _concatenate(parts, scores, built / name, _ending(self.loop) if late else {})
+                    concatenate(parts, scores, built / name, _ending(self.loop) if late else {})
         return built
 
     def _holding(self, name: str) -> list[Path]:
@@ -222,7 +222,7 @@ def _restored(stored: xr.Variable, first: xr.Variable | None) -> xr.Variable:
     return xr.Variable(stored.dims, stored.data, first.attrs, first.encoding)
 
 
-def _concatenate(
+def concatenate(
     parts: Sequence[Path], beside: Sequence[Path], target: Path, attrs: Mapping[str, Any]
 ) -> None:
     """Join files along `time` and `obs`, one at a time and as they are stored.

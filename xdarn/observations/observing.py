@@ -125,6 +125,16 @@ class Observing:
             return remember(self._networks, key, lambda: self._linear(rows, self._terms[0][rows]))
         return self._with_function(*remember(self._networks, key, lambda: self._nonlinear(rows)), rows, like)
 
+    def sites(self, rows: slice) -> tuple[np.ndarray, np.ndarray] | None:
+        """Of `rows`, the first of each set that differ in value alone, and the number of each row's set.
+
+        None if H is a function or the errors are correlated, as a row then says too little by itself.
+        """
+        if self._stencil.function is not None or self.table.covariance is not None:
+            return None
+        signature = np.ascontiguousarray(self._signature[rows])
+        return np.unique(signature.view(f"V{signature.strides[0]}")[:, 0], True, True)[1:]
+
     def localisation(self, network: BoundNetwork, radii: Radii) -> Localisation | None:
         """The used observations, each with the radii of its variable; None if there are no radii."""
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
-from xdarn.experiments.archive import _concatenate
+from xdarn.experiments.archive import concatenate
 from xdarn.experiments.run import FILES, Run, save
 from xdarn.io.atomic import writing
 from xdarn.settings.dependencies import watching
@@ -49,6 +49,6 @@ def stored(
         for name in names:
             if pieces := [part / name for part in written if (part / name).exists()]:
                 with writing(folder.path / name):
-                    _concatenate(pieces[-1:] if name == state else pieces, [], built / name, {})
+                    concatenate(pieces[-1:] if name == state else pieces, [], built / name, {})
         folder.publish(built, names)
     return Run.open(output)
