@@ -34,6 +34,7 @@ _NUMBERS = {
     "gamma": "factor on R in the gain",
     "gamma_min": "lower end of the interval of gamma",
     "gamma_max": "upper end of the interval of gamma",
+    "iterations": "number of Gauss-Newton steps",
     "regions": "number of regions with a residual bound",
     "regions_nudged": "number of regions where nudging acted",
     "regions_widened": "number of regions whose bound allows for larger errors than stated",
@@ -99,17 +100,23 @@ def label(
     dim: str | None = None,
 ) -> xr.Dataset:
     """The diagnostics of one analysis or, along `dim`, of many."""
+    return xr.Dataset(*variables(observing, scalars, columns, rows, () if dim is None else (dim,)))
+
+
+def variables(
+    observing: Observing,
+    scalars: Mapping[str, Any],
+    columns: Mapping[str, Any],
+    rows: np.ndarray,
+    dims: tuple[str, ...],
+) -> tuple[dict[str, xr.Variable], dict[str, xr.Variable]]:
+    """The data and the coordinates of `label`, whose `scalars` lie on `dims`."""
     table, observations = observing.table, observing.observations
     units = table.units if table.units is None or isinstance(table.units, str) else table.units[rows]
     columns = {"value": table.value[rows], "error_std": table.error_std[rows], **columns}
     common = units if isinstance(units, str) else None
     data = {name: variable(name, ("obs",), values, common) for name, values in columns.items()}
-    data.update(
-        {
-            name: variable(name, () if dim is None else (dim,), v, observing.units_of(name))
-            for name, v in scalars.items()
-        }
-    )
+    data |= {name: variable(name, dims, v, observing.units_of(name)) for name, v in scalars.items()}
     if "variable" in observations and observations["variable"].dims == ("obs",):
         names = observations.variables["variable"].values[rows].astype(str)
     else:
@@ -131,4 +138,4 @@ def label(
             attrs = {"long_name": f"{name} of the observation", **given.attrs}
             attrs.pop("axis", None)
             coords[own] = xr.Variable("obs", given.values[rows], attrs)
-    return xr.Dataset(data, {name: coord for name, coord in coords.items() if name not in data})
+    return data, {name: coord for name, coord in coords.items() if name not in data}

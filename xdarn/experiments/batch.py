@@ -185,23 +185,17 @@ class Batch:
         rows = np.arange(edges[0], edges[-1])
         names = next(iter(self._columns), ())
         columns = {name: np.concatenate([c[name] for c in self._columns]) for name in names}
-        labelled = labels.label(self.setup.observing, self.scalars(), columns, rows, dim="time")
+        data, coords = labels.variables(self.setup.observing, self.scalars(), columns, rows, ("time",))
         first = self.leg.first + self.begin
         cycle = np.repeat(np.arange(first, first + len(self), dtype=np.int32), np.diff(edges))
-        added = {"cycle": xr.Variable("obs", cycle, {"long_name": "index into time of the analysis"})}
+        data["cycle"] = xr.Variable("obs", cycle, {"long_name": "index into time of the analysis"})
         if self.leg.rows is not None:
-            added["row"] = xr.Variable(
-                "obs", self.leg.rows[rows], {"long_name": "index in the observations given"}
-            )
-        added |= self._labelled(self.scores())
-        if "iterations" in labelled.variables:
-            labelled.variables["iterations"].attrs["long_name"] = "number of Gauss-Newton steps"
-            labelled["iterations"] = labelled["iterations"].astype(np.int32)
-        labelled = labelled.drop_vars("obs") if "obs" in labelled.variables else labelled
-        labelled.update({**added, "time": time})
-        if isinstance(clock, Calendar) and "obs_time" in labelled.variables:
-            labelled.variables["obs_time"].encoding = clock.encoding()
-        return labelled
+            about = {"long_name": "index in the observations given"}
+            data["row"] = xr.Variable("obs", self.leg.rows[rows], about)
+        if isinstance(clock, Calendar) and "obs_time" in coords:
+            coords["obs_time"].encoding = clock.encoding()
+        coords = {name: coord for name, coord in coords.items() if name != "obs" and name not in data}
+        return xr.Dataset(data | self._labelled(self.scores()), coords | {"time": time})
 
 
 def units_of(layout: Layout) -> dict[str, str]:

@@ -71,7 +71,7 @@ class ArrayForecaster(Forecaster):
             yield
 
     def take(self, state: Any) -> Any:
-        return self.layout.flatten(state) if isinstance(state, xr.Dataset) else state
+        return state if isinstance(state, np.ndarray) else self.layout.flatten(state)
 
     def __call__(self, state: Any, start: float, stop: float) -> Any:
         return state if stop == start else self.model.advance(state, start, stop)

@@ -137,6 +137,8 @@ class Observing:
 
     def localisation(self, network: BoundNetwork, radii: Radii) -> Localisation | None:
         """The used observations, each with the radii of its variable; None if there are no radii."""
+        if not radii.given:
+            return None
 
         def each(given: Radius, vertical: bool) -> float | np.ndarray:
             if not isinstance(given, Mapping):
@@ -152,7 +154,7 @@ class Observing:
             vertical = None if radii.vertical is None else each(radii.vertical, True)
             return Localisation(network.points, each(radii.horizontal, False), vertical)
 
-        return network.laid_out(("localisation", str(tuple(radii))), make) if radii.given else None
+        return network.laid_out(("localisation", *map(str, radii)), make)
 
     def covariance_localisation(self, network: BoundNetwork, radii: Radii) -> Localisation | None:
         """The stencil with the taper of a covariance. Of several radii that takes the largest."""
