@@ -6,6 +6,7 @@ import sys
 from typing import Any
 
 import dask
+import dask.threaded
 from tqdm import tqdm
 from tqdm.dask import TqdmCallback
 
@@ -34,6 +35,8 @@ def compute(*collections: Any, label: str, **options: Any) -> tuple[Any, ...]:
                 if any(future.status == "error" for future in done):
                     client.gather(list(done))
         return dask.compute(*running)
+    if "distributed" not in sys.modules and not dask.config.get("scheduler", None):
+        options.setdefault("scheduler", dask.threaded.get)  # else dask imports that, to look for a client
     if not sys.stderr.isatty():
         return dask.compute(*collections, **options)
     with TqdmCallback(tqdm_class=tqdm, **bar):

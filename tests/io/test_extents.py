@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 from xdarn import InputError, open_ensemble
-from xdarn.io import extents
+from xdarn.io import extents, restart
 from xdarn.io.netcdf import write_datasets
 from xdarn.io.source import open_source
 
@@ -74,3 +74,30 @@ def test_a_file_cut_short_while_it_is_read_is_refused(tmp_path):
         stored._raw((slice(None),) * 4)
     with pytest.raises(InputError, match="has changed"):
         lazy.compute()
+
+
+@pytest.mark.parametrize(("format", "order", "records"), LAYOUTS)
+@pytest.mark.parametrize("chunks", [None, {"y": 2}])
+def test_restart_files_written_past_the_library_are_its_own_to_the_byte(
+    tmp_path, monkeypatch, format, order, records, chunks
+):
+    rng, endian = np.random.default_rng(2), {"<": "little", ">": "big", "=": "native"}[order]
+    for k in range(2):
+        with netCDF4.Dataset(tmp_path / f"m{k}.nc", "w", format=format) as file:
+            sizes = zip("tzyx", SHAPE, strict=True)
+            dims = [file.createDimension(d, None if records and d == "t" else n) for d, n in sizes]
+            for name, kind in {"a": "f4", "other": "f4", "b": "f8", "summed": "f4", "count": "i2"}.items():
+                variable = file.createVariable(name, order + kind, dims, endian=endian, fill_value=-999)
+                variable[:] = np.ma.masked_greater(rng.normal(0, 50, SHAPE), 60)
+            file["summed"].checksum = "AB"
+    prior = open_ensemble(tmp_path / "m*.nc", variables=["a", "b", "summed", "count"], chunks=chunks)
+    new = prior.assign({k: (v + 1).transpose("x", ...) for k, v in prior.data_vars.items()})
+    copied, copy_with = [], restart.copy_with
+    monkeypatch.setattr(restart, "copy_with", lambda *given: copied.append(copy_with(*given)) or copied[-1])
+    write_datasets({}, members=(new, tmp_path / "past"))
+    assert copied == [{"a", "b"}] * 2
+    monkeypatch.setattr(extents, "_SMALLEST", 2**30)
+    write_datasets({}, members=(new, tmp_path / "through"))
+    for name in "m0.nc", "m1.nc":
+        assert (tmp_path / "past" / name).read_bytes() == (tmp_path / "through" / name).read_bytes()
+    np.testing.assert_array_equal(xr.load_dataset(tmp_path / "past/m1.nc").a, prior.a[1] + 1)

@@ -8,6 +8,7 @@ from state_files import stored, write
 
 import xdarn
 from xdarn import XdarnWarning, open_ensemble
+from xdarn.io.ensemble import open_prior
 from xdarn.io.netcdf import write_datasets
 
 NAN = np.nan
@@ -17,7 +18,7 @@ ROUTES = {
     "blocks": lambda path: open_ensemble(path, chunks={"lat": 2}),
     "decoded": lambda path: open_ensemble(xr.load_dataset(path)),
     "raw": lambda path: open_ensemble(xr.load_dataset(path, mask_and_scale=False)),
-    "dask": lambda path: open_ensemble(xr.load_dataset(path).chunk({"lat": 2})),
+    "dask": lambda path: open_prior(open_ensemble(xr.load_dataset(path).chunk({"lat": 2}))),
 }
 
 
@@ -52,9 +53,19 @@ def assert_all_routes_give(path, expected, warning=None):
 def test_land_under_an_undeclared_fill_is_missing(tmp_path, dtype, fill):
     values = sea(dtype=dtype)
     expected = values.astype(float)
-    rows = 3 if fill else 1  # one block is all land, and one has the coast
+    rows = 3  # one block is all land, and one has the coast
     values[:, :rows], expected[:, :rows] = fill, NAN
     assert_all_routes_give(state(tmp_path / "e.nc", values, units="K"), expected, "undeclared fill")
+
+
+def test_a_block_of_zeros_is_land_only_beside_temperatures(tmp_path):
+    values = sea(0.0)
+    values[:, :2] = 0
+    assert_all_routes_give(state(tmp_path / "anomaly.nc", values, units="K"), values)
+    values = sea()
+    values[:, :2], values[:, 2, 0] = 0, -999
+    expected = np.where(values > 0, values, NAN)
+    assert_all_routes_give(state(tmp_path / "t.nc", values, units="K"), expected, "undeclared fill")
 
 
 def test_two_fills_in_some_members_and_within_the_range_of_the_values(tmp_path):

@@ -64,3 +64,16 @@ def test_a_nemo_mesh_mask_tells_the_points_apart_by_name(tmp_path):
     np.testing.assert_array_equal(opened.un[0].notnull(), wet["u"][0])
     np.testing.assert_array_equal(opened.sshn[0].notnull(), wet["t"][0, 0])
     assert opened.un.encoding["coordinates"] == "glamu gphiu"
+
+
+@pytest.mark.parametrize("turn", [-360, 360])
+def test_a_grid_file_may_count_longitudes_from_elsewhere(tmp_path, turn):
+    lon, lat = np.meshgrid(np.arange(5) + 0.1, np.arange(6.0))
+    own = {"lon_rho": (RHO, lon), "lat_rho": (RHO, lat)}
+    files = [write(tmp_path / f"r{k}.nc", own | {"zeta": (RHO, field(k))}) for k in range(2)]
+    for name, shift in ("same.nc", turn - 1e-5), ("also.nc", turn + 1e-5), ("other.nc", turn + 0.5):
+        write(tmp_path / name, own | {"lon_rho": (RHO, lon + shift), "mask_rho": (RHO, 1.0 * WET)})
+    for name in "same.nc", "also.nc":
+        np.testing.assert_array_equal(open_ensemble(files, grid=tmp_path / name).zeta[0].notnull(), WET)
+    with pytest.raises(InputError, match="'lon_rho' differs"):
+        open_ensemble(files, grid=tmp_path / "other.nc")

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import sys
 import warnings
 from importlib import import_module
@@ -23,6 +25,12 @@ class _Commands(click.Group):
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         return import_module(f"xdarn.cli.{cmd_name}").command if cmd_name in COMMANDS else None
+
+    def __call__(self, *args: Any, **options: Any) -> Any:
+        """Run as a program, which makes a million lasting objects as it imports, and need not sift them."""
+        gc.set_threshold(20_000)
+        atexit.register(gc.freeze)
+        return super().__call__(*args, **options)
 
     def invoke(self, ctx: click.Context) -> Any:
         with warnings.catch_warnings():

@@ -28,7 +28,9 @@ def conform(dataset: xr.Dataset) -> xr.Dataset:
     dataset = _without_multi_index(dataset.copy())
     gappy = {k: v for k, v in dataset.variables.items() if holds_cftime(v) and v.isnull().any()}
     dataset = dataset.assign({name: encode_with_gaps(dates) for name, dates in gappy.items()})
-    for variable in dataset.variables.values():
+    for name, variable in dataset.variables.items():
+        if variable.dtype == np.float16 and name not in dataset.indexes:  # which NetCDF lacks
+            variable.data = variable.data.astype(np.float32)
         links = {key: variable.encoding[key] for key in _LINKS if key in variable.encoding}
         variable.attrs = storable(links | variable.attrs)
     edges = {v.attrs[k]: v for v in dataset.variables.values() for k in _LINKS[:2] if k in v.attrs}

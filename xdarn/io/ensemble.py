@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -22,7 +22,7 @@ from xdarn.io.gridfile import Mask, add_grid, apply_masks, choose_masks
 from xdarn.io.members import MemberFile, Origins, join
 from xdarn.io.packing import FILL_ATTRIBUTES, PACKING_ATTRIBUTES, Packing, unpacked_attributes
 from xdarn.io.paths import member_files
-from xdarn.io.source import open_source
+from xdarn.io.source import checked_packing, open_source
 
 EnsembleLike = xr.Dataset | xr.DataArray | PathLike | Iterable[PathLike]
 
@@ -80,9 +80,23 @@ def open_ensemble(
     return open_masked(source, False, member_dim, variables, grid, mask, chunks)[0]
 
 
+def open_prior(source: EnsembleLike) -> xr.Dataset:
+    """`open_ensemble` for an analysis, which may compute some of a Dataset's dask arrays to judge them."""
+    return open_masked(source, False, look=True)[0]
+
+
 def open_state(source: EnsembleLike, **options: Any) -> xr.Dataset:
-    """Like `open_ensemble`, but one state with no member dimension is accepted, and comes back without."""
-    return open_masked(source, True, **options)[0]
+    """Like `open_prior`, but one state with no member dimension is accepted, and comes back without."""
+    return open_masked(source, True, look=True, **options)[0]
+
+
+def decoded(dataset: xr.Dataset, role: str) -> xr.Dataset:
+    """Members with their values as `open_ensemble` reads them; the very same, if none is read otherwise."""
+    result, where = dataset.copy(), origin(dataset, role)
+    _unpack(result, where)
+    screen(result, where, look=False)
+    same = all(result.variables[k].data is dataset.variables[k].data for k in kinds.state_names(dataset))
+    return dataset if same else result
 
 
 def open_masked(
@@ -93,12 +107,14 @@ def open_masked(
     grid: PathLike | xr.Dataset | None = None,
     mask: Mask | None = None,
     chunks: Chunks = "auto",
+    look: bool = False,
 ) -> tuple[xr.Dataset, dict[str, str]]:
     """An ensemble or, if `single` allows it, one state; and the mask applied to each variable."""
+    _check_options(member_dim, variables, grid, mask)
     wanted = [variables] if isinstance(variables, str) else list(variables or ())
     if isinstance(source, pd.DataFrame):  # a row for each member
         source = xr.Dataset(
-            {name: ("member", column.to_numpy()) for name, column in source.items()},
+            {str(name): ("member", column.to_numpy()) for name, column in source.items()},
             {"member": source.index.to_numpy()},
         )
     if isinstance(source, xr.DataArray):
@@ -121,13 +137,24 @@ def open_masked(
             chunks = {"member" if dim == member_dim else dim: length for dim, length in chunks.items()}
         dataset = arrange(dataset, chunks)
     if isinstance(source, xr.Dataset):
-        _unpack(dataset)
+        _unpack(dataset, where)
     dataset = apply_masks(dataset, masks)
-    screen(dataset, where)
+    screen(dataset, where, look or not isinstance(source, xr.Dataset))
     if lone:
         dataset.encoding = dataset.encoding | {notes.STATE_NAMES: tuple(kinds.state_names(dataset))}
         dataset = dataset.isel(member=0, drop=True)
     return dataset, masks
+
+
+def _check_options(member_dim: object, variables: object, grid: object, mask: object) -> None:
+    for name, given, allowed, what in (
+        ("member_dim", member_dim, Hashable, "the name of a dimension"),
+        ("variables", variables, Iterable, "a name or a list of names"),
+        ("grid", grid, str | os.PathLike | xr.Dataset, "one path or a Dataset"),
+        ("mask", mask, str | Mapping | bool, "the name of a variable, a mapping to such names, or False"),
+    ):
+        if given is not None and not isinstance(given, allowed):  # type: ignore[arg-type]
+            raise InputError(f"{name} must be {what}, not of type {type(given).__name__}")
 
 
 def _from_files(
@@ -200,13 +227,15 @@ def _from_dataset(
     return dataset, lone
 
 
-def _unpack(dataset: xr.Dataset) -> None:
+def _unpack(dataset: xr.Dataset, where: str) -> None:
     """Decode what xarray left as stored, and forget any packing, which an analysis could overflow."""
     for name, variable in dataset.variables.items():
         encoding = variable.encoding
         if not (variable.attrs or encoding) or name in dataset.dims or not kinds.is_numeric(variable):
             continue
         stored = np.dtype(encoding.get("dtype", variable.dtype))
+        if any(key in variable.attrs for key in PACKING_ATTRIBUTES):
+            checked_packing(variable.dtype, variable.attrs, str(name), where)
         if any(key in encoding for key in PACKING_ATTRIBUTES):
             packing = Packing.of(stored, variable.attrs | encoding)
             variable.attrs = unpacked_attributes(variable.attrs, packing)
@@ -248,7 +277,7 @@ def _numbered(dataset: xr.Dataset, always: bool) -> xr.Dataset:
 
 
 def _with_grid(dataset: xr.Dataset, grid: PathLike | xr.Dataset, where: str, mask: Mask) -> xr.Dataset:
-    opened = grid.copy() if isinstance(grid, xr.Dataset) else open_source(grid).dataset
+    opened = grid.copy() if isinstance(grid, xr.Dataset) else open_source(os.path.expanduser(grid)).dataset
     dataset = add_grid(dataset, opened, where, _named(mask))
     if isinstance(file := opened.encoding.get("source"), str):
         dataset.encoding["sources"] = [*dataset.encoding.get("sources", ()), os.path.abspath(file)]
@@ -270,6 +299,8 @@ def _check_state(dataset: xr.Dataset, wanted: list[str], where: str) -> None:
             "and masks alone goes to --grid (grid=)"
         )
     for name in names:
+        if odd := [key for key in (name, *dataset.variables[name].dims) if not isinstance(key, str)]:
+            raise InputError(f"{where}: the name {odd[0]!r} is not text; rename it")
         if empty := [dim for dim, size in dataset.variables[name].sizes.items() if not size]:
             raise InputError(f"{where}: {name!r} holds no values, as its dimension {empty[0]!r} has length 0")
 

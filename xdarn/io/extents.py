@@ -11,7 +11,7 @@ import math
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import netCDF4
@@ -36,41 +36,59 @@ class Extent:
 
     def suits(self, region: Region) -> bool:
         """Whether `region` is made of long runs of the file."""
-        spans = self._spans(region)
+        spans = _spans(region, self.shape)
         whole = all(span and (span.step == 1 or len(span) == 1) for span in spans)
         return whole and math.prod(map(len, spans[self._first(spans) :])) * self.dtype.itemsize >= _SHORTEST
 
-    def read(self, region: Region) -> np.ndarray:
-        values = np.empty([len(span) for span in self._spans(region)], self.dtype)
-        self._move(os.preadv, "rb", region, values)
-        return values
+    def read(self, region: Region, out: np.ndarray | None = None) -> np.ndarray:
+        """The stored numbers: in `out`, if that has their type and lies in one piece."""
+        if out is None or out.dtype != self.dtype or not out.flags.c_contiguous:
+            out = np.empty([len(span) for span in _spans(region, self.shape)], self.dtype)
+        self._move(os.preadv, os.O_RDONLY, region, out)
+        return out
 
     def __setitem__(self, region: Region, values: np.ndarray) -> None:
-        self._move(os.pwritev, "r+b", region, np.ascontiguousarray(values, self.dtype))
+        self._move(os.pwritev, os.O_WRONLY, region, np.ascontiguousarray(values, self.dtype))
 
-    def _move(self, call: Any, mode: str, region: Region, values: np.ndarray) -> None:
-        starts = self._starts(self._spans(region))
-        with open(self.path, mode, buffering=0) as file:
+    def places(self) -> list[tuple[int, int]]:
+        """Where each run of the whole variable begins and ends in the file."""
+        starts = self._starts((slice(None),) * len(self.shape))
+        size = math.prod(self.shape) * self.dtype.itemsize // len(starts)
+        return [(self.offset + start, self.offset + start + size) for start in starts]
+
+    def _move(self, call: Any, mode: int, region: Region, values: np.ndarray) -> None:
+        starts, file = self._starts(region), os.open(self.path, mode)
+        try:
             for start, run in zip(starts, values.reshape(len(starts), -1).view(np.uint8), strict=True):
-                while (done := call(file.fileno(), [run], start)) < len(run):
+                while (done := call(file, [run], self.offset + start)) < len(run):
                     if not done:
                         raise OSError(0, "it ends too soon")
                     start, run = start + done, run[done:]
+        finally:
+            os.close(file)
 
-    def _spans(self, region: Region) -> list[range]:
-        return [range(n)[cut] for cut, n in zip(region, self.shape, strict=True)]
-
-    def _first(self, spans: list[range]) -> int:
+    def _first(self, spans: tuple[range, ...]) -> int:
         """The axis from which on the values of `spans` follow each other in the file."""
         apart = self.step != math.prod(self.shape[1:]) * self.dtype.itemsize
         return max([int(apart), *(axis for axis, span in enumerate(spans) if len(span) < self.shape[axis])])
 
-    def _starts(self, spans: list[range]) -> list[int]:
-        first, starts = self._first(spans), np.array(self.offset, np.int64)
-        for axis, span in enumerate(spans):
-            step = math.prod(self.shape[axis + 1 :]) * self.dtype.itemsize if axis else self.step
-            starts = starts[..., None] + step * np.array(span if axis < first else span[:1], np.int64)
-        return starts.ravel().tolist()
+    def _starts(self, region: Region) -> list[int]:
+        """Where the runs of `region` start, counted from `offset`."""
+        spans, width = _spans(region, self.shape), self.dtype.itemsize
+        steps = (math.prod(self.shape[axis + 1 :]) * width for axis in range(1, len(spans)))
+        return _starts(spans, (self.step, *steps), self._first(spans))
+
+
+def _spans(region: Region, shape: tuple[int, ...]) -> tuple[range, ...]:
+    return tuple(range(n)[cut] for cut, n in zip(region, shape, strict=True))
+
+
+@lru_cache(maxsize=4)  # every member's file is asked for the same region
+def _starts(spans: tuple[range, ...], steps: tuple[int, ...], first: int) -> list[int]:
+    starts = np.zeros((), np.int64)
+    for axis, (span, step) in enumerate(zip(spans, steps, strict=True)):
+        starts = starts[..., None] + step * np.array(span if axis < first else span[:1], np.int64)
+    return starts.ravel().tolist()
 
 
 def is_large(variable: Any) -> bool:

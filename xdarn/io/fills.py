@@ -1,12 +1,13 @@
 """Missing values that no fill attribute declares: those outside the valid range, and sentinels like -999.
 
 Each array, or each block of a lazy one, is judged on its own, so this costs no pass over the files.
+Only zeros in kelvin need more to go by, which a look at one block usually gives.
 """
 
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
@@ -29,22 +30,27 @@ _NEAR = 0.25  # of a number's size: where a field that really passes through it 
 _ROUNDING = 1e-6
 _COLDEST = 150.0  # kelvin
 _CAPPED = re.compile(r"\bvis(ib\w*)?\b|ceiling|cloud.base")  # 9999 is a value of these
-_LAYER = "screened"
+_LAYER, _PARTLY = "screened", "partly-screened"
 
 
-def screen(dataset: xr.Dataset, where: str) -> None:
-    """Put NaN for the undeclared missing values of each state variable. Arrays are replaced, not changed."""
+def screen(dataset: xr.Dataset, where: str, look: bool) -> None:
+    """Put NaN for the undeclared missing values of each state variable. Arrays are replaced, not changed.
+
+    Unless it may `look` at a lazy variable in kelvin, it leaves that to be screened again.
+    """
     for name in state_names(dataset):
         variable = dataset.variables[name]
         data, lazy = variable.data, variable.chunks is not None
-        if lazy and data.name.startswith(_LAYER):
+        if lazy and data.name.startswith(_LAYER if look else (_LAYER, _PARTLY)):
             continue
         judge = _Judge.of(name, variable, where, ours="xdarn_version" in dataset.attrs)
+        if lazy and look and judge.kelvin:
+            judge = replace(judge, warm=_is_warm(variable))
         if not lazy:
             variable.data = judge(data)
         elif data.dtype.kind == "f" or any(judge(piece) is not piece for piece in pieces(data)):
             data = data.astype(np.result_type(np.float32, data.dtype))
-            label = f"{_LAYER}-{tokenize(data.name, judge)}"
+            label = f"{_PARTLY if judge.kelvin and not look else _LAYER}-{tokenize(data.name, judge)}"
             variable.data = data.map_blocks(judge, name=label, dtype=data.dtype, meta=data._meta)
 
 
@@ -57,6 +63,7 @@ class _Judge:
     valid: tuple[float, float] | None
     kelvin: bool
     capped: bool
+    warm: bool = False  # known to be far above 0 K, even where a block holds nothing else
 
     @classmethod
     def of(cls, name: str, variable: xr.Variable, where: str, ours: bool) -> _Judge:
@@ -90,7 +97,8 @@ class _Judge:
         for number in (low, high, *(n for n in _INNER if low < n < high)):
             if self._is_suspect(number) and (found := _spike(values, number)) is not None:
                 return self._told(found, number)
-        if self.kelvin and low == 0 and high > _COLDEST and not ((values > 0) & (values < _COLDEST)).any():
+        warm = self.kelvin and (high > _COLDEST or self.warm)
+        if warm and low == 0 and not ((values > 0) & (values < _COLDEST)).any():
             return self._told(values == 0, 0)
         return None
 
@@ -98,7 +106,7 @@ class _Judge:
         # An end of the valid range vouches for the numbers on its side, up to itself.
         vouched = self.valid is not None and abs(self.valid[number > 0]) <= 10 * abs(number)
         capped = self.capped and 0 < number < 1e5
-        return bool(_CONVENTIONAL.fullmatch(f"{number:+.6e}")) and not vouched and not capped
+        return _is_conventional(number) and not vouched and not capped
 
     def _outside(self, values: np.ndarray, low: np.float64, high: np.float64) -> np.ndarray:
         outside = (values < low) | (values > high)
@@ -124,6 +132,21 @@ def _spike(values: np.ndarray, number: float) -> np.ndarray | None:
         return None
     near = (values >= np.float64(number - reach)) & (values <= np.float64(number + reach))
     return found if count > np.count_nonzero(near) - count else None
+
+
+def _is_warm(variable: xr.Variable) -> bool:
+    """Whether the first block with anything but zeros and fills has only what could be a temperature."""
+    for piece in pieces(variable.data):
+        known = piece[np.isfinite(piece) & (piece != 0)]
+        while known.size and (fills := [n for n in (known.min(), known.max()) if _is_conventional(n)]):
+            known = known[known != fills[0]]
+        if known.size:
+            return bool(known.min() >= _COLDEST)
+    return False
+
+
+def _is_conventional(number: float) -> bool:
+    return bool(_CONVENTIONAL.fullmatch(f"{number:+.6e}"))
 
 
 def _excludes_all(valid: tuple[float, float], variable: xr.Variable) -> bool:

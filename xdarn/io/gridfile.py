@@ -72,7 +72,8 @@ def _check_fit(key: Hashable, variable: xr.Variable, dataset: xr.Dataset, name: 
     if own is None or own.dims != variable.dims or not kinds.is_horizontal(key, variable):
         return
     known = np.isfinite(own.values) & np.isfinite(variable.values)
-    if not same_values(own, variable) and np.any(np.abs(own.values - variable.values)[known] % 360 > 1e-3):
+    apart = own.values[known].astype(float) - variable.values[known]
+    if not same_values(own, variable) and np.any(np.abs((apart + 180) % 360 - 180) > 1e-3):
         raise InputError(f"{name} is not the grid of {where}: {key!r} differs between them")
 
 

@@ -115,6 +115,8 @@ def inspect_files(
 
 
 def _names(paths: Paths) -> list[str]:
+    if isinstance(paths, xr.Dataset) or not isinstance(paths, Iterable | os.PathLike):
+        raise InputError(f"inspect_files takes paths or patterns, not a {type(paths).__name__}")
     paths = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
     return member_files(paths) if paths else []
 

@@ -10,6 +10,9 @@ import xarray as xr
 
 from xdarn.errors import InputError, suggest
 from xdarn.grids.roles import EASTWARD, NORTHWARD, Role, role_of, stagger_of
+from xdarn.state.layout import state_variables
+
+state_names = state_variables
 
 MEMBER_NAMES = {"member", "members", "member_id", "realization", "realisation", "number"}
 MEMBER_NAMES |= {"ens", "ens_member", "ensemble", "ensemble_member"}
@@ -26,15 +29,6 @@ _REFERENCES = ("bounds", "climatology", "grid_mapping", "cell_measures", "formul
 
 def is_numeric(variable: xr.Variable) -> bool:
     return variable.dtype.kind in "fiu"
-
-
-def state_names(dataset: xr.Dataset) -> list[str]:
-    """The numeric data variables that have the member dimension."""
-    return [
-        name  # type: ignore[misc]
-        for name, variable in dataset.data_vars.variables.items()
-        if "member" in variable.dims and is_numeric(variable)
-    ]
 
 
 def find_member_dim(dataset: xr.Dataset, wanted: str | None, where: str) -> str | None:

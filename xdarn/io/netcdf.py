@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, nullcontext
 from datetime import UTC, datetime
 from functools import partial
@@ -17,7 +18,7 @@ from xarray.backends import FileManager, NetCDF4DataStore
 from xdarn.errors import InputError
 from xdarn.io import restart
 from xdarn.io.access import LOCK, changing, keeping_open
-from xdarn.io.atomic import PathLike, check_space, check_writable, replacing_all, writing
+from xdarn.io.atomic import PathLike, check_space, check_writable, flush, replacing_all, writing
 from xdarn.io.blocks import LARGE
 from xdarn.io.cf import conform, storable
 from xdarn.io.folder import AnalysisFolder
@@ -72,7 +73,12 @@ def write_datasets(
         _write([(path, name, stamped(dataset, provenance)) for path, name, dataset in files], bool(restarts))
         if ensemble is not None:
             computed = _read_back(ensemble, [(path, dataset) for path, _, dataset in files])
-            _write_members(computed, temporaries[len(outputs) :], restarts, provenance)
+            with ThreadPoolExecutor(1) as pool:  # the disk takes these files meanwhile
+                flushing = {name: pool.submit(flush, path) for path, name, _ in files[: len(outputs)]}
+                _write_members(computed, temporaries[len(outputs) :], restarts, provenance)
+            for name, flushed in flushing.items():
+                with writing(name):
+                    flushed.result()
         check()  # a rival may have finished meanwhile
 
 
@@ -165,17 +171,29 @@ def _write(files: list[tuple[Path, str, xr.Dataset]], by_member: bool = False) -
                 if variable.chunks is None or variable.dtype.kind not in "fiub":
                     variable.load()  # now, as reading takes the lock
             if name.endswith(".zarr"):
-                sinks += create_store(path, name, dataset, by_member)
+                with _storable(name):
+                    sinks += create_store(path, name, dataset, by_member)
                 continue
             file = stack.enter_context(_creating(path, name))
             writer = _Writer(file)
-            with writing(name), LOCK:
+            with writing(name), _storable(name), LOCK:
                 file.set_fill_off()
                 lazy = any(variable.chunks for variable in dataset.variables.values())
                 store = NetCDF4DataStore(_Lent(file), lock=False)
                 dataset.dump_to_store(store, writer=writer, unlimited_dims=[] if lazy else unlimited)
                 sinks += netcdf_sinks(file, path, name, writer.lazy)
         stream(sinks, label="writing")
+
+
+@contextmanager
+def _storable(name: str) -> Iterator[None]:
+    """Name the file where xarray or NetCDF refuse a name or a type, which they do with these classes."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (ValueError, TypeError, AttributeError) as error:
+        raise InputError(f"cannot write {name}: {error}; rename, convert or drop what it names") from error
 
 
 @contextmanager

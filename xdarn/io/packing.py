@@ -38,13 +38,13 @@ class Packing:
         stored = _signed_or_not(declared, attrs)
         factors = {k: np.ravel(attrs[k])[0] for k in ("scale_factor", "add_offset") if k in attrs}
         fills = [fill for key in FILL_ATTRIBUTES for fill in _numbers(attrs.get(key, ()), declared)]
-        if "_FillValue" not in attrs and (
-            stored.kind == "f" or ((factors or default_fill) and stored.kind in "iu" and stored.itemsize > 1)
-        ):
+        half = stored == np.float16  # which NetCDF lacks
+        defaulted = stored.kind == "f" or ((factors or default_fill) and stored.itemsize > 1)
+        if "_FillValue" not in attrs and defaulted and not half:
             fills += _numbers(netCDF4.default_fillvals[stored.str[1:]], stored)
         fills += (_spare_codes(stored, attrs) or []) if factors else []
         values = stored
-        if factors or fills:
+        if factors or fills or half:
             kinds = [f.dtype for f in factors.values() if f.dtype.kind == "f"]
             values = np.result_type(np.float32, stored, *kinds)
         scale, offset = float(factors.get("scale_factor", 1)), float(factors.get("add_offset", 0))
@@ -139,6 +139,11 @@ def unpacked_attributes(attrs: Mapping[str, Any], packing: Packing) -> dict[str,
         else:
             kept[_OPPOSITE.get(key, key)] = np.flip(packing.unscale(ends))[()]
     return kept
+
+
+def is_misfit(fill: Any, dtype: np.dtype) -> bool:
+    """Whether a `_FillValue` is not one number of its variable's type. NetCDF writes nothing beside such."""
+    return fill is not None and (np.size(fill) != 1 or np.asarray(fill).dtype != dtype.newbyteorder("="))
 
 
 def usable_fill(fill: Any, dtype: Any) -> Any:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import os
-import shutil
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,12 +16,13 @@ from xdarn import notes
 from xdarn.errors import InputError, warn
 from xdarn.io.access import LOCK, Region, changing, keeping_open, slabs
 from xdarn.io.atomic import PathLike, check_space, flush, writing
+from xdarn.io.copying import check_unchanged, copy_with, pieces_of, slab_of
 from xdarn.io.extract import extract
 from xdarn.io.kinds import state_names
 from xdarn.io.members import MemberFile, Origins
-from xdarn.io.packing import Packing, factor_type, usable_fill
+from xdarn.io.packing import Packing, factor_type, is_misfit, usable_fill
 from xdarn.io.source import attributes
-from xdarn.io.stored import stamp, storage_chunks
+from xdarn.io.stored import storage_chunks
 from xdarn.io.stream import write_each
 from xdarn.io.xarray_internals import in_memory
 from xdarn.state.ranges import checksums, statistics
@@ -66,8 +67,7 @@ def check_sources(ensemble: xr.Dataset, paths: Sequence[Path]) -> None:
         return
     files = [file for file, _ in _members(ensemble)]
     for file in dict.fromkeys(files):
-        if stamp(file.path) != file.stamp:
-            raise InputError(f"{file.name} has changed since it was opened, so it can give no restart file")
+        check_unchanged(file)
     check_space(paths[0], sum(file.stamp[0] // file.count for file in files))
 
 
@@ -96,8 +96,9 @@ def _write_restart(
         if source.count > 1:
             extract(source.path, target, str(source.dim), index)
         else:
-            shutil.copyfile(source.path, target)
-        with changing(target, "r+") as file:
+            done = copy_with(state, source, target)
+            state = {key: values for key, values in state.items() if key not in done}
+        with changing(target, "r+") if state else nullcontext() as file:
             remarks = [_Update(file, key, values, source).apply() for key, values in state.items()]
         flush(target)  # while other threads compute
     return [remark for remark in remarks if remark]
@@ -138,8 +139,7 @@ class _Update:
                 "a restart file needs the whole grid"
             )
         self.name, self.values = name, values
-        pieces = values.encoding.get("preferred_chunks", {})  # so that a Zarr chunk is decompressed once
-        self.storage = self.storage or tuple(pieces.get(dim, 1) for dim in self.dims)
+        self.storage = self.storage or pieces_of(values, self.dims)
 
     def apply(self) -> str | None:
         """Store the values that changed. Returns what the user should know, if anything."""
@@ -171,9 +171,7 @@ class _Update:
         return None
 
     def _mend_fill(self) -> None:
-        """NetCDF writes nothing beside a `_FillValue` of another type, such as NaN in packed integers."""
-        fill = attributes(self.stored).get("_FillValue")
-        if fill is not None and (np.size(fill) != 1 or np.asarray(fill).dtype != self.declared):
+        if is_misfit(fill := attributes(self.stored).get("_FillValue"), self.declared):
             self.stored.delncattr("_FillValue")
             if (usable := usable_fill(fill, self.declared)) is not None:
                 self.stored.setncatts({"_FillValue": usable})
@@ -192,10 +190,7 @@ class _Update:
         for region in slabs(self.shape, self.storage):
             with LOCK:
                 raw = np.asarray(self.stored[region or ...], dtype=self.declared).view(self.packing.stored)
-            cuts = dict(zip(self.dims, region, strict=True))
-            dims = [dim for dim in self.dims if dim in self.values.dims]
-            part = self.values.isel({dim: cuts[dim] for dim in dims}).compute().transpose(*dims)
-            before, after = self.packing.decode(raw), part.values.reshape(raw.shape)
+            before, after = self.packing.decode(raw), slab_of(self.values, self.dims, region)
             known = np.isfinite(after)
             yield region, raw, before, after if known.all() else np.where(known, after, before)
 

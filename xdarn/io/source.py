@@ -55,7 +55,7 @@ def open_source(name: PathLike) -> Source:
                     variables[key] = _text(stored)
                 elif isinstance(stored.datatype, np.dtype) or hasattr(stored.datatype, "enum_dict"):
                     raw, filters = attributes(stored), stored.filters() or {}
-                    packing = _packing(stored.dtype, raw, key, name)
+                    packing = checked_packing(stored.dtype, raw, key, name)
                     numeric[key] = StoredVariable(
                         path,
                         seen,
@@ -74,7 +74,7 @@ def open_source(name: PathLike) -> Source:
         for key in map(str, foreign.variables):
             variable = foreign.variables[key].to_base_variable()
             if variable.dtype.kind in "fiu":
-                packing = _packing(variable.dtype, variable.attrs, key, name)
+                packing = checked_packing(variable.dtype, variable.attrs, key, name)
                 storage = _pieces(variable, format)
                 numeric[key] = ForeignVariable(path, seen, key, variable.shape, packing, storage, variable)
                 variables[key] = _numbers(variable.dims, variable.attrs, numeric[key])
@@ -98,7 +98,7 @@ def attributes(item: Any) -> dict[str, Any]:
     return {key: item.getncattr(key) for key in item.ncattrs()}
 
 
-def _packing(dtype: np.dtype, attrs: dict[str, Any], name: str, file: PathLike) -> Packing:
+def checked_packing(dtype: np.dtype, attrs: dict[str, Any], name: str, file: PathLike) -> Packing:
     try:
         packing = Packing.of(dtype, attrs)
     except (ValueError, IndexError):

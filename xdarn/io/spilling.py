@@ -16,7 +16,7 @@ from xdarn.io.atomic import PathLike, check_space, writing
 from xdarn.io.extents import find_extents
 from xdarn.io.packing import Packing
 from xdarn.io.scratch import Scratch
-from xdarn.io.stored import Stack, StoredVariable, stamp
+from xdarn.io.stored import Stack, StoredVariable, plain_variable, stamp
 from xdarn.io.stream import Sink, netcdf_sinks, stream
 
 # What the dask arrays made here read, by their names. Their graphs keep it alive.
@@ -60,8 +60,7 @@ def spilling(
         with changing(path, "w") as file:
             with LOCK:
                 for key, name in names.items():
-                    dims = [file.createDimension(f"{name}_{i}", n) for i, n in enumerate(like[key].shape)]
-                    file.createVariable(name, types[key], dims, fill_value=False)
+                    plain_variable(file, name, like[key].shape, types[key])
                 sinks = netcdf_sinks(file, Path(path), shown, {names[key]: like[key].data for key in like})
                 extents = find_extents(file, path)
             yield dict(zip(like, sinks, strict=True)), spilled

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 import os
 import uuid
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from bisect import bisect_left
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -56,8 +56,10 @@ class StoredVariable:
     storage: tuple[int, ...] | None
     extent: Extent | None = field(default=None, kw_only=True)
 
-    def read(self, region: Region, scratch: Scratch | None = None) -> np.ndarray:
-        """The values in `region`, NaN where missing.
+    def read(
+        self, region: Region, scratch: Scratch | None = None, out: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The values in `region`, NaN where missing. `out` is room that may be used, and returned.
 
         A file compressed in pieces much larger than the regions would be decompressed again for each of
         them, in quadratic time. Given `scratch`, such a variable is decompressed once, into that folder.
@@ -68,12 +70,12 @@ class StoredVariable:
             return self.packing.decode(_read_raw(self._plain_copy(scratch), "values", region, scratch.files))
         # An open HDF5 file is locked against writers, which only a large one is worth.
         kept = scratch.files if scratch is not None and self.stamp[0] > _KEPT_OPEN else None
-        return self.packing.decode(self._raw(region, kept))
+        return self.packing.decode(self._raw(region, kept, out))
 
-    def _raw(self, region: Region, kept: OpenFiles | None = None) -> np.ndarray:
+    def _raw(self, region: Region, kept: OpenFiles | None = None, out: Any = None) -> np.ndarray:
         if self.extent is not None and self.extent.suits(region):
             with readable(self.path):
-                return self.extent.read(region)
+                return self.extent.read(region, out)
         return _read_raw(self.path, self.name, region, kept)
 
     def _waste(self, region: Region) -> float:
@@ -97,9 +99,12 @@ class StoredVariable:
         return str(copy)
 
     def _decompress(self, target: str) -> None:
-        with plain_file(target, self.shape, self.packing.stored) as plain:
+        dtype = np.dtype("f4") if self.packing.stored == np.float16 else self.packing.stored
+        with changing(target, "w") as file:
+            with LOCK:
+                plain = plain_variable(file, "values", self.shape, dtype)
             for region in slabs(self.shape, self.storage):
-                raw = self._raw(region).astype(self.packing.stored, copy=False)
+                raw = self._raw(region).astype(dtype, copy=False)
                 with LOCK:
                     plain[region] = raw
 
@@ -110,19 +115,15 @@ class ForeignVariable(StoredVariable):
 
     variable: xr.Variable
 
-    def _raw(self, region: Region, kept: OpenFiles | None = None) -> np.ndarray:
+    def _raw(self, region: Region, kept: OpenFiles | None = None, out: Any = None) -> np.ndarray:
         with translating(self.path):
             return self.variable[region].values
 
 
-@contextmanager
-def plain_file(path: str, shape: tuple[int, ...], dtype: np.dtype) -> Iterator[Any]:
-    """Yield the one variable, "values", of a new file that is not compressed."""
-    with changing(path, "w") as file:
-        with LOCK:
-            dims = [file.createDimension(f"axis{i}", n) for i, n in enumerate(shape)]
-            variable = file.createVariable("values", dtype, dims, fill_value=False)
-        yield variable
+def plain_variable(file: Any, name: str, shape: tuple[int, ...], dtype: np.dtype) -> Any:
+    """A new variable of a temporary file, neither compressed nor filled. Hold `LOCK` to call this."""
+    dims = [file.createDimension(f"{name}_{i}", n) for i, n in enumerate(shape)]
+    return file.createVariable(name, dtype, dims, fill_value=False)
 
 
 def _read_raw(path: str, name: str, region: Region, kept: OpenFiles | None = None) -> np.ndarray:
@@ -163,13 +164,13 @@ class Stack(SlicedArray):
         if not values.size:
             return values
         region = [slice(span.start, span.stop, span.step) for span in spans]
-        wanted, first = np.asarray(spans[self.axis]), 0
+        wanted, first = spans[self.axis], 0
         for part, count in zip(self.parts, self.counts, strict=True):
-            low, high = np.searchsorted(wanted, [first, first + count])
+            low, high = bisect_left(wanted, first), bisect_left(wanted, first + count)
             if low < high:
-                start, last = int(wanted[low]) - first, int(wanted[high - 1]) - first
-                region[self.axis] = slice(start, last + 1, spans[self.axis].step)
-                place = (slice(None),) * self.axis + (slice(low, high),)
-                values[place] = part.read(tuple(region[self.new :]), self.scratch)
+                region[self.axis] = slice(wanted[low] - first, wanted[high - 1] - first + 1, wanted.step)
+                place = values[(slice(None),) * self.axis + (low if self.new else slice(low, high), ...)]
+                if (read := part.read(tuple(region[self.new :]), self.scratch, place)) is not place:
+                    place[...] = read
             first += count
         return values

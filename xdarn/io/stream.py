@@ -101,7 +101,8 @@ def write_each(jobs: Sequence[Callable[[], T]], folder: Path | None, label: str)
 
 def _here(*collections: Any, label: str) -> tuple[Any, ...]:
     """Compute in this process. After a failure, wait for the tasks that are still writing."""
-    elsewhere = active_client() is not None or dask.base.get_scheduler() is dask.multiprocessing.get
+    chosen = dask.config.get("scheduler", None) and dask.base.get_scheduler()
+    elsewhere = active_client() is not None or chosen is dask.multiprocessing.get
     with ThreadPoolExecutor(dask.config.get("num_workers", None) or CPU_COUNT) as pool:
         return compute(
             *collections, label=label, pool=pool, **({"scheduler": "threads"} if elsewhere else {})

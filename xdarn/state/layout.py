@@ -44,8 +44,8 @@ class Field:
 
 def state_variables(ensemble: xr.Dataset) -> list[str]:
     """The numeric data variables that have the `member` dimension."""
-    variables = ((name, ensemble.variables[name]) for name in ensemble.data_vars)
-    return [str(name) for name, v in variables if "member" in v.dims and v.dtype.kind in "fiu"]
+    variables = ensemble.data_vars.variables.items()
+    return [name for name, v in variables if "member" in v.dims and v.dtype.kind in "fiu"]  # type: ignore[misc]
 
 
 class Layout:
