@@ -15,8 +15,10 @@ def interpolated(lattice, columns, sources, anomalies, Y, d, *radii):
     def near(nodes):
         return Neighbours(nodes, sources, *radii), Y, d
 
-    wanted = np.ones(len(columns), dtype=bool)
-    return weights.interpolated_letkf(lattice, columns, wanted, anomalies.copy(), near)
+    wanted, given = np.ones(len(columns), dtype=bool), anomalies.copy()
+    result = weights.interpolated_letkf(lattice, columns, wanted, given, near)
+    np.testing.assert_array_equal(given, anomalies)
+    return result
 
 
 def spaces(rng, count):

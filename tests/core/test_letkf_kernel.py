@@ -26,9 +26,19 @@ def test_matches_lapack(members, error, tolerance):
         assert largest_error(case, 0.7) < tolerance
 
 
-@pytest.mark.parametrize(("members", "observations"), [(6, 3), (6, 50), (21, 8), (21, 50)])
-def test_deep_columns_match_lapack(members, observations):
-    assert largest_error(smooth_case(members, observations, columns=75, depth=101), 0.5) < 1e-9
+@pytest.mark.parametrize("members", [2, 6, 21, 40])
+@pytest.mark.parametrize("error", [0.5, 1e-3])
+def test_deep_columns_match_lapack(members, error):
+    for observations, depth in (3, 101), (14, 13), (29, 101), (50, 26), (130, 23):
+        case = smooth_case(members, observations, columns=19, depth=depth, error=error)
+        assert largest_error(case, 0.9) < 1e-12 / error
+
+
+@pytest.mark.parametrize("members", [5, 12])
+def test_very_accurate_observations_of_every_number(members):
+    """Fewer rows than columns, more, and so many that their triangle stands in."""
+    for observations in range(1, 2 * members + 3):
+        assert largest_error(smooth_case(members, observations, columns=9, error=1e-4), 2.0) < 1e-9
 
 
 @pytest.mark.parametrize("members", [12, 100])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from xdarn.core.fallback import vectorised
 
@@ -14,14 +15,14 @@ _FEW = 2000
 def _split(values: np.ndarray, mean: np.ndarray, anomalies: np.ndarray, variance: np.ndarray) -> None:
     with np.errstate(invalid="ignore", over="ignore"):
         # Summing differences from the first member makes the anomalies of equal members exactly zero.
-        mean[:] = values[0] + (values[1:] - values[0]).sum(axis=0) / len(values)
+        mean[:] = values[0] + np.subtract(values[1:], values[0], dtype=float).sum(axis=0) / len(values)
         mean[~np.isfinite(mean)] = np.nan
         anomalies[:] = np.where(np.isnan(mean), 0.0, values - mean)
         variance[:] = np.square(anomalies).sum(axis=0) / max(len(values) - 1, 1)
 
 
 def split(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The mean, anomalies and variance of float64 members, which lie along the first axis.
+    """The mean, anomalies and variance, in float64, of float32 or float64 members along the first axis.
 
     A cell that is not finite in every member has a NaN mean, and anomalies and variance of zero.
     """
@@ -34,6 +35,12 @@ def split(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     mean, anomalies, variance = np.empty(shape[1:]), np.empty(shape), np.empty(shape[1:])
     _split(values, mean, anomalies, variance)
     return mean, anomalies, variance
+
+
+def join(anomalies: np.ndarray, mean: np.ndarray, dtype: DTypeLike = float) -> np.ndarray:
+    """The members again, rounded once to the float type `dtype`. In float64 they overwrite `anomalies`."""
+    members = anomalies if anomalies.dtype == dtype else np.empty(anomalies.shape, dtype)
+    return np.add(anomalies, mean, out=members)
 
 
 def shift(values: np.ndarray, increment: np.ndarray) -> np.ndarray:

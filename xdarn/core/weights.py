@@ -27,7 +27,7 @@ def interpolated_letkf(
     anomalies: np.ndarray,
     near: Callable[[Points], tuple[Neighbours, np.ndarray, np.ndarray]],
 ) -> tuple[np.ndarray, np.ndarray]:
-    """As `letkf`, for the `wanted` of the columns at `points`. `anomalies` may be overwritten.
+    """As `letkf`, for the `wanted` of the columns at `points`.
 
     `near` gives the neighbours of any points, with the Y and d of their sources.
     """
@@ -36,18 +36,18 @@ def interpolated_letkf(
     live = anomalies[0].any(axis=0)
     live[~live] = anomalies[:, :, ~live].any(axis=(0, 1))
     if not (wanted := wanted & live).any():
-        return np.zeros((depth, columns)), anomalies
+        return np.zeros((depth, columns)), anomalies.copy()
     nodes, corners, shares = lattice.around(points)
     shares *= wanted
     needed = np.zeros(len(nodes), dtype=bool)
     needed[corners[shares > 0]] = True
     if columns > 8 and needed.sum() * members**2 > _LARGEST_TABLE:
-        increment = np.empty((depth, columns))
+        increment, new = np.empty((depth, columns)), np.empty(anomalies.shape)
         widest = np.ptp(np.nan_to_num(points.xyz), axis=0).argmax()
         for half in map(np.sort, np.array_split(points.xyz[:, widest].argsort(kind="stable"), 2)):
             part = points.take(half), wanted[half], anomalies.take(half, axis=2)
-            increment[:, half], anomalies[:, :, half] = interpolated_letkf(lattice, *part, near)
-        return increment, anomalies
+            increment[:, half], new[:, :, half] = interpolated_letkf(lattice, *part, near)
+        return increment, new
     table = _tabulate(*near(nodes.take(np.flatnonzero(needed))))
     return _apply(table, (np.cumsum(needed) - 1)[corners], shares, anomalies)
 

@@ -9,10 +9,9 @@ from scipy import sparse
 
 from xdarn.core.simd.lanes import LANES, compiled, flat, packs, plain, scratch
 from xdarn.core.simd.layout import LaneLayout
-from xdarn.core.simd.operations import lane_sum, pack
+from xdarn.core.simd.operations import lane_sum, pack, take
 from xdarn.core.simd.rows import tapered_dots
-from xdarn.core.simd.search import Search, Work, find_candidates, weigh
-from xdarn.core.simd.tree import FAN
+from xdarn.core.simd.search import Search, Work, columns_of, find_candidates, weigh
 
 # Entries of (taper o S S^T) H^T held at a time.
 _ENTRIES = 2**21
@@ -40,16 +39,14 @@ def _add_pairs(
     total: np.ndarray,
 ) -> None:
     """Each covariance is worked out once, and serves both of its points."""
-    width, order, count = S.shape[1], flat(search.columns.order), np.int64(0)
+    width = S.shape[1]
     for group in range(first, last):
-        if group == first or group % FAN == 0:
-            count = find_candidates(search, group // FAN, work)
+        count, points = find_candidates(search, group, work), columns_of(search, group)
         filled = min(LANES, search.columns.size - group * LANES)
+        for q in range(width):
+            packs(room)[q] = take(flat(S), points, width, q)
         for lane in range(LANES):
-            point = order[group * LANES + lane]
-            for q in range(width):
-                flat(room)[q * LANES + lane] = flat(S)[point * width + q]
-            flat(room)[width * LANES + lane] = flat(v)[point] if lane < filled else 0.0
+            flat(room)[width * LANES + lane] = flat(v)[points[lane]] if lane < filled else 0.0
         here, sums, start = packs(room)[width], pack(0.0), np.int64(0)
         for own in range(2):
             stop = start
@@ -65,7 +62,7 @@ def _add_pairs(
             start = stop
         packs(room)[width] = sums
         for lane in range(filled):
-            flat(total)[order[group * LANES + lane]] += flat(room)[width * LANES + lane]
+            flat(total)[points[lane]] += flat(room)[width * LANES + lane]
 
 
 def observed(layout: LaneLayout, S: np.ndarray, H: sparse.csr_array) -> sparse.csr_array:
@@ -136,14 +133,11 @@ def _fill_rows(
     starts, observation, weight = flat(readers[0]), flat(readers[1]), flat(readers[2])
     data, indices, indptr = flat(output[0]), flat(output[1]), flat(output[2])
     slot, back, sums = flat(slots), slots.shape[1], packs(room) + S.shape[1]
-    group, filled, count = first, 0, np.int64(0)
+    group, filled = first, 0
     while group < len(search.columns.order) // LANES and filled < _ENTRIES:
-        if group == first or group % FAN == 0:
-            count = find_candidates(search, group // FAN, work)
-        for lane in range(LANES):
-            row = flat(search.columns.order)[group * LANES + lane] * S.shape[1]
-            for q in range(S.shape[1]):
-                flat(room)[q * LANES + lane] = flat(S)[row + q]
+        count = find_candidates(search, group, work)
+        for q in range(S.shape[1]):
+            packs(room)[q] = take(flat(S), columns_of(search, group), S.shape[1], q)
         used, start = 0, np.int64(0)
         # In a triangle, earlier groups count in full and the group's own points by half.
         for own in range(2 if triangle else 1):

@@ -58,12 +58,25 @@ def ensemble_matrix(
 
 
 @inner
+def take_roots(work: Work, k: int) -> None:
+    """Replace the tapers in `work` by their square roots."""
+    for j in range(k):
+        packs(work.taper)[j] = sqrt(packs(work.taper)[j])
+
+
+@inner
+def weigh_innovations(work: Work, k: int, d: np.ndarray, weighted: Packs) -> None:
+    """The sources' innovations times the tapers, or roots, in `work`."""
+    for j in range(k):
+        weighted[j] = packs(work.taper)[j] * flat(d)[flat(work.sources)[j]]
+
+
+@inner
 def observation_matrix(work: Work, k: int, Y: np.ndarray, d: np.ndarray, G: Quads, gains: Packs) -> None:
     """G = Z Z^T and gain = e. The tapers in `work` are replaced by their square roots."""
-    index, root = flat(work.sources), packs(work.taper)
-    for a in range(k):
-        root[a] = sqrt(root[a])
-        gains[a] = root[a] * flat(d)[index[a]]
+    root = packs(work.taper)
+    take_roots(work, k)
+    weigh_innovations(work, k, d, gains)
     for a in range(k, k + 3):
         root[a] = 0.0
     for i in range((k + 3) // 4):

@@ -206,6 +206,12 @@ def packs_at(typing: Any, memory: Any, offset: Any) -> Any:
 
 
 @intrinsic
+def flat_at(typing: Any, memory: Any, offset: Any) -> Any:
+    """As `flat`, from number `offset` of an array."""
+    return _reinterpret(types.CPointer(memory.dtype), memory, types.intp)
+
+
+@intrinsic
 def quads(typing: Any, memory: Any) -> Any:
     """View memory as quads."""
     return _reinterpret(_View(QUAD), memory)

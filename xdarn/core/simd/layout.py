@@ -4,16 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
 from itertools import chain, islice
 
 import numpy as np
 
 from xdarn.core.simd.lanes import LANES, compiled, flat, packs, scratch
-from xdarn.core.simd.operations import EVERY_LANE, less, maximum
+from xdarn.core.simd.operations import EVERY_LANE, less, maximum, put
 from xdarn.core.simd.rows import sum_rows, summable
-from xdarn.core.simd.search import SERIES_ANGLE, Search, Work, find_candidates, weigh
-from xdarn.core.simd.tree import FAN, Points, build_tree, sort_points
+from xdarn.core.simd.search import SERIES_ANGLE, Search, Work, columns_of, find_candidates, reach, weigh
+from xdarn.core.simd.tree import Points, build_tree, sort_points
 
 # Twice, and a hair more: a point at exactly the radius must get a taper of exactly 0 despite round-off.
 _TWO = 2.0 + 2e-15
@@ -49,25 +48,12 @@ class LaneLayout:
         """How many groups the columns that lie somewhere fill."""
         return len(self.search.columns.order) // LANES
 
-    @cached_property
-    def places(self) -> tuple[np.ndarray, np.ndarray]:
-        """The column at each place, and the place of each column.
-
-        The tree's order comes first, then the columns that lie nowhere. An odd number of packs is filled,
-        since rows a power of two apart would compete for the same lines of the cache.
-        """
-        tree, places = self.search.columns, np.full(self.shape[0], -1, dtype=np.int64)
-        places[tree.order[: tree.size]] = np.arange(tree.size)
-        places[places < 0] = np.arange(tree.size, len(places))
-        order = np.zeros((-(-len(places) // LANES) | 1) * LANES, dtype=np.int64)
-        order[places] = np.arange(len(places))
-        return order, places
-
     def work(self) -> Work:
         """Fresh room for one pass over the columns. Only the part that is used takes up memory."""
         sources = len(self.search.sources.order) + LANES
         groups = np.empty(2 * max(self.groups, sources // LANES), dtype=np.int64)
-        return Work(groups, np.empty(sources, np.int64), np.empty(sources, np.int64), scratch(sources))
+        candidates, near = np.empty((2, sources), dtype=np.int64)
+        return Work(np.array([-1, 0], dtype=np.int64), groups, candidates, near, scratch(sources))
 
 
 def closeness(layout: LaneLayout, enough: float = np.inf) -> np.ndarray:
@@ -119,25 +105,18 @@ def _halvings(radius: float | np.ndarray, sphere: float) -> int:
 
 @compiled
 def _sums(search: Search, work: Work, F: np.ndarray, room: np.ndarray, sums: np.ndarray) -> None:
-    width, count = sums.shape[1], np.int64(0)
     for group in range(len(search.columns.order) // LANES):
-        if group % FAN == 0:
-            count = find_candidates(search, group // FAN, work)
-        sum_rows(F, work, weigh(search, group, np.int64(0), count, work), packs(work.taper), packs(room))
-        for lane in range(LANES):
-            row = flat(search.columns.order)[group * LANES + lane] * width
-            for q in range(width):
-                flat(sums)[row + q] = flat(room)[q * LANES + lane]
+        sum_rows(F, work, reach(search, group, work), packs(work.taper), packs(room))
+        for q in range(sums.shape[1]):
+            put(flat(sums), columns_of(search, group), sums.shape[1], q, packs(room)[q])
 
 
 @compiled
 def _largest_tapers(search: Search, work: Work, enough: float, ordered: np.ndarray) -> None:
     """Each column's largest taper, in tree order. A group stops once all its columns exceed `enough`."""
-    largest, count = packs(ordered), np.int64(0)
+    largest = packs(ordered)
     for group in range(len(ordered) // LANES):
-        if group % FAN == 0:
-            count = find_candidates(search, group // FAN, work)
-        start = np.int64(0)
+        start, count = np.int64(0), find_candidates(search, group, work)
         while start < count and less(enough, largest[group]) != EVERY_LANE:
             for j in range(weigh(search, group, start, min(start + 16, count), work)):
                 largest[group] = maximum(packs(work.taper)[j], largest[group])
@@ -146,4 +125,4 @@ def _largest_tapers(search: Search, work: Work, enough: float, ordered: np.ndarr
 
 @compiled
 def _weigh_group(search: Search, group: int, work: Work) -> int:
-    return weigh(search, group, np.int64(0), find_candidates(search, group // FAN, work), work)
+    return reach(search, group, work)

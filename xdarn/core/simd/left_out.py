@@ -10,12 +10,13 @@ from __future__ import annotations
 import numpy as np
 
 from xdarn.core.simd.gram import BATCH, ensemble_matrix, observation_matrix
+from xdarn.core.simd.group import gather
 from xdarn.core.simd.lanes import LANES, Packs, Quads, compiled, flat, inner, packs, plain, quads, scratch
 from xdarn.core.simd.layout import LaneLayout
-from xdarn.core.simd.operations import absolute, if_less, pack, quad, sqrt
+from xdarn.core.simd.operations import absolute, if_less, pack, put, quad, sqrt, take
 from xdarn.core.simd.rows import padded, sum_rows
-from xdarn.core.simd.search import Search, Work, find_candidates, weigh
-from xdarn.core.simd.tree import FAN
+from xdarn.core.simd.search import Search, Work, columns_of, reach
+from xdarn.core.simd.tridiagonal import row_of
 
 # Past this trace of G, forming it would cost the variance more than about 1e-8 of itself.
 _LARGEST_TRACE = 1e8
@@ -53,17 +54,13 @@ def _solve(
     side, index, taper = 2 * members + 8, flat(work.sources), packs(work.taper)
     gain, inverse = packs(memory), packs(memory) + side
     x, z, spare = quads(gain + 2 * side), quads(gain + 6 * side), quads(gain + 10 * side)
-    G, count, zero = spare + (BATCH + 4), np.int64(0), quad(0.0, 0.0, 0.0, 0.0)
+    G, zero = spare + (BATCH + 4), quad(0.0, 0.0, 0.0, 0.0)
     variance = len(results) > depth + 1
     for group in range(len(search.columns.order) // LANES):
-        if group % FAN == 0:
-            count = find_candidates(search, group // FAN, work)
-        k, at = weigh(search, group, np.int64(0), count, work), group * LANES
-        order = flat(search.columns.order)
-        for lane in range(LANES):
-            flat(gain)[lane] = flat(labels[0])[order[at + lane]]
+        k, own = reach(search, group, work), columns_of(search, group)
+        label = take(flat(labels[0]), own, 1, 0)
         for j in range(k):
-            taper[j] = if_less(0.0, absolute(gain[0] - flat(labels[1])[index[j]]), taper[j], 0.0)
+            taper[j] = if_less(0.0, absolute(label - flat(labels[1])[index[j]]), taper[j], 0.0)
         few = 2 * k <= 3 * members
         size, trace = k if few else members, pack(0.0)
         if not few:
@@ -71,7 +68,7 @@ def _solve(
         elif k:
             observation_matrix(work, k, Y, d, G, gain)
         for a in range(size):
-            trace += _row(G, a)[4 * a]
+            trace += row_of(G, a)[4 * a]
         _cholesky(G, size, inverse)
         for a in range(size):
             z[a] = gain[a]
@@ -85,12 +82,7 @@ def _solve(
                 taper[j] *= gain[j]
             sum_rows(Y, work, k, taper, gain)
         for first in range(0, depth, 4):
-            for a in range(members):
-                x[a] = 0.0
-                for value in range(min(4, depth - first)):
-                    row = (a * depth + first + value) * columns
-                    for lane in range(LANES):
-                        flat(x + a)[value * LANES + lane] = flat(anomalies)[row + order[at + lane]]
+            gather(anomalies, search.columns.order, group, first, x)
             prior = moved = squared = zero
             for a in range(members):
                 prior += x[a] * x[a]
@@ -108,20 +100,10 @@ def _solve(
             x[0] = moved / np.sqrt(members - 1.0)
             x[1] = (prior - squared if few else squared) / (members - 1.0)
             for value in range(min(4, depth - first)):
-                for lane in range(LANES):
-                    place = (first + value) * columns + order[at + lane]
-                    flat(results)[place] = flat(x)[value * LANES + lane]
-                    if variance:
-                        flat(results)[depth * columns + place] = flat(x + 1)[value * LANES + lane]
-        gain[0] = trace / _LARGEST_TRACE
-        for lane in range(LANES):
-            flat(results)[(len(results) - 1) * columns + order[at + lane]] = flat(gain)[lane]
-
-
-@inner
-def _row(G: Quads, a: int) -> Packs:
-    """Row a of the matrix, as every fourth pack."""
-    return packs(G + 2 * (a // 4) * (a // 4 + 1)) + a % 4
+                put(flat(results), own, 1, (first + value) * columns, packs(x)[value])
+                if variance:
+                    put(flat(results), own, 1, (depth + first + value) * columns, packs(x + 1)[value])
+        put(flat(results), own, 1, (len(results) - 1) * columns, trace / _LARGEST_TRACE)
 
 
 @inner
@@ -130,7 +112,7 @@ def _cholesky(G: Quads, size: int, inverse: Packs) -> None:
     for i in range((size + 3) // 4):
         strip = G + 2 * i * (i + 1)
         for b in range(min(4 * i + 4, size)):
-            row, rest = _row(G, b), strip[b]
+            row, rest = row_of(G, b), strip[b]
             for c in range(b):
                 rest -= strip[c] * row[4 * c]
             if b >= 4 * i:
@@ -143,7 +125,7 @@ def _cholesky(G: Quads, size: int, inverse: Packs) -> None:
 def _substitute(L: Quads, size: int, inverse: Packs, x: Quads) -> None:
     """x becomes L^-1 x."""
     for b in range(size):
-        row, rest = _row(L, b), x[b]
+        row, rest = row_of(L, b), x[b]
         for c in range(b):
             rest -= x[c] * row[4 * c]
         x[b] = rest * inverse[b]
@@ -153,7 +135,7 @@ def _substitute(L: Quads, size: int, inverse: Packs, x: Quads) -> None:
 def _substitute_back(L: Quads, size: int, inverse: Packs, x: Packs) -> None:
     """x becomes L^-T x."""
     for b in range(size - 1, -1, -1):
-        row = _row(L, b)
+        row = row_of(L, b)
         x[b] = solved = x[b] * inverse[b]
         for c in range(b):
             x[c] -= solved * row[4 * c]

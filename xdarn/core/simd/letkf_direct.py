@@ -15,9 +15,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xdarn.core.simd.bidiagonal import bidiagonalise, factorise_square, triangularise
-from xdarn.core.simd.gram import BATCH, ensemble_matrix, observation_matrix
-from xdarn.core.simd.group import Fields, from_fields, gather, live_lanes, reached_lanes, scatter, to_fields
+from xdarn.core.simd.bidiagonal import bidiagonalise, factorise_square, load, most_rows, solve_damped
+from xdarn.core.simd.explicit import form_function, multiply, reflect_both_sides
+from xdarn.core.simd.gram import BATCH, ensemble_matrix, observation_matrix, take_roots, weigh_innovations
+from xdarn.core.simd.group import Fields, gather, open_group, scatter, to_fields
 from xdarn.core.simd.lanes import (
     LANES,
     Pack,
@@ -25,6 +26,7 @@ from xdarn.core.simd.lanes import (
     Quads,
     compiled,
     flat,
+    flat_at,
     inner,
     packs,
     plain,
@@ -33,10 +35,9 @@ from xdarn.core.simd.lanes import (
 )
 from xdarn.core.simd.layout import LaneLayout
 from xdarn.core.simd.letkf_lanczos import solve_by_lanczos
-from xdarn.core.simd.operations import if_less, less, pack, quad
+from xdarn.core.simd.operations import if_less, less, pack, put, quad
 from xdarn.core.simd.rows import padded
-from xdarn.core.simd.search import Search, Work, find_candidates, weigh
-from xdarn.core.simd.tree import FAN
+from xdarn.core.simd.search import Search, Work
 from xdarn.core.simd.tridiagonal import (
     INVERSE,
     LARGEST_EIGENVALUE,
@@ -55,7 +56,7 @@ from xdarn.core.simd.tridiagonal import (
 
 
 class _Room(NamedTuple):
-    """A group's matrix and its factors, four values on their way through them, and a whole transform."""
+    """A group's matrix and its factors, and four values on their way through them."""
 
     G: Quads
     V: Packs
@@ -66,11 +67,13 @@ class _Room(NamedTuple):
     x: Quads
     z: Quads
     spare: Quads
-    transform: Quads
 
 
 class _Task(NamedTuple):
-    """What all groups share. `squares` holds y . y for each row of Y. `table` is empty, or to be filled."""
+    """What all groups share. `squares` holds y . y for each row of Y. `table` is empty, or to be filled.
+
+    Up to `few` observations, a group works with Z Z^T.
+    """
 
     Y: np.ndarray
     d: np.ndarray
@@ -78,14 +81,14 @@ class _Task(NamedTuple):
     poles: np.ndarray
     fields: Fields
     table: np.ndarray
+    few: int
 
 
 def solve(layout: LaneLayout, anomalies: np.ndarray, Y: np.ndarray, d: np.ndarray) -> tuple[np.ndarray, ...]:
     """The increment, the new anomalies, and which columns are too ill conditioned and were left alone."""
     fields, Y, d = to_fields(layout, anomalies), padded(Y, LANES), plain(d)
     solve_by_lanczos(layout, Y, d, fields)
-    pending = _run(layout, Y, d, fields, np.empty((0, 0, 0, 4)))
-    return *from_fields(layout, fields), pending
+    return fields.increment, fields.values, _run(layout, Y, d, fields, np.empty((0, 0, 0, 4)))
 
 
 def tabulate(layout: LaneLayout, Y: np.ndarray, d: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -97,51 +100,54 @@ def tabulate(layout: LaneLayout, Y: np.ndarray, d: np.ndarray) -> tuple[np.ndarr
 
 
 def _run(layout: LaneLayout, Y: np.ndarray, d: np.ndarray, fields: Fields, table: np.ndarray) -> np.ndarray:
-    members, depth = len(fields.values) - 1, fields.values.shape[1]
-    size, deep = members if 4 * len(d) > 3 * members else len(d), 4 * depth > 5 * members + 16
-    ends, task = (
-        _ends(members, size, deep),
-        _Task(Y, d, np.vecdot(Y, Y), pole_table(), fields, table),
-    )
+    members, depth, columns = fields.values.shape
+    # Z Z^T is the sooner reduced, but costs each value two products with Y.
+    few = members // 2 if depth > 2 * members else 3 * members // 4
+    task = _Task(Y, d, np.vecdot(Y, Y), pole_table(), fields, table, few)
+    ends = _ends(members, members if len(d) > few else len(d))
     # The second kernel is compiled only if the first leaves it something.
     for kernel in _solve, _solve_sharp:
         if np.count_nonzero(fields.pending):
             kernel(layout.search, layout.work(), task, scratch(ends[-1]), ends)
-    return fields.pending[layout.places[1]] > 0
+    pending = np.zeros(columns, dtype=bool)
+    pending[fields.order] = fields.pending
+    return pending
 
 
 @cache
-def _ends(members: int, size: int, deep: bool) -> tuple[int, ...]:
-    """Where each part of `_Room` ends, in packs, for up to `size` rows. A transform is kept if `deep`."""
+def _ends(members: int, size: int) -> tuple[int, ...]:
+    """Where each part of `_Room` ends, in packs, for up to `size` rows."""
     side, layers = size // 4 * 4 + 4, members + 4
     triangle, spare = side * (side + 4) // 2, 4 * max(3 * layers, BATCH + 4)
-    lengths = side * side + 4, triangle, side, side, side, 2 * POLES * side, 4 * layers, 4 * side, spare
-    return tuple(accumulate((*lengths, layers * layers if deep else 0)))
+    lengths = (
+        most_rows(side) * side,
+        triangle,
+        side,
+        side,
+        side,
+        2 * POLES * side,
+        4 * layers,
+        4 * side,
+        spare,
+    )
+    return tuple(accumulate(lengths))
 
 
 @inner
 def _divide(memory: Packs, ends: tuple[int, ...]) -> _Room:
     V, diagonal, off, gain = memory + ends[0], memory + ends[1], memory + ends[2], memory + ends[3]
     factors, x, z = quads(memory + ends[4]), quads(memory + ends[5]), quads(memory + ends[6])
-    spare, transform = quads(memory + ends[7]), quads(memory + ends[8])
-    return _Room(quads(memory), V, diagonal, off, gain, factors, x, z, spare, transform)
+    return _Room(quads(memory), V, diagonal, off, gain, factors, x, z, quads(memory + ends[7]))
 
 
 @compiled
 def _solve(search: Search, work: Work, task: _Task, memory: np.ndarray, ends: tuple[int, ...]) -> None:
     """Settle the groups that are well conditioned, by forming G."""
-    fields, room, count = task.fields, _divide(packs(memory), ends), np.int64(0)
-    members = len(fields.values) - 1
+    room, members = _divide(packs(memory), ends), len(task.fields.values)
     for group in range(len(search.columns.order) // LANES):
-        if group % FAN == 0:
-            count = find_candidates(search, group // FAN, work)
-        if not less(0.0, live_lanes(fields, group)):
+        k, lanes, size, trace = _open(search, work, task, group)
+        if not k or less(if_less(trace, LARGEST_EIGENVALUE, lanes, 0.0), lanes):
             continue
-        k = weigh(search, group, np.int64(0), count, work)
-        lanes, trace = reached_lanes(fields, group, work, k), _trace(work, k, task.squares)
-        if not less(0.0, lanes) or less(if_less(trace, LARGEST_EIGENVALUE, lanes, 0.0), lanes):
-            continue
-        size = k if 4 * k <= 3 * members else members
         if size < members:
             observation_matrix(work, k, task.Y, task.d, room.G, room.gain)
         else:
@@ -150,145 +156,119 @@ def _solve(search: Search, work: Work, task: _Task, memory: np.ndarray, ends: tu
         bound = eigenvalue_bound(room.diagonal, room.off, size)
         entry = pole_entry(if_less(bound, trace, bound, trace), lanes)
         factorise(room.diagonal, room.off, size, entry, task.poles, room.factors)
-        _settle(search, work, task, room, ends[9] > ends[8], group, lanes, size, entry, np.bool_(False))
+        _settle(work, task, room, group, lanes, size, entry, np.bool_(False))
 
 
 @compiled
 def _solve_sharp(search: Search, work: Work, task: _Task, memory: np.ndarray, ends: tuple[int, ...]) -> None:
     """Settle the others without forming G, as far as the pole table reaches."""
-    fields, room, count = task.fields, _divide(packs(memory), ends), np.int64(0)
-    members = len(fields.values) - 1
+    room, members = _divide(packs(memory), ends), len(task.fields.values)
     for group in range(len(search.columns.order) // LANES):
-        if group % FAN == 0:
-            count = find_candidates(search, group // FAN, work)
-        if not less(0.0, packs(fields.pending)[group]):
-            continue
-        k = weigh(search, group, np.int64(0), count, work)
-        trace = _trace(work, k, task.squares)
-        lanes = if_less(trace, 2.0**OCTAVES - 1, packs(fields.pending)[group], 0.0)
+        k, lanes, size, trace = _open(search, work, task, group)
+        lanes = if_less(trace, 2.0**OCTAVES - 1, lanes, 0.0)
         if not less(0.0, lanes):
             continue
-        size, entry = k if 4 * k <= 3 * members else members, pole_entry(trace, lanes)
-        triangularise(work, k, task.Y, task.d, members, size, room.G, room.gain, room.spare)
-        bidiagonalise(room.G, size, room.V, room.diagonal, room.off, packs(room.spare))
+        take_roots(work, k)
+        rows, entry = (
+            load(work, k, task.Y, task.d, members, size, room.G, room.spare),
+            pole_entry(trace, lanes),
+        )
+        bidiagonalise(room.G, rows, size, room.V, room.diagonal, room.off, room.gain, packs(room.spare))
+        if size < members:
+            weigh_innovations(work, k, task.d, room.gain)
+        else:
+            solve_damped(room.diagonal, room.off, size, room.gain, packs(room.spare))
         factorise_square(room.diagonal, room.off, size, entry, task.poles, room.factors)
-        _settle(search, work, task, room, ends[9] > ends[8], group, lanes, size, entry, size == members)
+        _settle(work, task, room, group, lanes, size, entry, size == members)
 
 
 @inner
-def _trace(work: Work, k: int, squares: np.ndarray) -> Pack:
-    """The trace of G, which bounds its eigenvalues."""
-    trace = pack(0.0)
+def _open(search: Search, work: Work, task: _Task, group: int) -> tuple[int, Pack, int, Pack]:
+    """As `open_group`, with the size of the group's matrix and its trace, which bounds its eigenvalues."""
+    (k, lanes), trace = open_group(search, work, task.fields, group), pack(0.0)
     for j in range(k):
-        trace += packs(work.taper)[j] * flat(squares)[flat(work.sources)[j]]
-    return trace
+        trace += packs(work.taper)[j] * flat(task.squares)[flat(work.sources)[j]]
+    return k, lanes, k if k <= task.few else len(task.fields.values), trace
 
 
 @inner
 def _settle(
-    search: Search,
-    work: Work,
-    task: _Task,
-    room: _Room,
-    deep: bool,
-    group: int,
-    lanes: Pack,
-    size: int,
-    entry: int,
-    solved: bool,
+    work: Work, task: _Task, room: _Room, group: int, lanes: Pack, size: int, entry: int, solved: bool
 ) -> None:
-    """Update the `lanes` of a group from its factors, or write their weights to the table."""
-    fields, members, listed = task.fields, len(task.fields.values) - 1, len(task.table) > 0
-    # Deep columns are quicker through their whole transform, which is the update of the identity.
-    whole = listed or (deep and 6 * size > members)
-    values = members if whole else fields.values.shape[1]
-    for first in range(-4 if whole else -1, values, 4):
-        if whole:
+    """Update the `lanes` of a group from its factors, or write their weights to the table.
+
+    If the gain is `solved`, it already holds Q^T (I + G)^-1 Z^T e.
+    """
+    fields, x, gain, listed = task.fields, room.x, room.gain, len(task.table) > 0
+    members, y, index, root = len(fields.values), flat(task.Y), flat(work.sources), packs(work.taper)
+    # A table holds the update of the identity.
+    few, values = size < members, members if listed else fields.values.shape[1]
+    z, function = room.z if few else x, 4 * entry + (ROOT_OBSERVED if few else ROOT)
+    explicit = 2 * values > size + 4
+    if explicit:
+        for a in range(size):
+            z[a] = 0.0
+        _reflect_in(task, room, z, size, entry, solved, np.bool_(True))
+        reflect(room.V, size, np.bool_(False), z)
+        for a in range(size):
+            gain[a] = packs(z)[4 * a]
+        form_function(room.factors, size, task.poles, function, room.G)
+        reflect_both_sides(room.V, size, room.G, packs(room.spare))
+    for first in range(0 if explicit else -1, values, 4):
+        if listed:
             for a in range(members):
-                room.x[a] = quad(a == first, a == first + 1, a == first + 2, a == first + 3)
+                x[a] = quad(a == first, a == first + 1, a == first + 2, a == first + 3)
         else:
-            gather(fields, group, first, room.x)
-        _update(room, work, task.Y, members, size, task.poles, entry, solved, first, values)
-        if not whole:
-            scatter(fields, group, lanes, first, room.x)
-        elif first >= 0 and listed:
-            room.x[members] /= np.sqrt(members - 1.0)
-            for a in range(first, min(first + 4, members)):
-                packs(room.x + a)[a - first] -= 1.0
-            for lane in range(LANES):
-                strip = flat(search.columns.order)[group * LANES + lane] * task.table.shape[1] + first // 4
-                for a in range(4 * members + 4 if less(0.0, lanes) >> lane & 1 else 0):
-                    flat(task.table)[strip * (4 * members + 4) + a] = flat(room.x)[a * LANES + lane]
-        elif first >= 0:
-            for a in range(members + 1):
-                room.transform[first // 4 * (members + 1) + a] = room.x[a]
-    if whole and not listed:
-        _apply_transform(room, fields, group, lanes)
+            gather(fields.values, fields.order, group, first, x)
+        for j in range(size if few else 0):
+            total = quad(0.0, 0.0, 0.0, 0.0)
+            for a in range(members):
+                total += x[a] * y[index[j] * task.Y.shape[1] + a]
+            z[j] = total * root[j]
+        if not explicit:
+            _reflect_in(task, room, z, size, entry, solved, first < 0)
+        moved = quad(0.0, 0.0, 0.0, 0.0)
+        for a in range(size):
+            moved += gain[a] * z[a]
+        if explicit:
+            multiply(room.G, size, z, room.spare)
+        else:
+            for value in range(max(first, 0), min(first + 4, values)):
+                apply_function(
+                    room.factors, size, task.poles, function, packs(z) + (value - first), room.spare
+                )
+            reflect(room.V, size, np.bool_(False), z)
+        for j in range(size if few else 0):
+            weighted, at = z[j] * root[j], index[j] * task.Y.shape[1]
+            for a in range(members):
+                x[a] -= weighted * y[at + a]
+        x[members] = moved
+        if listed:
+            _write_weights(task, group, lanes, first, x)
+        else:
+            scatter(fields, group, lanes, first, x)
     packs(fields.pending)[group] -= lanes
 
 
 @inner
-def _update(
-    room: _Room,
-    work: Work,
-    Y: np.ndarray,
-    members: int,
-    size: int,
-    poles: np.ndarray,
-    entry: int,
-    solved: bool,
-    first: int,
-    stop: int,
-) -> None:
-    """Update the four values from `first` in `room.x`, and put the move of their mean after the last member.
-
-    Only values from 0 to `stop` exist. When `first` is negative, the gain travels in the first place;
-    if it is `solved`, it already holds the inverse of I + G.
-    """
-    x, gain, few = room.x, room.gain, size < members
-    z, y, index, root = room.z if few else x, flat(Y), flat(work.sources), packs(work.taper)
-    for j in range(size if few else 0):
-        total = quad(0.0, 0.0, 0.0, 0.0)
-        for a in range(members):
-            total += x[a] * y[index[j] * Y.shape[1] + a]
-        z[j] = total * root[j]
-    for a in range(size if first < 0 else 0):
-        packs(z)[4 * a] = gain[a]
+def _reflect_in(task: _Task, room: _Room, z: Quads, size: int, entry: int, solved: bool, gain: bool) -> None:
+    """z becomes Q^T z. With `gain`, that travels in the first place, and is solved there."""
+    for a in range(size if gain else 0):
+        packs(z)[4 * a] = room.gain[a]
     reflect(room.V, size, np.bool_(True), z)
-    if first < 0 and not solved:
-        apply_function(room.factors, size, poles, 4 * entry + INVERSE, packs(z), room.spare)
-    for a in range(size if first < 0 else 0):
-        gain[a] = packs(z)[4 * a]
-    moved = quad(0.0, 0.0, 0.0, 0.0)
-    for a in range(size):
-        moved += gain[a] * z[a]
-    x[members], row = moved, 4 * entry + (ROOT_OBSERVED if few else ROOT)
-    for value in range(max(first, 0), min(first + 4, stop)):
-        apply_function(room.factors, size, poles, row, packs(z) + (value - first), room.spare)
-    reflect(room.V, size, np.bool_(False), z)
-    for j in range(size if few else 0):
-        weighted, at = z[j] * root[j], index[j] * Y.shape[1]
-        for a in range(members):
-            x[a] -= weighted * y[at + a]
+    if gain and not solved:
+        apply_function(room.factors, size, task.poles, 4 * entry + INVERSE, packs(z), room.spare)
+    for a in range(size if gain else 0):
+        packs(z)[4 * a] = room.gain[a] = room.gain[a] if solved else packs(z)[4 * a]
 
 
 @inner
-def _apply_transform(room: _Room, fields: Fields, group: int, lanes: Pack) -> None:
-    """Multiply every value by the symmetric transform, four values by four members at a time."""
-    members, x, new, zero = len(fields.values) - 1, room.x, room.spare, quad(0.0, 0.0, 0.0, 0.0)
-    for first in range(0, fields.values.shape[1], 4):
-        gather(fields, group, first, x)
-        moved = zero
-        for i in range((members + 3) // 4):
-            strip = packs(room.transform + i * (members + 1))
-            t0 = t1 = t2 = t3 = zero
-            for b in range(members):
-                t0 += strip[4 * b] * x[b]
-                t1 += strip[4 * b + 1] * x[b]
-                t2 += strip[4 * b + 2] * x[b]
-                t3 += strip[4 * b + 3] * x[b]
-            new[4 * i], new[4 * i + 1], new[4 * i + 2], new[4 * i + 3] = t0, t1, t2, t3
-            for a in range(4 * i, min(4 * i + 4, members)):
-                moved += strip[4 * members + a - 4 * i] * x[a]
-        new[members] = moved
-        scatter(fields, group, lanes, first, new)
+def _write_weights(task: _Task, group: int, lanes: Pack, first: int, x: Quads) -> None:
+    """As `scatter`, for the update of four columns of the identity."""
+    _, strips, rows, _ = task.table.shape
+    x[rows - 1] /= np.sqrt(rows - 2.0)
+    for z in range(max(first, 0), min(first + 4, rows - 1)):
+        packs(x + z)[z - first] -= 1.0
+        for a in range(rows):
+            weight, at = if_less(0.0, lanes, packs(x + a)[z - first], 0.0), (z // 4 * rows + a) * 4 + z % 4
+            put(flat(task.table), flat_at(task.fields.order, group * LANES), strips * rows * 4, at, weight)

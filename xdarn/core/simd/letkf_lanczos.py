@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xdarn.core.simd.gram import ensemble_matrix, row_products
-from xdarn.core.simd.group import Fields, gather, live_lanes, reached_lanes, scatter
+from xdarn.core.simd.gram import ensemble_matrix, row_products, take_roots, weigh_innovations
+from xdarn.core.simd.group import Fields, gather, open_group, scatter
 from xdarn.core.simd.lanes import (
     LANES,
     Pack,
@@ -32,8 +32,7 @@ from xdarn.core.simd.lanes import (
 from xdarn.core.simd.layout import LaneLayout
 from xdarn.core.simd.operations import absolute, add_products, if_less, less, maximum, pack, quad, sqrt
 from xdarn.core.simd.rows import sum_rows, tapered_dots
-from xdarn.core.simd.search import Search, Work, find_candidates, weigh
-from xdarn.core.simd.tree import FAN
+from xdarn.core.simd.search import Search, Work
 from xdarn.core.simd.tridiagonal import (
     INVERSE,
     LARGEST_EIGENVALUE,
@@ -72,7 +71,7 @@ class _LanczosRoom(NamedTuple):
 
 def solve_by_lanczos(layout: LaneLayout, Y: np.ndarray, d: np.ndarray, fields: Fields) -> None:
     """Settle the columns for which the iteration is the quicker way. Y's rows are padded to whole packs."""
-    members, depth = len(fields.values) - 1, fields.values.shape[1]
+    members, depth, _ = fields.values.shape
     if 0 < depth <= 4 and min(members, 2 * len(d)) >= _MEMBERS_PER_VALUE * depth:
         longest, matrix = 2 * Y.shape[1], (Y.shape[1] + 8) ** 2
         memory = scratch((_MOST_STEPS + 1) * (2 * POLES + 14 + longest) + longest + len(d) + 8 + matrix)
@@ -91,7 +90,7 @@ def _solve(
     memory: np.ndarray,
     values: np.ndarray,
 ) -> None:
-    members, depth, x = len(fields.values) - 1, fields.values.shape[1], quads(values)
+    (members, depth, _), x = fields.values.shape, quads(values)
     at, side = packs(memory), _MOST_STEPS + 1
     spare = at + (2 + 2 * POLES) * side
     gain = spare + (12 + 2 * Y.shape[1]) * side
@@ -99,15 +98,10 @@ def _solve(
     factors, coefficients, basis = quads(at + 2 * side), spare + 8 * side, spare + 12 * side
     products = flat(weights + (len(d) + 8))
     room = _LanczosRoom(at, at + side, factors, quads(spare), coefficients, basis, gain, weights, products)
-    count, credit = np.int64(0), 8
+    credit = 8
     for group in range(len(search.columns.order) // LANES):
-        if group % FAN == 0:
-            count = find_candidates(search, group // FAN, work)
-        if not less(0.0, live_lanes(fields, group)):
-            continue
-        k = weigh(search, group, np.int64(0), count, work)
-        reached = lanes = reached_lanes(fields, group, work, k)
-        way, limit = _plan(k, members, depth)
+        k, reached = open_group(search, work, fields, group)
+        lanes, (way, limit) = reached, _plan(k, members, depth)
         if limit < _FEWEST_STEPS:
             continue
         if way == _BY_PRODUCTS:
@@ -115,10 +109,9 @@ def _solve(
         elif way == _BY_G:
             ensemble_matrix(work, k, Y, d, members, quads(room.products), room.gain, room.spare)
         else:
-            for j in range(k):
-                room.weights[j] = packs(work.taper)[j] * flat(d)[flat(work.sources)[j]]
+            weigh_innovations(work, k, d, room.weights)
             sum_rows(Y, work, k, room.weights, room.gain)
-        gather(fields, group, np.int64(0), x)
+        gather(fields.values, fields.order, group, np.int64(0), x)
         for z in range(depth):
             lanes = _update(room, work, k, way, Y, members, poles, limit, lanes, packs(x) + z)
         scatter(fields, group, lanes, np.int64(0), x)
@@ -144,19 +137,17 @@ def _plan(k: int, n: int, depth: int) -> tuple[np.integer, int]:
 @inner
 def _observation_space(room: _LanczosRoom, work: Work, k: int, Y: np.ndarray, d: np.ndarray) -> None:
     """Replace the tapers by their roots, make the gain e, and store Y Y^T in strips of eight columns."""
-    root, products = packs(work.taper), room.products
-    for j in range(k):
-        root[j] = sqrt(root[j])
-        room.gain[j] = root[j] * flat(d)[flat(work.sources)[j]]
+    products = room.products
+    take_roots(work, k)
+    weigh_innovations(work, k, d, room.gain)
     for at in range(k // 8 * 8 * k, (k + 7) // 8 * 8 * k):
         products[at] = 0.0
     for first in range(0, k, 4):
         for b in range(min(first + 4, k)):
             four = row_products(work, k, Y, first, b)
             for a in range(first, min(first + 4, k)):
-                products[(a // 8 * k + b) * 8 + a % 8] = products[(b // 8 * k + a) * 8 + b % 8] = four[
-                    a - first
-                ]
+                product = four[a - first]
+                products[(a // 8 * k + b) * 8 + a % 8] = products[(b // 8 * k + a) * 8 + b % 8] = product
 
 
 @inner

@@ -22,7 +22,7 @@ def split(values: np.ndarray, mean: np.ndarray, anomalies: np.ndarray, variance:
         for k in range(1, n):
             member = values[k].ravel()[cells]
             for i in range(len(first)):
-                centre[i] += member[i] - first[i]
+                centre[i] += np.float64(member[i]) - first[i]
         for i in range(len(first)):
             value = first[i] + centre[i] / n
             centre[i] = value if np.isfinite(value) else np.nan

@@ -41,6 +41,37 @@ def quad(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     return lanewise(QUAD, (a, b, c, d), emit)
 
 
+def _addresses(builder: Any, memory: Any, index: Any, stride: Any, offset: Any) -> list[Any]:
+    start = builder.gep(memory, [offset])
+    places = (builder.load(builder.gep(index, [INT(lane)])) for lane in range(LANES))
+    return [builder.gep(start, [builder.mul(place, stride)]) for place in places]
+
+
+@intrinsic
+def take(typing: Any, memory: Any, index: Any, stride: Any, offset: Any) -> Any:
+    """The pack of memory[index[lane] * stride + offset]. `memory` and `index` are `flat`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        taken = ir.Constant(context.get_value_type(PACK), None)
+        for lane, address in enumerate(_addresses(builder, *values)):
+            taken = builder.insert_element(taken, builder.load(address), INT(lane))
+        return taken
+
+    return PACK(memory, index, types.intp, types.intp), generate
+
+
+@intrinsic
+def put(typing: Any, memory: Any, index: Any, stride: Any, offset: Any, value: Any) -> Any:
+    """Store a pack where `take` would find it."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        for lane, address in enumerate(_addresses(builder, *values[:-1])):
+            builder.store(builder.extract_element(values[-1], INT(lane)), address)
+        return context.get_dummy_value()
+
+    return types.none(memory, index, types.intp, types.intp, PACK), generate
+
+
 @intrinsic
 def add_products(typing: Any, total: Any, a: Any, b: Any) -> Any:
     """The pack `total` plus the four products of the packs of quads a and b."""

@@ -1,13 +1,8 @@
 """The compiled steps from a group of columns to its sources and their tapers.
 
-Every local kernel has the same outer loop::
-
-    for group in range(groups):
-        if group % FAN == 0:
-            count = find_candidates(search, group // FAN, work)
-        k = weigh(search, group, 0, count, work)
-
-Nothing is kept for a pair of column and source, so memory does not grow with the radius.
+A kernel visits the groups in order and calls `reach` for those it has work in. The groups of a tile share one
+walk down the sources' tree. Nothing is kept for a pair of column and source, so memory does not grow with the
+radius.
 """
 
 from __future__ import annotations
@@ -16,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xdarn.core.simd.lanes import LANES, Pack, flat, inner, packs, packs_at
+from xdarn.core.simd.lanes import LANES, Pack, Pointer, flat, flat_at, inner, packs, packs_at
 from xdarn.core.simd.operations import absolute, if_less, less, maximum, pack, rint, sqrt
-from xdarn.core.simd.tree import Tree, groups_near
+from xdarn.core.simd.tree import FAN, Tree, groups_near
 
 # The largest angle whose arcsine series, cut off as in `_arc`, is exact to round-off.
 SERIES_ANGLE = 0.125
@@ -42,8 +37,12 @@ class Search(NamedTuple):
 
 
 class Work(NamedTuple):
-    """One thread's room for a search. `weigh` leaves its results in `sources` and `taper`."""
+    """One thread's room for a search. `weigh` leaves its results in `sources` and `taper`.
 
+    `tile` holds the tile whose `candidates` are listed, and their number.
+    """
+
+    tile: np.ndarray
     groups: np.ndarray
     candidates: np.ndarray
     sources: np.ndarray
@@ -51,8 +50,23 @@ class Work(NamedTuple):
 
 
 @inner
-def find_candidates(search: Search, tile: int, work: Work) -> int:
-    """List in `work.candidates` the tree positions of the sources that may reach a tile, and count them."""
+def columns_of(search: Search, group: int) -> Pointer:
+    """The index of the column in each lane of a group. The last group repeats its last column."""
+    return flat_at(search.columns.order, group * LANES)
+
+
+@inner
+def reach(search: Search, group: int, work: Work) -> int:
+    """`weigh` all the sources that may reach a group."""
+    return weigh(search, group, np.int64(0), find_candidates(search, group, work), work)
+
+
+@inner
+def find_candidates(search: Search, group: int, work: Work) -> int:
+    """List in `work.candidates` the tree positions of what may reach a group's tile, and count them."""
+    tile, listed = group // FAN, flat(work.tile)
+    if listed[0] == tile:
+        return listed[1]
     axes, stride = len(search.period), search.source_table.shape[1]
     boxes, row = search.columns.boxes, flat(search.columns.layers)[1] + tile
     box, candidates = row * boxes.shape[1], flat(work.candidates)
@@ -72,6 +86,7 @@ def find_candidates(search: Search, tile: int, work: Work) -> int:
         for lane in range(min(LANES, search.sources.size - first)):
             candidates[count] = first + lane
             count += near >> lane & 1
+    listed[0], listed[1] = tile, count
     return count
 
 

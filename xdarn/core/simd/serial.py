@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from xdarn.core.simd.group import Fields, from_fields, gather, live_lanes, reached_lanes, scatter, to_fields
+from xdarn.core.simd.group import Fields, gather, open_group, scatter, to_fields
 from xdarn.core.simd.lanes import LANES, Pack, Quads, compiled, flat, inner, packs, quads, scratch
 from xdarn.core.simd.layout import LaneLayout
-from xdarn.core.simd.operations import add_products, less, pack, quad
+from xdarn.core.simd.operations import add_products, pack, quad
 from xdarn.core.simd.rows import padded
 from xdarn.core.simd.search import Search, Work, find_candidates, weigh
 from xdarn.core.simd.tree import FAN, groups_near
@@ -31,7 +31,7 @@ def replay(layout: LaneLayout, anomalies: np.ndarray, Y: np.ndarray, d: np.ndarr
     total = 1.0 + np.einsum("ij,ij->i", Y, Y)
     gain, shrink = d / total, 1.0 / (total + np.sqrt(total))
     _replay(layout.search, layout.work(), Y, gain, shrink, fields, scratch(5 * len(anomalies) + 8))
-    return from_fields(layout, fields)
+    return fields.increment, fields.values
 
 
 @compiled
@@ -88,18 +88,14 @@ def _replay(
     fields: Fields,
     room: np.ndarray,
 ) -> None:
-    members, depth = len(fields.values) - 1, fields.values.shape[1]
-    x, value, count = packs(room), packs(room) + 4 * (members + 1), np.int64(0)
+    members, depth, _ = fields.values.shape
+    x, value = packs(room), packs(room) + 4 * (members + 1)
     for group in range(len(search.columns.order) // LANES):
         if group % FAN == 0:
-            count = find_candidates(search, group // FAN, work)
-            _sort_by(work.candidates, count, search.sources.order)
-        if not less(0.0, live_lanes(fields, group)):
-            continue
-        k = weigh(search, group, np.int64(0), count, work)
-        lanes = reached_lanes(fields, group, work, k)
+            _sort_by(work.candidates, find_candidates(search, group, work), search.sources.order)
+        k, lanes = open_group(search, work, fields, group)
         for first in range(0, depth if k else 0, 4):
-            gather(fields, group, first, quads(x))
+            gather(fields.values, fields.order, group, first, quads(x))
             for z in range(min(4, depth - first)):
                 for a in range(Y.shape[1]):
                     value[a] = x[4 * a + z] if a < members else pack(0.0)

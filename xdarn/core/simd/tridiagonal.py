@@ -49,6 +49,12 @@ def pole_table() -> np.ndarray:
 
 
 @inner
+def row_of(G: Quads, a: int) -> Packs:
+    """Row a of a matrix, as every fourth pack."""
+    return packs(G + 2 * (a // 4) * (a // 4 + 1)) + a % 4
+
+
+@inner
 def tridiagonalise(G: Quads, size: int, V: Packs, diagonal: Packs, off: Packs, room: Packs) -> None:
     """Reduce G, which is destroyed, from its last row upwards. off[r] joins rows r - 1 and r.
 
@@ -60,7 +66,7 @@ def tridiagonalise(G: Quads, size: int, V: Packs, diagonal: Packs, off: Packs, r
     for a in range(4 * padded):
         room[a] = 0.0
     for r in range(size - 1, -1, -1):
-        row = packs(G + 2 * (r // 4) * (r // 4 + 1)) + r % 4
+        row = row_of(G, r)
         diagonal[r] = row[4 * r] - 2.0 * v[r] * w[r]
         if r == 0:
             break
@@ -73,7 +79,7 @@ def tridiagonalise(G: Quads, size: int, V: Packs, diagonal: Packs, off: Packs, r
         off[r] = 0.0 - norm
         new[r - 1] += norm
         new[r] = 0.0
-        _sweep(G, (r + 3) // 4, v, w, new, p)
+        sweep(G, (r + 3) // 4, v, w, new, p)
         along, kept = pack(0.0), V + r * (r + 3) // 2
         for b in range(r):
             along += p[b] * new[b]
@@ -86,7 +92,7 @@ def tridiagonalise(G: Quads, size: int, V: Packs, diagonal: Packs, off: Packs, r
 
 
 @inner
-def _sweep(G: Quads, strips: int, v: Packs, w: Packs, new: Packs, p: Packs) -> None:
+def sweep(G: Quads, strips: int, v: Packs, w: Packs, new: Packs, p: Packs) -> None:
     """G -= v w^T + w v^T, and then p = G new."""
     for i in range(strips):
         strip = G + 2 * i * (i + 1)

@@ -24,12 +24,13 @@ from xdarn.core.simd.operations import add_products, quad
 def apply(
     table: np.ndarray, nodes: np.ndarray, shares: np.ndarray, anomalies: np.ndarray
 ) -> tuple[np.ndarray, ...]:
-    """The increment and the new anomalies, which take over the memory of `anomalies` if they can."""
+    """The increment and the new anomalies."""
     members, depth, columns = anomalies.shape
-    new, increment, most = plain(anomalies), np.empty((depth, columns)), len(nodes) * LANES
+    new, increment, most = np.empty(anomalies.shape), np.empty((depth, columns)), len(nodes) * LANES
     room = scratch(most + (4 + 2 * depth) * (members + 5))
     slots = np.full(len(table) + most, -1, dtype=np.int64)
-    _apply(table, np.ascontiguousarray(nodes, dtype=np.int64), plain(shares), new, increment, slots, room)
+    corners = np.ascontiguousarray(nodes, dtype=np.int64)
+    _apply(table, corners, plain(shares), plain(anomalies), new, increment, slots, room)
     return increment, new
 
 
@@ -39,6 +40,7 @@ def _apply(
     nodes: np.ndarray,
     shares: np.ndarray,
     values: np.ndarray,
+    updated: np.ndarray,
     increment: np.ndarray,
     slots: np.ndarray,
     room: np.ndarray,
@@ -81,7 +83,7 @@ def _apply(
                 result[layers - 1] = add_products(result[layers - 1], strip[members], own)
         for z in range(depth):
             for a in range(members):
-                _copy(new + (z * layers + a), packs_at(values, (a * depth + z) * columns + first), lanes)
+                _copy(new + (z * layers + a), packs_at(updated, (a * depth + z) * columns + first), lanes)
             _copy(new + (z * layers + layers - 1), packs_at(increment, z * columns + first), lanes)
         for j in range(used):
             slot[back[j]] = -1

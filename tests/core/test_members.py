@@ -1,0 +1,16 @@
+import numpy as np
+import pytest
+
+from xdarn.core.members import join, split
+
+
+@pytest.mark.usefixtures("either_path")
+def test_float32_members_are_split_in_float64_and_joined_as_they_were():
+    rng = np.random.default_rng(0)
+    values = (rng.normal(size=(7, 3, 200)) * 10.0 ** rng.integers(-2, 3, (7, 3, 200))).astype("f4")
+    wide = values.astype(float)
+    mean, anomalies, variance = split(values)
+    np.testing.assert_allclose(mean, wide.mean(axis=0), rtol=0, atol=1e-13)
+    np.testing.assert_allclose(variance, wide.var(axis=0, ddof=1), rtol=1e-13)
+    np.testing.assert_array_equal(join(anomalies, mean, "f4"), values, strict=True)
+    np.testing.assert_allclose(join(anomalies, mean), wide, rtol=0, atol=1e-13)
