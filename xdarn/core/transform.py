@@ -11,8 +11,12 @@ import math
 import numpy as np
 from scipy.linalg import lapack
 
+from xdarn.core.fallback import vectorised
+
 # Forming Y^T Y squares the condition number; past this eigenvalue the SVD of Y keeps the digits.
 _WELL_CONDITIONED = 1e5
+# Up to this many members, some twenty matrix products take less time than one decomposition.
+_FEW = 48
 
 
 class EnsembleSpace:
@@ -45,6 +49,25 @@ class EnsembleSpace:
         if self._left is None:
             return (self._vectors * shrink).dot(self._vectors.T)
         return np.eye(len(self._vectors)) + (self._vectors * (shrink - 1)) @ self._vectors.T
+
+    def centred(self, matrix: np.ndarray) -> np.ndarray:
+        """A transform less the round-off of a spread so large that it would shift the mean."""
+        return matrix - matrix.mean(axis=0) if self.largest > 1e12 else matrix
+
+
+def etkf(Y: np.ndarray, d: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The ETKF's weights for the mean, and its matrix for the anomalies."""
+    if Y.shape[1] <= _FEW and np.vdot(Y, Y) < _WELL_CONDITIONED:
+        return _by_products(np.ascontiguousarray(Y), np.ascontiguousarray(d))
+    return _by_eigenvectors(Y, d)
+
+
+def _by_eigenvectors(Y: np.ndarray, d: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    space = EnsembleSpace(Y)
+    return space.gain(d), space.centred(space.square_root())
+
+
+_by_products = vectorised("loops.etkf")(_by_eigenvectors)
 
 
 def random_rotation(members: int, rng: np.random.Generator) -> np.ndarray:

@@ -61,3 +61,38 @@ def compose(Y: np.ndarray, d: np.ndarray, raw: bool) -> tuple[np.ndarray, np.nda
             for b in range(members):
                 T[a, b] -= shrink * along[b]
     return w, T
+
+
+@jit
+def etkf(Y: np.ndarray, d: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """w and T = A^-1/2 for A = I + Y^T Y, by the coupled Newton-Schulz iteration.
+
+    `root` and T tend to A^1/2 and its inverse. The eigenvalues of T `root` lie between `least`^2 and 1, and
+    each step is scaled to raise `least` the most (Chen and Chow 2014).
+    """
+    n = Y.shape[1]
+    root, T, step, spare = np.dot(Y.T, Y), np.zeros((n, n)), np.empty((n, n)), np.empty((n, n))
+    squares = 0.0
+    for a in range(n):
+        for b in range(n):
+            squares += root[a, b] * root[a, b]
+    least = (1 + squares**0.5) ** -0.5
+    for a in range(n):
+        root[a, a] += 1.0
+        T[a, a] = least
+        for b in range(n):
+            root[a, b] *= least
+    while least < 1 - 1e-15:
+        scale = (3 / (1 + least + least * least)) ** 0.5
+        np.dot(T, root, step)
+        for a in range(n):
+            for b in range(n):
+                step[a, b] *= -0.5 * scale**3
+            step[a, a] += 1.5 * scale
+        root, spare = np.dot(root, step, spare), root
+        T, spare = np.dot(step, T, spare), T
+        least *= scale * (3 - (scale * least) ** 2) / 2
+    w = np.dot(T, np.dot(T, np.dot(d, Y)))
+    for a in range(n):
+        w[a] /= (n - 1) ** 0.5
+    return w, T
