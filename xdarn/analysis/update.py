@@ -96,6 +96,7 @@ class Transform(Update):
 
     weights: np.ndarray
     matrix: np.ndarray
+    _ignores_climatology = True
 
     def __post_init__(self) -> None:
         shapes = np.shape(self.weights), np.shape(self.matrix)
