@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xdarn.analysis.departures import Departures
-from xdarn.core.members import combine, shift, split, sum_of_squares
+from xdarn.core.members import combine, join, split, sum_of_squares
 from xdarn.grids.localisation import Localisation
 from xdarn.state.columns import Columns, Tally
 from xdarn.state.tiling import Tiling
@@ -70,6 +70,12 @@ class Analyse:
     update: Rule
     relax: Relax
     localisation: Localisation | None
+    takes_single = True
+
+    @property
+    def ignores_climatology(self) -> bool:
+        fixed = type(self.inflate) is Inflate or self.inflate.factor is not None
+        return fixed and getattr(self.update, "_ignores_climatology", False)
 
     def __call__(self, columns: Columns, prior: np.ndarray, current: np.ndarray, tally: Tally) -> np.ndarray:
         mean, anomalies, variance = split(prior)
@@ -78,14 +84,15 @@ class Analyse:
         increment, posterior = self.update(
             columns, inflated.copy() if self.relax.rtpp or self.relax.rtps else inflated
         )
-        result = self.relax(inflated, posterior)
-        result += mean + increment  # in place: the anomalies are this stage's own
+        result = join(self.relax(inflated, posterior), mean + increment, prior.dtype)
         moving = (
             variance if self.localisation is None else variance * columns.near(self.localisation)[1].reached
         )
         if np.count_nonzero(moving) < moving.size:
             kept = moving == 0
-            result[:, kept] = shift(prior[:, kept], np.where(np.isnan(mean), 0.0, increment)[kept])
+            np.copyto(result, prior, where=kept)
+            moved = kept & ~np.isnan(mean) & (np.abs(increment) > 0)
+            result[:, moved] += increment[moved]
         if columns.patch is not None:
             tally.update(self.inflate.learn(columns))
         return result
@@ -97,11 +104,14 @@ class Finish:
 
     tiling: Tiling
     limits: Mapping[str, tuple[float | None, float | None]]
+    takes_single = ignores_climatology = True
 
     def __call__(self, columns: Columns, prior: np.ndarray, current: np.ndarray, tally: Tally) -> np.ndarray:
         if columns.patch is None:
             return current
         group = self.tiling.patches[columns.patch].group
+        if all(field.dtype == current.dtype and field.name not in self.limits for field in group.fields):
+            return current
         result = current.copy()
         for field, rows in zip(group.fields, group.rows, strict=True):
             values = result[:, rows]

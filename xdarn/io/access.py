@@ -12,6 +12,7 @@ from contextlib import contextmanager, suppress
 from typing import Any, ClassVar
 
 import netCDF4
+import numpy as np
 
 from xdarn.errors import InputError
 from xdarn.io.atomic import PathLike
@@ -23,6 +24,10 @@ _MOST_OPEN = 128  # files, well below the usual limit on a process
 Region = tuple[slice, ...]
 
 _held = threading.local()
+
+# NetCDF fills and frees 8 MB of buffers at each opening. Once glibc has seen a larger piece freed, it keeps
+# such memory for reuse, and opening takes a third of the time.
+np.empty(2**24, np.uint8)
 
 
 def open_raw(path: PathLike, mode: str = "r", **options: Any) -> Any:

@@ -33,7 +33,7 @@ _CAPPED = re.compile(r"\bvis(ib\w*)?\b|ceiling|cloud.base")  # 9999 is a value o
 _LAYER, _PARTLY = "screened", "partly-screened"
 
 
-def screen(dataset: xr.Dataset, where: str, look: bool) -> None:
+def screen(dataset: xr.Dataset, where: str, look: bool = True) -> None:
     """Put NaN for the undeclared missing values of each state variable. Arrays are replaced, not changed.
 
     Unless it may `look` at a lazy variable in kelvin, it leaves that to be screened again.

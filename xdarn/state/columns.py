@@ -33,6 +33,7 @@ class Columns:
     patch: int | None = None
     index: np.ndarray | None = None
     _kept: WeakKeyDictionary[Any, Any] = field(default_factory=WeakKeyDictionary)
+    read_variance: Callable[[], np.ndarray] | None = None  # a shorter way to `climatology_variance`
 
     def take(self, index: np.ndarray) -> Columns:
         """Some of these columns."""
@@ -68,7 +69,7 @@ class Columns:
 
     @cached_property
     def climatology_variance(self) -> np.ndarray:
-        return sum_of_squares(self.climatology[1])
+        return sum_of_squares(self.climatology[1]) if self.read_variance is None else self.read_variance()
 
     def kept(self, owner: Any, make: Callable[[], T]) -> T:
         """`make()`, kept for as long as `owner` lives."""
@@ -86,6 +87,10 @@ class Stage(Protocol):
 
     It gets the prior and the stage before's result, each (member, depth, column), and returns its own
     result, changing neither. It may leave findings in `tally`.
+
+    The arrays are float64, and a lazy state reads its climatology along with them. A stage can spare it
+    that: with a true `takes_single` it may be given float32, and then returns that; with a true
+    `ignores_climatology` it may be given columns that have none.
     """
 
     def __call__(

@@ -16,10 +16,13 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 
 from xdarn import progress
+from xdarn.core.members import covariance_factor, split, sum_of_squares
 from xdarn.state.columns import Stage, Tally
 from xdarn.state.gaps import tally_gaps
-from xdarn.state.tiling import Picks, Tiling
+from xdarn.state.tiling import Patch, Picks, Tiling
 from xdarn.threads import single_blas_thread
+
+_IN_CACHE = 2**17  # values
 
 
 class Conclusion:
@@ -87,7 +90,7 @@ def _name(label: str) -> str:
     return f"{label}-{uuid.uuid4().hex}"
 
 
-def _read(patch: Any, picks: Picks | None, survey: bool, parts: list[np.ndarray]) -> tuple[Any, Any]:
+def _read(patch: Patch, picks: Picks | None, survey: bool, parts: list[np.ndarray]) -> tuple[Any, Any]:
     gaps = {f.name: tally_gaps(part) for f, part in zip(patch.group.fields, parts, strict=True) if survey}
     return (None if picks is None else (picks.where, patch.pick(parts, picks))), gaps
 
@@ -116,11 +119,13 @@ class _Work:
 
 def _analyse(number: int, work: _Work, parts: list[np.ndarray], climatology: list[np.ndarray]) -> Any:
     patch, picks = work.tiling.patches[number], work.picks.get(number)
-    values = patch.pack(parts)
+    single = all(field.dtype == np.float32 for field in patch.group.fields) and work.present is None
+    values = patch.pack(parts, single and _all(work.stages, "takes_single"))
     prior = current = values if work.present is None else values[work.present]
     tally: Tally = {}
     if patch.group.updated:
         columns = work.tiling.columns_of(number, partial(patch.pack, climatology) if climatology else None)
+        columns.read_variance = partial(_variance, patch, climatology) if climatology else None
         with single_blas_thread():
             for stage in work.stages:
                 current = stage(columns, prior, current, tally)
@@ -130,6 +135,21 @@ def _analyse(number: int, work: _Work, parts: list[np.ndarray], climatology: lis
         current = values
     done = zip(patch.group.fields, patch.unpack(current), strict=True)
     return [*(field.cast(part) for field, part in done), (picked, tally)]
+
+
+def _all(stages: tuple[Stage, ...], trait: str) -> bool:
+    return all(getattr(stage, trait, False) for stage in stages)
+
+
+def _variance(patch: Patch, parts: list[np.ndarray]) -> np.ndarray:
+    """That of a patch's climatology, a few levels at a time, so that its anomalies stay in the cache."""
+    values = patch.pack(parts, single=True)
+    found, step = np.empty(values.shape[1:]), max(1, _IN_CACHE // values[:, 0].size)
+    for rows in (slice(row, row + step) for row in range(0, len(found), step)):
+        mean, _, found[rows] = split(values[:, rows])
+        if (gaps := np.isnan(mean)).any():
+            found[rows][gaps] = sum_of_squares(covariance_factor(values[:, rows][:, gaps].astype(float))[1])
+    return found
 
 
 def _conclude(work: _Work, findings: list[tuple[Any, Tally]]) -> Mapping[str, Any]:
@@ -157,7 +177,8 @@ class LazyState:
 
         Both come from the same tasks, so computing them together updates each patch once.
         """
-        prior, climatology, tiling = self.prior, self.climatology, self.prior.tiling
+        prior, tiling = self.prior, self.prior.tiling
+        climatology = None if _all(self.stages, "ignores_climatology") else self.climatology
         members = prior.members if self.present is None else len(self.present)
         picks = tiling.picks(index)
         name, shared, found, final = map(_name, ("analyse", "plan", "findings", "measure"))

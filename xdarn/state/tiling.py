@@ -84,9 +84,16 @@ class Patch:
         group = self.group
         return [f.view(flat)[group.along(i, self.region, slice(None))] for i, f in enumerate(group.fields)]
 
-    def pack(self, parts: Sequence[np.ndarray]) -> np.ndarray:
-        """Each field's part as one float64 array (member, depth, column)."""
-        packed = np.empty((len(parts[0]), self.group.rows[-1].stop, math.prod(self.shape)))
+    def pack(self, parts: Sequence[np.ndarray], single: bool = False) -> np.ndarray:
+        """Each field's part as one float64 array (member, depth, column).
+
+        With `single` it is float32 if all the parts are, and may then share their memory.
+        """
+        shape = len(parts[0]), self.group.rows[-1].stop, math.prod(self.shape)
+        single = single and all(part.dtype == np.float32 for part in parts)
+        if single and len(parts) == 1 and (order := self.group.order(0)) == sorted(order):
+            return np.ascontiguousarray(parts[0]).reshape(shape)
+        packed = np.empty(shape, np.float32 if single else float)
         for view, part in zip(self.unpack(packed), parts, strict=True):
             view[...] = part
         return packed
