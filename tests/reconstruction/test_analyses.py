@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 
+import cftime
 import numpy as np
 import pytest
 import xarray as xr
 
 import xdarn
-from xdarn.reconstruction import gains, repeats, sharing
+from xdarn.core import serial_times
+from xdarn.reconstruction import repeats, sharing
 
 TIMES, MEMBERS = 9, 12
 INDICES = {"north": {"variable": "t", "lat": (0, 90)}, "dateline": {"variable": "q", "lon": (150, -120)}}
@@ -48,6 +50,18 @@ class Timid(xdarn.ETKF):
         return xdarn.Transform(np.tanh(full.weights), full.matrix)
 
 
+@dataclass(frozen=True)
+class Renamed(xdarn.EAKF):
+    """The same filter."""
+
+
+@dataclass(frozen=True)
+class Halved(xdarn.LETKF):
+    def update_block(self, anomalies, nearby):
+        increment, anomalies = super().update_block(anomalies, nearby)
+        return increment / 2, anomalies
+
+
 CLIMATE = ensemble(20, 5)
 SHARING = [
     xdarn.ETKF(),
@@ -56,10 +70,18 @@ SHARING = [
     xdarn.EAKF("9000 km"),
     xdarn.EAKF("3000 km", inflation=1.2, rtpp=0.3),
     xdarn.LETKF("9000 km"),
+    xdarn.LETKF("auto", inflation=1.1),
+    xdarn.EAKF("auto"),
+    Renamed({"t": "7000 km"}),
     xdarn.LETKF("3000 km", posterior_inflation=1.1, variables=["q"]),
 ]
 OTHERS = [
     Timid(),
+    Halved("9000 km"),
+    xdarn.ETKFRN(CLIMATE),
+    xdarn.LETKF(
+        "auto", errors="learnt", inflation=xdarn.AdaptiveInflation(), nudging=xdarn.ResidualNudging(CLIMATE)
+    ),
     xdarn.EnKF(seed=3),
     xdarn.ETKF(rotate=True, outlier_threshold=1.5, limits={"t": (279, 281)}),
     xdarn.ETKF(inflation=xdarn.AdaptiveInflation(), nudging=xdarn.ResidualNudging(CLIMATE)),
@@ -89,7 +111,13 @@ def assert_one_by_one(run, filter, prior, seen, operator=lambda rows: None):
         dateline = members.q.sel(lon=[180, 225]).weighted(area).mean(["band", "lat", "lon"])
         np.testing.assert_allclose(run.indices.dateline[k], dateline, atol=1e-9)
         own = run.diagnostics.isel(time=k, obs=run.diagnostics.cycle.values == k)
-        for name in set(one.diagnostics) - {"analysis_left_out", "variable", "inflation", "confirmed"}:
+        for name in set(one.diagnostics) - {
+            "analysis_left_out",
+            "variable",
+            "inflation",
+            "confirmed",
+            "evidence",
+        }:
             np.testing.assert_allclose(own[name], one.diagnostics[name], atol=1e-9, err_msg=name)
     np.testing.assert_allclose(run.ensemble.t, members.t, atol=1e-9)
 
@@ -100,8 +128,9 @@ def everything(filter, prior, seen, operator=None):
 
 
 @pytest.mark.parametrize("filter", SHARING + OTHERS, ids=lambda filter: repr(filter)[:40])
+@pytest.mark.filterwarnings("ignore:.*too few observations to tell the radius")
 def test_each_time_is_one_assimilate(filter, monkeypatch):
-    monkeypatch.setattr(gains, "_STEPS", 2)
+    monkeypatch.setattr(serial_times, "_STEPS", 2)
     monkeypatch.setattr(sharing, "_BLOCK_VALUES", 300)
     calls, analyse = [], repeats.analyse
     monkeypatch.setattr(repeats, "analyse", lambda *given: calls.append(1) or analyse(*given))
@@ -130,9 +159,25 @@ def test_times_come_in_any_order_and_may_be_dates():
     np.testing.assert_allclose(run.mean.t, xdarn.reconstruct(xdarn.ETKF(), prior, seen).mean.t, atol=1e-10)
 
 
+@pytest.mark.parametrize("calendar", [None, "noleap", "360_day"])
+def test_years_before_the_common_era_are_kept_in_files_and_picked_by_number(calendar, tmp_path):
+    prior, seen = ensemble(), observations()
+    times = seen.time.values - 1005
+    if calendar:
+        times = np.array([cftime.datetime(year, 7, 1, calendar=calendar) for year in times])
+    run = xdarn.reconstruct(
+        xdarn.ETKF(), prior, seen.assign(time=("obs", times)), years=(-3, 1), output=tmp_path
+    )
+    assert list(run.mean.time.dt.year if calendar else run.mean.time) == [-3, -2, -1, 0, 1]
+    np.testing.assert_allclose(
+        run.mean.t, xdarn.reconstruct(xdarn.ETKF(), prior, seen).mean.t[2:7], atol=1e-10
+    )
+    np.testing.assert_array_equal(run.diagnostics.value, seen.value[run.diagnostics.row.values])
+
+
 def test_a_year_serves_as_the_time(tmp_path):
     prior, seen = ensemble(), observations()
-    seen.rename(time="year").to_dataframe().to_csv(tmp_path / "seen.csv", index=False)
+    seen.rename(time="Year").to_dataframe().to_csv(tmp_path / "seen.csv", index=False)
     found, expected = (xdarn.reconstruct(xdarn.ETKF(), prior, one) for one in (tmp_path / "seen.csv", seen))
     xr.testing.assert_allclose(found.mean, expected.mean)
 
@@ -144,6 +189,14 @@ def test_a_matrix_may_be_the_operator():
     assert_one_by_one(
         everything(xdarn.ETKF(), prior, seen, H), xdarn.ETKF(), prior, seen, lambda rows: H[rows]
     )
+
+
+@pytest.mark.filterwarnings("ignore:.*masked differently")
+def test_a_cell_that_one_member_masks_keeps_the_others():
+    prior = ensemble()
+    prior["t"][0, 1, 1] = np.nan
+    run = everything(xdarn.ETKF(), prior, observations())
+    np.testing.assert_array_equal(run.ensembles.t[4, :, 1, 1], prior.t[:, 1, 1])
 
 
 def test_a_fill_value_and_an_empty_time_are_told_of():

@@ -10,7 +10,7 @@ from scipy import stats
 import xdarn
 from xdarn.cli import main
 from xdarn.grids.areas import weights_in
-from xdarn.reconstruction import repeats, running
+from xdarn.reconstruction import running
 
 SITES, YEARS = 14, np.arange(1901, 1981)
 CALIBRATION, VALIDATION = (1941, 1980), (1911, 1940)
@@ -89,18 +89,26 @@ def test_a_target_in_other_units_gives_the_same():
 def test_a_table_is_read_like_the_array_and_its_faults_are_named(tmp_path):
     table = RINGS.to_dataframe("value").reset_index().fillna(-999)
     table.to_csv(path := tmp_path / "rings.csv", index=False)
-    with pytest.warns(xdarn.XdarnWarning, match="-999"):
-        fitted = xdarn.calibrate_records(path, TARGET, CALIBRATION)
-    np.testing.assert_allclose(fitted.slope.sel(site=FITTED.site), FITTED.slope, rtol=1e-9)
+    untidy = table.rename(columns={"lat": "Latitude", "year": "Year (CE)", "value": "Value"}).assign(
+        kind="tree"
+    )
+    untidy.to_csv(other := tmp_path / "rings.txt", sep=";", decimal=",", index=False, encoding="utf-16")
+    dated = table.assign(date=table.year.astype(str) + "-07-01").drop(columns="year")
+    for source in (path, dated, table.set_index(["proxy", "year"]), other):
+        fitted = xdarn.calibrate_records(source, TARGET, CALIBRATION)
+        np.testing.assert_allclose(fitted.slope.sel(site=FITTED.site), FITTED.slope, rtol=1e-9)
+    assert set(fitted.kind.values) == {"tree"}
     path.write_text("site,year,lon,lat,value\na,1950,10,20,1,25\n")
     for faulty, words in (
-        (path, "cannot read"),
+        (path, "has 6 cells"),
         (table.drop(columns="year"), "no column 'year'"),
         (pd.concat([table, table[:1]]), "repeats"),
         (table.assign(lat=np.arange(len(table)) % 80), "more than one position"),
         (table.assign(value="a"), "must hold numbers"),
         (RINGS.drop_vars(["lon", "lat"]), "no positions"),
         (RINGS.assign_coords(year=RINGS.year.assign_attrs(units="yr BP")), "common era"),
+        (RINGS.assign_coords(year=100 * YEARS + 1), "dates or years"),
+        (RINGS.assign_coords(year=RINGS.year.assign_attrs(units="days")), "dates or years"),
         (RINGS.assign_coords(year=YEARS - 500), "share no year"),
     ):
         with pytest.raises(xdarn.InputError, match=words):
@@ -123,6 +131,68 @@ def test_seasons_cross_years_and_files_and_each_run_loses_its_own_mean(tmp_path)
     assert list(xdarn.yearly_anomalies(run.isel(time=slice(3, None))).year) == [2001, 2002, 2003]
     with pytest.raises(xdarn.InputError, match="one value a year"):
         xdarn.yearly_anomalies(TRUTH, season=[6, 7, 8])
+
+
+def test_each_record_is_searched_for_fills_in_its_own_units():
+    rings = RINGS.copy(deep=True)
+    rings[:, 7] -= 2000
+    rings[60, 8], rings.lon[9] = -99.9, -999
+    with pytest.warns(xdarn.XdarnWarning, match="record 'site 8': -99.9 was taken for a fill"):
+        fitted = xdarn.calibrate_records(rings, TARGET, CALIBRATION)
+    assert (fitted.overlap[8], fitted.status[9]) == (39, 1)
+
+
+def monthly(seed):
+    """Ten years at two places, with a strong seasonal cycle."""
+    values = (
+        np.random.default_rng(seed).normal(size=(120, 2)) + 10 * np.sin(np.arange(120) * np.pi / 6)[:, None]
+    )
+    time = xr.date_range("1991-01-01", periods=120, freq="MS")
+    return xr.DataArray(values, {"time": time, "x": [0.0, 1.0]}, name="t")
+
+
+def test_a_gap_does_not_bring_the_seasonal_cycle_into_a_years_mean():
+    field = monthly(0)
+    gappy = field.where((field.time.dt.year != 1995) | (field.time.dt.month > 6) | (field.x > 0))
+    found, whole = xdarn.yearly_anomalies(gappy).t, xdarn.yearly_anomalies(field).t
+    assert abs(found - whole).max() < 1  # the mean of that half year is 6 below the year's
+    np.testing.assert_allclose(found[:, 1], whole[:, 1], atol=1e-12)
+
+
+@pytest.mark.parametrize("units", ["months since 1991-01-01", "days since 1991-01-01"])
+def test_undecoded_months_that_are_dated_at_their_ends(units):
+    field = monthly(0)
+    edges = np.arange(121.0) * (1 if "months" in units else 30)
+    raw = field.assign_coords(
+        time=("time", edges[1:], {"units": units, "calendar": "360_day", "bounds": "b"})
+    )
+    raw = raw.to_dataset().assign(b=(("time", "ends"), np.column_stack([edges[:-1], edges[1:]])))
+    xr.testing.assert_allclose(*(xdarn.yearly_anomalies(one, season=[-12, 1]) for one in (raw, field)))
+
+
+def test_monthly_records_take_the_targets_season_and_the_prior_must_too():
+    field = monthly(0)
+    target = xdarn.yearly_anomalies(field, season=[-12, 1, 2])
+    columns = {"year": field.time.dt.year, "month": field.time.dt.month, "value": 3 * field[:, 0]}
+    coral = pd.DataFrame({name: v.values for name, v in columns.items()}).assign(site="coral", x=0.0)
+    tree = pd.DataFrame({"year": target.year, "value": 2 * target.t[:, 1], "site": "tree", "x": 1.0})
+    fitted = xdarn.calibrate_records(pd.concat([coral, tree]), target, (1992, 2000), fewest_years=5)
+    np.testing.assert_allclose(fitted.slope, [3, 2])
+    with pytest.warns(xdarn.XdarnWarning, match="give prior and target the same season"):
+        xdarn.reconstruct(xdarn.ETKF(), xdarn.yearly_anomalies(monthly(1)), fitted)
+
+
+def test_records_fitted_to_absolute_values_do_not_meet_anomalies_in_silence():
+    warm = TARGET.assign(tas=TARGET.tas + 14)
+    with pytest.warns(xdarn.XdarnWarning, match="about 14 from that of the target"):
+        xdarn.reconstruct(
+            xdarn.ETKF(), PRIOR, xdarn.calibrate_records(RINGS, warm, CALIBRATION), years=(1911, 1912)
+        )
+
+
+def test_saved_records_serve_by_their_path(tmp_path):
+    FITTED.to_netcdf(tmp_path / "fitted.nc")
+    xr.testing.assert_equal(validated(records=tmp_path / "fitted.nc").skill, validated().skill)
 
 
 def test_areas_on_a_curvilinear_grid_are_those_of_the_sphere():
@@ -182,6 +252,14 @@ def test_overlap_is_warned_of():
     centred = xdarn.yearly_anomalies(TARGET)
     with pytest.warns(xdarn.XdarnWarning, match="reference period"):
         validated(records=xdarn.calibrate_records(RINGS, centred, CALIBRATION), target=centred)
+    with pytest.warns(xdarn.XdarnWarning, match="reference period"):
+        validated(target=centred)
+    with pytest.warns(xdarn.XdarnWarning, match="the prior holds the target's own fields for 30 year"):
+        xdarn.reconstruct(
+            xdarn.ETKF(), xdarn.yearly_anomalies(TRUTH), FITTED, target=TARGET, validation=VALIDATION
+        )
+    another = xdarn.yearly_anomalies(climate(YEARS, 5, "tas"))
+    xdarn.reconstruct(xdarn.ETKF(), another, FITTED, target=TARGET, validation=VALIDATION)
     assert list(validated(validation=None).skill.validation_period) == [1901, 1940]
 
 
@@ -203,28 +281,21 @@ def test_repeats_are_pooled_and_never_see_what_they_withhold():
     assert moved[there].max() < 1e-12 < moved[~there].max()
 
 
-def test_an_automatic_radius_sees_neither_validation_years_nor_withheld_sites(monkeypatch):
-    seen, choose = [], repeats.choose
-    monkeypatch.setattr(repeats, "choose", lambda *given: seen.append(given[:2]) or choose(*given))
-    run = validated(xdarn.EAKF("auto"), withhold=0.3)
-    withheld = set(run.skill.site_number.values)
-    assert withheld
-    assert len(seen) == 8
-    for setup, observed in seen:
-        rows = setup.observations.isel(obs=observed.rows[observed.network.used])
-        assert not withheld & set(rows.record.values)
-        assert not VALIDATION[0] <= rows.time[0] <= VALIDATION[1]
-    fixed = validated(xdarn.EAKF(f"{run.diagnostics.radius_TREFHT[0].item():g} km"), withhold=0.3)
-    xr.testing.assert_equal(run.mean, fixed.mean)
+def test_an_automatic_radius_does_not_see_withheld_sites():
+    options = {"withhold": 0.3, "years": (1911, 1916)}
+    run, changed = validated(xdarn.EAKF("auto"), **options), FITTED.copy(deep=True)
+    changed["value"][:, run.skill.site_number.values] *= -1
+    xr.testing.assert_equal(run.mean, validated(xdarn.EAKF("auto"), records=changed, **options).mean)
 
 
-def test_an_interrupted_run_resumes_to_the_same_bits(tmp_path, monkeypatch):
+@pytest.mark.parametrize(("size", "gap"), [(2**18, 0), (2**19, 1e-11)], ids=["same bits", "other parts"])
+def test_an_interrupted_run_resumes(size, gap, tmp_path, monkeypatch):
     monkeypatch.setattr(running, "_PART_BYTES", 2**18)
     options, part, calls = {"repeats": 2, "withhold": 0.2, "percentiles": [5]}, running._Analyses._part, []
     whole = validated(**options)
 
     def failing(*given):
-        calls.append(given[3])
+        calls.append(given[2])
         if len(calls) == 3:
             raise KeyboardInterrupt
         return part(*given)
@@ -235,11 +306,18 @@ def test_an_interrupted_run_resumes_to_the_same_bits(tmp_path, monkeypatch):
     assert xdarn.Run.open(tmp_path).mean.sizes["time"] == calls[2].start
     with pytest.raises(xdarn.InputError, match="other settings"):
         validated(output=tmp_path, **options | {"repeats": 3})
+    with pytest.raises(xdarn.InputError, match="other settings"):
+        validated(output=tmp_path, records=FITTED.assign(correlation=-FITTED.correlation), **options)
+    monkeypatch.setattr(running, "_PART_BYTES", size)
     run = validated(output=tmp_path, **options)
-    assert calls[3] == calls[2]
+    assert calls[3].start == calls[2].start
     for name in ("mean", "spread", "percentiles", "indices", "skill", "records", "diagnostics", "ensemble"):
         for variable, values in getattr(whole, name).data_vars.items():
-            np.testing.assert_array_equal(getattr(run, name)[variable], values, err_msg=variable)
+            found = getattr(run, name)[variable]
+            if values.dtype.kind == "f":
+                np.testing.assert_allclose(found, values, rtol=0, atol=gap, err_msg=variable)
+            else:
+                np.testing.assert_array_equal(found, values, err_msg=variable)
     made = len(calls)
     validated(output=tmp_path, **options)
     assert len(calls) == made
@@ -247,7 +325,7 @@ def test_an_interrupted_run_resumes_to_the_same_bits(tmp_path, monkeypatch):
 
 TOML = """
 prior = { path = "model.nc", anomalies = true }
-target = { path = "truth.nc", reference = [1941, 1980] }
+target = { path = "truth.nc", anomalies = true }
 records = { path = "rings.nc", period = [1941, 1980] }
 filter = { name = "etkf" }
 [reconstruct]

@@ -87,6 +87,8 @@ class AnyExperiment(Experiment):
         """Yearly anomalies if the table asks for them; else an ensemble, or a target as it stands."""
         path, options = self._tables.files(name, _KEYS[name])
         anomalies = options.pop("anomalies", bool(options.keys() & {"season", "reference"}))
+        if anomalies and name == "target" and "records" in self.document:
+            options.setdefault("reference", self.document["records"]["period"])
         with under(f"[{name}]"):
             if anomalies:
                 return yearly_anomalies(path, **checked(options, _OF_YEARS, "with anomalies"))

@@ -12,20 +12,24 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from xdarn.analysis.departures import Departures
-from xdarn.core.jit import jit
 from xdarn.core.letkf import letkf
 from xdarn.core.members import combine
+from xdarn.core.serial_times import replay_turns, take_turns
 from xdarn.core.transform import EnsembleSpace
 from xdarn.filters.base import Filter
 from xdarn.filters.kalman import ETKF, DEnKF
 from xdarn.filters.local import EAKF, LETKF
+from xdarn.grids.localisation import Localisation
+from xdarn.settings.declaration import declared
 from xdarn.state.columns import Columns
 
-# Serial steps that are taken as one matrix product, and the most sites whose mutual tapers are held.
-_STEPS, _MOST_SERIAL = 32, 4096
+# The most sites whose mutual tapers are held.
+_MOST_SERIAL = 4096
+# The settings under which the values observed do nothing but move the mean. Any other must be at its default.
+_LINEAR = {"inflation", "posterior_inflation", "rtps", "rtpp", "variables", "seed"}
+_LINEAR |= {"radius", "vertical_radius"}
 
 
 class Shared(NamedTuple):
@@ -40,14 +44,29 @@ class Shared(NamedTuple):
 Gains = Callable[[Columns, np.ndarray, np.ndarray], Iterator[tuple[np.ndarray, np.ndarray]]]
 
 
-def gains_of(filter: Filter, sites: int) -> Callable[[Filter, Departures, Sequence[Shared]], Gains] | None:
-    """What makes a filter's `Gains`. A subclass may do anything, so has none."""
-    kind, local = type(filter), filter._radii().given
-    if kind in (ETKF, DEnKF, EAKF) and not local:
-        return _global
-    if kind is EAKF and sites <= _MOST_SERIAL:
-        return _serial
-    return _local if kind is LETKF else None
+def is_linear(filter: Filter) -> bool:
+    """Whether a filter has `Gains`. A subclass does unless it changes the update, or a setting of its own."""
+    others = (field for name, field in declared(type(filter)).items() if name not in _LINEAR)
+    plain = all(getattr(filter, field.name) == field.default for field in others)
+    return plain and any(_updates_as(filter, kind) for kind in (ETKF, DEnKF, LETKF, EAKF))
+
+
+def _updates_as(filter: Filter, kind: type[Filter]) -> bool:
+    steps = ("update", "update_block")
+    return all(getattr(type(filter), step, None) is getattr(kind, step, None) for step in steps)
+
+
+def gains_of(filter: Filter, departures: Departures, networks: Sequence[Shared]) -> Gains | None:
+    """Those of a filter that `is_linear`, unless it is better left to analyse each time alone."""
+    localisation = departures.localisation
+    if localisation is None:
+        return _global(filter, departures, networks)
+    if _updates_as(filter, LETKF):
+        return _local(departures.anomalies, localisation, networks)
+    if len(departures.anomalies) > _MOST_SERIAL:
+        return None
+    turns = list(take_turns(localisation.among_themselves().dense, departures.anomalies, networks))
+    return lambda columns, anomalies, taper: replay_turns(taper, anomalies, turns)
 
 
 def _global(filter: Filter, departures: Departures, networks: Sequence[Shared]) -> Gains:
@@ -62,15 +81,13 @@ def _global(filter: Filter, departures: Departures, networks: Sequence[Shared]) 
     return gains
 
 
-def _local(filter: Filter, departures: Departures, networks: Sequence[Shared]) -> Gains:
+def _local(seen: np.ndarray, localisation: Localisation, networks: Sequence[Shared]) -> Gains:
     """The LETKF's gain is W Y (I + G)^-1 x, and its transform applied twice is (I + G)^-1."""
-    localisation = departures.localisation
-    assert localisation is not None
 
     def gains(columns: Columns, anomalies: np.ndarray, taper: np.ndarray) -> Iterator[tuple]:
         for sites, innovations in networks:
             index, neighbours = localisation.take(sites).near(columns.points)
-            Y, d = departures.anomalies[sites[index]], innovations[:, index]
+            Y, d = seen[sites[index]], innovations[:, index]
             increment, posterior = letkf(neighbours, anomalies.copy(), Y, np.ascontiguousarray(d[0]))
             if len(d) == 1:
                 yield increment[None], posterior
@@ -80,88 +97,3 @@ def _local(filter: Filter, departures: Departures, networks: Sequence[Shared]) -
             yield np.tensordot(d / math.sqrt(len(anomalies) - 1), gain, 1), posterior
 
     return gains
-
-
-class _Turns(NamedTuple):
-    """A network's rows of Y as they stood at their turns, as in `core.serial`.
-
-    `shrink` is 1 / (s + sqrt(s)), `pull` is d / (s sqrt(n - 1)) for each time, and the first `common` steps
-    are those of the network before.
-    """
-
-    sites: np.ndarray
-    common: int
-    Y: np.ndarray
-    shrink: np.ndarray
-    pull: np.ndarray
-
-
-def _serial(filter: Filter, departures: Departures, networks: Sequence[Shared]) -> Gains:
-    """The EAKF. Networks that begin with the same sites also share the steps that those take."""
-    turns = list(_turns(departures, networks))
-
-    def gains(columns: Columns, anomalies: np.ndarray, taper: np.ndarray) -> Iterator[tuple]:
-        after, reaching = [anomalies.reshape(len(anomalies), -1)], np.asarray(taper.any(axis=1))
-        along = np.empty((max(len(own.sites) for own in turns), after[0].shape[1]))
-        for sites, common, Y, shrink, pull in turns:
-            near = np.flatnonzero(reaching[sites])
-            del after[np.searchsorted(near, common) // _STEPS + 1 :]
-            for start in range((len(after) - 1) * _STEPS, len(near), _STEPS):
-                rows = near[start : start + _STEPS]
-                y, dots = Y[rows], along[start : start + len(rows)]
-                moves = -shrink[rows] * y.T
-                np.matmul(y, after[-1], out=dots)
-                _in_turn(dots.reshape(len(rows), *anomalies.shape[1:]), y @ moves, taper, sites[rows])
-                moved = moves @ dots
-                after.append(np.add(moved, after[-1], out=moved))
-            increments = pull[:, near] @ along[: len(near)]
-            yield increments.reshape(-1, *anomalies.shape[1:]), after[-1].reshape(anomalies.shape)
-
-    return gains
-
-
-def _turns(departures: Departures, networks: Sequence[Shared]) -> Iterator[_Turns]:
-    assert departures.localisation is not None
-    taper, members = departures.localisation.among_themselves().dense, departures.anomalies.shape[1]
-    most, before = max(len(sites) for sites, _ in networks), np.zeros(0, dtype=np.intp)
-    Y, s, gain = np.empty((most, members)), np.empty(most), np.zeros((most, most))
-    for sites, innovations in networks:
-        count, both = len(sites), min(len(sites), len(before))
-        common = int(np.append(sites[:both] == before[:both], False).argmin())
-        Y[common:count], before = departures.anomalies[sites[common:]], sites
-        _bring_to_turn(Y, s, gain, taper, sites, common)
-        d = solve_triangular(gain[:count, :count], innovations.T, lower=True, unit_diagonal=True).T
-        own = s[:count]
-        yield _Turns(sites, common, Y[:count].copy(), 1 / (own + own**0.5), d / own / math.sqrt(members - 1))
-
-
-@jit
-def _bring_to_turn(
-    Y: np.ndarray, s: np.ndarray, gain: np.ndarray, taper: np.ndarray, sites: np.ndarray, start: int
-) -> None:
-    """Let each row from `start` on meet those before it, and note how their innovations change its own."""
-    for i in range(start, len(sites)):
-        y = Y[i]
-        for j in range(i):
-            weight = taper[sites[i], sites[j]]
-            along = weight * np.dot(y, Y[j]) if weight else 0.0
-            gain[i, j] = along / s[j]
-            if weight:
-                step, other = along / (s[j] + math.sqrt(s[j])), Y[j]
-                for k in range(len(y)):
-                    y[k] -= step * other[k]
-        s[i] = 1.0 + np.dot(y, y)
-
-
-@jit
-def _in_turn(dots: np.ndarray, coupling: np.ndarray, taper: np.ndarray, sites: np.ndarray) -> None:
-    """From each step's x . y with x as the first step found it, to taper x . y with x as it finds it."""
-    for level in range(dots.shape[1]):
-        for i in range(len(dots)):
-            own, weight = dots[i, level], taper[sites[i]]
-            for j in range(i):
-                factor, earlier = coupling[i, j], dots[j, level]
-                for k in range(len(own)):
-                    own[k] += factor * earlier[k]
-            for k in range(len(own)):
-                own[k] *= weight[k]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import warnings
 from typing import Any
 
 import numpy as np
@@ -15,15 +14,18 @@ from xdarn.errors import InputError, origin, suggest
 from xdarn.flags import Flags
 from xdarn.grids.roles import Role, role_of
 from xdarn.grids.units import convert_like, is_difference
+from xdarn.io.access import LOCK, open_raw
 from xdarn.io.ensemble import EnsembleLike
+from xdarn.io.formats import translating
+from xdarn.io.integrity import is_netcdf
 from xdarn.io.source import open_source
-from xdarn.reconstruction.years import Period, Yearly, by_year, loaded, on_time, span, within
+from xdarn.reconstruction.series import open_series
+from xdarn.reconstruction.times import Period, span, within
+from xdarn.reconstruction.years import Yearly
 from xdarn.settings import kinds
 from xdarn.state.layout import Layout
 
 _FEWEST, _SIGNIFICANCE = kinds.whole(3), kinds.number(above=0, most=1)
-_SITES = ("site", "record", "proxy", "station", "id", "name")
-_CSV: dict[str, Any] = {"skipinitialspace": True, "index_col": False}
 _FIT = {
     "intercept": "value of the record where the target is zero",
     "slope": "change in the record for one unit of the target",
@@ -60,8 +62,9 @@ def calibrate_records(
     Parameters
     ----------
     records : Dataset, DataFrame or path
-        A variable on time and sites, with gaps and with the sites' positions. Or a table or CSV file with
-        the columns `site`, `year`, `value` and the positions. Values within one year are averaged.
+        A variable on time and sites, with gaps and with the sites' positions. Or a table, in any format that
+        `open_observations` reads, with the columns `site`, `year`, `value` and the positions, and perhaps
+        `month`. A record with three or more values a year is averaged over the target's season.
     target : Dataset or path
         One gridded variable, of the same kind as the prior's. `yearly_anomalies` picks its season.
     period : pair of int
@@ -95,7 +98,10 @@ def calibrate_records(
     ):
         if not kind.accepts(given):
             raise InputError(f"{name} must be {kind.wanted}, not {given!r}")
-    result, gridded = _open(records), Yearly.target(target)
+    gridded = Yearly.target(target)
+    told = gridded.dataset[gridded.name].attrs
+    result = open_series(records, np.atleast_1d(told["season"]) if "season" in told else None)
+    result = result.rename({name: f"given_{name}" for name in (*_FIT, "status") if name in result.coords})
     where, years = origin(result, "records"), result["year"].values
     shared, own, theirs = np.intersect1d(years, gridded.years, return_indices=True)
     if not (inside := within(shared, period, "period")).any():
@@ -109,17 +115,17 @@ def calibrate_records(
         raise InputError(f"{where} has no positions for its sites, such as lon and lat")
     places.encoding = result.encoding
     x = gridded.at(places)[theirs[inside]]
-    fit, chance = _fit(x, result["value"].values[own[inside]].astype(float))
+    fit, chance = _fit(x, result["value"].values[own[inside]])
     faults = [np.isnan(x).all(axis=0), fit["overlap"] < fewest_years, ~(chance <= significance)]
     status = np.select(faults, list(RecordStatus)[1:]).astype(np.int8)
     result = result.assign(
         {name: ("site", values, {"long_name": _FIT[name]}) for name, values in fit.items()}
     )
     result["status"] = "site", status, {"long_name": "what became of the record", **RecordStatus.attributes()}
-    told = gridded.dataset[gridded.name].attrs
     result.attrs = {
         "calibration_period": shared[inside][[0, -1]],
         **{key: value for key, value in gridded.dataset.attrs.items() if key == "reference_period"},
+        **({"season": told["season"]} if "season" in told else {}),
         "positions": " ".join(map(str, positions)),
         "variable" if variable else "target_variable": variable or gridded.name,
         "target_units": str(told.get("units", "")),
@@ -150,70 +156,24 @@ def _fit(x: np.ndarray, y: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarra
     return dict(zip(_FIT, columns, strict=True)), np.where(slope == 0, np.nan, chance)
 
 
-def _open(source: Any) -> xr.Dataset:
-    """As `value` on (year, site), with all else that is on `site` as coordinates."""
-    if isinstance(source, xr.DataArray):
-        source = source.to_dataset(name="value")
-    elif isinstance(source, pd.DataFrame) or str(source).lower().endswith(".csv"):
-        source = _from_table(source)
-    elif not isinstance(source, xr.Dataset):
-        source = open_source(source).dataset
-    dataset = on_time(source)
-    names = [name for name, v in dataset.data_vars.items() if v.ndim == 2 and "time" in v.dims]
-    if len(names) != 1 and "value" not in names:
-        raise InputError(
-            f"{origin(dataset, 'records')} needs one variable on time and sites, or 'value', but has "
-            f"{', '.join(map(str, names)) or 'none'}"
-        )
-    name = "value" if "value" in names else names[0]
-    dim = dataset[name].dims[1]
-    coords = {n: ("site", v.values, v.attrs) for n, v in dataset.variables.items() if v.dims == (dim,)}
-    coords = {
-        f"given_{n}" if n in (*_FIT, "status") else "site" if n == dim else n: v for n, v in coords.items()
-    }
-    result = xr.Dataset(
-        {"value": (("time", "site"), dataset[name].values)}, {"time": dataset["time"], **coords}
-    )
-    result.encoding = dataset.encoding
-    return by_year(loaded(result))
-
-
-def _from_table(source: Any) -> xr.Dataset:
-    where = "the records" if isinstance(source, pd.DataFrame) else str(source)
-    try:
-        with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):  # rows too long
-            table = source if isinstance(source, pd.DataFrame) else pd.read_csv(source, **_CSV)
-    except (OSError, ValueError, pd.errors.ParserWarning) as error:
-        raise InputError(f"cannot read {where}: {error}") from error
-    table = table.rename(columns=lambda name: str(name).strip().lower()).dropna(how="all")
-    site, year = (next((n for n in names if n in table), names[0]) for names in (_SITES, ("year", "time")))
-    for name in (site, year, "value"):
-        if name not in table:
-            raise InputError(f"{where} has no column {name!r}; {suggest(name, table.columns)}")
-        if name != "value" and table[name].isna().any():
-            raise InputError(f"{where}: {name!r} is blank in row {table[name].isna().argmax() + 1}")
-    positions = [name for name in table if role_of(name) not in (None, Role.TIME)]
-    for name in (year, "value", *positions):
-        if table[name].dtype.kind not in ("fiuM" if name == year else "fiu"):
-            raise InputError(f"{where}: {name!r} must hold numbers, or blanks where there is none")
-    table = table.assign(**{site: [s.strip() if isinstance(s, str) else s for s in table[site]]})
-    if (twice := table.duplicated([site, year])).any():
-        raise InputError(f"{where}: row {twice.argmax() + 1} repeats a {site} and {year}; keep one")
-    places = table.groupby(site)[positions]
-    if len(moving := places.nunique().pipe(lambda counts: counts.index[(counts > 1).any(axis=1)])):
-        raise InputError(f"{where}: {site} {moving[0]!r} has more than one position")
-    values = table.pivot(index=year, columns=site, values="value")
-    coords = {name: ("site", column.to_numpy(float)) for name, column in places.first().items()}
-    coords |= {"site": ("site", np.array(list(values.columns))), "year": ("year", values.index.to_numpy())}
-    dataset = xr.Dataset({"value": (("year", "site"), values.to_numpy(float))}, coords)
-    dataset.encoding["source"] = where
-    return dataset
-
-
 def if_calibrated(observations: object) -> xr.Dataset | None:
-    """The observations, if they are what `calibrate_records` gives."""
-    is_records = isinstance(observations, xr.Dataset) and "calibration_period" in observations.attrs
-    return observations if is_records else None  # type: ignore[return-value]
+    """The observations, if they are what `calibrate_records` gives, or a file of that."""
+    if (
+        isinstance(observations, str | os.PathLike)
+        and os.path.isfile(observations)
+        and is_netcdf(observations)
+    ):
+        with translating(observations), LOCK, open_raw(observations) as file:
+            saved = "calibration_period" in file.ncattrs()
+        observations = open_source(observations).dataset.compute() if saved else None
+    if not (isinstance(observations, xr.Dataset) and "calibration_period" in observations.attrs):
+        return None
+    if "value" not in observations:
+        raise InputError(
+            f"{origin(observations, 'records')} has the records' fits but not their values; give what "
+            "calibrate_records returns"
+        )
+    return observations
 
 
 def state_variable(records: xr.Dataset | None, layout: Layout, of_target: str = "") -> str:
@@ -265,8 +225,3 @@ def as_observations(records: xr.Dataset, layout: Layout) -> xr.Dataset:
         observations[position] = "obs", records[position].values[site], records[position].attrs
     observations.encoding = dict(records.encoding)
     return observations
-
-
-def summary(records: xr.Dataset) -> xr.Dataset:
-    """All but the values."""
-    return records.drop_dims("year")

@@ -1,29 +1,23 @@
-"""One repeat: its draw from the prior, the sites that it withholds, its radius, and its analyses."""
+"""One repeat: its draw from the prior, the sites that it withholds, and its analyses."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from xdarn.analysis import labels
-from xdarn.analysis.background import predict
-from xdarn.analysis.choosing import choose
 from xdarn.analysis.measure import loaded
-from xdarn.analysis.observed import observe
 from xdarn.analysis.pipeline import analyse
-from xdarn.analysis.screen import screen
-from xdarn.analysis.setup import Learnt, Setup
+from xdarn.analysis.setup import Setup
 from xdarn.core.fallback import always_compile
 from xdarn.core.members import split
 from xdarn.errors import InputError, origin
 from xdarn.experiments.schedule import Leg
 from xdarn.filters.base import Filter
 from xdarn.flags import Status
-from xdarn.grids.localisation import AUTO
 from xdarn.observations.table import given_status
 from xdarn.reconstruction.analyses import Analyses, Wanted
 from xdarn.reconstruction.sharing import share
@@ -41,16 +35,13 @@ class Done(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Repeat:
-    """`members` are those drawn from the prior, and `withheld` marks rows of all the observations.
-
-    `chosen` holds the diagnostics of the settings that `choosing` has fixed in the filter.
-    """
+    """`members` are drawn from the prior. Each row has its `numbers` as given, and may be `withheld`."""
 
     filter: Filter
     prior: xr.Dataset
     members: np.ndarray | None
+    numbers: np.ndarray
     withheld: np.ndarray
-    chosen: dict[str, Any] = field(default_factory=dict)
 
     def setup(self, leg: Leg) -> Setup:
         prior, observations = self.prior, leg.observations
@@ -61,53 +52,14 @@ class Repeat:
             status = given_status(observations)
             status[withheld & (status == Status.USED)] = Status.PASSIVE
             observations = observations.assign(status=("obs", status))
-        return Setup(
-            self.filter._method(), prior, observations, leg.operator, scored=False, row_numbers=leg.rows
-        )
-
-    def choosing(self, judges: Sequence[tuple[Leg, np.ndarray]]) -> Repeat:
-        """With the radii and hybrid weight that some times, given by their legs and places there, choose."""
-        always_compile()
-        learnt: Learnt = {}
-        with single_blas_thread():
-            for leg, times in judges:
-                setup = self.setup(leg)
-                prior, inflation = setup.space.layout.flatten(setup.ensemble), setup.method.inflation
-                for k in times:
-                    rows = np.arange(*leg.edges[k : k + 2])
-                    observed = observe(setup.space, setup.observing, prior, rows, setup.method.seed)
-                    background = predict(
-                        observed, inflation._inflate(setup, observed, inflation._start(setup, {}))
-                    )
-                    _, choices, learnt = choose(
-                        setup, screen(setup, observed, background)[0], background, learnt
-                    )
-        if not choices.found["groups_left_out"]:
-            raise InputError(f"{setup.observing.source}: no observation is left to choose by; give a radius")
-        # A variable that those times do not observe takes the smallest radius of the others.
-        fixed: dict[str, Any] = {}
-        for name, given, radius in zip(
-            ("radius", "vertical_radius"), setup.method.radii, choices.radii, strict=True
-        ):
-            if given == AUTO:
-                if isinstance(radius, dict):
-                    least = min(radius.values(), key=lambda r: setup.space.length(r, name != "radius"))
-                    one = len(set(radius.values())) == 1
-                    radius = least if one else {n: radius.get(n, least) for n in setup.observing.state_names}
-                fixed[name] = radius
-        if hasattr(self.filter, "hybrid_weight"):
-            fixed["hybrid_weight"] = choices.hybrid_weight
-        told = ("radius", "vertical_radius", "hybrid_weight")
-        chosen = {
-            n: v for n, v in choices.found.items() if n.startswith(told) and not labels.unobserved(n, v)
-        }
-        return replace(self, filter=replace(self.filter, **fixed), chosen=chosen)
+        method, numbers = self.filter._method(), self.numbers[leg.rows]
+        return Setup(method, prior, observations, leg.operator, scored=False, row_numbers=numbers)
 
     def analyse(self, leg: Leg, times: range, wanted: Wanted, whole: bool) -> Done:
         """Analyse some `times` of a leg. With `whole`, the last one's members are kept."""
         always_compile()
         setup, edges = self.setup(leg), leg.edges[times.start : times.stop + 1]
-        prior, notes, last = setup.space.layout.flatten(setup.ensemble), list[str](), None
+        prior, notes, last = setup.space.layout.flatten(setup.ensemble), list(setup.notes), None
         out, everything = Analyses(len(times), len(prior), wanted), np.arange(prior.shape[1])
         with single_blas_thread():
             share(self.filter, setup, prior, edges, out)
@@ -115,16 +67,18 @@ class Repeat:
                 if out.scalars[k] and not (whole and k == len(times) - 1):
                     continue
                 outcome = loaded(analyse(setup, prior, np.arange(*edges[k : k + 2]), {}))
-                notes, last = notes + outcome.notes, np.asarray(outcome.ensemble)
+                notes += outcome.notes
+                last = np.asarray(outcome.ensemble)
                 if not out.scalars[k]:
                     mean, anomalies, _ = split(last)
                     out.add(np.array([k]), everything, mean[None], anomalies)
                     out.scalars[k], out.columns[k] = outcome.scalars, outcome.columns
+        if wanted.ensembles:  # a cell that only some members mask stays as it was
+            np.copyto(out.members, prior, where=np.isnan(out.mean)[:, None])
         return Done(out, self._label(setup, out, edges), last if whole else None, notes)
 
     def _label(self, setup: Setup, out: Analyses, edges: np.ndarray) -> xr.Dataset:
         scalars = {name: np.array([s[name] for s in out.scalars]) for name in out.scalars[0]}
-        scalars |= {name: np.full(len(out.mean), value) for name, value in self.chosen.items()}
         names = (name for name in out.columns[0] if name != "analysis_left_out")
         columns = {name: np.concatenate([c[name] for c in out.columns]) for name in names}
         labelled = labels.label(setup.observing, scalars, columns, np.arange(edges[0], edges[-1]), dim="time")
@@ -132,7 +86,13 @@ class Repeat:
 
 
 def draw(
-    filter: Filter, prior: xr.Dataset, place: np.ndarray, repeats: int, members: int | None, withhold: float
+    filter: Filter,
+    prior: xr.Dataset,
+    numbers: np.ndarray,
+    place: np.ndarray,
+    repeats: int,
+    members: int | None,
+    withhold: float,
 ) -> list[Repeat]:
     """The repeats. Places are withheld in rotation, so that all have their turn about as often."""
     size, places = prior.sizes["member"], place.max() + 1
@@ -148,6 +108,7 @@ def draw(
             replace(filter, seed=filter.seed + r) if r else filter,
             prior,
             None if members is None else np.sort(rng.choice(size, members, replace=False)),
+            numbers,
             (turn - r * count) % places < count,
         )
         for r in range(repeats)

@@ -10,7 +10,6 @@ from typing import Any
 
 import dask
 import numpy as np
-import pandas as pd
 import xarray as xr
 from tqdm import tqdm
 
@@ -20,27 +19,21 @@ from xdarn.experiments.run import Run, assemble
 from xdarn.experiments.schedule import Leg, Schedule
 from xdarn.filters.base import Filter
 from xdarn.grids.areas import Region
-from xdarn.grids.directions import taken_as_numbers
-from xdarn.grids.geometry import Geometry
-from xdarn.grids.localisation import AUTO
-from xdarn.grids.roles import Role, role_of
-from xdarn.io.ensemble import EnsembleLike, open_ensemble
-from xdarn.io.observations import ObservationsLike, open_observations
-from xdarn.observations.operators import Operator, OperatorLike
-from xdarn.reconstruction import pooling, records
+from xdarn.io.ensemble import EnsembleLike
+from xdarn.io.observations import ObservationsLike
+from xdarn.observations.operators import OperatorLike
+from xdarn.reconstruction import doubts, inputs, pooling, records
 from xdarn.reconstruction.analyses import Wanted
 from xdarn.reconstruction.indices import index_weights
 from xdarn.reconstruction.repeats import Repeat, draw
 from xdarn.reconstruction.store import Part, stored
+from xdarn.reconstruction.times import Period, years_of
 from xdarn.reconstruction.validation import Validation
-from xdarn.reconstruction.years import Period, span, within, years_of
 from xdarn.settings import kinds
 from xdarn.state.layout import Layout
 
 # The bytes of one part of a run: in one repeat, and in all together.
 _PART_BYTES, _POOLED_BYTES = 2**25, 2**28
-# So many times choose an automatic radius.
-_JUDGES = 8
 _PERCENTILE = kinds.number(least=0, most=100)
 _KINDS = {
     "percentiles": kinds.Kind(
@@ -74,9 +67,9 @@ def reconstruct(
 ) -> Run:
     """Analyse the same prior once for each time that has observations.
 
-    Each analysis is that of `Filter.assimilate`, to round-off. An automatic radius alone differs: it is
-    chosen once for each repeat, without its withheld sites or the years of `validation`. The method is that
-    of the Last Millennium Reanalysis (Hakim et al. 2016); the sharing of work between times is ours.
+    Each analysis is that of `Filter.assimilate`, to round-off, so what a filter learns from one time is not
+    carried to the next. The method is that of the Last Millennium Reanalysis (Hakim et al. 2016); the sharing
+    of work between times is ours.
 
     Parameters
     ----------
@@ -85,7 +78,7 @@ def reconstruct(
     prior : Dataset or path
         An ensemble, or the years that `yearly_anomalies` gives. It is held in memory.
     observations : Dataset or path
-        Observations with a `time` or a `year`, or the records that `calibrate_records` gives.
+        Observations with a `time` or a `year`, or the records that `calibrate_records` gives, saved or not.
     operator : Operator, matrix or callable, optional
         As in `cycle`.
     years : pair of int, optional
@@ -134,26 +127,30 @@ def reconstruct(
     for name, value in settings.items():
         if not _KINDS[name].accepts(value):
             raise InputError(f"{name} must be {_KINDS[name].wanted}, not {value!r}")
-    prior = _open_prior(filter, prior)
+    prior, own_years = inputs.open_prior(filter, prior)
     layout, calibrated = Layout(prior), records.if_calibrated(observations)
-    table = _open_rows(observations) if calibrated is None else records.as_observations(calibrated, layout)
-    if years is not None:
-        table = _in_years(table, operator, years)
-    schedule = Schedule(prior, table, _first_time(table), None, None, None)
-    place = _places(table, layout)
+    if calibrated is None:
+        table = inputs.open_rows(observations)
+    else:
+        table = records.as_observations(calibrated, layout)
+        doubts.of_records(calibrated, table, layout)
+    numbers = np.arange(table.sizes["obs"]) if years is None else inputs.rows_in(table, operator, years)
+    table = table if years is None else table.isel(obs=numbers, obs_2=numbers, missing_dims="ignore")
+    schedule = Schedule(prior, table, inputs.first_time(table), None, None, None)
+    place = inputs.places(table, layout)
     weights, described_indices = index_weights(indices or {}, layout)
     wanted = Wanted(sorted(set(map(float, percentiles))), weights, keep_ensembles)
     each = years_of(schedule.clock.times(schedule.times))
-    scoring = Validation.of(target, validation, bool(withhold), each, calibrated, layout, indices or {})
-    drawn = draw(filter, prior, place, repeats, members, withhold)
+    scoring = Validation.of(
+        target, validation, bool(withhold), each, calibrated, layout, own_years, indices or {}
+    )
+    drawn = draw(filter, prior, numbers, place, repeats, members, withhold)
     site = place if calibrated is None else table["record"].values
-    work = _Analyses(schedule, operator, drawn, wanted, layout, described_indices, site, scoring.unseen(each))
+    work = _Analyses(schedule, operator, drawn, wanted, layout, described_indices, site)
+    summary = None if calibrated is None else calibrated.drop_dims("year")
     settings |= {"filter": filter, "prior": prior, "observations": table, "operator": operator}
-    settings |= {
-        "indices": indices,
-        "target": scoring.gridded and scoring.gridded.dataset,
-        "validation": validation,
-    }
+    settings |= {"indices": indices, "validation": validation, "records": summary}
+    settings |= {"target": scoring.gridded and scoring.gridded.dataset}
     attrs = {
         "xdarn_kind": "run",
         "xdarn_method": "reconstruction",
@@ -161,7 +158,7 @@ def reconstruct(
     }
 
     def conclude(run: Run) -> dict[str, xr.Dataset]:
-        found = {"skill": scoring.skill(run), "records": calibrated and records.summary(calibrated)}
+        found = {"skill": scoring.skill(run), "records": summary}
         return {name: dataset for name, dataset in found.items() if dataset is not None}
 
     try:
@@ -178,70 +175,9 @@ def reconstruct(
     return replace(run, **conclude(run))
 
 
-def _open_prior(filter: Filter, given: EnsembleLike) -> xr.Dataset:
-    """In memory, without labels on its members, and without members that hold no data."""
-    if isinstance(given, xr.Dataset | xr.DataArray) and "year" in given.dims and "member" not in given.dims:
-        given = open_ensemble(given.drop_vars("year", errors="ignore").rename(year="member"))
-    prior = filter._with_members(filter._open(given)).compute()
-    layout = Layout(prior)
-    holding = np.any(
-        [np.isfinite(v.reshape(len(v), -1)).any(axis=1) for v in layout.arrays(prior).values()], 0
-    )
-    if holding.any() and not holding.all():
-        warn(f"{origin(prior, 'prior')}: {np.sum(~holding)} member(s) hold no data, and are left out")
-        prior = prior.isel(member=holding)
-    for note in taken_as_numbers(prior, "prior", "in a reconstruction"):
-        warn(note)
-    return prior.drop_vars([name for name, v in prior.coords.items() if "member" in v.dims and v.ndim == 1])
-
-
-def _open_rows(given: ObservationsLike) -> xr.Dataset:
-    """As `open_observations`, with a `year` for the time if there is no other."""
-
-    def timed(rows: Any) -> Any:
-        bare = isinstance(rows, xr.Dataset) and "year" in rows.variables and "time" not in rows.variables
-        return rows.rename(year="time") if bare and "month" not in rows.variables else rows
-
-    return timed(open_observations(timed(given)))
-
-
-def _in_years(observations: xr.Dataset, operator: Any, years: Period) -> xr.Dataset:
-    """The rows of some years."""
-    _first_time(observations)
-    times = np.broadcast_to(observations["time"].values, observations.sizes["obs"])
-    kept = pd.notna(times)
-    kept[kept] = within(years_of(times[kept]), years, "years")
-    if not kept.any():
-        raise InputError(f"{origin(observations, 'observations')}: nothing is observed from {span(years)}")
-    if not (operator is None or isinstance(operator, Operator) or kept.all()):
-        raise InputError("years cannot go with a matrix or a function as operator; select the rows yourself")
-    return observations.isel(obs=kept, obs_2=kept, missing_dims="ignore")
-
-
-def _first_time(observations: xr.Dataset) -> Any:
-    times = observations["time"].values.ravel() if "time" in observations.variables else np.zeros(0)
-    if not len(times := times[pd.notna(times)]):
-        raise InputError(
-            f"{origin(observations, 'observations')}: a reconstruction needs a `time` or a `year`"
-        )
-    return times.min()
-
-
-def _places(observations: xr.Dataset, layout: Layout) -> np.ndarray:
-    """A number for each row's position; failing that, for its platform or its place among its time's rows."""
-    names = Geometry(layout.template, list(layout.variables)).position_names(observations)
-    roles = {name: role_of(name, observations.variables[name]) for name in names}
-    names = [name for name in names if roles[name] is not Role.TIME and observations[name].dims == ("obs",)]
-    names = names or [name for name in ["platform"] if name in observations.variables]
-    count = observations.sizes["obs"]
-    frame = pd.DataFrame({n: np.broadcast_to(observations[n].values, count) for n in names or ["time"]})
-    groups = frame.groupby(list(frame.columns), dropna=False, sort=False)
-    return (groups.ngroup() if names else groups.cumcount()).to_numpy()
-
-
 @dataclass
 class _Analyses:
-    """The analyses to make, in parts. Only times that are `unseen` by validation may choose settings."""
+    """The analyses to make, in parts."""
 
     schedule: Schedule
     operator: OperatorLike | None
@@ -250,25 +186,24 @@ class _Analyses:
     layout: Layout
     indices: Mapping[str, dict[str, str]]
     site: np.ndarray
-    unseen: np.ndarray
 
     def parts(self, attrs: Mapping[str, Any], done: int, last_only: bool = False) -> Iterator[Part]:
-        """The parts after the first `done`. With `last_only`, the others have the prior as `ensemble`."""
+        """The parts after `done` times. With `last_only`, all but the last have the prior as `ensemble`."""
         for leg in self.schedule.legs(self.operator):
             if leg.first:  # a bad row near the end should stop the run before it starts
                 self.repeats[0].setup(leg)
-        repeats, total, told = self._chosen(), len(self.schedule.times), set[str]()
-        with tqdm(desc="times", total=total, delay=2.0, leave=False, disable=None) as bar:
-            for number, (leg, times) in enumerate(self._spans()):
-                if number >= done:
-                    whole = not last_only or leg.first + times.stop == total
-                    part, notes = self._part(repeats, leg, times, whole)
-                    part.series["diagnostics"].attrs.update(attrs)
-                    for note in dict.fromkeys(notes):
-                        if note not in told:
-                            told.add(note)
-                            warn(note)
-                    yield part
+        total, told = len(self.schedule.times), set[str]()
+        with tqdm(desc="times", total=total, initial=done, delay=2.0, leave=False, disable=None) as bar:
+            for leg, all_times in self._spans():
+                if not (times := range(max(all_times.start, done - leg.first), all_times.stop)):
+                    continue
+                part, notes = self._part(leg, times, not last_only or leg.first + times.stop == total)
+                part.series["diagnostics"].attrs.update(attrs)
+                for note in dict.fromkeys(notes):
+                    if note not in told:
+                        told.add(note)
+                        warn(note)
+                yield part
                 bar.update(len(times))
 
     def _spans(self) -> Iterator[tuple[Leg, range]]:
@@ -280,30 +215,9 @@ class _Analyses:
             for some in np.array_split(np.arange(len(leg.times)), -(-len(leg.times) // most)):
                 yield leg, range(some[0], some[-1] + 1)
 
-    def _chosen(self) -> list[Repeat]:
-        """The repeats with their automatic settings fixed, by times spread over the better observed."""
-        method = self.repeats[0].filter._method()
-        if AUTO not in (*method.radii, method.hybrid_weight):
-            return self.repeats
-        legs = list(self.schedule.legs(self.operator))
-        seen = [
-            np.append(0, np.isfinite(leg.observations["value"].values).cumsum())[leg.edges] for leg in legs
-        ]
-        counts = np.concatenate([np.diff(own) for own in seen]) * self.unseen
-        if not counts.any():
-            raise InputError("every time lies in the years of validation, so none can choose; give a radius")
-        good = np.flatnonzero(counts >= 0.75 * counts.max())
-        good = good if len(good) >= _JUDGES else np.sort(np.argsort(-counts, kind="stable")[:_JUDGES])
-        good = np.unique(good[np.linspace(0, len(good) - 1, _JUDGES).round().astype(int)])
-        good = good[counts[good] > 0]
-        judges = [
-            (leg, good[(good >= leg.first) & (good < leg.first + len(leg.times))] - leg.first) for leg in legs
-        ]
-        judges = [(leg, times) for leg, times in judges if len(times)]
-        return _computed([partial(repeat.choosing, judges) for repeat in self.repeats])
-
-    def _part(self, repeats: list[Repeat], leg: Leg, times: range, whole: bool) -> tuple[Part, list[str]]:
+    def _part(self, leg: Leg, times: range, whole: bool) -> tuple[Part, list[str]]:
         assert leg.rows is not None
+        repeats = self.repeats
         done = _computed(
             [partial(one.analyse, leg, times, self.wanted, whole and not r) for r, one in enumerate(repeats)]
         )
@@ -314,7 +228,7 @@ class _Analyses:
         diagnostics = pooling.diagnostics([one.diagnostics for one in done], withheld)
         cycle = np.repeat(leg.first + np.array(times), np.diff(edges))
         diagnostics["cycle"] = "obs", cycle.astype(np.int32), {"long_name": "index into time of the analysis"}
-        diagnostics["row"] = "obs", rows, {"long_name": "index in the observations given"}
+        diagnostics["row"] = "obs", repeats[0].numbers[rows], {"long_name": "index in the observations given"}
         diagnostics["site_number"] = "obs", self.site[rows], {"long_name": "number of the site or record"}
         diagnostics["time"] = time
         if "obs_time" in diagnostics.variables:

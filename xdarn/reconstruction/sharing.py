@@ -8,11 +8,13 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import pairwise
 
 import numpy as np
 
 from xdarn.analysis.background import predict
+from xdarn.analysis.choosing import choose
 from xdarn.analysis.departures import Choices, Departures, depart
 from xdarn.analysis.observed import observe
 from xdarn.analysis.setup import Setup
@@ -22,86 +24,92 @@ from xdarn.filters.base import Filter
 from xdarn.filters.inflation import Multiply
 from xdarn.observations.screening import ABSURD
 from xdarn.reconstruction.analyses import Analyses
-from xdarn.reconstruction.gains import Gains, Shared, gains_of
-from xdarn.settings.declaration import declared
+from xdarn.reconstruction.gains import Gains, Shared, gains_of, is_linear
 from xdarn.state.columns import Columns
 
 _BLOCK_VALUES = 2**17
-# The settings that are followed here. Any other must be at its default.
-_LINEAR = {"inflation", "posterior_inflation", "rtps", "rtpp", "variables", "seed"}
-_LINEAR |= {"radius", "vertical_radius", "hybrid_weight"}
 
 
 def share(filter: Filter, setup: Setup, prior: np.ndarray, edges: np.ndarray, out: Analyses) -> None:
     """Analyse into `out` those of the times, which hold the rows between `edges`, that can share work."""
-    inflate, observing = setup.method.inflation, setup.observing
-    if not isinstance(inflate, Multiply) or not _is_linear(filter, setup):
+    method, fields = setup.method, setup.space.layout.variables.values()
+    rounded = method.limits or any(field.dtype.kind != "f" for field in fields)
+    if rounded or not isinstance(method.inflation, Multiply) or not is_linear(filter):
         return
-    signature = np.ascontiguousarray(observing._signature[edges[0] : edges[-1]])
-    keys = signature.view(f"V{signature.strides[0]}")[:, 0]
-    _, first, site = np.unique(keys, return_index=True, return_inverse=True)
-    if 2 * len(first) > len(site) or (make_gains := gains_of(filter, len(first))) is None:
+    if (sites := setup.observing.sites(slice(edges[0], edges[-1]))) is None:
         return
-    observed = observe(setup.space, observing, prior, edges[0] + first, setup.method.seed)
+    if 2 * len(sites[0]) > len(sites[1]):  # few sites recur
+        return
+    rows = [np.arange(*ends) for ends in pairwise(edges)]
+    choices, alike = [Choices(setup.radii)] * len(rows), defaultdict(list)
+    for k, own in enumerate(rows):
+        if method.chooses:  # radii lie on a ladder, so many times choose the same
+            observed = observe(setup.space, setup.observing, prior, own, method.seed)
+            choices[k] = choose(setup, observed, predict(observed, method.inflation), {})[1]
+        alike[repr(choices[k].radii)].append(k)
+    for times in alike.values():
+        observing = {k: (rows[k], sites[1][rows[k] - edges[0]]) for k in times}
+        for k in _together(filter, setup, prior, choices[times[0]], observing, out):
+            out.scalars[k] |= choices[k].found
+
+
+def _together(
+    filter: Filter,
+    setup: Setup,
+    prior: np.ndarray,
+    choices: Choices,
+    times: Mapping[int, tuple[np.ndarray, np.ndarray]],
+    out: Analyses,
+) -> list[int]:
+    """Analyse some times, given their rows and those rows' sites. Returns those that it has done."""
+    observing, inflate = setup.observing, setup.method.inflation
+    assert isinstance(inflate, Multiply)
+    rows, numbers = map(np.concatenate, zip(*times.values(), strict=True))
+    _, first, site = np.unique(numbers, return_index=True, return_inverse=True)
+    observed = observe(setup.space, observing, prior, rows[first], setup.method.seed)
     network, background = observed.network, predict(observed, inflate)
     if observed.prior.present is not None or not len(network.used):
-        return
-    departures = depart(observed, background, Choices(setup.radii))
+        return []
     number = np.full(len(first), -1)
     number[network.used] = np.arange(len(network.used))
-    rows = [slice(*edges[k : k + 2] - edges[0]) for k in range(len(edges) - 1)]
-    values = observing.values[edges[0] : edges[-1]]
-    used, innovation = number[site] >= 0, (values - background.mean[site]) / network.error_std[site]
+    edges = np.cumsum([0, *(len(own) for own, _ in times.values())])
+    at = {k: slice(*ends) for k, ends in zip(times, pairwise(edges), strict=True)}
+    values, used = observing.values[rows], number[site] >= 0
+    innovation = (values - background.mean[site]) / network.error_std[site]
     # The pipeline has words for a time that is absurd, or has nothing to use.
     absurd = used & (innovation**2 > ABSURD**2 * (1 + background.variance / network.error_std**2)[site])
     alike = defaultdict(list)
-    for k, own in enumerate(rows):
+    for k, own in at.items():
         if used[own].any() and not absurd[own].any():
             alike[site[own].astype(">u4").tobytes()].append(k)
     groups = [np.array(alike[key]) for key in sorted(alike)]  # so that like beginnings lie side by side
-    sites, networks = [site[rows[times[0]]] for times in groups], []
-    for times, own in zip(groups, sites, strict=True):
-        kept = number[own] >= 0
-        networks.append(Shared(number[own[kept]], np.array([innovation[rows[k]][kept] for k in times])))
-    if not networks:
-        return
-    gains = make_gains(filter, departures, networks)
+    sites, networks = [site[at[group[0]]] for group in groups], []
+    for group, listed in zip(groups, sites, strict=True):
+        kept = number[listed] >= 0
+        networks.append(Shared(number[listed[kept]], np.array([innovation[at[k]][kept] for k in group])))
+    departures = depart(observed, background, choices)
+    if not networks or (gains := gains_of(filter, departures, networks)) is None:
+        return []
     spreads = _update(setup, departures, gains, networks, groups, sites, prior, out)
-    offset = np.zeros(len(site)) if observing.offset is None else observing.offset[edges[0] : edges[-1]]
+    offset = np.zeros(len(rows)) if observing.offset is None else observing.offset[rows]
     before, stencil = background.diagnostics(observed), network.support.index
-    for times, own, spread in zip(groups, sites, spreads, strict=True):
-        columns = {name: v[own] for name, v in before.items() if isinstance(v, np.ndarray)}
-        for k, analysis in zip(
-            times, network.observer(out.mean[times[:, None], stencil])[:, own], strict=True
-        ):
-            at, kept = rows[k], used[rows[k]]
+    for group, listed, spread in zip(groups, sites, spreads, strict=True):
+        columns = {name: v[listed] for name, v in before.items() if isinstance(v, np.ndarray)}
+        predicted = network.observer(out.mean[group[:, None], stencil])[:, listed]
+        for k, analysis in zip(group, predicted, strict=True):
+            own, kept = at[k], used[at[k]]
+            residual = (values[own] - analysis) / network.error_std[listed]
             out.scalars[k] = {
                 "observations_used": int(kept.sum()),
-                "residual_norm_background": np.linalg.norm(innovation[at][kept]),
-                "residual_norm_analysis": np.linalg.norm(
-                    ((values[at] - analysis) / network.error_std[own])[kept]
-                ),
+                "residual_norm_background": np.linalg.norm(innovation[own][kept]),
+                "residual_norm_analysis": np.linalg.norm(residual[kept]),
             }
             out.columns[k] = columns | {
-                "background": columns["background"] + offset[at],
-                "analysis": analysis + offset[at],
+                "background": columns["background"] + offset[own],
+                "analysis": analysis + offset[own],
                 "analysis_spread": spread + 0 * analysis,
             }
-
-
-def _is_linear(filter: Filter, setup: Setup) -> bool:
-    """Whether the values observed do nothing but move the mean, and rows have independent errors."""
-    method, observing = setup.method, setup.observing
-    others = (field for name, field in declared(type(filter)).items() if name not in _LINEAR)
-    return not (
-        any(getattr(filter, field.name) != field.default for field in others)
-        or method.chooses
-        or method.limits
-        or method.hybrid_weight
-        or observing._stencil.function is not None
-        or observing.table.covariance is not None
-        or any(field.dtype.kind != "f" for field in setup.space.layout.variables.values())
-    )
+    return [k for group in groups for k in group]
 
 
 def _update(

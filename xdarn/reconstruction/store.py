@@ -31,13 +31,14 @@ def stored(
     settings: Mapping[str, Any],
     inputs: Sequence,
 ) -> Run:
-    """Write the `parts` that follow those in `output`, and what `conclude` makes of them all."""
+    """Write the `parts` that follow the times in `output`, and what `conclude` makes of them all."""
     folder, names, state = Folder(output), list(FILES.values()), FILES["ensemble"]
     if not overwrite and folder.holds(FILES["mean"], attrs["xdarn_settings"]):
         return Run.open(output)
     with watching(*settings.values()), folder.claim(names, attrs["xdarn_settings"], overwrite, inputs):
         written = folder.parts()
-        for series, ensemble in parts(len(written)):
+        done = Run.open(output).mean.sizes["time"] if written else 0
+        for series, ensemble in parts(done):
             built = folder.scratch()
             save(built, {FILES[name]: dataset for name, dataset in series.items()} | {state: ensemble}, attrs)
             written.append(folder.add_part(built, len(written)))

@@ -18,11 +18,14 @@ from xdarn.grids.units import convert_like
 from xdarn.io.ensemble import EnsembleLike
 from xdarn.reconstruction.indices import variable_of
 from xdarn.reconstruction.records import state_variable
-from xdarn.reconstruction.years import Period, Yearly, by_year, on_time, span, within, years_of
+from xdarn.reconstruction.times import Period, by_year, on_time, span, within, years_of
+from xdarn.reconstruction.years import Yearly
 from xdarn.state.layout import Layout
 
 #: No score rests on fewer years.
 FEWEST = 5
+# Years of a prior that follow the target's this closely are no free model run.
+_COPIED = 0.9
 _SCORES = {"correlation": "correlation", "re": "reduction of error", "ce": "coefficient of efficiency"}
 
 
@@ -49,7 +52,6 @@ class Validation:
     years: np.ndarray
     calibration: np.ndarray | None
     overlap: str
-    held_back: bool
     gridded: Yearly | None
     variable: str
     indices: Mapping[str, np.ndarray]
@@ -63,6 +65,7 @@ class Validation:
         years: np.ndarray,
         records: xr.Dataset | None,
         layout: Layout,
+        prior_years: np.ndarray | None,
         indices: Mapping[str, Region],
     ) -> Validation:
         """Checked before any analysis is made. `years` are those of the reconstruction."""
@@ -87,32 +90,26 @@ class Validation:
                 if variable_of(index, region, layout) == variable:
                     own = weights_in(region, gridded.as_ensemble, gridded.name)
                     weights[index] = own / (own.sum() or 1.0)
-            first = layout.template[[variable]].isel(member=[0]).rename_dims(member="year")
-            Yearly(first.assign_coords(year=[0]), variable).at(_cells(gridded).isel(obs=[0]))
         if len(years) < FEWEST and (target is not None or period is not None):
             raise InputError(
                 f"only {len(years)} reconstructed year(s) are left for validation, and {FEWEST} are needed; "
                 "they must lie in the target, and in `validation` or else outside the calibration"
             )
-        overlap = ""
-        for key, words in (
-            ("reference_period", "the target's reference period"),
-            ("calibration_period", "calibration"),
-        ):
-            if (
-                (target is not None or withholds)
-                and key in attrs
-                and (both := within(years, attrs[key], key)).any()
-            ):
-                overlap = f"{words} ({span(attrs[key])}) and validation share {both.sum()} year(s)"
+        if withholds and not len(years):
+            warn("every year lies in the calibration, so the withheld sites are not scored")
+        seen = {"the target's reference period": attrs.get("reference_period"), "calibration": calibration}
+        overlaps = []
+        if gridded is not None:
+            overlaps += _in_prior(layout.template, variable, prior_years, gridded, years)
+            if len(years) < len(gridded.years):  # else RE is CE, which no mean can raise
+                seen["the reference period"] = gridded.dataset.attrs.get("reference_period")
+        for words, ends in seen.items() if target is not None or withholds else ():
+            if ends is not None and (both := within(years, ends, words)).any():
+                overlaps.append(f"{words} ({span(ends)}) and validation share {both.sum()} year(s)")
+        overlap = min(overlaps, key=lambda words: not words.startswith("calibration"), default="")
         if overlap:
             warn(f"{overlap}, so the scores will flatter the reconstruction; keep the two apart")
-        held_back = period is not None or target is not None
-        return cls(years, calibration, overlap, held_back, gridded, variable, weights)
-
-    def unseen(self, years: np.ndarray) -> np.ndarray:
-        """Which of these years may choose a setting."""
-        return ~(np.isin(years, self.years) & self.held_back)
+        return cls(years, calibration, overlap, gridded, variable, weights)
 
     def skill(self, run: Run) -> xr.Dataset | None:
         """The scores, if there is anything to score against."""
@@ -164,6 +161,23 @@ class Validation:
             skill.coords["index_name"] = "index", list(self.indices), {"long_name": "name of the index"}
             skill.coords["year"] = "year", target.years, {"long_name": "year"}
         return skill
+
+
+def _in_prior(
+    prior: xr.Dataset, name: str, own_years: np.ndarray | None, target: Yearly, scored: np.ndarray
+) -> list[str]:
+    """The overlap, if the prior's members include the target's `scored` years. Its grid is checked too."""
+    members = np.flatnonzero(np.isin([] if own_years is None else own_years, scored))
+    ours = Yearly.of_members(prior.isel(member=members if len(members) else [0]), name).at(_cells(target))
+    if own_years is None or len(members) < FEWEST:
+        return []
+    theirs = target.values[np.searchsorted(target.years, own_years[members])]
+    # Changes from year to year, in which a forced trend has little part.
+    ours, theirs = np.diff(ours, axis=0), np.diff(theirs, axis=0)
+    copied = scores(ours, theirs, 0 * theirs, np.ones(theirs.shape[1]))[0] > _COPIED
+    return [f"the prior holds the target's own fields for {len(members)} year(s) of validation"] * bool(
+        copied
+    )
 
 
 def _cells(target: Yearly) -> xr.Dataset:

@@ -2,33 +2,25 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from xdarn.errors import InputError, origin, suggest
-from xdarn.grids import calendars
 from xdarn.grids.geometry import Geometry
-from xdarn.grids.roles import Role, attribute, coordinate_names, role_of
+from xdarn.grids.roles import coordinate_names
 from xdarn.grids.units import convert_like, convertible
 from xdarn.io import fills
 from xdarn.io.access import keeping_open
 from xdarn.io.ensemble import EnsembleLike
 from xdarn.io.paths import member_files
 from xdarn.io.source import open_source
-from xdarn.settings import kinds
+from xdarn.reconstruction.times import Period, by_year, decimal_years, means_by, on_time, span, within
 
-#: The first and the last year.
-Period: TypeAlias = Sequence[int]
-
-_YEAR, _MONTH = kinds.whole(-(10**9)), kinds.whole(-12, 24)
 _OF_VALUES = ("standard_name", "valid_range", "valid_min", "valid_max", "actual_range", "cell_methods")
-_AGES = re.compile(r"\b(b\.?p|b2k|[km]a|ky?r|ago|before|age)\b", re.IGNORECASE)
 
 
 def yearly_anomalies(
@@ -49,7 +41,7 @@ def yearly_anomalies(
         Which to read; by default all the fields.
     season : list of int, optional
         The months to average. Those of the year before are negative, so ``[-12, 1, 2]`` is a northern
-        winter. A year that lacks one is left out.
+        winter. A year that lacks one is left out. A cell's own gaps are bridged by its seasonal cycle.
     reference : pair of int, optional
         The first and last year of the mean; by default all.
 
@@ -79,7 +71,7 @@ def yearly_anomalies(
             attrs["long_name"] = f"anomaly of {attrs.get('long_name', name)}"
             if "units" in attrs and convertible(attrs["units"], "degC"):
                 attrs["units_metadata"] = "temperature: difference"
-            values = field.values - _means(field.values[inside], np.zeros(inside.sum()))
+            values = field.values - means_by(field.values[inside], np.zeros(inside.sum()))
             if runs:
                 values = convert_like(values, name, attrs, runs[0][name].attrs, what=origin(run, "record"))
             run[name] = xr.Variable(field.dims, values.astype(field.dtype), attrs, field.encoding)
@@ -100,7 +92,7 @@ def open_years(source: EnsembleLike, variables: Any = None, season: Any = None) 
 
 
 def _goes_on(before: np.ndarray, after: np.ndarray) -> bool:
-    return before.dtype.kind == after.dtype.kind and _decimal(after).min() > _decimal(before).max()
+    return before.dtype.kind == after.dtype.kind and decimal_years(after).min() > decimal_years(before).max()
 
 
 def _pieces(source: EnsembleLike, variables: Any) -> list[xr.Dataset]:
@@ -121,11 +113,11 @@ def _pieces(source: EnsembleLike, variables: Any) -> list[xr.Dataset]:
             )
         dataset = dataset.set_coords(grid)
         dataset = dataset.drop_vars([n for n in dataset.data_vars if n not in names])
-        pieces.append(loaded(dataset))
+        pieces.append(_loaded(dataset))
     return pieces
 
 
-def loaded(dataset: xr.Dataset) -> xr.Dataset:
+def _loaded(dataset: xr.Dataset) -> xr.Dataset:
     """A copy in memory, with NaN for undeclared fills such as -999."""
     with keeping_open():
         dataset = dataset.compute()
@@ -133,97 +125,6 @@ def loaded(dataset: xr.Dataset) -> xr.Dataset:
     for name in fields.data_vars:
         dataset.variables[name].data = fields.variables[name].data
     return dataset
-
-
-def on_time(dataset: xr.Dataset) -> xr.Dataset:
-    """With its dimension of time first and named `time`, and nothing else along it that is not data."""
-    where, variables = origin(dataset, "record"), dataset.variables
-    along = [
-        name for name, v in variables.items() if v.ndim == 1 and name in (*dataset.coords, "time", "year")
-    ]
-    named = [name for name in along if str(name).lower() in ("year", "years", "time")]
-    found = [name for name in along if role_of(name, variables[name]) is Role.TIME and name not in named]
-    if not (names := sorted(named + found, key=lambda name: name not in dataset.dims)):
-        raise InputError(
-            f"{where} has no coordinate of time: give it dates, or numbers under the name 'year'"
-        )
-    time = variables[names[0]].to_base_variable()
-    bounds = attribute(time, "bounds")
-    if time.dtype.kind in "fiu" and calendars.counts_dates(time.attrs.get("units")):
-        time = time.copy(data=calendars.from_numbers(time.values, time.attrs, f"{where}: {names[0]!r}"))
-    elif (
-        bounds in variables and variables[bounds].dtype.kind == time.dtype.kind
-    ):  # a mean may be dated at its end
-        ends = variables[bounds].transpose(*time.dims, ...).values
-        time = time.copy(data=ends[:, 0] + (ends[:, -1] - ends[:, 0]) / 2)
-    if (
-        _AGES.search(f"{attribute(time, 'units')} {attribute(time, 'long_name')}")
-        or pd.isna(time.values).any()
-    ):
-        raise InputError(f"{where}: {names[0]!r} must hold dates or years of the common era, and miss none")
-    others = [
-        n for n, v in variables.items() if time.dims[0] in v.dims and n in (*dataset.coords, bounds, *names)
-    ]
-    result = dataset.drop_vars([*others, "time", "year"], errors="ignore")
-    if time.dims[0] not in result.dims:
-        raise InputError(f"{where} has no variable along {names[0]!r}")
-    result = result.rename_dims({time.dims[0]: "time"}) if time.dims != ("time",) else result
-    result = result.assign_coords(time=time.values).transpose("time", ...)
-    result.encoding = {**dataset.encoding, "sources": dataset.encoding.get("sources", [where])}
-    return result
-
-
-def by_year(dataset: xr.Dataset, season: Any = None, whole: bool = False) -> xr.Dataset:
-    """The means of a Dataset on `time`. If `whole`, years with fewer months than the others are left out."""
-    decimal, where = _decimal(dataset["time"].values), origin(dataset, "record")
-    years, months = np.floor(decimal).astype(np.int64), (decimal % 1 * 12 + 1e-6).astype(int) + 1
-    counted = np.ones(len(years), bool)
-    if season is not None:
-        shift = _season(season)
-        counted = np.isin(months, list(shift))
-        if len(set(years)) == len(years) and len(set(months)) < 3 and set(months) != set(shift):
-            raise InputError(
-                f"{where} has one value a year, so season={list(season)} cannot be taken from it"
-            )
-        years = years + np.array([shift.get(month, 0) for month in range(13)])[months]
-    if whole and counted.any():
-        held = pd.Series(months[counted]).groupby(years[counted]).transform("nunique").to_numpy()
-        counted[counted] = held >= (held.max() if season is None else len(shift))
-    if not counted.any():
-        raise InputError(f"{where}: no year has all the months of season={season}")
-    result = dataset.drop_dims("time").assign_coords(year=np.unique(years[counted]))
-    for name, field in dataset.data_vars.variables.items():
-        if "time" in field.dims:
-            means = _means(field.values if counted.all() else field.values[counted], years[counted])
-            links = {
-                k: v
-                for k, v in field.encoding.items()
-                if k in ("coordinates", "grid_mapping", "cell_measures")
-            }
-            result[name] = xr.Variable(("year", *field.dims[1:]), means, field.attrs, links)
-    result.encoding = dataset.encoding
-    return result
-
-
-def _season(season: Any) -> dict[int, int]:
-    """For each month, how many years later than its own it counts."""
-    if isinstance(season, Sequence | np.ndarray) and all(_MONTH.accepts(m) and m for m in season):
-        shift = {(abs(m) - 1) % 12 + 1: int(m < 0) - int(m > 12) for m in season}
-        if 0 < len(shift) == len(season):
-            return shift
-    raise InputError(f"season must list different months, as in [6, 7, 8] or [-12, 1, 2], not {season!r}")
-
-
-def _means(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    """Along the first axis, for each of the `groups` in order, of the values that are there."""
-    order = np.argsort(groups, kind="stable")
-    starts, dtype = np.unique(groups[order], return_index=True)[1], np.result_type(values.dtype, np.float32)
-    means = np.full((len(starts), *values.shape[1:]), np.nan, dtype)
-    for k, rows in enumerate(np.split(order, starts[1:])):
-        there = np.isfinite(own := values[rows])
-        with np.errstate(invalid="ignore"):
-            means[k] = own.sum(axis=0, dtype=float, where=there) / there.sum(axis=0)
-    return means
 
 
 def _joined(parts: list[xr.Dataset], dim: str) -> xr.Dataset:
@@ -246,32 +147,6 @@ def _joined(parts: list[xr.Dataset], dim: str) -> xr.Dataset:
     return joined
 
 
-def _decimal(times: np.ndarray) -> np.ndarray:
-    """Years, with the middle of a date's month as their fraction."""
-    if times.dtype.kind in "fiu":
-        return times.astype(float)
-    if times.dtype.kind == "M":
-        return 1970 + (times.astype("M8[M]").astype(np.int64) + 0.5) / 12
-    if not all(hasattr(time, "month") for time in times):
-        raise InputError(f"times must be dates or years as numbers, not {times[0]!r}")
-    return np.array([time.year + (time.month - 0.5) / 12 for time in times])
-
-
-def years_of(times: np.ndarray) -> np.ndarray:
-    return np.floor(_decimal(times)).astype(np.int64)
-
-
-def within(years: np.ndarray, period: Any, what: str) -> np.ndarray:
-    """Which `years` lie in the period that the setting `what` gives."""
-    if np.shape(period) != (2,) or not all(map(_YEAR.accepts, period)) or period[0] > period[1]:
-        raise InputError(f"{what} must be a first and a last year, as in (1930, 2000), not {period!r}")
-    return (years >= period[0]) & (years <= period[1])
-
-
-def span(years: Any) -> str:
-    return f"{np.min(years)} to {np.max(years)}"
-
-
 def fields_of(dataset: xr.Dataset) -> list[str]:
     return [str(name) for name, v in dataset.data_vars.items() if "year" in v.dims]
 
@@ -287,12 +162,23 @@ class Yearly:
     def target(cls, source: EnsembleLike, variables: Any = None, season: Any = None) -> Yearly:
         first, *others = open_years(source, variables or ..., season)
         names = [name for name in fields_of(first) if first[name].ndim > 1]
-        if others or len(names) != 1:
+        where = origin(first, "target")
+        if others:
             raise InputError(
-                f"{origin(first, 'target')}: a target is one record of one field, but this has "
-                f"{len(others) + 1} of {', '.join(names) or 'none'}; pick one with `variables`"
+                f"{where}: a target is one record, but its files do not follow each other in time"
             )
+        if len(names) != 1:
+            told = f"{', '.join(names)}; pick one with `variables`" if names else "only series"
+            raise InputError(f"{where}: a target is one field on a grid, but this has {told}")
         return cls(first, names[0])
+
+    @classmethod
+    def of_members(cls, ensemble: xr.Dataset, name: str) -> Yearly:
+        """A variable of an ensemble, as if each member were a year."""
+        others = [n for n, v in ensemble.data_vars.items() if "member" in v.dims and n != name]
+        own = ensemble.drop_vars([*others, "year"], errors="ignore").rename_dims(member="year")
+        own = own.transpose("year", ...)
+        return cls(own.assign_coords(year=np.arange(own.sizes["year"])), name)
 
     @property
     def years(self) -> np.ndarray:
