@@ -28,6 +28,23 @@ def test_influence_is_the_diagonal_of_the_gain():
     np.testing.assert_allclose(xdarn.scores.influence(run.diagnostics).share, np.tile(found.share, 2))
 
 
+@pytest.mark.parametrize("filter", [xdarn.DEnKF(), xdarn.ETKF(rtps=0.9), xdarn.EnOI(PRIOR), xdarn.EnKF()])
+def test_influence_is_the_response_to_a_value_whatever_becomes_of_the_spread(filter):
+    seen = SITES.assign(value=("obs", np.arange(5.0)))
+    prior = PRIOR.isel(member=0) if isinstance(filter, xdarn.EnOI) else PRIOR
+    expected = np.append(np.diag(H @ P @ H.T @ np.linalg.inv(H @ P @ H.T + np.diag(ERRORS**2))), 0)
+    np.testing.assert_allclose(
+        xdarn.scores.influence(filter.assimilate(prior, seen).diagnostics).influence, expected
+    )
+
+
+def test_influence_is_unknown_where_nothing_tells_it(tmp_path):
+    seen = SITES.assign(value=("obs", np.arange(5.0)), time=("obs", [1] * 5))
+    run = xdarn.reconstruct(xdarn.EnOI(PRIOR), PRIOR.isel(member=0), seen, output=tmp_path)
+    np.testing.assert_array_equal(xdarn.scores.influence(run.diagnostics).share, [np.nan] * 4 + [0])
+    assert "mean share" not in xdarn.write_report(tmp_path).read_text()
+
+
 @pytest.mark.parametrize("prior", [PRIOR, PRIOR.chunk(lat=2)], ids=["loaded", "lazy"])
 def test_expected_gain_is_the_variance_that_an_update_removes(prior):
     found = xdarn.scores.expected_gain(prior, SITES, region={"lat": (10, 70)})

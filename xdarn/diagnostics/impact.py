@@ -17,14 +17,20 @@ from xdarn.observations.observing import Observing
 from xdarn.observations.operators import OperatorLike, as_operator
 from xdarn.state.space import StateSpace
 
+# By this much of their size may the moves that left-out predictions show differ from the spread's.
+_MISFIT = 0.1
+
 
 def influence(diagnostics: xr.Dataset) -> xr.Dataset:
     """How much of the analysis each observation made (Cardinali, Pezzulli and Andersson 2004). ::
 
         influence = (H K)_jj = (analysis_spread / error_std)^2
 
-    That is exact for a global square-root filter with diagonal R, and close under a radius. Posterior
-    inflation and relaxation raise it.
+    That is exact for a global square-root filter with diagonal R, and close under a radius. The spread of
+    other analyses (EnOI, DEnKF, hybrids, relaxation) is not the Kalman filter's. Where `analysis_left_out`
+    shows that, their lemma on leaving one out serves, held within 0 and 1::
+
+        influence = (analysis - analysis_left_out) / (value - analysis_left_out)
 
     Parameters
     ----------
@@ -36,21 +42,32 @@ def influence(diagnostics: xr.Dataset) -> xr.Dataset:
     xarray.Dataset
         On `obs`, and 0 for a row that was not used. `influence` is how far the analysis there moves with the
         value observed: 0 is not at all, 1 all the way. `share` is its part of the sum over its analysis.
+        Both are NaN where neither formula can tell.
     """
     require_columns(diagnostics, "error_std", "analysis_spread")
+    used = diagnostics["status"] == Status.USED
     own = (diagnostics["analysis_spread"] / diagnostics["error_std"]) ** 2
-    own = own.where(diagnostics["status"] == Status.USED, 0.0)
+    if "background_spread" in diagnostics:  # a spread that was never updated says nothing
+        kept = np.isclose(diagnostics["analysis_spread"], diagnostics["background_spread"], 1e-12, 0)
+        own = own.where(not kept[used.values].all())
+    if "analysis_left_out" in diagnostics:
+        moved, pulled = (
+            ((diagnostics[name] - diagnostics["analysis_left_out"]) / diagnostics["error_std"]).where(used)
+            for name in ("analysis", "value")
+        )
+        if ((moved - own.fillna(0) * pulled) ** 2).sum() > _MISFIT**2 * (moved**2).sum():
+            own = ratio(moved, pulled)
+    own = own.clip(0, 1).where(used, 0.0)
     if "cycle" in diagnostics:
         cycle = diagnostics["cycle"].compute()
-        total = own.copy(data=np.bincount(cycle, own.values)[cycle])
+        total = own.copy(data=np.bincount(cycle, own.fillna(0).values)[cycle])
     else:
         total = own.sum("obs")
+    share = ratio(own, total).where(own != 0, 0.0)
     return xr.Dataset(
         {
             "influence": described(own, "sensitivity of the analysis to the value observed", "1"),
-            "share": described(
-                ratio(own, total).fillna(0), "share of the degrees of freedom for signal", "1"
-            ),
+            "share": described(share, "share of the degrees of freedom for signal", "1"),
         }
     )
 

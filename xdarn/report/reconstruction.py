@@ -94,7 +94,7 @@ def _records(records: xr.Dataset | None) -> Iterator[Finding]:
         reasons = [
             f"{np.sum(status == k):,} {names[k].replace('_', ' ')}" for k in np.unique(status[status > 0])
         ]
-        headline = f"{np.sum(status == 0):,} of {counted(len(status), 'record')} were calibrated and used."
+        headline = f"{np.sum(status == 0):,} of {counted(len(status), 'record')} were calibrated."
         yield Finding("Records", Level.NOTE, headline, f"Left out: {', '.join(reasons)}." if reasons else "")
 
 
@@ -102,7 +102,9 @@ def _sites(diagnostics: xr.Dataset) -> xr.Dataset:
     """A row for each site that was used, with its count of `times` and its `value`: its mean share."""
     used = np.flatnonzero(diagnostics["status"].values == Status.USED)
     numbers, first, site = np.unique(diagnostics["site_number"].values[used], True, True)
-    shares = np.bincount(site, influence(diagnostics)["share"].values[used]) / diagnostics.sizes["time"]
+    shares = (
+        np.bincount(site, influence(diagnostics)["share"].fillna(0).values[used]) / diagnostics.sizes["time"]
+    )
     sites = xr.Dataset(
         {"value": ("obs", shares), "times": ("obs", np.bincount(site)), "number": ("obs", numbers)}
     )
@@ -129,7 +131,7 @@ def _pictures(run: Run, sites: xr.Dataset) -> Iterator[Picture]:
         caption = "Each site against the repeats that did not see it. Left of the line is no skill."
         yield picture("Withheld sites", caption, _withheld, skill)
     yield picture("Observations", "How many each analysis used.", _counts, run.diagnostics)
-    if sites.sizes["obs"] and maps.drawable(run.spread):
+    if sites["value"].sum() > 0 and maps.drawable(run.spread):
         caption = "A dot grows with the site's mean share of the analyses. Behind is the mean spread."
         spread = run.spread.isel(time=np.unique(np.linspace(0, run.spread.sizes["time"] - 1, 50).astype(int)))
         yield picture("Which sites mattered", caption, _shares, spread.mean("time", keep_attrs=True), sites)
@@ -187,6 +189,8 @@ def _tables(run: Run, sites: xr.Dataset) -> Iterator[TextTable]:
     if run.skill is not None:
         rows = [[name[:60], *(f"{x:.2f}" for x in scores)] for name, *scores in skill_table(run.skill)]
         yield TextTable("Skill", ["Of", "Correlation", "RE", "CE"], rows)
+    if not sites["value"].sum() > 0:
+        return
     top = sites.isel(obs=np.argsort(-sites["value"].values)[:_MOST_SITES])
     named = run.records is not None and "site" in run.records.coords
     names = (
