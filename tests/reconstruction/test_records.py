@@ -190,6 +190,11 @@ def test_records_fitted_to_absolute_values_do_not_meet_anomalies_in_silence():
         )
 
 
+def test_records_may_be_cut_to_years_before_their_calibration():
+    run = validated(records=FITTED.sel(year=slice(*VALIDATION)))
+    xr.testing.assert_allclose(run.skill, validated().skill)
+
+
 def test_saved_records_serve_by_their_path(tmp_path):
     FITTED.to_netcdf(tmp_path / "fitted.nc")
     xr.testing.assert_equal(validated(records=tmp_path / "fitted.nc").skill, validated().skill)

@@ -27,6 +27,8 @@ def of_records(records: xr.Dataset, table: xr.Dataset, layout: Layout) -> None:
             f"of {months[1]}; give prior and target the same season"
         )
     fitted = table.isel(obs=within(table["time"].values, records.attrs["calibration_period"], "period"))
+    if not fitted.sizes["obs"]:
+        return
     sites = fitted.isel(obs=np.unique(fitted["record"].values, return_index=True)[1])
     theirs = pd.Series(fitted["value"].values).groupby(fitted["record"].values).mean().to_numpy()
     ours = pd.DataFrame(Yearly.of_members(layout.template, name).at(sites))

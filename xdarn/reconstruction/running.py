@@ -133,7 +133,8 @@ def reconstruct(
         table = inputs.open_rows(observations)
     else:
         table = records.as_observations(calibrated, layout)
-        doubts.of_records(calibrated, table, layout)
+        if operator is None:  # else the prior need not be of the target's kind
+            doubts.of_records(calibrated, table, layout)
     numbers = np.arange(table.sizes["obs"]) if years is None else inputs.rows_in(table, operator, years)
     table = table if years is None else table.isel(obs=numbers, obs_2=numbers, missing_dims="ignore")
     schedule = Schedule(prior, table, inputs.first_time(table), None, None, None)

@@ -121,7 +121,7 @@ def _loaded(dataset: xr.Dataset) -> xr.Dataset:
     """A copy in memory, with NaN for undeclared fills such as -999."""
     with keeping_open():
         dataset = dataset.compute()
-    fills.screen(fields := dataset.rename_dims(time="member"), origin(dataset, "record"))
+    fills.screen(fields := dataset.rename_dims(time="member"), origin(dataset, "record"), look=True)
     for name in fields.data_vars:
         dataset.variables[name].data = fields.variables[name].data
     return dataset
