@@ -12,7 +12,7 @@ import xarray as xr
 from xdarn.analysis.departures import Departures
 from xdarn.analysis.randomness import afresh, key_of
 from xdarn.analysis.update import Transform
-from xdarn.core.transform import EnsembleSpace
+from xdarn.core.transform import EnsembleSpace, etkf
 from xdarn.filters.base import Filter
 from xdarn.notes import PERTURBED
 from xdarn.settings import settings
@@ -40,8 +40,7 @@ class ETKF(Filter):
     """
 
     def update(self, departures: Departures) -> Transform:
-        space = EnsembleSpace(departures.anomalies)
-        return _transform(space, departures, space.square_root())
+        return _Centred(*etkf(departures.anomalies, departures.innovation))
 
     def _is_kalman(self) -> bool:
         return type(self).update is ETKF.update
@@ -95,7 +94,7 @@ def _by_gain(departures: Departures, innovations: Callable[[np.ndarray], np.ndar
     members = departures.anomalies.shape[1]
     space = EnsembleSpace(departures.anomalies)
     own = innovations(math.sqrt(members - 1) * departures.anomalies.T)
-    return _transform(space, departures, np.eye(members) + space.gain(own))
+    return _Centred(space.gain(departures.innovation), space.centred(np.eye(members) + space.gain(own)))
 
 
 class _Centred(Transform):
@@ -103,9 +102,3 @@ class _Centred(Transform):
 
     def __post_init__(self) -> None:
         pass
-
-
-def _transform(space: EnsembleSpace, departures: Departures, matrix: np.ndarray) -> Transform:
-    if space.largest > 1e12:  # so large a spread has round-off that would shift the mean
-        matrix = matrix - matrix.mean(axis=0)
-    return _Centred(space.gain(departures.innovation), matrix)
