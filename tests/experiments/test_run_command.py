@@ -109,3 +109,19 @@ def test_a_bad_file_gets_one_message_and_writes_nothing(text, message, tmp_path)
     assert result.exit_code == 2
     assert message in result.output and "bad.toml" in result.output and result.output.count("\n") == 1
     assert [path.name for path in tmp_path.iterdir()] == ["bad.toml"]
+
+
+def test_the_step_of_a_model_is_its_time_step(tmp_path):
+    text = TWIN.replace("size = 12", "size = 12\nstep = 0.025")
+    assert (
+        run(tmp_path / "a.toml", text + "[over]\nmodel.step = { fine = 0.025, coarse = 0.1 }").exit_code == 0
+    )
+    fine = xdarn.models.Lorenz96(12, step=0.025)
+    expected = replace(twin(), model=fine, truth_model=fine).run().summary["rmse_analysis"]
+    assert xdarn.open_sweep(tmp_path / "a-out").rmse_analysis.sel(step="fine").item() == expected
+
+
+def test_the_output_of_a_calibration_is_one_path(tmp_path):
+    text = 'output = ["a"]\nsmoother = "esmda"\n[ensemble]\npath = "a.nc"\n[observations]\npath = "a.csv"'
+    result = run(tmp_path / "a.toml", text)
+    assert result.exit_code == 2 and "output must be a path" in result.output

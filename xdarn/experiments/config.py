@@ -17,7 +17,7 @@ from xdarn.experiments import calibration
 from xdarn.experiments.cycling import cycle
 from xdarn.experiments.run import Run
 from xdarn.experiments.sweeping import sweep
-from xdarn.experiments.tables import KINDS, Tables, arguments, checked, under
+from xdarn.experiments.tables import Tables, arguments, checked, is_table, under
 from xdarn.experiments.twin import Twin
 from xdarn.io.ensemble import open_ensemble, open_state
 from xdarn.io.observations import prepare
@@ -58,6 +58,8 @@ class Experiment:
                 calibration.check(self._tables)
             else:
                 self._check()
+            if not isinstance(document.get("output", ""), str):
+                raise InputError("output must be a path in quotes")
             self.output = self._tables.path(document.get("output", f"{self.path.stem}-out"), "output")
         except InputError as error:
             raise InputError(f"{path}: {error}") from error
@@ -79,8 +81,6 @@ class Experiment:
         for table in (document, document.get("cycle", {})):
             if not isinstance(table.get("keep_ensembles", False), bool):
                 raise InputError("keep_ensembles must be true or false")
-        if not isinstance(document.get("output", ""), str):
-            raise InputError("output must be a path in quotes")
 
     def run(
         self, output: str | None = None, overwrite: bool = False, workers: int | None = None
@@ -161,11 +161,9 @@ def _dotted(table: dict[str, Any], is_leaf: Any, prefix: str = "") -> Iterator[t
 
 
 def _is_value(path: str, table: dict[str, Any]) -> bool:
-    return "name" in table or path.rpartition(".")[2] not in KINDS
+    return "name" in table or not is_table(path)
 
 
 def _is_axis(path: str, table: dict[str, Any]) -> bool:
     """Whether a table under [over] holds labelled entries, rather than deeper settings."""
-    if path.rpartition(".")[2] not in KINDS:
-        return True
-    return all(isinstance(entry, dict) and "name" in entry for entry in table.values())
+    return not is_table(path) or all(isinstance(entry, dict) and "name" in entry for entry in table.values())

@@ -43,6 +43,12 @@ KINDS: dict[str, Mapping[str, Any]] = {
 }
 
 
+def is_table(path: str) -> bool:
+    """Whether the setting at a dotted path is among `KINDS`. The `step` of a model is its time step."""
+    owner, _, key = path.rpartition(".")
+    return key in KINDS and not owner.endswith("model")
+
+
 def arguments(function: Callable[..., Any], without: Iterable[str] = ()) -> list[str]:
     """The names that `function` takes."""
     parameters = inspect.signature(function).parameters.values()
@@ -97,7 +103,7 @@ class Tables:
 
     def check(self, key: str, value: Any, where: str) -> type | None:
         """The class that the setting `key` describes, if any, once its keys are known to be right."""
-        if key not in KINDS or (key == "inflation" and not isinstance(value, dict | str)):
+        if not is_table(where) or (key == "inflation" and not isinstance(value, dict | str)):
             return None
         kinds, table = KINDS[key], {"name": value} if isinstance(value, str) else value
         if not isinstance(table, dict):
