@@ -120,6 +120,7 @@ class Calendar(Clock):
     def encoding(self) -> dict[str, Any]:
         """How dates are stored, which must not vary between the parts of one run."""
         origin = str(self.origin).replace("T", " ")[:19]
+        origin = origin if origin[4] == "-" and origin > "0001" else "0001-01-01"  # not all read other years
         return {"units": f"seconds since {origin}", "calendar": self.calendar, "dtype": "float64"}
 
 
