@@ -9,7 +9,7 @@ import numpy as np
 
 from xdarn.analysis.departures import Departures, Nearby
 from xdarn.analysis.update import Transform, Update
-from xdarn.core.transform import EnsembleSpace
+from xdarn.core.transform import etkf
 from xdarn.state.columns import Columns
 
 
@@ -25,8 +25,7 @@ class GlobalSteps(Update):
         if self._latest is not None:
             Y = np.linalg.solve(self._latest.matrix, Y.T).T
             d = d + math.sqrt(Y.shape[1] - 1) * (Y @ self._latest.weights)
-        space = EnsembleSpace(Y)
-        self._latest = Transform(space.gain(d), space.square_root())
+        self._latest = Transform(*etkf(Y, d))
 
     def __call__(self, columns: Columns, anomalies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         assert self._latest is not None
