@@ -200,3 +200,13 @@ def test_a_launched_program_and_a_scripts_own_modules_are_named(tmp_path, monkey
     for words in ([str(tmp_path / "main.py")], ["-m", "main"]):
         assert named_files(words) == [str(tmp_path / name) for name in texts]
     assert named_files(["-n", "4", "cp"]) == [shutil.which("cp")]
+
+
+def test_a_moving_mask_changes_the_forecast_and_so_the_run(tmp_path):
+    def cycle(**options):
+        model = ExternalModel(["cp", "{input}", "{output}"], folder=tmp_path / "work", **options)
+        return xdarn.cycle(ETKF(), model, ensemble(2), observations([1]), output=tmp_path / "out")
+
+    assert_same_bits(cycle(), cycle(timeout=9))
+    with pytest.raises(InputError, match="moving_mask"):
+        cycle(moving_mask=["u"])

@@ -156,13 +156,15 @@ def test_files_that_would_replace_each_other_are_refused(tmp_path):
     ]:
         with pytest.raises(InputError, match=message):
             ExternalModel(["true"], files=[tmp_path / name for name in names], folder=tmp_path / "a/work")
+    with pytest.raises(InputError, match="folder must be a path"):
+        ExternalModel(["true"], folder=3)
 
 
 def test_one_member_runs_alone_and_its_failure_halts_no_other(tmp_path):
     model = ExternalModel(["sh", "-c", 'cp input.nc output.nc; exit "$0"', "{member}"], folder=tmp_path)
     given = ensemble().isel(member=0)
     with pytest.raises(ModelError, match="member 2 failed: it exited with status 2"):
-        run_member(model, given, 2)
+        run_member(model, given, 2, like=given)
     like = given.assign(u=given.u.assign_attrs(units="cm"))
     np.testing.assert_allclose(run_member(model, given, 0, like=like).u, 100 * given.u)
 

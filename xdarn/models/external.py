@@ -76,7 +76,8 @@ class ExternalModel:
     timeout: float = field(default=3600.0, compare=False)
     workers: int | None = field(default=None, compare=False)
     keep: bool = field(default=False, compare=False)
-    moving_mask: Sequence[str] = field(default=(), compare=False, metadata={"added": True})
+    # This does.
+    moving_mask: Sequence[str] = field(default=(), metadata={"added": True})
 
     def __post_init__(self) -> None:
         if fault := next(self._faults(), None):
@@ -94,6 +95,8 @@ class ExternalModel:
             if not (isinstance(words, list | tuple) and all(isinstance(w, str | os.PathLike) for w in words)):
                 wanted = 'a list of strings, such as ["./model", "{input}"]'
                 yield f"{name} must be {wanted}, not {words!r}; no shell splits it"
+        if not isinstance(self.folder, str | os.PathLike):
+            yield f"folder must be a path, not {self.folder!r}"
         if not self.command:
             yield "command is empty"
         program, *arguments = (os.fspath(word) for word in self.command)
@@ -194,29 +197,17 @@ def own_coordinates(ensemble: xr.Dataset) -> list[str]:
 
 
 def run_member(
-    model: ExternalModel,
-    given: xr.Dataset,
-    label: Hashable,
-    *,
-    like: xr.Dataset | None = None,
-    prefix: str = "",
-    span: tuple[Any, Any] | None = None,
+    model: ExternalModel, given: xr.Dataset, label: Hashable, *, like: xr.Dataset, prefix: str = ""
 ) -> xr.Dataset:
     """Run the program once, on the one member `given`, and return its output. No other run is affected.
 
-    With `like`, the result has just its data variables, checked against them for dimensions, coordinates,
-    units and gaps. The working folder's name begins with `prefix`, and it stays if `ModelError` is raised.
-    `span` gives `{start}` and `{stop}`, which are otherwise 0.
+    The result has the data variables of `like`, checked against them for dimensions, coordinates, units and
+    gaps. The working folder's name begins with `prefix`, and it stays if `ModelError` is raised.
     """
-    launch = _launch(model, label, _new_folder(model, f"{prefix}member_"), span)
+    launch = _launch(model, label, _new_folder(model, f"{prefix}member_"), None)
     write_datasets({launch.folder / INPUT: given})
     launch.run()
-    if like is None:
-        output = launch.read(given, None)
-    else:
-        output = launch.read(like, list(map(str, like.data_vars)), model.moving_mask).assign_coords(
-            like.coords
-        )
+    output = launch.read(like, list(map(str, like.data_vars)), model.moving_mask).assign_coords(like.coords)
     if not model.keep:
         shutil.rmtree(launch.folder, ignore_errors=True)
     return output

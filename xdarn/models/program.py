@@ -104,10 +104,8 @@ class Launch:
             words = [self.command[0], *self._arguments()]
             return subprocess.Popen(words, cwd=self.folder, start_new_session=True, **streams)
 
-    def read(
-        self, given: xr.Dataset, names: Collection[str] | None, moving_mask: Collection[str] = ()
-    ) -> xr.Dataset:
-        """The variables `names` of the output, checked against those of `given`; or, with None, all of it.
+    def read(self, given: xr.Dataset, names: Collection[str], moving_mask: Collection[str]) -> xr.Dataset:
+        """The variables `names` of the output, checked against those of `given`.
 
         Those of `names` that are coordinates of `given` are read only if the program wrote them.
         """
@@ -117,15 +115,12 @@ class Launch:
         try:
             output = open_source(path).dataset
             self._check_identity(output, given)
-            if names is None:
-                result = output.load()
-            else:
-                names = [name for name in names if name in given.data_vars or name in output.variables]
-                # Positions that are among `names`, as a drifter's are, may move.
-                fixed = given.drop_vars(names)
-                grids = {name: fixed.assign({name: given.variables[name]}) for name in names}
-                values = {k: checked_values(output, grids[k], k, OUTPUT, moving_mask) for k in names}
-                result = xr.Dataset({k: given.variables[k].copy(data=v) for k, v in values.items()})
+            names = [name for name in names if name in given.data_vars or name in output.variables]
+            # Positions that are among `names`, as a drifter's are, may move.
+            fixed = given.drop_vars(names)
+            grids = {name: fixed.assign({name: given.variables[name]}) for name in names}
+            values = {k: checked_values(output, grids[k], k, OUTPUT, moving_mask) for k in names}
+            result = xr.Dataset({k: given.variables[k].copy(data=v) for k, v in values.items()})
         except InputError as error:
             raise self.failure(str(error)) from error
         except (OSError, RuntimeError) as error:  # netCDF4 raises both for damaged data
