@@ -104,3 +104,10 @@ def test_a_bad_sweep_is_refused_before_any_run(over, seeds, message, tmp_path, m
     with pytest.raises(InputError, match=message):
         sweep(twin(), over, seeds, output=tmp_path / "out")
     assert not list(tmp_path.iterdir())
+
+
+def test_a_dimension_cannot_have_the_name_of_a_result():
+    small = twin(lag=1, average="steps")
+    for name in small.run().summary:
+        with pytest.raises(xdarn.InputError, match="is a result of the sweep"):
+            xdarn.sweep(small, {name: {"few": {"members": 3}}})

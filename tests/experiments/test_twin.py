@@ -139,3 +139,18 @@ def test_a_run_carries_its_settings_and_seed():
     assert isinstance(run.truth, xr.Dataset)
     assert run.diagnostics.attrs["seed"] == 7
     assert '"members": 8' in run.diagnostics.attrs["xdarn_settings"]
+
+
+def test_averaging_over_steps_is_refused_where_the_steps_cannot_be_seen():
+    class Forced(xdarn.models.Lorenz96):
+        def __call__(self, ensemble, start, stop):
+            return super().__call__(ensemble, start, stop)
+
+    model = xdarn.models.Lorenz96()
+    for changes in (
+        {"model": Forced(), "truth_model": model},
+        {"model": model, "truth_model": Forced()},
+        {"model": model, "climatology": model.initial(3).astype("float32")},
+    ):
+        with pytest.raises(xdarn.InputError, match='average="steps" needs'):
+            xdarn.Twin(xdarn.ETKF(), cycles=2, window=0.1, average="steps", **changes).run()

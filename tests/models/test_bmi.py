@@ -94,6 +94,9 @@ def test_what_the_model_cannot_do_is_refused(tmp_path):
         (lambda: bucket([config] * 3).initial(2), "2 members and 3 config"),
         (lambda: bucket(tmp_path / "none"), "does not exist"),
         (lambda: BMIModel(dict).initial(2), "is no BMI"),
+        (lambda: BMIModel(dict, outputs=None), "must be a list of names"),
+        (lambda: model.initial(2, 0.1), "spread must map"),
+        (lambda: model.initial(2.5), "whole number"),
     ]:
         with pytest.raises(InputError, match=message):
             call()

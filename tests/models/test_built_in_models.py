@@ -137,3 +137,9 @@ def test_a_forecast_keeps_the_form_of_the_dataset():
 def test_bad_settings_and_states_are_named(call, message):
     with pytest.raises(InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize(("members", "seed"), [(2.5, 0), ("2", 0), (2, -1), (2, 0.5)])
+def test_initial_names_a_wrong_count_or_seed(members, seed):
+    with pytest.raises(InputError, match="must be a whole number"):
+        Lorenz96().initial(members, seed)

@@ -109,10 +109,16 @@ def variables(
     columns: Mapping[str, Any],
     rows: np.ndarray,
     dims: tuple[str, ...],
+    mixed_units: bool = False,
 ) -> tuple[dict[str, xr.Variable], dict[str, xr.Variable]]:
-    """The data and the coordinates of `label`, whose `scalars` lie on `dims`."""
+    """The data and the coordinates of `label`, whose `scalars` lie on `dims`.
+
+    With `mixed_units` each row tells its units, even if these rows share theirs.
+    """
     table, observations = observing.table, observing.observations
-    units = table.units if table.units is None or isinstance(table.units, str) else table.units[rows]
+    units = table.units[rows] if isinstance(table.units, np.ndarray) else table.units
+    if mixed_units and not isinstance(units, np.ndarray):
+        units = np.full(len(rows), units or "")
     columns = {"value": table.value[rows], "error_std": table.error_std[rows], **columns}
     common = units if isinstance(units, str) else None
     data = {name: variable(name, ("obs",), values, common) for name, values in columns.items()}

@@ -21,7 +21,6 @@ from xdarn.climatology.model_run import (
     MAX_MEMBERS,
     as_climatology,
     carried_modes,
-    check_count,
     in_pairs,
     member_count,
     merge_moments,
@@ -35,6 +34,7 @@ from xdarn.io.ensemble import Chunks, EnsembleLike, Mask, open_ensemble
 from xdarn.io.kinds import state_names
 from xdarn.io.paths import member_files
 from xdarn.io.source import open_source
+from xdarn.models.base import check_count
 from xdarn.progress import compute
 from xdarn.threads import single_blas_thread
 

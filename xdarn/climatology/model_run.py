@@ -8,7 +8,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from functools import partial
-from numbers import Integral
 from typing import Any
 
 import dask
@@ -20,7 +19,7 @@ from xdarn.errors import InputError, origin, warn
 from xdarn.io.climatology import open_climatology
 from xdarn.io.ensemble import EnsembleLike
 from xdarn.io.kinds import state_names
-from xdarn.models.base import Seed, SteppedModel
+from xdarn.models.base import Seed, SteppedModel, check_count
 from xdarn.progress import compute
 from xdarn.threads import single_blas_thread
 
@@ -209,13 +208,6 @@ def as_climatology(
             f"of {worst}, so its spread is understated; ask for more members"
         )
     return result
-
-
-def check_count(name: str, value: Any, least: int, most: float = math.inf) -> None:
-    """Refuse anything but a whole number in the range."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
-        span = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
-        raise InputError(f"{name} must be a whole number {span}, not {value!r}")
 
 
 def carried_modes(values: int, members: int) -> int:

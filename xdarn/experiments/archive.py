@@ -20,7 +20,7 @@ from xdarn.experiments.batch import Batch
 from xdarn.experiments.loop import Checkpoint, Loop
 from xdarn.experiments.run import FILES, PART_FILES, PENDING, Run, assemble, growing, save
 from xdarn.io.access import LOCK, changing, open_raw, slabs
-from xdarn.io.atomic import writing
+from xdarn.io.atomic import flush, writing
 from xdarn.io.folder import RESTART
 from xdarn.io.restart import has_sources, restart_paths
 from xdarn.io.source import attributes
@@ -114,6 +114,8 @@ class Archive:
             )
             for name in _HANDED_ON:
                 np.savez(built / name, **getattr(checkpoint, name))
+            for path in [built / "position.json", *built.glob("*.npz")]:
+                flush(path)  # the checkpoint before this one is about to go
             if in_files.is_in_files(self.loop.ensemble):
                 in_files.save_members(state, self.loop.ensemble, built)
         self._parts.append(self.folder.add_part(built, len(self._parts)))
@@ -177,16 +179,19 @@ def _read_checkpoint(part: Path, first: xr.Dataset, model: Any) -> Checkpoint:
     """The position saved in `part`. What NetCDF does not keep exactly is taken from the `first` ensemble."""
     try:
         where = json.loads((part / "position.json").read_text())
-        learnt, carried = (_arrays(part / f"{name}.npz") for name in _HANDED_ON)
-        if (part / "learnt.npy").exists():  # format 1
-            learnt["inflation"] = np.load(part / "learnt.npy")
+        cycles, time = where["cycles"], where["time"]
+        if any(part.glob("*.npz")):
+            learnt, carried = (_arrays(part / f"{name}.npz") for name in _HANDED_ON)
+        else:  # format 1
+            path = part / "learnt.npy"
+            learnt, carried = {"inflation": np.load(path)} if path.exists() else {}, {}
         stored = xr.open_dataset(part / _STATE, engine="netcdf4", decode_timedelta=False)
         lazy = {k: v for k, v in first.variables.items() if v.chunks and in_files.is_in_files(first)}
         with stored:
             for name, variable in stored.variables.items():
                 if name not in lazy:
                     variable.load()
-    except (OSError, ValueError, BadZipFile) as error:
+    except (OSError, EOFError, KeyError, ValueError, BadZipFile) as error:
         raise InputError(
             f"the checkpoint {part} is damaged ({error}); begin again with --overwrite"
         ) from error
@@ -204,12 +209,10 @@ def _read_checkpoint(part: Path, first: xr.Dataset, model: Any) -> Checkpoint:
     if lazy:
         with stored:
             state = in_files.resumed(state, first, part, model.folder)
-    return Checkpoint(where["cycles"], where["time"], state, learnt, carried)
+    return Checkpoint(cycles, time, state, learnt, carried)
 
 
 def _arrays(path: Path) -> dict[str, np.ndarray]:
-    if not path.exists():
-        return {}
     with np.load(path) as saved:
         return dict(saved)
 
@@ -248,8 +251,7 @@ def concatenate(
                         _append(variable, joined, done)
                     for name in filter(lambda name: growing([name]), file.dimensions):
                         done[name] += len(file.dimensions[name])
-    with open(target, "rb+") as written:
-        os.fsync(written.fileno())
+    flush(target)
 
 
 def _append(variable: Any, joined: Any, done: Mapping[str, int]) -> None:

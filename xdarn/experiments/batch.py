@@ -185,7 +185,8 @@ class Batch:
         rows = np.arange(edges[0], edges[-1])
         names = next(iter(self._columns), ())
         columns = {name: np.concatenate([c[name] for c in self._columns]) for name in names}
-        data, coords = labels.variables(self.setup.observing, self.scalars(), columns, rows, ("time",))
+        found = self.setup.observing, self.scalars(), columns, rows
+        data, coords = labels.variables(*found, ("time",), self.leg.mixed_units)
         first = self.leg.first + self.begin
         cycle = np.repeat(np.arange(first, first + len(self), dtype=np.int32), np.diff(edges))
         data["cycle"] = xr.Variable("obs", cycle, {"long_name": "index into time of the analysis"})

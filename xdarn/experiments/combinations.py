@@ -13,9 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from xdarn.climatology.model_run import check_count
 from xdarn.errors import InputError, suggest
+from xdarn.experiments.summary import is_entry
 from xdarn.experiments.twin import Twin
+from xdarn.models.base import check_count
 
 MOST_RUNS = 10**6
 
@@ -133,7 +134,7 @@ def _swept(key: str, values: Any, twin: Twin) -> SweptSetting:
         labels = entries = [entry.item() if isinstance(entry, np.generic) else entry for entry in entries]
     is_setting = key.partition(".")[0] in _fields(twin)
     if isinstance(values, Mapping) and not is_setting and all(isinstance(e, Mapping) for e in entries):
-        changes = [dict(entry) for entry in entries]
+        changes = [{str(path): value for path, value in entry.items()} for entry in entries]
     else:
         changes = [{key: entry} for entry in entries]
     coordinate = _coordinate(labels)
@@ -171,6 +172,8 @@ def _names(keys: list[str]) -> list[str]:
     for name in names:
         if name == "seed":
             raise InputError("seeds are swept by the argument `seeds`, not by a key of `over`")
+        if is_entry(name):
+            raise InputError(f"{name!r} is a result of the sweep, so cannot name a dimension too")
         if not re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII) or names.count(name) > 1:
             raise InputError(
                 f"{name!r} cannot name a dimension of the sweep: use letters, digits and _, once"

@@ -5,10 +5,11 @@ from __future__ import annotations
 import json
 import os
 from collections.abc import Iterable, Mapping
-from dataclasses import fields
+from dataclasses import fields, is_dataclass
 from datetime import timedelta
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 from tqdm import tqdm
 
@@ -107,9 +108,10 @@ def cycle(
         warn(note)
     schedule = Schedule(ensemble, observations, start, times, window, slot, operator)
     loop = Loop(filter, model, ensemble, schedule.clock, step, keep_ensembles, lag)
+    units = set()
     for leg in schedule.legs(operator):
-        if leg.first:  # a bad row near the end should stop the run before it starts
-            loop.setup(leg)
+        if len(leg.times) < len(schedule.times):  # a bad row near the end should stop the run at its start
+            units |= set(np.atleast_1d(np.asarray(loop.setup(leg).observing.table.units, dtype=object)))
     settings = {
         "filter": filter,
         "model": model,
@@ -123,7 +125,7 @@ def cycle(
         "keep_ensembles": keep_ensembles,
         **{name: value for name, value in (("step", step), ("lag", lag)) if value is not None},
     }
-    legs = schedule.legs(operator)
+    legs = schedule.legs(operator, mixed_units=len(units) > 1)
     return carry_out(loop, legs, len(schedule.times), settings, {}, output, overwrite, checkpoint_seconds)
 
 
@@ -193,8 +195,8 @@ def sources(settings: Any) -> list[str]:
     if hasattr(settings, "encoding") and isinstance(settings.encoding, dict):
         found = [*settings.encoding.get("sources", []), settings.encoding.get("source")]
         return [str(path) for path in found if path]
-    if hasattr(settings, "__dataclass_fields__") and not isinstance(settings, type):
-        settings = vars(settings)
+    if is_dataclass(settings) and not isinstance(settings, type):
+        settings = [getattr(settings, field.name, None) for field in fields(settings)]
     if isinstance(settings, Mapping):
         settings = list(settings.values())
     return (

@@ -94,13 +94,15 @@ def _copy(state: xr.Dataset) -> xr.Dataset:
 
 def forecaster_for(model: Any, layout: Layout, clock: Clock) -> Forecaster:
     """The array form where it gives just what the Dataset form would."""
+    bare = not isinstance(clock, Calendar) and is_bare(model, layout)
+    return (ArrayForecaster if bare else Forecaster)(model, layout, clock)
+
+
+def is_bare(model: Any, layout: Layout) -> bool:
+    """Whether the model is built in, and the state is its own, whole and in double precision."""
     built_in = isinstance(model, SteppedModel) and type(model).__call__ is SteppedModel.__call__
-    fits = (
-        built_in and not isinstance(clock, Calendar) and _own_fields(model) == list(layout.variables.values())
-    )
-    if fits and np.isfinite(layout.flatten(layout.template)).all():
-        return ArrayForecaster(model, layout, clock)
-    return Forecaster(model, layout, clock)
+    fits = built_in and _own_fields(model) == list(layout.variables.values())
+    return fits and bool(np.isfinite(layout.flatten(layout.template)).all())
 
 
 @lru_cache(maxsize=32)

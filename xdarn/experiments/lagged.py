@@ -8,7 +8,7 @@ import numpy as np
 
 from xdarn.analysis.measure import Outcome
 from xdarn.experiments.inner_loop import Members
-from xdarn.experiments.step import REVISED, Carried, Step, Window
+from xdarn.experiments.step import REVISED, Carried, Step, Window, advanced
 
 #: The key in `carried` of the latest analysis and up to `lag` before it: (member, time, value).
 SMOOTHED = "xdarn_smoothed"
@@ -28,7 +28,7 @@ class Lagged(Step):
 
     def advance(self, window: Window, ensemble: Members, carried: Carried) -> tuple[Outcome, Carried]:
         own: Carried = {key: value for key, value in carried.items() if key != SMOOTHED}
-        outcome, own = self.step.advance(window, ensemble, own)
+        outcome, own = advanced(self.step, window, ensemble, own)
         smoothed = own[REVISED] if REVISED in own else window.values(outcome.ensemble)[:, None]
         earlier = carried.get(SMOOTHED, smoothed[:, :0])
         count = min(earlier.shape[1], self.lag) + 1

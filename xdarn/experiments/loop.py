@@ -20,7 +20,7 @@ from xdarn.experiments.in_files import FileForecaster, is_in_files
 from xdarn.experiments.iterative import IEnKS
 from xdarn.experiments.lagged import SMOOTHED, Lagged
 from xdarn.experiments.schedule import MOST_LAG, Leg
-from xdarn.experiments.step import Carried, Step, Window
+from xdarn.experiments.step import Carried, Step, Window, advanced
 from xdarn.filters.base import Filter
 from xdarn.settings import kinds
 
@@ -113,7 +113,7 @@ class Loop:
         for k in batch.room:
             last = self.checkpoint
             window = Window(batch, k, last.time, last.learnt)
-            outcome, carried = step.advance(window, batch.forecaster.take(last.state), last.carried)
+            outcome, carried = advanced(step, window, batch.forecaster.take(last.state), last.carried)
             batch.add(k, outcome, carried.get(SMOOTHED))
             time = float(batch.leg.times[k])
             self.checkpoint = Checkpoint(last.cycles + 1, time, outcome.ensemble, outcome.learnt, carried)

@@ -66,6 +66,8 @@ class Instruments:
         self._candidates = np.flatnonzero(wanted & np.isfinite(layout.flatten(layout.template)[0]))
         self.count = max(round(network.fraction * len(self._candidates)), 1)
         self._positions = _positions(layout)
+        observed = (layout.template.variables[name] for name in network.variables or layout.variables)
+        self.mixed_units = len({variable.attrs.get("units") for variable in observed}) > 1
 
     def observe(self, truth: np.ndarray, times: np.ndarray) -> tuple[xr.Dataset, Any]:
         """Observations of the flat states `truth`, and the operator that predicts them."""

@@ -247,8 +247,12 @@ def _joined(parts: list[xr.Dataset]) -> xr.Dataset:
         return parts[0]
     variables = {}
     for name, first in parts[0].variables.items():
-        dim = growing(first.dims)
-        variables[name] = xr.Variable.concat([part.variables[name] for part in parts], dim) if dim else first
+        # A column without rows may not have its true type.
+        pieces, dim = (
+            [part.variables[name] for part in parts if part.variables[name].size],
+            growing(first.dims),
+        )
+        variables[name] = xr.Variable.concat(pieces, dim) if dim and pieces else first
     coords = {name: variables.pop(name) for name in parts[0].coords}
     return xr.Dataset(variables, coords, parts[-1].attrs)
 

@@ -43,6 +43,8 @@ class Leg:
     #: For means over time: each row's start and end; and the run's start and the interval between samples.
     periods: np.ndarray | None = None
     sampling: tuple[float, float] = (0.0, 0.0)
+    #: Whether the run's observations are in several units, whatever those of this leg are.
+    mixed_units: bool = False
     #: In a twin: the true flat state at each analysis, and at the model steps that lead up to it.
     truth: np.ndarray | None = field(default=None, repr=False)
     approach: np.ndarray | None = field(default=None, repr=False)
@@ -193,7 +195,7 @@ class Schedule:
                 "assimilation window, and are left out"
             )
 
-    def legs(self, operator: Any) -> Iterator[Leg]:
+    def legs(self, operator: Any, mixed_units: bool = False) -> Iterator[Leg]:
         """The run in legs of about `LEG_ROWS` observations."""
         first = 0
         while first < len(self.times):
@@ -211,6 +213,7 @@ class Schedule:
                 self._met[rows] if self._any_early else None,
                 None if self._periods is None else self._periods[:, rows],
                 (self.clock.start, self._every or 0.0),
+                mixed_units,
             )
             first = stop
 

@@ -236,6 +236,22 @@ class Step(Settings):
         """Refuse a filter that this step cannot work with."""
 
 
+def advanced(step: Step, window: Window, ensemble: Members, carried: Carried) -> tuple[Outcome, Carried]:
+    """`step.advance`, with what it hands on as a checkpoint would give that back."""
+    result, name = step.advance(window, ensemble, carried), f"{type(step).__name__}.advance"
+    match result:
+        case (Outcome() as outcome, {**carried}):
+            for key, value in carried.items():
+                carried[key] = np.asarray(None if isinstance(value, Mapping) else value)
+                if not isinstance(key, str) or carried[key].dtype.hasobject:
+                    raise InputError(
+                        f"{name} hands on a {type(value).__name__} as {key!r}, but a checkpoint holds only "
+                        "arrays, by name; for an ensemble, hand on window.values(ensemble)"
+                    )
+            return outcome, carried
+    raise InputError(f"{name} must return a pair: the Outcome of window.analyse, and a mapping to hand on")
+
+
 @dataclass(frozen=True, eq=False)
 class _Regrouped:
     """A stage on several times at once. It sees an axis of members, the last `axes`, and one for all between.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 
 import numpy as np
@@ -59,6 +60,12 @@ def _bounds(series: Mapping[str, np.ndarray]) -> dict[str, float]:
         "unflagged_violations": int(((above | below) & ~(status >= NudgingStatus.EMPTY_INTERVAL)).sum()),
         "nudged_fraction": float(nudged.mean()) if len(norm) else 0.0,
     }
+
+
+def is_entry(name: str) -> bool:
+    """Whether a summary may have an entry of this name."""
+    score = r"(rmse|spread)_(background|analysis|smoothed)(_at_analyses)?"
+    return name in _COUNTS or re.fullmatch(score, name) is not None
 
 
 def attributes(name: str, over_steps: bool) -> dict[str, str]:

@@ -15,7 +15,6 @@ import numpy as np
 import xarray as xr
 from tqdm import tqdm
 
-from xdarn.climatology.model_run import check_count
 from xdarn.errors import InputError, warn
 from xdarn.experiments.batch import Batch
 from xdarn.experiments.combinations import Combinations
@@ -26,7 +25,7 @@ from xdarn.experiments.twin import Twin
 from xdarn.experiments.workers import each_result, worker_count
 from xdarn.io.atomic import writing
 from xdarn.io.netcdf import read_result, write_datasets
-from xdarn.models.base import SteppedModel
+from xdarn.models.base import SteppedModel, check_count
 from xdarn.settings.folder import Folder
 
 FILE = "sweep.nc"

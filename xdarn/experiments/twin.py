@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xdarn.climatology.model_run import check_count, draw_ensemble
+from xdarn.climatology.model_run import draw_ensemble
 from xdarn.errors import InputError
 from xdarn.experiments.clock import Clock
 from xdarn.experiments.cycling import carry_out, check_filter
-from xdarn.experiments.forecast import forecaster_for
+from xdarn.experiments.forecast import forecaster_for, is_bare
 from xdarn.experiments.iterative import IEnKS
 from xdarn.experiments.loop import LAG, Loop, check_stepping
 from xdarn.experiments.network import Instruments, Network
@@ -24,7 +24,7 @@ from xdarn.experiments.schedule import LEG_ROWS, MOST_CYCLES, Leg
 from xdarn.experiments.step import Step
 from xdarn.filters.base import Filter
 from xdarn.io.ensemble import EnsembleLike
-from xdarn.models.base import Model, SteppedModel
+from xdarn.models.base import Model, SteppedModel, check_count
 from xdarn.settings import Settings, kinds, setting, settings
 from xdarn.state.layout import Layout
 
@@ -224,6 +224,11 @@ class Twin(Settings):
             assert self.climatology is not None
             start = draw_ensemble(self.climatology, 1, chance[_Stream.TRUTH])
         truth = _Truth(self, self._spun_up(self.truth_model, start), layout, chance[_Stream.MODEL_ERROR])
+        if self.average == "steps" and not (truth.steps and is_bare(self.model, layout)):
+            raise InputError(
+                'Twin: average="steps" needs built-in models as they are, and a climatology, if any, that '
+                "holds just their variables in float64"
+            )
         state = [name for name in layout.variables if name not in (self.filter.parameters or ())]
         network = self.network if self.network.variables else replace(self.network, variables=state or None)
         instruments = Instruments(network, layout, chance[_Stream.NOISE], chance[_Stream.MOVES])
@@ -238,7 +243,9 @@ class Twin(Settings):
             observations, operator = instruments.observe(path[:, -1], times[1:])
             edges = instruments.count * np.arange(len(times))
             approach = path[:, :-1] if truth.records > 1 else None
-            yield Leg(first, times[1:], edges, observations, operator, truth=path[:, -1], approach=approach)
+            leg = Leg(first, times[1:], edges, observations, operator, truth=path[:, -1], approach=approach)
+            leg.mixed_units = instruments.mixed_units
+            yield leg
             if overflowed:
                 raise FloatingPointError("the truth has overflowed")
 
@@ -258,14 +265,14 @@ class _Truth:
         self._seen = np.concatenate(
             [np.arange(whole.size)[whole.variables[name].span] for name in seen.variables]
         )
-        self._steps = round(twin._window / model.step) if isinstance(self._state, np.ndarray) else 0
+        self.steps = round(twin._window / model.step) if isinstance(self._state, np.ndarray) else 0
         self.size = own.size
-        self.records = self._steps if twin.average == "steps" else 1
+        self.records = self.steps if twin.average == "steps" else 1
 
     def through(self, times: np.ndarray) -> np.ndarray:
         """The states (window, record, value) between successive `times`; the last record is at each end."""
         count = len(times) - 1
-        if self._steps and not self._error_std:
+        if self.steps and not self._error_std:
             path = self._stepped(times[0], count)
         else:
             path = np.concatenate([self._one_window(*times[k : k + 2].tolist()) for k in range(count)])
@@ -274,17 +281,17 @@ class _Truth:
         return path[:, self._seen].reshape(count, self.records, -1)
 
     def _stepped(self, start: float, count: int) -> np.ndarray:
-        path = self._model.trajectory(self._state, start, count * self._steps, self._steps // self.records)
+        path = self._model.trajectory(self._state, start, count * self.steps, self.steps // self.records)
         self._state = path[-1]
         return path[:, 0]
 
     def _one_window(self, start: float, stop: float) -> np.ndarray:
-        if self._steps:
+        if self.steps:
             path = self._stepped(start, 1)
         else:
             self._state = self._forecast(self._state, start, stop)
             path = self._forecast.flat(self._state)
         if self._error_std:
             path[-1] += self._error_std * self._chance.standard_normal(self.size)
-            self._state = path[-1:] if self._steps else self._forecast.layout.unflatten(path, self._state)
+            self._state = path[-1:] if self.steps else self._forecast.layout.unflatten(path, self._state)
         return path

@@ -22,6 +22,21 @@ Date: TypeAlias = np.datetime64 | datetime | cftime.datetime
 Model = Callable[[xr.Dataset, float, float], xr.Dataset] | Callable[[xr.Dataset, Date, Date], xr.Dataset]
 
 
+def check_count(name: str, value: object, least: int, most: float = math.inf) -> None:
+    """Refuse anything but a whole number in the range."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+        span = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
+        raise InputError(f"{name} must be a whole number {span}, not {value!r}")
+
+
+def generator(seed: Seed) -> np.random.Generator:
+    """Random numbers from a seed that the user gave."""
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise InputError(f"seed must be a whole number of at least 0, not {seed!r}") from None
+
+
 class SteppedModel(ABC):
     """An autonomous model with a fixed time step, as a frozen dataclass of numbers.
 
@@ -154,10 +169,9 @@ class SteppedModel(ABC):
         xarray.Dataset
             The model's variables on `member`.
         """
-        if members < 1:
-            raise InputError(f"{type(self).__name__}: members must be at least 1, not {members}")
+        check_count(f"{type(self).__name__}: members", members, 1)
         mean, spread = self._start()
-        return self.label(mean + spread * np.random.default_rng(seed).standard_normal((members, len(mean))))
+        return self.label(mean + spread * generator(seed).standard_normal((members, len(mean))))
 
     def label(self, X: np.ndarray) -> xr.Dataset:
         """A flat ensemble as a Dataset.

@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 import os
 import weakref
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import KW_ONLY, dataclass
+from numbers import Real
 from typing import Any
 
 import cftime
@@ -16,7 +17,7 @@ import xarray as xr
 
 from xdarn.errors import InputError, suggest
 from xdarn.grids.units import convert
-from xdarn.models.base import Date, Seed
+from xdarn.models.base import Date, Seed, check_count, generator
 from xdarn.models.bmi_grids import optional, state_of, values_of
 from xdarn.models.failure import ModelError
 from xdarn.models.output import checked_values
@@ -77,8 +78,11 @@ class BMIModel:
         if not callable(self.component):
             raise InputError(f"BMIModel: component must be the class, not the instance {self.component!r}")
         for name in ("variables", "outputs"):
-            if (names := getattr(self, name)) is not None:
-                object.__setattr__(self, name, (names,) if isinstance(names, str) else tuple(names))
+            if (names := getattr(self, name)) is None and name == "variables":
+                continue
+            if not isinstance(names, Iterable):
+                raise InputError(f"BMIModel: {name} must be a list of names, not {names!r}")
+            object.__setattr__(self, name, (names,) if isinstance(names, str) else tuple(names))
         if self.config is not None:
             paths = [self.config] if isinstance(self.config, str | os.PathLike) else self.config
             if not (isinstance(paths, list | tuple) and paths):
@@ -128,6 +132,10 @@ class BMIModel:
             The variables on `member`. Its `time` is a date if the model's time units are "... since ...".
         """
         self._check_count(members)
+        if spread is not None and not (
+            isinstance(spread, Mapping) and all(isinstance(s, Real) and s >= 0 for s in spread.values())
+        ):
+            raise InputError(f"BMIModel: spread must map variables to standard deviations, not {spread!r}")
         self.close()
         states = []
         for index in range(max(len(self._configs()), 1)):
@@ -142,7 +150,7 @@ class BMIModel:
             first = states[0][name]
             values = np.stack([states[index % len(states)][name].values for index in range(members)])
             ensemble[name] = ("member", *first.dims), values, first.attrs
-        rng = np.random.default_rng(seed)
+        rng = generator(seed)
         for name, size in (spread or {}).items():
             if name not in ensemble.data_vars:
                 raise InputError(f"BMIModel: spread names {name!r}; {suggest(name, ensemble.data_vars)}")
@@ -214,7 +222,8 @@ class BMIModel:
         return after
 
     def _check_count(self, members: int) -> None:
-        if members < 1 or len(self._configs()) not in (0, 1, members):
+        check_count("BMIModel: members", members, 1)
+        if len(self._configs()) not in (0, 1, members):
             raise InputError(
                 f"BMIModel: there are {members} members and {len(self._configs())} config file(s)"
             )

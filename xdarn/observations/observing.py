@@ -179,7 +179,7 @@ class Observing:
             rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
             for wave in (np.sin, np.cos):
                 parts.append(np.bincount(rows, matrix.data * wave(matrix.indices + 0.5), matrix.shape[0]))
-        if self._localised and self.position_names:
+        if self.placed and self.position_names:  # learnt errors and regions use them without a radius
             points = self._points()
             parts += [*points.xyz.T, *([] if points.level is None else [points.level])]
         return np.column_stack(parts)
