@@ -159,7 +159,7 @@ def test_times_come_in_any_order_and_may_be_dates():
     np.testing.assert_allclose(run.mean.t, xdarn.reconstruct(xdarn.ETKF(), prior, seen).mean.t, atol=1e-10)
 
 
-@pytest.mark.parametrize("calendar", [None])
+@pytest.mark.parametrize("calendar", [None, "noleap", "360_day"])
 def test_years_before_the_common_era_are_kept_in_files_and_picked_by_number(calendar, tmp_path):
     prior, seen = ensemble(), observations()
     times = seen.time.values - 1005

@@ -11,6 +11,7 @@ import xarray as xr
 from xdarn.experiments.archive import concatenate
 from xdarn.experiments.run import FILES, Run, save
 from xdarn.io.atomic import writing
+from xdarn.io.netcdf import read_result
 from xdarn.settings.dependencies import watching
 from xdarn.settings.folder import Folder
 
@@ -37,7 +38,7 @@ def stored(
         return Run.open(output)
     with watching(*settings.values()), folder.claim(names, attrs["xdarn_settings"], overwrite, inputs):
         written = folder.parts()
-        done = Run.open(output).mean.sizes["time"] if written else 0
+        done = int(read_result(written[-1] / FILES["diagnostics"])["cycle"][-1]) + 1 if written else 0
         for series, ensemble in parts(done):
             built = folder.scratch()
             save(built, {FILES[name]: dataset for name, dataset in series.items()} | {state: ensemble}, attrs)
@@ -45,11 +46,11 @@ def stored(
             for earlier in written[-3:-1]:
                 (earlier / state).unlink(missing_ok=True)
         built = folder.scratch()
-        if found := conclude(Run.open(output)):
-            save(built, {FILES[name]: dataset for name, dataset in found.items()}, attrs)
         for name in names:
             if pieces := [part / name for part in written if (part / name).exists()]:
                 with writing(folder.path / name):
                     concatenate(pieces[-1:] if name == state else pieces, [], built / name, {})
+        if found := conclude(Run.open(built)):  # joined, long series stay on disk
+            save(built, {FILES[name]: dataset for name, dataset in found.items()}, attrs)
         folder.publish(built, names)
     return Run.open(output)
