@@ -117,3 +117,37 @@ def test_part_of_a_grid_makes_no_restart_file(tmp_path):
     with pytest.raises(InputError, match="needs the whole grid"):
         restart(open_ensemble(write_members(tmp_path)).isel(lat=slice(3)), tmp_path / "out")
     assert not (tmp_path / "out").exists()
+
+
+def round_the_world(folder):
+    lon = np.arange(5, dtype="f4") * 72 + np.float32(0.1)
+    axes = {"lat": ("lat", np.arange(6.0)), "lon": ("lon", lon)}
+    return [write(folder / f"m{k}.nc", axes | {"t": ("lat lon", field(k), {"units": "K"})}) for k in range(2)]
+
+
+def western(prior):
+    return prior.assign_coords(lon=(prior.lon + 180) % 360 - 180)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda d: d.isel(lat=slice(None, None, -1)), "'lat' is in another order"),
+        (lambda d: western(d).sortby("lon"), "'lon' is in another order"),
+        (lambda d: d.assign(t=(d.t - 273.15).assign_attrs(units="degC")), "'t' is in 'degC' but in 'K'"),
+    ],
+)
+def test_a_state_sorted_or_converted_after_opening_gives_no_restart_files(tmp_path, change, message):
+    prior = open_ensemble(round_the_world(tmp_path))
+    changed = change(prior)
+    changed.encoding = prior.encoding
+    with pytest.raises(InputError, match=message):
+        restart(changed, tmp_path / "out")
+    assert not (tmp_path / "out").exists()
+
+
+def test_new_labels_leave_the_values_in_their_places(tmp_path):
+    prior = western(open_ensemble(round_the_world(tmp_path))).transpose("lon", ...)
+    prior = prior.assign_coords(lat=prior.lat + 0.5)
+    restart(prior, tmp_path / "out", t=(prior.t + 1).assign_attrs(units="kelvin"))
+    np.testing.assert_array_equal(stored(tmp_path / "out/m1.nc", "t"), field(1) + 1)

@@ -18,6 +18,7 @@ from xdarn.io.access import LOCK, Region, changing, keeping_open, slabs
 from xdarn.io.atomic import PathLike, check_space, flush, writing
 from xdarn.io.copying import check_unchanged, copy_with, pieces_of, slab_of
 from xdarn.io.extract import extract
+from xdarn.io.fitting import check_fit
 from xdarn.io.kinds import state_names
 from xdarn.io.members import MemberFile, Origins
 from xdarn.io.packing import Packing, factor_type, is_misfit, usable_fill
@@ -68,6 +69,7 @@ def check_sources(ensemble: xr.Dataset, paths: Sequence[Path]) -> None:
     files = [file for file, _ in _members(ensemble)]
     for file in dict.fromkeys(files):
         check_unchanged(file)
+    check_fit(ensemble, files[0])
     check_space(paths[0], sum(file.stamp[0] // file.count for file in files))
 
 
