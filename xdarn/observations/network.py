@@ -41,20 +41,30 @@ def left_out(status: np.ndarray, rows: np.ndarray, reason: Status | np.ndarray) 
 
 
 @dataclass(frozen=True, eq=False)
-class Observer:
-    """H and R alone: what it takes to measure a residual, and small enough to send to a worker."""
+class LinearMap:
+    """A matrix, dense or sparse, and its `blind` rows, which have no entry."""
 
     matrix: Any
     blind: np.ndarray
-    used: np.ndarray | slice
-    whiten: Whitener
+
+    @staticmethod
+    def of(matrix: sparse.csr_array) -> LinearMap:
+        return LinearMap(matrix, np.flatnonzero(np.diff(matrix.indptr) == 0))
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
-        """H of the stencil values on the last axis, for every row; NaN for a row that sees nothing."""
+        """Applied to the last axis of `values`, for every row; NaN for a row that sees nothing."""
         seen = self.matrix.dot(values.T).T
         if len(self.blind):
             seen[..., self.blind] = np.nan
         return seen
+
+
+@dataclass(frozen=True, eq=False)
+class Observer(LinearMap):
+    """H on the stencil, and R: what it takes to measure a residual, and small enough to send to a worker."""
+
+    used: np.ndarray | slice
+    whiten: Whitener
 
     def residual(self, values: np.ndarray, predicted: np.ndarray) -> np.ndarray:
         """R^-1/2 (y - Hx) over the rows that are used."""
@@ -133,7 +143,7 @@ class BoundNetwork:
         covariance = None if self.covariance is None else self.covariance[np.ix_(used, used)]
         return Observer(
             self.matrix.toarray() if small else self.matrix,
-            np.flatnonzero(np.diff(self.matrix.indptr) == 0),
+            LinearMap.of(self.matrix).blind,
             slice(None) if len(used) == len(self.status) else used,
             Whitener(self.error_std[used], covariance),
         )

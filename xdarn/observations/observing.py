@@ -17,7 +17,7 @@ from xdarn.flags import Status
 from xdarn.grids.localisation import AUTO, Localisation, Radii, Radius, each_length
 from xdarn.observations import doubts
 from xdarn.observations.columns import texts
-from xdarn.observations.network import BoundNetwork, left_out, remember
+from xdarn.observations.network import BoundNetwork, LinearMap, left_out, remember
 from xdarn.observations.operators import Grid, Operator, Stencil, as_matrix, ready_made_climatology
 from xdarn.observations.table import tabulate
 from xdarn.state.space import NO_VALUES, StateSpace
@@ -209,7 +209,7 @@ class Observing:
             return network
         return replace(network, positions=cache(partial(_at_heaviest, network)))
 
-    def _nonlinear(self, rows: np.ndarray) -> tuple[BoundNetwork, list[sparse.csr_array]]:
+    def _nonlinear(self, rows: np.ndarray) -> tuple[BoundNetwork, list[LinearMap]]:
         """A network that still lacks its function, and the terms of that on its inputs."""
         terms = [term[rows] for term in self._terms]
         needs = self._linear(rows, sum(map(abs, terms), sparse.csr_array((len(rows), self._grid.size))))
@@ -222,10 +222,11 @@ class Observing:
 
         network = needs.of_predictions(numbers, lambda: NO_VALUES, np.zeros(len(rows), bool))
         status = needs.status if terms else self.status[rows]
-        return replace(network, status=status, inputs=inputs), [term[:, inputs.index] for term in terms]
+        on_inputs = [LinearMap.of(term[:, inputs.index]) for term in terms]
+        return replace(network, status=status, inputs=inputs), on_inputs
 
     def _with_function(
-        self, network: BoundNetwork, terms: list[sparse.csr_array], rows: np.ndarray, like: xr.Dataset | None
+        self, network: BoundNetwork, terms: list[LinearMap], rows: np.ndarray, like: xr.Dataset | None
     ) -> BoundNetwork:
         function, climatology, inputs = (
             self._function(rows, terms, like),
@@ -250,7 +251,7 @@ class Observing:
         return self._grid.interpolation(self.observations).weights
 
     def _function(
-        self, rows: np.ndarray, terms: list, like: xr.Dataset | None
+        self, rows: np.ndarray, terms: list[LinearMap], like: xr.Dataset | None
     ) -> Callable[[np.ndarray], np.ndarray]:
         """The stencil's function, from members' values at its inputs to checked predictions."""
         function, layout, whole, source = (
@@ -260,14 +261,11 @@ class Observing:
             self.source,
         )
         assert function is not None
-        blind = [np.flatnonzero(np.diff(term.indptr) == 0) for term in terms]
 
         def predict(members: np.ndarray) -> np.ndarray:
             if not len(rows):
                 return np.empty((len(members), 0))
-            given: list[Any] = [(term @ members.T).T for term in terms]
-            for values, empty in zip(given, blind, strict=True):
-                values[:, empty] = np.nan
+            given: list[Any] = [term(members) for term in terms]
             if whole:  # floats stay float64, whatever the file's type, so that small perturbations survive
                 given = [
                     layout.rebuild({n: f.view(members).copy() for n, f in layout.variables.items()}, like)
