@@ -21,6 +21,7 @@ from xdarn.grids import calendars
 from xdarn.io import restart
 from xdarn.io.access import LOCK, changing
 from xdarn.io.atomic import PathLike, make_folder, writing
+from xdarn.io.fitting import check_fit
 from xdarn.io.kinds import state_names
 from xdarn.io.members import MemberFile, Origins
 from xdarn.io.scratch import Scratch
@@ -40,9 +41,9 @@ def fits_its_files(ensemble: xr.Dataset) -> bool:
         return False
     try:
         restart.restart_paths(ensemble, "")
+        check_fit(ensemble, file := ensemble.encoding[notes.ORIGINS].files[0])
     except InputError:
         return False
-    file = ensemble.encoding[notes.ORIGINS].files[0]
     state = ensemble[state_names(ensemble)].reset_coords(drop=True).isel(member=0, drop=True)
     return _holds(open_source(file.path).dataset, state.drop_vars(state.coords), file.dim)
 
