@@ -42,7 +42,8 @@ def leverage_of(setup: Setup, departures: Departures) -> Leverage | None:
             return None
         return Leverage(setup.method.relax.inflation * whiten.error_std**2)
 
-    return network.prepared("leverage", make) if np.vecdot(Y, Y).max() < _SHARPEST else None
+    blunt = np.vdot(Y, Y) < _SHARPEST or np.vecdot(Y, Y).max() < _SHARPEST  # the first is quicker
+    return network.prepared("leverage", make) if blunt else None
 
 
 def _on_columns(network: BoundNetwork) -> bool:

@@ -24,9 +24,18 @@ def screen(setup: Setup, observed: Observed, background: Background) -> tuple[Ob
         seen = observed.network, observed.values, background.of_mean, background.variance
         far, doubts = outliers(*seen, threshold, climate=setup.space.climatology is not None)
         observed, notes = observed.without(far, Status.OUTLIER) if far.any() else observed, notes + doubts
-    if not setup.synthetic and len(observed.network.used):
+    if not setup.synthetic and len(observed.network.used) and not _plainly_sound(observed, background):
         notes += (f"{setup.observing.source}: {doubt}" for doubt in _doubts(setup, observed, background))
     return observed, notes
+
+
+def _plainly_sound(observed: Observed, background: Background) -> bool:
+    """Whether sums over all rows already rule out every doubt, as they do in most small analyses."""
+    if len(observed.network.used) < len(observed.values):
+        return False
+    departure, variance, mean = observed.values - background.of_mean, background.variance, background.mean
+    squares = departure.dot(departure / (variance + observed.network.error_std**2))
+    return squares < ABSURD**2 and variance[variance.argmin()] > _NO_SPREAD**2 * mean.dot(mean)
 
 
 def _doubts(setup: Setup, observed: Observed, background: Background) -> Iterator[str]:
