@@ -27,7 +27,7 @@ from xdarn.errors import InputError, origin, warn
 from xdarn.filters.inflation import AdaptiveInflation, AdditiveInflation, Multiply
 from xdarn.grids.directions import unwrapped, wrapped
 from xdarn.grids.localisation import AUTO, Radii
-from xdarn.io.ensemble import EnsembleLike, open_ensemble
+from xdarn.io.ensemble import EnsembleLike, open_prior
 from xdarn.io.netcdf import read_result
 from xdarn.io.observations import ObservationsLike, open_observations
 from xdarn.nudging.projection import ResidualProjection
@@ -220,7 +220,7 @@ class Filter(Settings):
         return ()
 
     def _open(self, ensemble: EnsembleLike) -> xr.Dataset:
-        return open_ensemble(ensemble)
+        return open_prior(ensemble)
 
     def _with_members(self, state: xr.Dataset) -> xr.Dataset:
         return state

@@ -96,6 +96,7 @@ class LocalFilter(Filter):
 class _Blockwise(Update):
     filter: LocalFilter
     near: Callable[[Columns], Nearby]
+    _ignores_climatology = True
 
     def __call__(self, columns: Columns, anomalies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         increment, posterior = self.filter.update_block(anomalies, self.near(columns))
@@ -160,6 +161,7 @@ class _Interpolated(Update):
     lattice: Lattice
     localisation: Localisation
     near: Callable[[Columns], Nearby]
+    _ignores_climatology = True
 
     def __call__(self, columns: Columns, anomalies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         def near(nodes: Points) -> tuple[Neighbours, np.ndarray, np.ndarray]:
@@ -201,6 +203,7 @@ class EAKF(LocalFilter):
 @dataclass(frozen=True, eq=False)
 class _Serial(Update):
     steps: SerialSteps
+    _ignores_climatology = True
 
     def __call__(self, columns: Columns, anomalies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return serial_update(None, anomalies, self.steps)

@@ -13,6 +13,7 @@ import xarray as xr
 
 from xdarn.errors import InputError, origin
 from xdarn.io.climatology import open_climatology
+from xdarn.io.ensemble import decoded
 
 
 def is_number(value: Any) -> bool:
@@ -122,7 +123,7 @@ def _parse_range(text: str) -> tuple[float | None, float | None]:
 
 def _climatology(given: Any) -> xr.Dataset:
     if isinstance(given, xr.Dataset) and given.sizes.get("member", 0) >= 2:
-        return given
+        return decoded(given, "climatology")
     opened = open_climatology(given)
     if opened.sizes["member"] < 2:
         raise InputError(f"{origin(opened, 'climatology')}: a climatology needs two or more states")
