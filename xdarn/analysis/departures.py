@@ -12,6 +12,7 @@ from scipy import sparse
 from xdarn.analysis.background import Background
 from xdarn.analysis.observed import Observed
 from xdarn.core.neighbours import Neighbours
+from xdarn.core.points import Points
 from xdarn.grids.localisation import Localisation, Radii
 from xdarn.state.columns import Columns
 
@@ -103,6 +104,11 @@ def depart(observed: Observed, background: Background, choices: Choices) -> Depa
         network.support.columns,
         observed.observing.localisation(network, choices.radii),
     )
+
+
+def at_nodes(nodes: Points) -> Columns:
+    """Points of a lattice, as columns that are no part of the state."""
+    return Columns(lambda: nodes, lambda: np.full(len(nodes), -1), None)
 
 
 def _near(localisation: Localisation, Y: np.ndarray, d: np.ndarray, columns: Columns) -> Nearby:

@@ -1,7 +1,7 @@
 """Left-out predictions that a finished analysis shows by itself, so that no other need be made.
 
 An observation whose error variance is r has the leverage a / r on a Kalman analysis of variance a there.
-Its residual without it is the analysis residual over 1 - a / r (Craven and Wahba 1979).
+Its residual without it is the analysis residual over 1 - a / r, as for any linear smoother.
 """
 
 from __future__ import annotations

@@ -84,7 +84,7 @@ def update(setup: Setup, departures: Departures, inflate: Inflate) -> tuple[Stat
         departures.observed.require_untransformed("ETKFRN")
     rule, relax = method.update(departures), method.relax
     if departures.choices.hybrid_weight:
-        rule = HybridMean.of(rule, departures)
+        rule = HybridMean.of(rule, departures, space)
     if method.rotate and members > 2:
         relax = replace(relax, rotation=random_rotation(members, departures.rng))
     average = Transform(*averaged(rule, departures)) if method.parameters and localisation else None

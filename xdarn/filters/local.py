@@ -8,7 +8,7 @@ from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 
-from xdarn.analysis.departures import Departures, Nearby
+from xdarn.analysis.departures import Departures, Nearby, at_nodes
 from xdarn.analysis.update import Update
 from xdarn.core.lattice import Lattice
 from xdarn.core.letkf import letkf
@@ -144,9 +144,7 @@ class LETKF(LocalFilter):
         exact, localisation = super().update(departures), departures.localisation
         if self.weight_spacing is None or localisation is None:
             return exact
-        radii = localisation.radius, localisation.vertical_radius
-        steps = (self.weight_spacing * float(np.min(np.inf if r is None else r)) for r in radii)
-        return _Interpolated(Lattice(*steps), localisation, departures.near)
+        return _Interpolated(localisation.lattice(self.weight_spacing), localisation, departures.near)
 
     def update_block(self, anomalies: np.ndarray, nearby: Nearby) -> tuple[np.ndarray, np.ndarray]:
         return letkf(nearby.taper, anomalies, nearby.anomalies, nearby.innovation)
@@ -165,7 +163,7 @@ class _Interpolated(Update):
 
     def __call__(self, columns: Columns, anomalies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         def near(nodes: Points) -> tuple[Neighbours, np.ndarray, np.ndarray]:
-            nearby = self.near(Columns(lambda: nodes, lambda: np.full(len(nodes), -1), None))
+            nearby = self.near(at_nodes(nodes))
             return nearby.taper, nearby.anomalies, nearby.innovation
 
         reached = columns.near(self.localisation)[1].reached

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xdarn.core.lattice import Lattice
 from xdarn.core.neighbours import Neighbours, SourceIndex
 from xdarn.core.points import Points
 
@@ -75,6 +76,11 @@ class Localisation:
         """The neighbour lists of the sources around each other."""
         reach = self._straightened if self.definite else self
         return Neighbours(reach.sources, reach.sources, reach.radius, reach.vertical_radius)
+
+    def lattice(self, spacing: float) -> Lattice:
+        """Nodes this fraction of the smallest radii apart."""
+        radii = self.radius, self.vertical_radius
+        return Lattice(*(spacing * float(np.min(np.inf if r is None else r)) for r in radii))
 
     @cached_property
     def _index(self) -> SourceIndex:
