@@ -132,6 +132,25 @@ def test_a_poor_ensemble_gives_the_climatology_weight():
     assert error(chosen, truth) < 0.85 * error(xdarn.LETKF("auto").assimilate(ensemble, observations), truth)
 
 
+def test_a_narrow_ensemble_gives_the_climatology_weight():
+    truth, ensemble, climatology, observations = case(21)
+    idle = xdarn.ResidualNudging(climatology, 1e3)
+    chosen = xdarn.LETKF("auto", nudging=idle).assimilate(0.1 * ensemble, observations)
+    assert error(chosen, truth) < 1.25 * error(xdarn.LETKF(16).assimilate(ensemble, observations), truth)
+
+
+def test_a_filter_that_chooses_learns_its_inflation_sooner():
+    """The members have half the variance of their error, at every one of twelve analyses."""
+    adaptive, learnt = xdarn.AdaptiveInflation(), {}
+    for errors in ("stated", "learnt"):
+        filter, analysis = xdarn.LETKF(6, errors=errors, inflation=adaptive), None
+        for seed in range(12):
+            _, ensemble, _, observations = case(seed, count=150, scale=1.5)
+            analysis = filter.assimilate(ensemble / 2**0.5, observations, previous=analysis)
+        learnt[errors] = analysis.diagnostics.inflation.mean().item()
+    assert learnt["stated"] < 1.4 < 1.7 < learnt["learnt"] < 2.3
+
+
 def test_few_observations_fall_back_on_the_ensembles_correlations():
     radii = []
     for scale in (1.5, 5.0):

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import zlib
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,6 +30,8 @@ from xdarn.validation.left_out import Trial
 
 # The variance that the climatology may add to the ensemble's, as a multiple of that.
 _ADDED = (0.0, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0)
+# The most that the ensemble's variance is multiplied by as the climatology's rival.
+_INFLATED = 2.0
 # So many observations of a variable are correlated with its state, and count this much beside earlier ones.
 _CORRELATED, _NEWS = 300, 0.1
 # A cycle is best a rung wider than the correlations of one analysis suggest. An ensemble with more members
@@ -198,31 +203,37 @@ class _Search:
         )
 
     def _climb(self, evidence: Evidence, trial: Trial, weight: np.ndarray) -> None:
-        """Climb the hybrid weight, the radii and the errors added, by the squared left-out residuals."""
-        climbs: list[tuple[Ladders, int, dict[str, Any]]] = []
-        if self.setup.method.hybrid_weight == AUTO:
-            climbs.append((self.hybrid, 0, {"ends": (0, len(_ADDED) - 1), "caution": (0.0, 1.0)}))
-        radii = list(zip((self.across, self.up), self.suggested, self.setup.radii, strict=True))
-        for kind in evidence.kinds:
-            for ladders, suggested, given in radii:
-                if given == AUTO:
-                    options = {"caution": _LEAN_NARROW, "expected": suggested.rungs[kind]}
-                    climbs.append((ladders, kind, options))
-            if (most := self.supported.rungs[kind]) > 0:  # no more of it than this analysis is the better for
-                climbs.append(
-                    (self.added, kind, {"ends": (0, most), "caution": (1.0, 0.0), "expected": most})
-                )
-        if not climbs:
+        """Climb the radii, the hybrid weight and the errors added, by the squared left-out residuals."""
+        radii = zip((self.across, self.up), self.suggested, self.setup.radii, strict=True)
+        free = [(ladders, suggested) for ladders, suggested, given in radii if given == AUTO]
+        raised = [kind for kind in evidence.kinds if self.supported.rungs[kind] > 0]
+        if not (free or raised or self.setup.method.hybrid_weight == AUTO):
             return
 
-        def squares() -> np.ndarray:
-            rival = self._as_chosen(trial).with_errors(self._variance(evidence) / weight)
+        def squares(inflated: bool) -> np.ndarray:
+            variance = self._variance(evidence)
+            rival = self._as_chosen(trial).with_errors(variance / weight)
+            if inflated:
+                own = rival.topped_up(trial.innovation**2 - variance, weight / variance, climate=False)[0]
+                rival = replace(rival, weights=(min(own, _INFLATED), rival.weights[1]))
             return rival.predict(variance=False).residual ** 2
 
-        remembered, rows = self.table.remembering(squares), trial.rows
+        as_it_is, inflated = (self.table.remembering(partial(squares, flag)) for flag in (False, True))
+        rows = trial.rows
         scale = weight[rows] / self._variance(evidence)[rows]
         for kind in evidence.kinds:  # each variable's residuals in units of their present size
             own = evidence.kind[rows] == kind
-            scale[own] /= 2 * max(scale[own] @ remembered()[own] / weight[rows][own].sum(), 1.0)
-        for ladders, which, options in climbs:
-            ladders.climb(which, lambda: by_group(trial, scale * remembered()), **options)
+            scale[own] /= 2 * max(scale[own] @ as_it_is()[own] / weight[rows][own].sum(), 1.0)
+
+        def losses(squared: Callable[[], np.ndarray] = as_it_is) -> np.ndarray:
+            return by_group(trial, scale * squared())
+
+        for kind, (ladders, suggested) in itertools.product(evidence.kinds, free):
+            ladders.climb(kind, losses, caution=_LEAN_NARROW, expected=suggested.rungs[kind])
+        if self.setup.method.hybrid_weight == AUTO:
+            # The climatology must do more than some inflation could. The members know nothing of its noise
+            # in the mean, so it would otherwise be kept on to make up for the very error that it causes.
+            self.hybrid.climb(0, partial(losses, inflated), (0, len(_ADDED) - 1), caution=(0.0, 1.0))
+        for kind in raised:  # no more of the error than this analysis is the better for
+            most = self.supported.rungs[kind]
+            self.added.climb(kind, losses, (0, most), caution=(1.0, 0.0), expected=most)

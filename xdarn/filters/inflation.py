@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -83,9 +84,10 @@ class AdaptiveInflation(Settings):
 
     Each analysis moves the factor towards the one that would make its innovations as large as expected: a
     long way for its own use, so that trouble is met at once, and a short way for the next analysis, so that
-    noise averages out. A local filter has a factor for each column. What is learnt travels in the
-    diagnostics: `cycle` carries it along, and `assimilate(..., previous=)` takes it from an earlier analysis.
-    The short step is Miyoshi's; the long one and the ceiling are ours. ::
+    noise averages out. A local filter has a factor for each column; if it chooses its own settings, they also
+    take a short step together, by all the observations. What is learnt travels in the diagnostics: `cycle`
+    carries it along, and `assimilate(..., previous=)` takes it from an earlier analysis. The short step is
+    Miyoshi's; the long one, the common one and the ceiling are ours. ::
 
         factor -> factor (d^T d - p) / trace(Y^T Y)
 
@@ -141,7 +143,7 @@ class AdaptiveInflation(Settings):
             ceiling = max(max(1 - spurious, 0.0) ** 2, _LEAST)
         elif setup.space.climatology is not None:
             ceiling = float(self.ceiling)
-        return _Adapt(self, learnt["inflation"], ceiling, confirmed)
+        return _Adapt(self, learnt["inflation"], ceiling, confirmed, setup.method.chooses)
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,6 +152,10 @@ class Innovations:
 
     terms: np.ndarray
     localisation: Localisation | None
+
+    @cached_property
+    def total(self) -> np.ndarray:
+        return self.terms.sum(axis=0)
 
     def at(self, columns: Columns) -> np.ndarray:
         """The three sums, under the taper of each column."""
@@ -161,12 +167,16 @@ class Innovations:
 
 @dataclass(frozen=True, eq=False)
 class _Adapt(Inflate):
-    """The factors learnt so far, one for each column or one for all, and what this analysis says of them."""
+    """The factors learnt so far, one for each column or one for all, and what this analysis says of them.
+
+    Factors that are `pooled` also take a step together, which all observations decide.
+    """
 
     settings: AdaptiveInflation
     factors: np.ndarray
     ceiling: float | None
     confirmed: np.ndarray | None
+    pooled: bool
     evidence: Innovations | None = None
 
     @property
@@ -177,9 +187,10 @@ class _Adapt(Inflate):
         if self.confirmed is None or left_out is None:
             return {}
         observer = departures.observed.network.observer
-        moved = np.nan_to_num(observer.whiten(left_out - departures.background.mean[observer.used]))
+        moved = observer.whiten(left_out - departures.background.mean[observer.used])
+        moved[np.isnan(moved)] = 0.0
         d = np.where(np.isnan(left_out), 0.0, departures.innovation)
-        sums = np.array([moved @ d, moved @ moved, d @ d]) / max(np.mean(d**2), 1.0)
+        sums = np.array([moved @ d, moved @ moved, d @ d]) / max(d @ d / len(d), 1.0)
         return {"confirmed": np.maximum(MEMORY * self.confirmed + sums, [-np.inf, 1e-30, 1e-30])}
 
     def informed(self, departures: Departures) -> Inflate:
@@ -205,7 +216,14 @@ class _Adapt(Inflate):
     def learn(self, columns: Columns) -> Tally:
         """Which of the factors belong to `columns`, and their values for the next analysis."""
         which = columns.numbers if len(self.factors) > 1 else slice(None)
-        return {"inflation": (which, self._moved(columns, self._learnt(columns), self.settings.drift))}
+        drift = self.settings.drift
+        moved = self._moved(columns, self._learnt(columns), drift)
+        if self.pooled and self.evidence is not None and self.evidence.localisation is not None:
+            most = 1 + 3 * drift
+            common = np.clip(1 + _step(1.0, drift, *self.evidence.total), 1 / most, most)
+            share = np.minimum(self.evidence.at(columns)[:, 0], 1.0)  # it fades out with the tapers
+            moved = np.clip(moved * common**share, 1.0, self.settings.maximum)
+        return {"inflation": (which, moved)}
 
     def _learnt(self, columns: Columns) -> np.ndarray:
         if len(self.factors) == 1:
@@ -213,13 +231,17 @@ class _Adapt(Inflate):
         return np.where(columns.numbers < 0, 1.0, self.factors[columns.numbers])
 
     def _moved(self, columns: Columns, factor: np.ndarray, deviation: float) -> np.ndarray:
-        """`factor` after a scalar Kalman update, in which it has the standard deviation `deviation`."""
         if self.evidence is None or not deviation:
             return factor
-        # The innovations suggest factor * (squares - count) / spread, with the variance
-        # 2 / count * (factor * (spread + count) / spread)^2; both are cleared of their denominators here.
-        count, squares, spread = self.evidence.at(columns).T
-        trust = deviation**2 * count * spread
-        doubt = 2 * (factor * (spread + count)) ** 2
-        step = trust * factor * (squares - count - spread) / np.maximum(trust * spread + doubt, 1e-300)
+        step = _step(factor, deviation, *self.evidence.at(columns).T)
         return np.minimum(np.maximum(factor + step, 1.0), self.settings.maximum)
+
+
+def _step(factor: np.ndarray | float, deviation: float, *sums: np.ndarray) -> np.ndarray:
+    """The scalar Kalman update of a factor with this standard deviation, by the `Innovations`' sums."""
+    # They suggest factor * (squares - count) / spread, with the variance
+    # 2 / count * (factor * (spread + count) / spread)^2; both are cleared of their denominators here.
+    count, squares, spread = sums
+    trust = deviation**2 * count * spread
+    doubt = 2 * (factor * (spread + count)) ** 2
+    return trust * factor * (squares - count - spread) / np.maximum(trust * spread + doubt, 1e-300)

@@ -66,13 +66,15 @@ class Trial:
     def topped_up(self, wanted: np.ndarray, share: np.ndarray, climate: bool) -> tuple[float, float]:
         """The weights that give at least the `wanted` variance, on average over the rows by their `share`.
 
-        What is lacking comes from the `climate`, if there is one, or else by inflation.
+        What is lacking comes from the `climate`, if there is one, or else by inflating the ensemble.
         """
         have, (own, theirs) = share @ np.square(self.factor()).sum(axis=1), self.weights
         lacking = max(share @ wanted - have, 0.0)
         if climate and self.climatology and (spare := share @ np.square(self.climatology()).sum(axis=1)):
             return own, theirs + lacking / spare
-        return (own * (1 + lacking / have), theirs * (1 + lacking / have)) if have else self.weights
+        if own and (spare := share @ np.square(self.ensemble).sum(axis=1)):
+            return own + lacking / spare, theirs
+        return (own, theirs * (1 + lacking / have)) if have else self.weights
 
     def predict(self, variance: bool = True) -> Prediction:
         """Without `variance`, that of the prediction may be left empty."""
