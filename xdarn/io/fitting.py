@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -59,8 +60,5 @@ def _is_reordered(name: Hashable, ours: xr.Variable, theirs: xr.Variable, member
     a, b, slack = a.astype(float), b.astype(float), 0.0
     if role_of(name, theirs) in (Role.LONGITUDE, Role.GRID_LONGITUDE):
         a, b, slack = (a + _SEAM) % 360, (b + _SEAM) % 360, 1e-4
-    in_place, as_sets = (
-        np.allclose(*pair, rtol=2.0**-22, atol=slack, equal_nan=True)
-        for pair in ((a, b), map(np.sort, (a, b)))
-    )
-    return as_sets and not in_place
+    close = partial(np.allclose, rtol=2.0**-22, atol=slack, equal_nan=True)
+    return close(np.sort(a), np.sort(b)) and not close(a, b)
