@@ -343,7 +343,8 @@ indices.north = { lat = [0, 90] }
 
 def test_the_file_and_the_command_agree_and_lead_to_a_report(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for name, data in {"model": MODEL, "truth": TRUTH, "rings": RINGS.rename("width")}.items():
+    truth = TRUTH.assign(north=TRUTH.tas.sel(lat=30).mean("lon"))
+    for name, data in {"model": MODEL, "truth": truth, "rings": RINGS.rename("width")}.items():
         data.to_netcdf(f"{name}.nc")
     (tmp_path / "past.toml").write_text(TOML)
     flags = "--target truth.nc --calibration 1941 1980 --validation 1911 1940 --withhold 0.2"
@@ -356,6 +357,8 @@ def test_the_file_and_the_command_agree_and_lead_to_a_report(tmp_path, monkeypat
         result = CliRunner().invoke(main, words.split(), catch_exceptions=False)
         assert result.exit_code == 0, result.output
     xr.testing.assert_equal(xdarn.Run.open("out").skill, xdarn.Run.open("past-out").skill)
+    own = truth.north - truth.north.sel(year=slice(*CALIBRATION)).mean()
+    np.testing.assert_allclose(xdarn.Run.open("out").skill.index_target[:, 0], own, atol=1e-9)
     assert "index north has skill" in (tmp_path / "out" / "report.html").read_text()
     (tmp_path / "past.toml").write_text(TOML.replace("withhold", "withold"))
     assert "did you mean 'withhold'" in CliRunner().invoke(main, ["run", "past.toml"]).output

@@ -78,6 +78,7 @@ def command(
     from xdarn.cli import filter_options, operator_options
     from xdarn.io.climatology import open_climatology
     from xdarn.reconstruction.records import if_calibrated
+    from xdarn.reconstruction.years import target_anomalies
 
     own = ("output", "validation", "years", "repeats", "members", "withhold", "overwrite")
     given = {name: flags.pop(name) for name in own}
@@ -100,7 +101,7 @@ def command(
         read: Any = xdarn.yearly_anomalies if anomalies else xdarn.open_ensemble
         prior = read(_one_or_all(ensemble), **ensemble_settings, **yearly)
         if target and anomalies:
-            target = xdarn.yearly_anomalies(target, reference=calibration, **yearly)
+            target = target_anomalies(target, reference=calibration, **yearly)
         observations: xr.Dataset | None
         if calibration:
             observations = xdarn.calibrate_records(obs[0], target, calibration, **screening)

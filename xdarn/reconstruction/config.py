@@ -16,7 +16,7 @@ from xdarn.io.ensemble import open_ensemble
 from xdarn.io.observations import prepare
 from xdarn.reconstruction.records import calibrate_records
 from xdarn.reconstruction.running import reconstruct
-from xdarn.reconstruction.years import Yearly, yearly_anomalies
+from xdarn.reconstruction.years import Yearly, target_anomalies, yearly_anomalies
 
 _OF_YEARS = ("anomalies", *arguments(yearly_anomalies, ["source"]))
 _TAKEN = ("filter", "prior", "observations", "target", "output", "overwrite")
@@ -91,7 +91,8 @@ class AnyExperiment(Experiment):
             options.setdefault("reference", self.document["records"]["period"])
         with under(f"[{name}]"):
             if anomalies:
-                return yearly_anomalies(path, **checked(options, _OF_YEARS, "with anomalies"))
+                read: Any = target_anomalies if name == "target" else yearly_anomalies
+                return read(path, **checked(options, _OF_YEARS, "with anomalies"))
             if name == "target":
                 return Yearly.target(
                     path, **checked(options, ["variables", "season"], "without anomalies")

@@ -79,6 +79,12 @@ def yearly_anomalies(
     return _joined(runs, "year")
 
 
+def target_anomalies(source: EnsembleLike, variables: Any = None, **options: Any) -> xr.Dataset:
+    """As `yearly_anomalies`, but by default with the series too, which may be the truth of indices."""
+    variables = variables or ...
+    return yearly_anomalies(source, variables=variables, **options)
+
+
 def open_years(source: EnsembleLike, variables: Any = None, season: Any = None) -> list[xr.Dataset]:
     """Each run in `source`, with one mean for each whole year or season."""
     runs: list[list[xr.Dataset]] = []
