@@ -11,7 +11,7 @@ from xdarn.cli import main
 from xdarn.flags import NudgingStatus, Status
 
 # Programs are given these, and never make them.
-GIVEN = ("Departures", "Grid", "Nearby", "Window")
+GIVEN = ("Departures", "Grid", "InnerLoop", "Nearby", "Window")
 
 
 def signature(function):

@@ -33,7 +33,7 @@ def _flagged() -> dict[str, tuple[type, Field]]:
     return found
 
 
-def _flag(name: str) -> str:
+def flag_of(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
@@ -42,7 +42,7 @@ def option(owner: type, name: str, more: str = "") -> click.Option:
     field, words = declared(owner)[name], documented(owner).get(name, "").partition("\n")[2]
     kind, told = field.metadata["kind"], re.split(r"(?<=\.) ", " ".join(words.replace("`", "").split()))[0]
     form = {"metavar": kind.metavar, "multiple": kind.repeated} if kind.metavar else {"is_flag": True}
-    spelt = _flag(name) + f"/--no-{name}" * (field.default is True)
+    spelt = flag_of(name) + f"/--no-{name}" * (field.default is True)
     return click.Option([spelt, name], default=None, help=told + more, **form)
 
 
@@ -51,7 +51,8 @@ def value_of(owner: type, name: str, text: Any) -> Any:
     try:
         return declared(owner)[name].metadata["kind"].parse(text)
     except InputError as error:
-        raise InputError(f"{_flag(name)} {' '.join(text)}: {error}") from None
+        spelt = text if isinstance(text, str) else " ".join(text)
+        raise InputError(f"{flag_of(name)} {spelt}: {error}") from None
 
 
 def options() -> dict[str, list[click.Option]]:
@@ -114,7 +115,7 @@ def build(settings: dict[str, Any], climatology: Any) -> Filter:
         chosen["nudging"] = made(_NUDGINGS[nudging], f"--nudging {nudging}", **taken(_NUDGINGS[nudging]))
     if rest:
         raise InputError(
-            f"{_flag(next(iter(rest)))} does not apply to --filter {name} with --nudging {nudging}"
+            f"{flag_of(next(iter(rest)))} does not apply to --filter {name} with --nudging {nudging}"
         )
     built = made(FILTERS[name], f"--filter {name}", **chosen)
     if climatology is not None and built._climatology() is None:

@@ -2,44 +2,34 @@
 
 from __future__ import annotations
 
-import re
-from dataclasses import Field
 from typing import Any
 
 import click
 
+from xdarn.cli.filter_options import flag_of, option, value_of
 from xdarn.errors import InputError
 from xdarn.observations.operators import Operator
 from xdarn.operators.catalogue import OPERATORS
 from xdarn.operators.time_mean import TimeMean
-from xdarn.settings.declaration import declared, documented
+from xdarn.settings.declaration import declared
 
 
-def _flagged() -> dict[str, tuple[Field, list[str]]]:
+def _flagged() -> dict[str, list[str]]:
     """Each setting that has a flag, with the operators that have it."""
-    found: dict[str, tuple[Field, list[str]]] = {}
+    found: dict[str, list[str]] = {}
     for operator, kind in OPERATORS.items():
         for name, field in declared(kind).items():
             if field.metadata["flag"]:
-                found.setdefault(name, (field, []))[1].append(operator)
+                found.setdefault(name, []).append(operator)
     return found
-
-
-def _flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
 
 
 def options() -> list[click.Option]:
     """The flags."""
     told = "H. Default: interpolation. time-mean may be given along with another."
     flags = [click.Option(["--operator"], type=click.Choice(list(OPERATORS)), multiple=True, help=told)]
-    for name, (field, owners) in _flagged().items():
-        kind, entry = field.metadata["kind"], documented(OPERATORS[owners[0]])[name]
-        told = re.split(r"(?<=\.) ", " ".join(entry.partition("\n")[2].replace("`", "").split()))[0]
-        form = {"metavar": kind.metavar, "multiple": kind.repeated} if kind.metavar else {"is_flag": True}
-        flags.append(
-            click.Option([_flag(name), name], default=None, help=f"{', '.join(owners)}: {told}", **form)
-        )
+    for name, owners in _flagged().items():
+        flags.append(option(OPERATORS[owners[0]], name, f" For {', '.join(owners)}."))
     return flags
 
 
@@ -48,7 +38,9 @@ def take(flags: dict[str, Any]) -> Operator | None:
     names, flagged = list(dict.fromkeys(flags.pop("operator"))), _flagged()
     texts = {name: flags.pop(name) for name in flagged}
     given = {
-        n: flagged[n][0].metadata["kind"].parse(t) for n, t in texts.items() if t not in (None, (), False)
+        name: value_of(OPERATORS[flagged[name][0]], name, text)
+        for name, text in texts.items()
+        if text not in (None, (), False)
     }
     inner = [name for name in names if name != "time-mean"]
     if len(inner) > 1:
@@ -56,8 +48,8 @@ def take(flags: dict[str, Any]) -> Operator | None:
     if not inner and given.keys() & declared(OPERATORS["interpolation"]):
         inner = ["interpolation"]
     for name in given:
-        if not {*flagged[name][1]} & {*names, *inner}:
-            raise InputError(f"{_flag(name)} needs --operator {' or '.join(flagged[name][1])}")
+        if not {*flagged[name]} & {*names, *inner}:
+            raise InputError(f"{flag_of(name)} needs --operator {' or '.join(flagged[name])}")
 
     def made(kind: type, *first: Any) -> Operator:
         return kind(*first, **{name: value for name, value in given.items() if name in declared(kind)})
