@@ -177,3 +177,22 @@ def test_the_iteration_settles_large_ensembles_in_each_of_its_ways(observations,
     monkeypatch.setattr("xdarn.core.letkf.by_svd", None)
     case = smooth_case(201, observations, columns=11, depth=depth, error=2.0)
     assert largest_error(case, 2.0) < 1e-11
+
+
+@pytest.mark.parametrize(("members", "error"), [(5, 0.5), (12, 0.5), (12, 1e-3), (101, 2.0)])
+@pytest.mark.parametrize("slots", [64, 2, 0])
+def test_observations_that_share_levels_match_lapack(members, error, slots, monkeypatch):
+    """19 positions of 4 sloping levels. Most sources lie on 5 levels or on none, with one of two radii."""
+    monkeypatch.setattr("xdarn.core.simd.levels._SLOTS", slots)
+    rng = np.random.default_rng(members)
+    columns, sources, anomalies, Y, d = smooth_case(members, 500, columns=76, error=error)
+    shuffled = rng.permutation(76)
+    columns = plane(columns.xyz[shuffled % 19], level=shuffled // 19 + rng.random(19)[shuffled % 19])
+    level = np.append(rng.choice([0, 1, 2, 3.5, 9, np.nan], 450), rng.uniform(0, 4, 50))
+    sources, radii = plane(sources.xyz, level=level), (rng.uniform(0.5, 1, 500), rng.choice([1.5, 3.0], 500))
+    anomalies[:, :, shuffled // 19 == 1] = 0.0
+    neighbours = Neighbours(columns, sources, *radii)
+    assert neighbours.layout.stacks.stack.tolist() == [0] * 4 + [1] * 4 + [-1] * 2
+    expected = lapack_letkf(tapers(columns, sources, *radii), anomalies, Y, d)
+    for a, b in zip(letkf(neighbours, anomalies, Y, d), expected, strict=True):
+        np.testing.assert_allclose(a, b, rtol=0, atol=1e-9)

@@ -12,8 +12,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from xdarn.core.simd.lanes import Pack, Packs, Quads, flat, inner, packs, quads
-from xdarn.core.simd.operations import add_products, if_less, pack, quad, sqrt
+from xdarn.core.simd.gram import separate, take_roots
+from xdarn.core.simd.lanes import LANES, Pack, Packs, Quads, flat, flat_at, inner, packs, quads
+from xdarn.core.simd.operations import add_products, if_less, pack, quad, sqrt, take
 from xdarn.core.simd.search import Work
 from xdarn.core.simd.tridiagonal import POLES, SHIFT
 
@@ -32,10 +33,12 @@ def load(
 ) -> int:
     """Make R the matrix Z, or Z^T if `size` < `members`, or the triangle of either. Returns its rows.
 
-    `work` holds the square roots of the tapers, and `room` 3 (size + 1) quads.
+    The tapers in `work` are replaced by their square roots. `room` holds 3 (size + 1) quads.
     """
     y, width, index, root, few = flat(Y), Y.shape[1], flat(work.sources), packs(work.taper), size < members
-    length = members if few else k
+    if few:
+        take_roots(work, k)
+    length = members if few else separate(work, k)
     tall = 3 * length > 5 * size  # from here on, the triangle saves more than it costs
     rows = size if tall else max(length, size)
     for a in range((rows + 3) // 4 * (size + 1)):
@@ -45,11 +48,14 @@ def load(
             room[a] = 0.0
         for i in range(first, min(first + ROWS, length)):
             row, stride = (packs(room) + (i - first), ROWS) if tall else (_row(R, size, i), 4)
+            if few:
+                for b in range(size):
+                    row[stride * b] = root[b] * y[index[b] * width + i]
+                continue
+            own = flat_at(work.own, i * LANES)
             for b in range(size):
-                j, a = (b, i) if few else (i, b)
-                row[stride * b] = root[j] * y[index[j] * width + a]
-            if not few:
-                row[stride * size] = root[i] * flat(d)[index[i]]
+                row[stride * b] = root[i] * take(y, own, width, b)
+            row[stride * size] = root[i] * take(flat(d), own, 1, 0)
         if tall:
             _absorb(R, size, room)
     return rows
@@ -114,7 +120,8 @@ def bidiagonalise(
         off[r], u[t], v[r], v[r + 1] = 0.0 - norm, 0.0, 0.0, tau
         for b in range(r):
             crossed += p[b] * v[b]
-        for i in range((t + 3) // 4):
+        for turn in range((t + 3) // 4):
+            i = turn if r % 2 else (t - 1) // 4 - turn  # back and forth, to start with what the cache holds
             strip, left, along = R + i * (size + 1), quads(u)[i], quad(0.0, 0.0, 0.0, 0.0)
             for b in range(r):
                 along += strip[b] * v[b]

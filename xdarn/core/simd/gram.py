@@ -4,56 +4,82 @@ from __future__ import annotations
 
 import numpy as np
 
-from xdarn.core.simd.lanes import LANES, Packs, Quads, flat, inner, packs, packs_at, quads
-from xdarn.core.simd.operations import lane_sum, pack, quad, sqrt
+from xdarn.core.simd.lanes import LANES, Packs, Quads, flat, flat_at, inner, packs, packs_at, quads
+from xdarn.core.simd.operations import lane_sum, pack, quad, sqrt, take, take_four
 from xdarn.core.simd.search import Work
 
-# Observations added to the matrix at a time: their weighted rows stay in the first-level cache.
+# Rows of Z added to the matrix at a time: four columns of them stay in the first-level cache.
 BATCH = 64
+
+
+def gram_room(members: int) -> int:
+    """The packs that `ensemble_matrix` needs."""
+    return (members + 3) * BATCH + BATCH + 16
+
+
+@inner
+def separate(work: Work, k: int) -> int:
+    """Give each lane a list of just the sources that reach it, and return the length of the longest.
+
+    `work.own` gets the lists side by side, and `work.taper` the roots of their tapers, with zeros to fill.
+    A group has a fifth more sources than its columns on a fine grid, and twice as many on a coarse one.
+    """
+    index, own, taper, longest = flat(work.sources), flat(work.own), flat(work.taper), 0
+    for j in range(k * LANES):
+        own[j] = index[0]
+    for lane in range(LANES):
+        at = lane
+        for j in range(k):
+            weight, taper[j * LANES + lane] = taper[j * LANES + lane], 0.0
+            own[at], taper[at] = index[j], weight
+            at += LANES * (weight != 0.0)
+        longest = max(longest, at // LANES)
+    take_roots(work, longest)
+    return longest
 
 
 @inner
 def ensemble_matrix(
     work: Work, k: int, Y: np.ndarray, d: np.ndarray, members: int, G: Quads, gains: Packs, room: Quads
 ) -> None:
-    """G = Z^T Z and gain = Z^T e, four rows by four columns at a time. `room` holds BATCH + 4 quads."""
-    strips, width, y, weighted = (members + 3) // 4, Y.shape[1], flat(Y), room
-    index, taper, zero = flat(work.sources), packs(work.taper), quad(0.0, 0.0, 0.0, 0.0)
-    for batch in range((k + BATCH - 1) // BATCH):
-        start = batch * BATCH
-        length = min(BATCH, k - start)
+    """G = Z^T Z and gain = Z^T e, four rows by four columns at a time. `work` is used up."""
+    strips, root, zero = (members + 3) // 4, packs(work.taper), quad(0.0, 0.0, 0.0, 0.0)
+    new, e, Z, rows = room, packs(room + 4), room + (4 + BATCH // 4), separate(work, k)
+    for a in range(2 * strips * (strips + 1)):
+        G[a] = 0.0
+    for i in range(strips):
+        quads(gains)[i] = 0.0
+    for start in range(0, rows, BATCH):
+        length = min(BATCH, rows - start)
+        for j in range(length):
+            own = flat_at(work.own, (start + j) * LANES)
+            e[j] = root[start + j] * take(flat(d), own, 1, 0)
+            for lane in range(LANES):
+                own[lane] *= Y.shape[1]
         for i in range(strips):
             # The block on the diagonal is symmetric, so ten of its products serve.
-            block, gain = G + (2 * i * (i + 1) + 4 * i), zero
+            block, gain, strip = G + (2 * i * (i + 1) + 4 * i), quads(gains)[i], Z + i * BATCH
             first = second = zero
             third = fourth = pack(0.0)
             for j in range(length):
-                at, w = index[start + j] * width + 4 * i, taper[start + j]
-                r1, r2, r3 = w * y[at + 1], w * y[at + 2], w * y[at + 3]
-                weighted[j] = row = quad(w * y[at], r1, r2, r3)
-                gain += row * flat(d)[index[start + j]]
-                first += row * y[at]
-                second += quad(r2, r1, r2, r3) * quad(y[at + 2], y[at + 1], y[at + 1], y[at + 1])
-                third += r3 * y[at + 2]
-                fourth += r3 * y[at + 3]
-            new, sums = weighted + BATCH, packs(weighted + BATCH)
-            new[0], new[1] = first, second
+                own, z = flat_at(work.own, (start + j) * LANES), packs(strip + j)
+                strip[j] = row = root[start + j] * take_four(flat(Y), own, 1, 4 * i)
+                gain += row * e[j]
+                first += row * z[0]
+                second += quad(z[2], z[1], z[2], z[3]) * quad(z[2], z[1], z[1], z[1])
+                third += z[3] * z[2]
+                fourth += z[3] * z[3]
+            new[0], new[1], sums, quads(gains)[i] = first, second, packs(new), gain
             new[2], new[3] = quad(sums[2], sums[6], sums[4], third), quad(sums[3], sums[7], third, fourth)
             sums[4] = sums[1]
             for b in range(4):
-                block[b] = block[b] + new[b] if batch else new[b]
-            quads(gains)[i] = quads(gains)[i] + gain if batch else gain
+                block[b] += new[b]
             for b in range(i):
                 block = G + (2 * i * (i + 1) + 4 * b)
-                g0, g1, g2, g3 = (
-                    (block[0], block[1], block[2], block[3]) if batch else (zero, zero, zero, zero)
-                )
+                g0, g1, g2, g3 = block[0], block[1], block[2], block[3]
                 for j in range(length):
-                    row, at = weighted[j], index[start + j] * width + 4 * b
-                    g0 += row * y[at]
-                    g1 += row * y[at + 1]
-                    g2 += row * y[at + 2]
-                    g3 += row * y[at + 3]
+                    row, z = strip[j], packs(Z + (b * BATCH + j))
+                    g0, g1, g2, g3 = g0 + row * z[0], g1 + row * z[1], g2 + row * z[2], g3 + row * z[3]
                 block[0], block[1], block[2], block[3] = g0, g1, g2, g3
 
 

@@ -12,6 +12,7 @@ from xdarn.core.simd.lanes import LANES, compiled, flat, packs, scratch
 from xdarn.core.simd.operations import EVERY_LANE, less, maximum, put
 from xdarn.core.simd.rows import sum_rows, summable
 from xdarn.core.simd.search import SERIES_ANGLE, Search, Work, columns_of, find_candidates, reach, weigh
+from xdarn.core.simd.stacks import NO_STACKS, stacked
 from xdarn.core.simd.tree import Points, build_tree, sort_points
 
 # Twice, and a hair more: a point at exactly the radius must get a taper of exactly 0 despite round-off.
@@ -26,8 +27,13 @@ class LaneLayout:
     ) -> None:
         vertical = not (columns.level is None or sources.level is None or np.min(height) == np.inf)
         stretch = min(np.min(radius), 1e30) / np.min(height) if vertical else 0.0
-        column_order = sort_points(columns, stretch)
-        source_order = column_order if sources is columns else sort_points(sources, stretch)
+        source_order = sort_points(sources, stretch)
+        if sources is columns:
+            column_order, self.stacks = source_order, NO_STACKS
+        elif vertical and (found := stacked(columns, sources, source_order, height)):
+            column_order, self.stacks = found
+        else:
+            column_order, self.stacks = sort_points(columns, stretch), NO_STACKS
         column_tree = build_tree(columns, column_order, 0.0, 0.0)
         source_tree = build_tree(sources, source_order, radius, height)
         self.shape = len(columns), len(sources)
@@ -53,7 +59,8 @@ class LaneLayout:
         sources = len(self.search.sources.order) + LANES
         groups = np.empty(2 * max(self.groups, sources // LANES), dtype=np.int64)
         candidates, near = np.empty((2, sources), dtype=np.int64)
-        return Work(np.array([-1, 0], dtype=np.int64), groups, candidates, near, scratch(sources))
+        own = np.empty(sources * LANES, dtype=np.int64)
+        return Work(np.array([-1, 0], dtype=np.int64), groups, candidates, near, scratch(sources), own)
 
 
 def closeness(layout: LaneLayout, enough: float = np.inf) -> np.ndarray:

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from xdarn.core.simd.gram import BATCH, ensemble_matrix, observation_matrix
+from xdarn.core.simd.gram import ensemble_matrix, gram_room, observation_matrix
 from xdarn.core.simd.group import gather
 from xdarn.core.simd.lanes import LANES, Packs, Quads, compiled, flat, inner, packs, plain, quads, scratch
 from xdarn.core.simd.layout import LaneLayout
@@ -33,7 +33,7 @@ def solve(
     """The increment, the variance, and which columns are still to do: ill conditioned, or lying nowhere."""
     members, depth, columns = anomalies.shape
     side, results = 2 * members + 8, np.ones(((1 + variance) * depth + 1, columns))
-    room = scratch(side * (side + 4) // 2 + 10 * side + 4 * (BATCH + 4))
+    room = scratch(side * (side + 4) // 2 + 10 * side + gram_room(members))
     labels = plain(groups[0]), plain(groups[1])
     _solve(layout.search, layout.work(), padded(Y, 8), plain(d), plain(anomalies), labels, room, results)
     return results[:depth], results[depth:-1], ~(results[-1] < 1.0)
@@ -53,8 +53,8 @@ def _solve(
     members, depth, columns = anomalies.shape
     side, index, taper = 2 * members + 8, flat(work.sources), packs(work.taper)
     gain, inverse = packs(memory), packs(memory) + side
-    x, z, spare = quads(gain + 2 * side), quads(gain + 6 * side), quads(gain + 10 * side)
-    G, zero = spare + (BATCH + 4), quad(0.0, 0.0, 0.0, 0.0)
+    x, z, G = quads(gain + 2 * side), quads(gain + 6 * side), quads(gain + 10 * side)
+    spare, zero = quads(packs(G) + side * (side + 4) // 2), quad(0.0, 0.0, 0.0, 0.0)
     variance = len(results) > depth + 1
     for group in range(len(search.columns.order) // LANES):
         k, own = reach(search, group, work), columns_of(search, group)

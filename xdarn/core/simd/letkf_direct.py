@@ -17,7 +17,7 @@ import numpy as np
 
 from xdarn.core.simd.bidiagonal import bidiagonalise, factorise_square, load, most_rows, solve_damped
 from xdarn.core.simd.explicit import form_function, multiply, reflect_both_sides
-from xdarn.core.simd.gram import BATCH, ensemble_matrix, observation_matrix, take_roots, weigh_innovations
+from xdarn.core.simd.gram import gram_room, observation_matrix, weigh_innovations
 from xdarn.core.simd.group import Fields, gather, open_group, scatter, to_fields
 from xdarn.core.simd.lanes import (
     LANES,
@@ -35,6 +35,7 @@ from xdarn.core.simd.lanes import (
 )
 from xdarn.core.simd.layout import LaneLayout
 from xdarn.core.simd.letkf_lanczos import solve_by_lanczos
+from xdarn.core.simd.levels import Levels, levels_of, matrix_by_levels
 from xdarn.core.simd.operations import if_less, less, pack, put, quad
 from xdarn.core.simd.rows import padded
 from xdarn.core.simd.search import Search, Work
@@ -82,6 +83,7 @@ class _Task(NamedTuple):
     fields: Fields
     table: np.ndarray
     few: int
+    levels: Levels
 
 
 def solve(layout: LaneLayout, anomalies: np.ndarray, Y: np.ndarray, d: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -103,7 +105,7 @@ def _run(layout: LaneLayout, Y: np.ndarray, d: np.ndarray, fields: Fields, table
     members, depth, columns = fields.values.shape
     # Z Z^T is the sooner reduced, but costs each value two products with Y.
     few = members // 2 if depth > 2 * members else 3 * members // 4
-    task = _Task(Y, d, np.vecdot(Y, Y), pole_table(), fields, table, few)
+    task = _Task(Y, d, np.vecdot(Y, Y), pole_table(), fields, table, few, levels_of(layout, members))
     ends = _ends(members, members if len(d) > few else len(d))
     # The second kernel is compiled only if the first leaves it something.
     for kernel in _solve, _solve_sharp:
@@ -118,7 +120,7 @@ def _run(layout: LaneLayout, Y: np.ndarray, d: np.ndarray, fields: Fields, table
 def _ends(members: int, size: int) -> tuple[int, ...]:
     """Where each part of `_Room` ends, in packs, for up to `size` rows."""
     side, layers = size // 4 * 4 + 4, members + 4
-    triangle, spare = side * (side + 4) // 2, 4 * max(3 * layers, BATCH + 4)
+    triangle, spare = side * (side + 4) // 2, gram_room(members)
     lengths = (
         most_rows(side) * side,
         triangle,
@@ -151,7 +153,9 @@ def _solve(search: Search, work: Work, task: _Task, memory: np.ndarray, ends: tu
         if size < members:
             observation_matrix(work, k, task.Y, task.d, room.G, room.gain)
         else:
-            ensemble_matrix(work, k, task.Y, task.d, members, room.G, room.gain, room.spare)
+            matrix_by_levels(
+                work, task.levels, group, k, task.Y, task.d, members, room.G, room.gain, room.spare
+            )
         tridiagonalise(room.G, size, room.V, room.diagonal, room.off, packs(room.spare))
         bound = eigenvalue_bound(room.diagonal, room.off, size)
         entry = pole_entry(if_less(bound, trace, bound, trace), lanes)
@@ -168,7 +172,6 @@ def _solve_sharp(search: Search, work: Work, task: _Task, memory: np.ndarray, en
         lanes = if_less(trace, 2.0**OCTAVES - 1, lanes, 0.0)
         if not less(0.0, lanes):
             continue
-        take_roots(work, k)
         rows, entry = (
             load(work, k, task.Y, task.d, members, size, room.G, room.spare),
             pole_entry(trace, lanes),

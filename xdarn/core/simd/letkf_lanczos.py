@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xdarn.core.simd.gram import ensemble_matrix, row_products, take_roots, weigh_innovations
+from xdarn.core.simd.gram import row_products, take_roots, weigh_innovations
 from xdarn.core.simd.group import Fields, gather, open_group, scatter
 from xdarn.core.simd.lanes import (
     LANES,
@@ -30,6 +30,7 @@ from xdarn.core.simd.lanes import (
     scratch,
 )
 from xdarn.core.simd.layout import LaneLayout
+from xdarn.core.simd.levels import Levels, levels_of, matrix_by_levels
 from xdarn.core.simd.operations import absolute, add_products, if_less, less, maximum, pack, quad, sqrt
 from xdarn.core.simd.rows import sum_rows, tapered_dots
 from xdarn.core.simd.search import Search, Work
@@ -76,13 +77,16 @@ def solve_by_lanczos(layout: LaneLayout, Y: np.ndarray, d: np.ndarray, fields: F
         longest, matrix = 2 * Y.shape[1], (Y.shape[1] + 8) ** 2
         memory = scratch((_MOST_STEPS + 1) * (2 * POLES + 14 + longest) + longest + len(d) + 8 + matrix)
         x = scratch(4 * members + 4)
-        _solve(layout.search, layout.work(), Y, d, fields, pole_table(), memory, x)
+        _solve(
+            layout.search, layout.work(), levels_of(layout, members), Y, d, fields, pole_table(), memory, x
+        )
 
 
 @compiled
 def _solve(
     search: Search,
     work: Work,
+    levels: Levels,
     Y: np.ndarray,
     d: np.ndarray,
     fields: Fields,
@@ -101,13 +105,15 @@ def _solve(
     credit = 8
     for group in range(len(search.columns.order) // LANES):
         k, reached = open_group(search, work, fields, group)
-        lanes, (way, limit) = reached, _plan(k, members, depth)
+        lanes, (way, limit) = reached, _plan(k, members, depth, levels.slots.shape[1] > 0)
         if limit < _FEWEST_STEPS:
             continue
         if way == _BY_PRODUCTS:
             _observation_space(room, work, k, Y, d)
         elif way == _BY_G:
-            ensemble_matrix(work, k, Y, d, members, quads(room.products), room.gain, room.spare)
+            matrix_by_levels(
+                work, levels, group, k, Y, d, members, quads(room.products), room.gain, room.spare
+            )
         else:
             weigh_innovations(work, k, d, room.weights)
             sum_rows(Y, work, k, room.weights, room.gain)
@@ -123,9 +129,9 @@ def _solve(
 
 
 @inner
-def _plan(k: int, n: int, depth: int) -> tuple[np.integer, int]:
+def _plan(k: int, n: int, depth: int, stacked: bool) -> tuple[np.integer, int]:
     """The cheapest way, and how many steps take as many multiplications as the direct solution."""
-    gram, reduction = 0.5 * k * n**2, 1.1 * (k if 4 * k <= 3 * n else n) ** 3
+    gram, reduction = (0.15 if stacked else 0.5) * k * n**2, 1.1 * (k if 4 * k <= 3 * n else n) ** 3
     way, step, saved = _BY_Y, 2.0 * k * n, reduction + (gram if 4 * k > 3 * n else 0.0)
     if 2 * k < 3 * n:
         way, step = _BY_PRODUCTS, k * (k + 16.0)

@@ -61,6 +61,36 @@ def take(typing: Any, memory: Any, index: Any, stride: Any, offset: Any) -> Any:
 
 
 @intrinsic
+def take_four(typing: Any, memory: Any, index: Any, stride: Any, offset: Any) -> Any:
+    """The quad of what `take` finds at `offset` and the three after it."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        def joined(parts: list[Any]) -> Any:
+            if len(parts) == 1:
+                return parts[0]
+            low, high = joined(parts[: len(parts) // 2]), joined(parts[len(parts) // 2 :])
+            return shuffle(builder, low, high, range(2 * low.type.count))
+
+        four = ir.VectorType(ir.DoubleType(), 4).as_pointer()
+        rows = [builder.load(builder.bitcast(at, four), align=8) for at in _addresses(builder, *values)]
+        # A transposition in two steps, which every processor has instructions for: floats, then pairs.
+        halves = [
+            (joined(half[::2]), joined(half[1::2])) for half in (rows[: LANES // 2], rows[LANES // 2 :])
+        ]
+        mixed = [
+            [
+                shuffle(builder, *half, (i - i % 2 + odd + i % 2 * LANES for i in range(LANES)))
+                for half in halves
+            ]
+            for odd in (0, 1)
+        ]
+        pairs = [[i // 2 * 4 + i % 2 + late for i in range(LANES)] for late in (0, 2)]
+        return joined([shuffle(builder, *mixed[q % 2], pairs[q // 2]) for q in range(4)])
+
+    return QUAD(memory, index, types.intp, types.intp), generate
+
+
+@intrinsic
 def put(typing: Any, memory: Any, index: Any, stride: Any, offset: Any, value: Any) -> Any:
     """Store a pack where `take` would find it."""
 

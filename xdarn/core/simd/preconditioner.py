@@ -6,7 +6,7 @@ import numpy as np
 
 from xdarn.core.simd.lanes import LANES, Pack, Packs, compiled, flat, inner, packs, plain, quads, scratch
 from xdarn.core.simd.operations import absolute, add_products, less, maximum, pack, quad, sqrt
-from xdarn.core.simd.search import _taper
+from xdarn.core.simd.search import gaspari_cohn
 
 
 def inverse_rows(Z: np.ndarray, places: np.ndarray, gamma: np.ndarray, sets: np.ndarray) -> np.ndarray:
@@ -58,9 +58,9 @@ def _factorise(given: Packs, size: int, members: int, axes: int, root: Packs) ->
             for axis in range(members, width - 2):
                 squared += (one[axis] - other[axis]) * (one[axis] - other[axis])
             height = absolute(one[width - 2] - other[width - 2])
-            root[a * size + b] = _dot(one, other, members) * _taper(2.0 * sqrt(squared))
+            root[a * size + b] = _dot(one, other, members) * gaspari_cohn(2.0 * sqrt(squared))
             if less(0.0, height):
-                root[a * size + b] *= _taper(2.0 * height)
+                root[a * size + b] *= gaspari_cohn(2.0 * height)
     for b in range(size):
         for a in range(b, size):
             total = root[a * size + b] - _dot(root + a * size, root + b * size, b)

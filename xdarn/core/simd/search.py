@@ -39,7 +39,7 @@ class Search(NamedTuple):
 class Work(NamedTuple):
     """One thread's room for a search. `weigh` leaves its results in `sources` and `taper`.
 
-    `tile` holds the tile whose `candidates` are listed, and their number.
+    `tile` holds the tile whose `candidates` are listed, and their number. `own` is filled by `separate`.
     """
 
     tile: np.ndarray
@@ -47,6 +47,7 @@ class Work(NamedTuple):
     candidates: np.ndarray
     sources: np.ndarray
     taper: np.ndarray
+    own: np.ndarray
 
 
 @inner
@@ -118,12 +119,23 @@ def weigh(search: Search, group: int, start: int, stop: int, work: Work) -> int:
     for i in range(k):
         j = index[i]
         distance = _arc(taper[i], search.sphere, search.halvings) if search.sphere else sqrt(taper[i])
-        weight = _taper(distance * source[scale + j])
+        weight = gaspari_cohn(distance * source[scale + j])
         if search.vertical:
-            height = absolute(column[axes * groups] - source[level + j])
-            weight *= _taper(maximum(height * source[vertical_scale + j], 0.0))
+            weight *= vertical_taper(search, group, j)
         index[i], taper[i] = flat(search.sources.order)[j], weight
     return k
+
+
+@inner
+def vertical_taper(search: Search, group: int, position: int) -> Pack:
+    """Between a group and the source at a position of its tree; 1 where either has no level."""
+    axes, stride, source = (
+        len(search.period),
+        search.source_table.shape[1],
+        flat_at(search.source_table, position),
+    )
+    height = packs(search.column_table)[axes * flat(search.columns.layers)[1] + group] - source[axes * stride]
+    return gaspari_cohn(maximum(absolute(height) * source[(axes + 2) * stride], 0.0))
 
 
 @inner
@@ -138,7 +150,7 @@ def _arc(chord_squared: Pack, sphere: float, halvings: int) -> Pack:
 
 
 @inner
-def _taper(z: Pack) -> Pack:
+def gaspari_cohn(z: Pack) -> Pack:
     """Gaspari and Cohn's taper of a pack of distances, measured in half radii."""
     z = if_less(z, 2.0, z, 2.0)
     edge = (2.0 - z) * (2.0 - z)
