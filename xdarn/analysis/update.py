@@ -149,10 +149,8 @@ class Applied(Update):
             parameters=[name for name in self.parameters if name in names],
         )
         prior, sample = space.open(other, None)
-        if self.members is not None and (len(sample), str(prior.present)) != (
-            self.members,
-            str(self.present),
-        ):
+        same = len(sample) == self.members and np.array_equal(prior.present, self.present)  # type: ignore[arg-type]
+        if self.members is not None and not same:
             raise InputError(
                 f"{source}: an update applies to the {self.members} members that it was made from, but "
                 f"{len(sample)} of {prior.members} hold data here; give both ensembles the same members"
