@@ -14,3 +14,9 @@ def test_float32_members_are_split_in_float64_and_joined_as_they_were():
     np.testing.assert_allclose(variance, wide.var(axis=0, ddof=1), rtol=1e-13)
     np.testing.assert_array_equal(join(anomalies, mean, "f4"), values, strict=True)
     np.testing.assert_allclose(join(anomalies, mean), wide, rtol=0, atol=1e-13)
+
+
+@pytest.mark.parametrize("dtype", [">f4", ">f8", "f2", "i2"])
+def test_other_types_do_not_count_as_a_failure_of_the_kernels(dtype, either_path):
+    mean, anomalies, variance = split(np.array([[1, 5], [3, 9]], dtype))
+    assert (mean.tolist(), anomalies.tolist(), variance.tolist()) == ([2, 7], [[-1, -2], [1, 2]], [2, 8])

@@ -22,7 +22,7 @@ def _split(values: np.ndarray, mean: np.ndarray, anomalies: np.ndarray, variance
 
 
 def split(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The mean, anomalies and variance, in float64, of float32 or float64 members along the first axis.
+    """The mean, anomalies and variance, in float64, of members that lie along the first axis.
 
     A cell that is not finite in every member has a NaN mean, and anomalies and variance of zero.
     """
@@ -30,8 +30,8 @@ def split(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     if len(shape) != 3:  # the one form that is compiled, and that stages have
         mean, anomalies, variance = split(values.reshape(shape[0], 1, -1))
         return mean.reshape(shape[1:]), anomalies.reshape(shape), variance.reshape(shape[1:])
-    if not values.flags.carray:
-        values = np.array(values, order="C")
+    if not values.flags.carray or values.dtype not in (np.float32, np.float64):
+        values = np.array(values, dtype=np.float32 if values.dtype == np.float32 else float, order="C")
     mean, anomalies, variance = np.empty(shape[1:]), np.empty(shape), np.empty(shape[1:])
     _split(values, mean, anomalies, variance)
     return mean, anomalies, variance

@@ -85,7 +85,7 @@ def take_four(typing: Any, memory: Any, index: Any, stride: Any, offset: Any) ->
             for odd in (0, 1)
         ]
         pairs = [[i // 2 * 4 + i % 2 + late for i in range(LANES)] for late in (0, 2)]
-        return joined([shuffle(builder, *mixed[q % 2], pairs[q // 2]) for q in range(4)])
+        return joined([shuffle(builder, low, high, picks) for picks in pairs for low, high in mixed])
 
     return QUAD(memory, index, types.intp, types.intp), generate
 

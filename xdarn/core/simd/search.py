@@ -84,6 +84,11 @@ def find_candidates(search: Search, group: int, work: Work) -> int:
             squared += gap * gap
         scale = packs_at(search.source_table, (axes + 1) * stride + first)[0]
         near = less(squared * scale * scale, 4.0)
+        if search.vertical:
+            level = packs_at(search.source_table, axes * stride + first)[0]
+            gap = maximum(level - flat(boxes)[box + 2 * axes], -flat(boxes)[box + 2 * axes + 1] - level)
+            scale = packs_at(search.source_table, (axes + 2) * stride + first)[0]
+            near &= less(maximum(gap * scale, 0.0), 2.0)
         for lane in range(min(LANES, search.sources.size - first)):
             candidates[count] = first + lane
             count += near >> lane & 1

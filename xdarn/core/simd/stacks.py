@@ -42,7 +42,7 @@ def stacked(
     if 4 * counts[shared].sum() <= len(order) or not len(columns) or not np.isfinite(columns.xyz).all():
         return None
     by_position = np.lexsort((columns.level, *columns.xyz.T))
-    starts = np.flatnonzero(np.diff(columns.xyz[by_position], axis=0, prepend=np.nan).any(axis=1))
+    starts = np.flatnonzero(np.append(True, np.diff(columns.xyz[by_position], axis=0).any(axis=1)))
     depth = len(columns) // len(starts)
     if depth < 2 or not np.array_equal(starts, np.arange(0, len(columns), depth)):
         return None
