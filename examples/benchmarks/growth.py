@@ -1,13 +1,15 @@
 """How each filter's time and memory grow with the problem.
 
-    python examples/benchmarks/growth.py [area] [density] [crowded] [cluster] [FILTER ...]
+    python examples/benchmarks/growth.py [crowded] [area] [density] [cluster] [FILTER ...]
 
 "area" has ten times the values and the observations, and "density" ten times the observations on one grid.
 Times are CPU seconds on one thread. Memory is the most that the analysis allocates.
-"crowded" is 200,000 observations on 200 x 200. "cluster" is the share of the CPU time that is left to the
-calling process, scheduler included, by two workers.
+"crowded" is 200,000 observations on 200 x 200; it also gives the process's peak so far, and so comes first.
+"cluster" is the share of the CPU time that two workers leave to the calling process, scheduler included.
+The scheduler spends CPU time while it waits, so that share grows on a busy machine.
 """
 
+import resource
 import sys
 import time
 import tracemalloc
@@ -78,10 +80,11 @@ def growth(kind, names):
 
 def crowded(names):
     inputs = problem(200, 200_000)
-    print("\n| 200,000 observations on 200 x 200 | seconds | MB |\n|---|---|---|")
+    print("\n| 200,000 observations on 200 x 200 | seconds | MB | the process, MB |\n|---|---|---|---|")
     for name in names:
         taken, size = cost(name, *inputs)
-        print(f"| {name} | {taken:.1f} | {size:.0f} |", flush=True)
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6
+        print(f"| {name} | {taken:.1f} | {size:.0f} | {peak:.0f} |", flush=True)
 
 
 def cluster(names):
@@ -105,7 +108,7 @@ def main(*words):
     warnings.filterwarnings("ignore", ".*(absurdly far|interval for gamma is empty|large graph)")
     names = [word for word in words if word in FILTERS]
     solvers = names or ["EnOI", "ETKFRN", "nudging"]
-    for part in [word for word in words if word not in FILTERS] or [*GROWTH, "crowded", "cluster"]:
+    for part in [word for word in words if word not in FILTERS] or ["crowded", *GROWTH, "cluster"]:
         if part == "cluster":
             cluster(solvers)
             continue

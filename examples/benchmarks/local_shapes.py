@@ -1,14 +1,16 @@
 """The local filters away from the reference case, as ratios in one run.
 
-    python examples/benchmarks/local_shapes.py [sharp] [volume] [cycled] [members] [serial] [first]
+    python examples/benchmarks/local_shapes.py [sharp] [volume] [levels] [cycled] [members] [serial] [first]
 
 Times are processor time on one thread, from Dataset to Dataset: the best of several rounds, in which the
-contenders take turns. docs/kernel.md describes the cases.
+contenders take turns. docs/kernel.md describes the cases. If OTHER_XDARN names a folder that holds another
+release, as `pip install --no-deps --target` makes it, its exact analysis joins "volume" and "levels".
 """
 
 import argparse
 import itertools
 import os
+import pickle
 import subprocess
 import sys
 import tempfile
@@ -26,10 +28,12 @@ from threadpoolctl import threadpool_limits
 
 import xdarn
 
+OTHER = os.environ.get("OTHER_XDARN")
 
-def case(shape, members, count, error=0.5, scale=5.0, variables="u", seed=0):
+
+def case(shape, members, count, error=0.5, scale=5.0, variables="u", on_levels=False):
     """Smooth fields of unit variance, `count` observations of the first between the nodes, and the truth."""
-    rng, dims = np.random.default_rng(seed), ("z", "y", "x")[-len(shape) :]
+    rng, dims = np.random.default_rng(0), ("z", "y", "x")[-len(shape) :]
 
     def field():
         smooth = ndimage.gaussian_filter(
@@ -48,6 +52,8 @@ def case(shape, members, count, error=0.5, scale=5.0, variables="u", seed=0):
     for name in variables[1:]:
         fields[name] = 0.8 * fields[variables[0]] + 0.6 * np.array([field() for _ in first])
     where = rng.uniform(0, np.array(shape) - 1, (count, len(shape))).T
+    if on_levels:
+        where[0] = where[0].round()
     columns = {
         "value": ndimage.map_coordinates(first[0], where, order=1) + error * rng.standard_normal(count),
         "error_std": np.full(count, error),
@@ -75,22 +81,54 @@ def sharp(rounds):
         )
 
 
-def volume(rounds):
+def volume(rounds, on_levels=False):
     """100 x 100 x 30 points with radii 12 and 6: exact, and with interpolated weights."""
     for members in 40, 100:
-        ensemble, observations, truth = made = case((30, 100, 100), members, 15_000, variables="uv")
-        runs = {s: (xdarn.LETKF(12, 6, weight_spacing=s), *made) for s in (None, 1 / 3, 0.5)}
-        times, errors = race(runs, rounds), {}
-        for spacing, (filter, *_) in runs.items():
-            analysis = filter.assimilate(ensemble, observations).ensemble
-            squares = (analysis.mean("member") - truth) ** 2, analysis.var("member")
-            errors[spacing] = np.sqrt([square.to_array().mean() for square in squares])
-            error, spread = errors[spacing] / errors[None] - 1
+        made = case((30, 100, 100), members, 15_000, variables="uv", on_levels=on_levels)
+        filters = {s: xdarn.LETKF(12, 6, weight_spacing=s) for s in (None, 1 / 3, 0.5)}
+        times, errors = {spacing: [] for spacing in ("other", *filters)}, {}
+        for _ in range(rounds):
+            times["other"].append(elsewhere(made[:2]) if OTHER else np.nan)
+            for spacing, filter in filters.items():
+                seconds, analysis = timed(filter, *made[:2])
+                squares = (analysis.mean("member") - made[2]) ** 2, analysis.var("member")
+                errors[spacing] = np.sqrt([square.to_array().mean() for square in squares])
+                times[spacing].append(seconds)
+        for spacing in filters:
+            (error, spread), taken = errors[spacing] / errors[None] - 1, min(times[spacing])
             print(
-                f"  {members} members, spacing {spacing or 0:.2f}: {times[spacing] / 0.3:6.1f} us a point, "
-                f"{times[None] / times[spacing]:4.1f} x faster, "
-                f"error {error:+.1%}, spread {spread:+.1%}"
+                f"  {members} members, spacing {spacing or 0:.2f}: {taken / 0.3:6.1f} us a point, "
+                f"{min(times[None]) / taken:4.1f} x faster, error {error:+.1%}, spread {spread:+.1%}",
+                f"; {min(times['other']) / taken:.2f} x faster than the other's exact" if OTHER else "",
+                sep="",
+                flush=True,
             )
+
+
+def levels(rounds):
+    """The same, with the observations on the grid's levels."""
+    volume(rounds, on_levels=True)
+
+
+def timed(filter, ensemble, observations):
+    """The seconds and the analysis, after a corner of the same problem has had the kernels compiled."""
+    corner = (observations.x < 29) & (observations.y < 29)
+    filter.assimilate(ensemble.isel(x=slice(30), y=slice(30)), observations.isel(obs=corner))
+    start, analysis = time.process_time(), filter.assimilate(ensemble, observations)
+    return time.process_time() - start, analysis.ensemble
+
+
+def elsewhere(inputs):
+    """The seconds of `volume`'s exact analysis in the other copy of xdarn."""
+    script = (
+        "import dask, pickle, sys, threadpoolctl, xdarn; from local_shapes import timed\n"
+        "with threadpoolctl.threadpool_limits(1), dask.config.set(scheduler='synchronous'):\n"
+        "    print(timed(xdarn.LETKF(12, 6), *pickle.load(sys.stdin.buffer))[0])"
+    )
+    options = {"cwd": Path(__file__).parent, "env": {**os.environ, "PYTHONPATH": os.path.abspath(OTHER)}}
+    return float(
+        subprocess.check_output([sys.executable, "-c", script], input=pickle.dumps(inputs), **options)
+    )
 
 
 def cycled(_):
@@ -156,7 +194,7 @@ def first(rounds):
 
 
 def main():
-    parts = {part.__name__: part for part in (sharp, volume, cycled, members, serial, first)}
+    parts = {part.__name__: part for part in (sharp, volume, levels, cycled, members, serial, first)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
     parser.add_argument("--rounds", type=int, default=3)
