@@ -57,6 +57,11 @@ def write_later_kinds(model, climatology, ensemble):
     smoother = xdarn.ESMDA(2, transforms={"k": "log"})
     smoother.assimilate(prior, seen, lambda e: 2 * e.k.values[:, None]).to_netcdf("calibration")
     xdarn.Twin(xdarn.ETKF(), model, members=4, cycles=3, lag=1).run(output="smoothed")
+    write_reconstruction()
+
+
+def write_reconstruction():
+    rng = np.random.default_rng(0)
     grid = {"year": np.arange(1941, 2001), "lat": [-30, 30], "lon": [0, 120, 240]}
     truth, run = (xr.DataArray(rng.normal(size=(60, 2, 3)), grid, name="tas") for _ in range(2))
     sites = {
@@ -70,7 +75,10 @@ def write_later_kinds(model, climatology, ensemble):
     wanted = {
         "indices": {"north": {"lat": (0, 90)}},
         "percentiles": [50],
+        "repeats": 2,
         "members": 5,
+        "withhold": 0.25,
+        "keep_ensembles": True,
         "validation": (1941, 1960),
     }
     xdarn.reconstruct(
