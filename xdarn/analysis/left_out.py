@@ -71,7 +71,7 @@ def predicted_without(setup: Setup, departures: Departures, verdict: Verdict | N
         if (residual := each_alone(network, departures.localisation, Y, departures.innovation)) is not None:
             return values - residual * whiten.error_std
     trial = replace(trial_of(setup, observed, departures.background, departures.choices), weights=weights)
-    most = max(_AFFORDED, 0 if method.covariance else setup.space.tiling.columns)
+    most = max(_AFFORDED, 0 if method.covariance or method.interpolates else setup.space.tiling.columns)
     return _afforded(observed, trial, most)
 
 

@@ -262,6 +262,7 @@ class Filter(Settings):
             nudging=self.nudging,
             bounded=self._bounds_its_residual,
             kalman=self._is_kalman(),
+            interpolates=own.get("weight_spacing") is not None,
             climatology=climatology,
             outlier_threshold=self.outlier_threshold,
             limits=self.limits or {},
