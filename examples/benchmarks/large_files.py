@@ -19,6 +19,7 @@ from distributed import LocalCluster
 from fields import grid, observe, smooth
 
 MEMBERS, VALUES, OBSERVATIONS = 40, 25_000_000, 100_000
+ENVIRONMENT = dict(os.environ)  # before a cluster puts its workers' settings for malloc there
 
 
 def write(folder, share, levels):
@@ -36,9 +37,8 @@ def write(folder, share, levels):
 
 def start(folder, output, *flags):
     arguments = [folder / "member*.nc", "--obs", folder / "obs.csv", "--radius", "18", "-o", folder / output]
-    return subprocess.Popen(
-        [sys.executable, "-m", "xdarn", "assimilate", *arguments, *flags], stdout=subprocess.DEVNULL
-    )
+    command = [sys.executable, "-m", "xdarn", "assimilate", *arguments, *flags]
+    return subprocess.Popen(command, stdout=subprocess.DEVNULL, env=ENVIRONMENT)
 
 
 def measured(folder, output):

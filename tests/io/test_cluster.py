@@ -1,4 +1,6 @@
 import os
+import sys
+import threading
 
 import numpy as np
 import pytest
@@ -6,7 +8,7 @@ from distributed import Client
 from state_files import ensemble, stored, write_members
 
 from xdarn import InputError, open_ensemble
-from xdarn.io import stream
+from xdarn.io import extents, stream
 from xdarn.io.netcdf import read_result, write_datasets
 
 
@@ -54,3 +56,24 @@ def test_workers_write_zarr_and_restart_files_just_if_they_see_the_folder(tmp_pa
         np.testing.assert_array_equal(read_result(tmp_path / f"{name}.zarr").t, ensemble().t.values + 1)
         np.testing.assert_array_equal(stored(tmp_path / name / "m2.nc", "t"), ensemble().t.values[2] + 1)
         assert len(list((tmp_path / name).iterdir())) == len(files)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux says which machine a worker is on")
+def test_workers_write_into_a_netcdf_file_just_on_the_callers_machine(tmp_path, monkeypatch):
+    monkeypatch.setattr(extents, "_SMALLEST", 64)
+    monkeypatch.setattr(extents, "_SHORTEST", 1)
+    monkeypatch.chdir(tmp_path)
+    writers, write, identity = [], extents.Extent.__setitem__, stream._identity
+
+    def by_caller():
+        return threading.current_thread() is threading.main_thread()
+
+    monkeypatch.setattr(extents.Extent, "__setitem__", lambda *a: writers.append(by_caller()) or write(*a))
+    options = {"n_workers": 2, "processes": False, "host": "127.0.0.1", "protocol": "tcp://"}
+    with Client(**options, silence_logs=50, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}):
+        write_datasets({"near.nc": ensemble().chunk(lat=2)})
+        monkeypatch.setattr(stream, "_identity", lambda path: (by_caller(), *identity(path)))
+        write_datasets({"far.nc": ensemble().chunk(lat=2)})
+    assert writers == [False] * 3 + [True] * 3
+    for name in "near.nc", "far.nc":
+        np.testing.assert_array_equal(read_result(name).t, ensemble().t)

@@ -1,12 +1,13 @@
 """Computing dask arrays into files, block by block, in one pass.
 
 Workers write what has files of its own, if they all see the folder: Zarr chunks and restart files. A NetCDF
-file is written by the calling process alone, since few shared disks let several machines write one file.
+file is written from the caller's machine alone, since few shared disks let several machines write one file.
 """
 
 from __future__ import annotations
 
 import os
+import tempfile
 import uuid
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -27,7 +28,7 @@ from tqdm import tqdm
 from xdarn.errors import InputError
 from xdarn.io.access import LOCK, Region
 from xdarn.io.atomic import writing
-from xdarn.io.extents import find_extents, is_large
+from xdarn.io.extents import Extent, find_extents, is_large
 from xdarn.progress import active_client, compute
 
 T = TypeVar("T")
@@ -52,6 +53,8 @@ class Sink:
         return self.token
 
     def __setitem__(self, region: Region, block: np.ndarray) -> None:
+        if not block.size:  # a worker has written it
+            return
         with LOCK if self.locked else nullcontext(), writing(self.name):
             self.target[region or ...] = block
 
@@ -64,7 +67,7 @@ def netcdf_sinks(file: Any, path: Path, name: str, arrays: Mapping[str, da.Array
     extents = {}
     if large:
         file.sync()
-        extents = find_extents(file, str(path))
+        extents = find_extents(file, str(path.absolute()))
     return [
         Sink(array, extents[key], name, locked=False)
         if key in extents and extents[key].suits(tuple(map(slice, array.chunksize)))
@@ -83,7 +86,11 @@ def stream(sinks: Sequence[Sink], label: str) -> None:
         return
     with ExitStack() as stack:
         signs = {f: stack.enter_context(_sign(client, f)) for f in {s.folder for s in sinks} if f is not None}
-        _collect(client, [_by_workers(s, sign) if (sign := signs.get(s.folder)) else s for s in sinks], label)  # type: ignore[arg-type]
+        sinks = [_by_workers(s, sign) if (sign := signs.get(s.folder)) else s for s in sinks]  # type: ignore[arg-type]
+        with suppress(OSError):
+            going = stack.enter_context(tempfile.NamedTemporaryFile(prefix="xdarn-")).name
+            sinks = [_by_neighbours(s, going) if isinstance(s.target, Extent) else s for s in sinks]
+        _collect(client, sinks, label)
 
 
 def write_each(jobs: Sequence[Callable[[], T]], folder: Path | None, label: str) -> Sequence[T]:
@@ -145,6 +152,29 @@ def _write_block(target: Any, name: str, sign: Path, block: np.ndarray, block_in
     with writing(name):
         _signed(sign, partial(target.__setitem__, region, block))
     return np.empty((0,) * block.ndim, block.dtype)
+
+
+def _by_neighbours(sink: Sink, going: str) -> Sink:
+    """The sink without the blocks that workers on this machine write, as long as the file `going` exists."""
+    write = partial(_write_if_near, sink.target, going, _identity(sink.target.path))
+    rest = sink.array.map_blocks(write, name=f"near-{sink.token}", meta=sink.array._meta)
+    return Sink(rest, sink.target, sink.name, locked=False)
+
+
+def _identity(path: str) -> tuple[str, int, int]:
+    """The same only for one file as one running Linux sees it. Other systems raise `OSError`."""
+    status = os.stat(path)
+    return Path("/proc/sys/kernel/random/boot_id").read_text(), status.st_dev, status.st_ino
+
+
+def _write_if_near(
+    target: Extent, going: str, identity: Any, block: np.ndarray, block_info: Any = None
+) -> np.ndarray:
+    with suppress(OSError):  # then the caller writes it, or says why nobody can
+        if os.path.exists(going) and _identity(target.path) == identity:
+            target[tuple(slice(*span) for span in block_info[0]["array-location"])] = block
+            return np.empty((0,) * block.ndim, block.dtype)
+    return block
 
 
 def _collect(client: Any, sinks: Sequence[Sink], label: str) -> None:
