@@ -23,3 +23,12 @@ def test_it_is_the_letkf_without_the_columns_own_group(members, error, tolerance
         np.testing.assert_allclose(variance, new.var(axis=0, ddof=1), rtol=1e-6)
         increment, _ = left_out(Neighbours(columns, sources, radius), Y, d, anomalies, groups, variance=False)
         np.testing.assert_allclose(increment, expected, rtol=0, atol=tolerance)
+
+
+def test_very_accurate_observations_do_not_need_the_svd(monkeypatch):
+    monkeypatch.setattr("xdarn.core.letkf.by_svd", None)
+    columns, sources, anomalies, Y, d = smooth_case(20, 60, error=1e-5)
+    groups = np.arange(30), np.arange(60)
+    expected, _ = lapack_letkf(tapers(columns, sources, 0.6) * (1 - np.eye(30, 60)), anomalies, Y, d)
+    increment, _ = left_out(Neighbours(columns, sources, 0.6), Y, d, anomalies, groups)
+    np.testing.assert_allclose(increment, expected, rtol=0, atol=1e-8)

@@ -10,15 +10,17 @@ from __future__ import annotations
 import numpy as np
 
 from xdarn.core.simd.gram import ensemble_matrix, gram_room, observation_matrix
-from xdarn.core.simd.group import gather
+from xdarn.core.simd.group import gather, to_fields
 from xdarn.core.simd.lanes import LANES, Packs, Quads, compiled, flat, inner, packs, plain, quads, scratch
 from xdarn.core.simd.layout import LaneLayout
-from xdarn.core.simd.operations import absolute, if_less, pack, put, quad, sqrt, take
+from xdarn.core.simd.letkf_direct import settle
+from xdarn.core.simd.operations import pack, put, quad, sqrt
 from xdarn.core.simd.rows import padded, sum_rows
-from xdarn.core.simd.search import Search, Work, columns_of, reach
+from xdarn.core.simd.search import Labels, Search, Work, columns_of, leave_out, reach
 from xdarn.core.simd.tridiagonal import row_of
 
-# Past this trace of G, forming it would cost the variance more than about 1e-8 of itself.
+# Past this trace of G, forming it would cost the variance more than about 1e-8 of itself, so the LETKF's
+# kernel for accurate observations takes over.
 _LARGEST_TRACE = 1e8
 
 
@@ -30,13 +32,21 @@ def solve(
     groups: tuple[np.ndarray, ...],
     variance: bool,
 ) -> tuple[np.ndarray, ...]:
-    """The increment, the variance, and which columns are still to do: ill conditioned, or lying nowhere."""
+    """The increment, the variance, and which columns are too ill conditioned and were left alone."""
     members, depth, columns = anomalies.shape
     side, results = 2 * members + 8, np.ones(((1 + variance) * depth + 1, columns))
     room = scratch(side * (side + 4) // 2 + 10 * side + gram_room(members))
-    labels = plain(groups[0]), plain(groups[1])
-    _solve(layout.search, layout.work(), padded(Y, 8), plain(d), plain(anomalies), labels, room, results)
-    return results[:depth], results[depth:-1], ~(results[-1] < 1.0)
+    Y, d, labels = padded(Y, 8), plain(d), (plain(groups[0]), plain(groups[1]))
+    _solve(layout.search, layout.work(), Y, d, plain(anomalies), labels, room, results)
+    increment, spread, pending = results[:depth], results[depth:-1], ~(results[-1] < 1.0)
+    if not pending.any():
+        return increment, spread, pending
+    fields = to_fields(layout, anomalies)
+    fields.pending[:] = pending[fields.order]
+    left = settle(layout, Y, d, fields, labels=labels)
+    increment[:, pending] = fields.increment[:, pending]
+    spread[:, pending] = np.square(fields.values[:, : len(spread), pending]).sum(axis=0) / (members - 1)
+    return increment, spread, left
 
 
 @compiled
@@ -46,7 +56,7 @@ def _solve(
     Y: np.ndarray,
     d: np.ndarray,
     anomalies: np.ndarray,
-    labels: tuple[np.ndarray, np.ndarray],
+    labels: Labels,
     memory: np.ndarray,
     results: np.ndarray,
 ) -> None:
@@ -58,9 +68,7 @@ def _solve(
     variance = len(results) > depth + 1
     for group in range(len(search.columns.order) // LANES):
         k, own = reach(search, group, work), columns_of(search, group)
-        label = take(flat(labels[0]), own, 1, 0)
-        for j in range(k):
-            taper[j] = if_less(0.0, absolute(label - flat(labels[1])[index[j]]), taper[j], 0.0)
+        leave_out(search, group, work, k, labels)
         few = 2 * k <= 3 * members
         size, trace = k if few else members, pack(0.0)
         if not few:

@@ -38,7 +38,7 @@ from xdarn.core.simd.letkf_lanczos import solve_by_lanczos
 from xdarn.core.simd.levels import Levels, levels_of, matrix_by_levels
 from xdarn.core.simd.operations import if_less, less, pack, put, quad
 from xdarn.core.simd.rows import padded
-from xdarn.core.simd.search import Search, Work
+from xdarn.core.simd.search import Labels, Search, Work, leave_out
 from xdarn.core.simd.tridiagonal import (
     INVERSE,
     LARGEST_EIGENVALUE,
@@ -54,6 +54,8 @@ from xdarn.core.simd.tridiagonal import (
     reflect,
     tridiagonalise,
 )
+
+_NO_TABLE, _NO_LABELS = np.empty((0, 0, 0, 4)), (np.empty(0), np.empty(0))
 
 
 class _Room(NamedTuple):
@@ -73,7 +75,7 @@ class _Room(NamedTuple):
 class _Task(NamedTuple):
     """What all groups share. `squares` holds y . y for each row of Y. `table` is empty, or to be filled.
 
-    Up to `few` observations, a group works with Z Z^T.
+    Up to `few` observations, a group works with Z Z^T. `labels` are empty, or as `leave_out` needs them.
     """
 
     Y: np.ndarray
@@ -84,13 +86,14 @@ class _Task(NamedTuple):
     table: np.ndarray
     few: int
     levels: Levels
+    labels: Labels
 
 
 def solve(layout: LaneLayout, anomalies: np.ndarray, Y: np.ndarray, d: np.ndarray) -> tuple[np.ndarray, ...]:
     """The increment, the new anomalies, and which columns are too ill conditioned and were left alone."""
     fields, Y, d = to_fields(layout, anomalies), padded(Y, LANES), plain(d)
     solve_by_lanczos(layout, Y, d, fields)
-    return fields.increment, fields.values, _run(layout, Y, d, fields, np.empty((0, 0, 0, 4)))
+    return fields.increment, fields.values, settle(layout, Y, d, fields)
 
 
 def tabulate(layout: LaneLayout, Y: np.ndarray, d: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -98,18 +101,28 @@ def tabulate(layout: LaneLayout, Y: np.ndarray, d: np.ndarray) -> tuple[np.ndarr
     members, columns = Y.shape[1], layout.shape[0]
     table = np.zeros((columns, (members + 3) // 4, members + 1, 4))
     fields = to_fields(layout, np.ones((members, 1, columns)))
-    return table, _run(layout, padded(Y, LANES), plain(d), fields, table)
+    return table, settle(layout, padded(Y, LANES), plain(d), fields, table)
 
 
-def _run(layout: LaneLayout, Y: np.ndarray, d: np.ndarray, fields: Fields, table: np.ndarray) -> np.ndarray:
+def settle(
+    layout: LaneLayout,
+    Y: np.ndarray,
+    d: np.ndarray,
+    fields: Fields,
+    table: np.ndarray = _NO_TABLE,
+    labels: Labels = _NO_LABELS,
+) -> np.ndarray:
+    """Settle the pending columns of `fields`, and say which are left. Y's rows are padded to whole packs."""
     members, depth, columns = fields.values.shape
-    # Z Z^T is the sooner reduced, but costs each value two products with Y.
-    few = members // 2 if depth > 2 * members else 3 * members // 4
-    task = _Task(Y, d, np.vecdot(Y, Y), pole_table(), fields, table, few, levels_of(layout, members))
-    ends = _ends(members, members if len(d) > few else len(d))
-    # The second kernel is compiled only if the first leaves it something.
-    for kernel in _solve, _solve_sharp:
+    squares, levels = np.vecdot(Y, Y), levels_of(layout, members)
+    # The second kernel is compiled only if the first leaves it something. Labels come only for its sake.
+    kernels = [(_solve, 3 * members // 4), (_solve_sharp, members - 1)]
+    for kernel, most in kernels[1:] if len(labels[0]) else kernels:
         if np.count_nonzero(fields.pending):
+            # Z Z^T is the sooner reduced, but costs each value two products with Y.
+            few = members // 2 if depth > 2 * members else most
+            task = _Task(Y, d, squares, pole_table(), fields, table, few, levels, labels)
+            ends = _ends(members, members if len(d) > few else len(d))
             kernel(layout.search, layout.work(), task, scratch(ends[-1]), ends)
     pending = np.zeros(columns, dtype=bool)
     pending[fields.order] = fields.pending
@@ -172,10 +185,8 @@ def _solve_sharp(search: Search, work: Work, task: _Task, memory: np.ndarray, en
         lanes = if_less(trace, 2.0**OCTAVES - 1, lanes, 0.0)
         if not less(0.0, lanes):
             continue
-        rows, entry = (
-            load(work, k, task.Y, task.d, members, size, room.G, room.spare),
-            pole_entry(trace, lanes),
-        )
+        entry = pole_entry(trace, lanes)
+        rows = load(work, k, task.Y, task.d, members, size, room.G, room.spare)
         bidiagonalise(room.G, rows, size, room.V, room.diagonal, room.off, room.gain, packs(room.spare))
         if size < members:
             weigh_innovations(work, k, task.d, room.gain)
@@ -189,6 +200,8 @@ def _solve_sharp(search: Search, work: Work, task: _Task, memory: np.ndarray, en
 def _open(search: Search, work: Work, task: _Task, group: int) -> tuple[int, Pack, int, Pack]:
     """As `open_group`, with the size of the group's matrix and its trace, which bounds its eigenvalues."""
     (k, lanes), trace = open_group(search, work, task.fields, group), pack(0.0)
+    if len(task.labels[0]):
+        leave_out(search, group, work, k, task.labels)
     for j in range(k):
         trace += packs(work.taper)[j] * flat(task.squares)[flat(work.sources)[j]]
     return k, lanes, k if k <= task.few else len(task.fields.values), trace

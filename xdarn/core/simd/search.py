@@ -7,16 +7,18 @@ radius.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from xdarn.core.simd.lanes import LANES, Pack, Pointer, flat, flat_at, inner, packs, packs_at
-from xdarn.core.simd.operations import absolute, if_less, less, maximum, pack, rint, sqrt
+from xdarn.core.simd.operations import absolute, if_less, less, maximum, pack, rint, sqrt, take
 from xdarn.core.simd.tree import FAN, Tree, groups_near
 
 # The largest angle whose arcsine series, cut off as in `_arc`, is exact to round-off.
 SERIES_ANGLE = 0.125
+# A float for each column, and one for each source.
+Labels: TypeAlias = tuple[np.ndarray, np.ndarray]
 
 
 class Search(NamedTuple):
@@ -39,7 +41,7 @@ class Search(NamedTuple):
 class Work(NamedTuple):
     """One thread's room for a search. `weigh` leaves its results in `sources` and `taper`.
 
-    `tile` holds the tile whose `candidates` are listed, and their number. `own` is filled by `separate`.
+    `tile` holds the tile whose `candidates` are listed, and their number. `own` is `gram.separate`'s.
     """
 
     tile: np.ndarray
@@ -129,6 +131,14 @@ def weigh(search: Search, group: int, start: int, stop: int, work: Work) -> int:
             weight *= vertical_taper(search, group, j)
         index[i], taper[i] = flat(search.sources.order)[j], weight
     return k
+
+
+@inner
+def leave_out(search: Search, group: int, work: Work, k: int, labels: Labels) -> None:
+    """Make the tapers in `work` zero between columns and sources of one label."""
+    label, taper = take(flat(labels[0]), columns_of(search, group), 1, 0), packs(work.taper)
+    for j in range(k):
+        taper[j] = if_less(0.0, absolute(label - flat(labels[1])[flat(work.sources)[j]]), taper[j], 0.0)
 
 
 @inner
