@@ -106,6 +106,10 @@ class Finish:
     limits: Mapping[str, tuple[float | None, float | None]]
     takes_single = ignores_climatology = True
 
+    @property
+    def only_rounds(self) -> bool:
+        return not self.limits
+
     def __call__(self, columns: Columns, prior: np.ndarray, current: np.ndarray, tally: Tally) -> np.ndarray:
         if columns.patch is None:
             return current

@@ -90,7 +90,8 @@ class Stage(Protocol):
 
     The arrays are float64, and a lazy state reads its climatology along with them. A stage can spare it
     that: with a true `takes_single` it may be given float32, and then returns that; with a true
-    `ignores_climatology` it may be given columns that have none.
+    `ignores_climatology` it may be given columns that have none. One that `only_rounds` to the variables'
+    types need not be called at all.
     """
 
     def __call__(

@@ -35,6 +35,8 @@ class MemoryState:
             shape = (len(self.prior), -1, math.prod(self.tiling.groups[0].shape))
             done = stage(self.patches[0], self.prior.reshape(shape), self.current.reshape(shape), tallies[0])
             return done.reshape(self.prior.shape)
+        if getattr(stage, "only_rounds", False):
+            return self._rounded()
         whole = len(self.patches) == len(self.tiling.patches)
         result = np.zeros(self.current.shape) if whole else self.current.copy()
 
@@ -53,4 +55,12 @@ class MemoryState:
             serial = dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded")
             tasks = [dask.delayed(run, pure=False)(number) for number in self.patches]
             progress.compute(*tasks, label="analysing", scheduler="sync" if serial else "threads")
+        return result
+
+    def _rounded(self) -> np.ndarray:
+        result = np.empty(self.current.shape)
+        for new, old in zip(result, self.current, strict=True):  # a member at a time, to stay in the cache
+            for group in self.tiling.groups:
+                for field in group.fields:
+                    new[field.span] = field.cast(old[field.span]) if group.updated else old[field.span]
         return result
