@@ -67,6 +67,7 @@ def median(result):
 
 
 def main(folder="automatic-study", seeds=8):
+    others = list(range(1000, 1000 + int(seeds)))
     print(
         "| model: members, fraction, forcing | best fixed | its RMSE | automatic | ratio | overflows |\n"
         + "|---" * 6
@@ -80,7 +81,7 @@ def main(folder="automatic-study", seeds=8):
         radius, inflation = best.radius.item(), best.inflation.item()
         guard = {"inflation": xdarn.AdaptiveInflation(), "nudging": xdarn.ResidualNudging(climatology(model))}
         fixed, automatic = (
-            xdarn.sweep(replace(twin, filter=filter), seeds=int(seeds), output=Path(folder) / f"{label}{k}")
+            xdarn.sweep(replace(twin, filter=filter), seeds=others, output=Path(folder) / f"{label}{k}")
             for label, filter in (
                 ("best", LETKF(radius, inflation=inflation)),
                 ("auto", LETKF("auto", errors="learnt", **guard)),

@@ -49,7 +49,7 @@ def test_the_utc_calendar_counts_leap_seconds():
     assert found(3, "2016-12-31 23:59:58") == {np.datetime64("2017-01-01T00:00:00")}
     assert found(-3, "2017-01-01") == {np.datetime64("2016-12-31T23:59:58")}
     # TAI - UTC went from 10 s to 37 s.
-    assert found(17_532 * 86_400 + 27, "1972-01-01") == {np.datetime64("2020-01-01")}
+    assert found(17_532 * 86_400 + 27, "1972-01-01") == {np.datetime64("2020-01-01T00:00:00")}
 
 
 @pytest.mark.parametrize("units", ["hours since 2020-01-01 00:00 EST", "months since 2020-01-01"])
