@@ -151,3 +151,18 @@ def test_new_labels_leave_the_values_in_their_places(tmp_path):
     prior = prior.assign_coords(lat=prior.lat + 0.5)
     restart(prior, tmp_path / "out", t=(prior.t + 1).assign_attrs(units="kelvin"))
     np.testing.assert_array_equal(stored(tmp_path / "out/m1.nc", "t"), field(1) + 1)
+
+
+@pytest.mark.parametrize("kind", ["f4", "i2"])
+@pytest.mark.parametrize("shared", [False, True])
+def test_big_endian_variables_keep_their_order(tmp_path, kind, shared):
+    files = [tmp_path / f"m{k}.nc" for k in range(1 if shared else 2)]
+    for path in files:
+        with netCDF4.Dataset(path, "w") as file:
+            dims = [file.createDimension("member", 2 if shared else 1), file.createDimension("x", 3)]
+            for name in "t", "other":
+                file.createVariable(name, ">" + kind, dims, endian="big")[:] = [1, 2, 3]
+    prior = open_ensemble(files, variables="t")
+    restart(prior, tmp_path / "out", t=prior.t + 1)
+    last = max((tmp_path / "out").iterdir())
+    assert stored(last, "t").tolist() == [[2, 3, 4]] and stored(last, "other").tolist() == [[1, 2, 3]]

@@ -151,6 +151,20 @@ def _close(file: Any) -> None:
         raise
 
 
+def put(variable: Any, region: Region, values: np.ndarray) -> None:
+    """Store numbers of a variable's type in a file that was opened to be changed. Hold `LOCK` to call this.
+
+    NetCDF 4.9 swaps the bytes once too often if the variable's order is not the machine's.
+    """
+    key = region or ...
+    variable[key] = values
+    if variable.dtype.isnative or np.asarray(variable[key], values.dtype).tobytes() == values.tobytes():
+        return
+    variable[key] = values.byteswap()
+    if np.asarray(variable[key], values.dtype).tobytes() != values.tobytes():
+        raise OSError(0, f"this NetCDF library garbles the byte order of {variable.name!r}, so upgrade it")
+
+
 def slabs(shape: Sequence[int], storage: Sequence[int] | None = None) -> Iterator[Region]:
     """Cut an array into regions of about `SLAB_VALUES` values, each made of whole storage chunks."""
     steps = [max(1, min(c, n)) for c, n in zip(storage or [1] * len(shape), shape, strict=True)]

@@ -14,7 +14,7 @@ import xarray as xr
 
 from xdarn import notes
 from xdarn.errors import InputError, warn
-from xdarn.io.access import LOCK, Region, changing, keeping_open, slabs
+from xdarn.io.access import LOCK, Region, changing, keeping_open, put, slabs
 from xdarn.io.atomic import PathLike, check_space, flush, writing
 from xdarn.io.copying import check_unchanged, copy_with, pieces_of, slab_of
 from xdarn.io.extract import extract
@@ -160,7 +160,7 @@ class _Update:
                 held, stale = held + count, True
                 with LOCK:
                     self._mend_fill()
-                    self.stored[region or ...] = raw.view(self.declared)
+                    put(self.stored, region, raw.view(self.declared))
         if stale:
             self._forget()
         if new != old:
