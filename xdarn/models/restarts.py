@@ -19,7 +19,7 @@ from xdarn import notes
 from xdarn.errors import InputError
 from xdarn.grids import calendars
 from xdarn.io import restart
-from xdarn.io.access import LOCK, changing
+from xdarn.io.access import LOCK, changing, put
 from xdarn.io.atomic import PathLike, make_folder, writing
 from xdarn.io.fitting import check_fit
 from xdarn.io.kinds import state_names
@@ -120,7 +120,8 @@ def _set_time(path: Path, time: xr.Variable) -> None:
             calendar, steps = calendars.calendar_of_date(number), xr.Variable("t", [0, 1], attributes(stored))
             zero, one = calendars.seconds(steps, calendar, what=f"{path}: 'time'")
             number = (calendars.seconds(time, calendar, what="time")[0] - zero) / (one - zero)
-        stored[...] = np.full(stored.shape, number if stored.dtype.kind == "f" else np.rint(number))
+        number = number if stored.dtype.kind == "f" else np.rint(number)
+        put(stored, (), np.full(stored.shape, number, stored.dtype.newbyteorder("=")))
 
 
 def own_labels(path: Path) -> dict[str, xr.Variable]:
