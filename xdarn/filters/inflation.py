@@ -85,7 +85,7 @@ class AdaptiveInflation(Settings):
     Each analysis moves the factor towards the one that would make its innovations as large as expected: a
     long way for its own use, so that trouble is met at once, and a short way for the next analysis, so that
     noise averages out. A local filter has a factor for each column; if it chooses its own settings, they also
-    take a short step together, by all the observations. What is learnt travels in the diagnostics: `cycle`
+    take a short step together, by all the others. What is learnt travels in the diagnostics: `cycle`
     carries it along, and `assimilate(..., previous=)` takes it from an earlier analysis. The short step is
     Miyoshi's; the long one, the common one and the ceiling are ours. ::
 
@@ -169,7 +169,7 @@ class Innovations:
 class _Adapt(Inflate):
     """The factors learnt so far, one for each column or one for all, and what this analysis says of them.
 
-    Factors that are `pooled` also take a step together, which all observations decide.
+    Factors that are `pooled` also take a step together, by the observations beyond their own tapers.
     """
 
     settings: AdaptiveInflation
@@ -219,9 +219,10 @@ class _Adapt(Inflate):
         drift = self.settings.drift
         moved = self._moved(columns, self._learnt(columns), drift)
         if self.pooled and self.evidence is not None and self.evidence.localisation is not None:
-            most = 1 + 3 * drift
-            common = np.clip(1 + _step(1.0, drift, *self.evidence.total), 1 / most, most)
-            share = np.minimum(self.evidence.at(columns)[:, 0], 1.0)  # it fades out with the tapers
+            most, near = 1 + 3 * drift, self.evidence.at(columns)
+            others = np.maximum(self.evidence.total - near, 0.0)
+            common = np.clip(1 + _step(1.0, drift, *others.T), 1 / most, most)
+            share = np.minimum(near[:, 0], 1.0)  # it fades out with the tapers
             moved = np.clip(moved * common**share, 1.0, self.settings.maximum)
         return {"inflation": (which, moved)}
 
