@@ -35,7 +35,7 @@ from xdarn.core.simd.lanes import (
 )
 from xdarn.core.simd.layout import LaneLayout
 from xdarn.core.simd.letkf_lanczos import solve_by_lanczos
-from xdarn.core.simd.levels import Levels, levels_of, matrix_by_levels
+from xdarn.core.simd.levels import LevelWork, levels_of, matrix_by_levels
 from xdarn.core.simd.operations import if_less, less, pack, put, quad
 from xdarn.core.simd.rows import padded
 from xdarn.core.simd.search import Labels, Search, Work, leave_out
@@ -85,7 +85,7 @@ class _Task(NamedTuple):
     fields: Fields
     table: np.ndarray
     few: int
-    levels: Levels
+    levels: LevelWork
     labels: Labels
 
 

@@ -30,7 +30,7 @@ from xdarn.core.simd.lanes import (
     scratch,
 )
 from xdarn.core.simd.layout import LaneLayout
-from xdarn.core.simd.levels import Levels, levels_of, matrix_by_levels
+from xdarn.core.simd.levels import LevelWork, levels_of, matrix_by_levels
 from xdarn.core.simd.operations import absolute, add_products, if_less, less, maximum, pack, quad, sqrt
 from xdarn.core.simd.rows import sum_rows, tapered_dots
 from xdarn.core.simd.search import Search, Work
@@ -86,7 +86,7 @@ def solve_by_lanczos(layout: LaneLayout, Y: np.ndarray, d: np.ndarray, fields: F
 def _solve(
     search: Search,
     work: Work,
-    levels: Levels,
+    levels: LevelWork,
     Y: np.ndarray,
     d: np.ndarray,
     fields: Fields,

@@ -20,7 +20,7 @@ from xdarn.core.simd.stacks import FEWEST, Stacks
 _SLOTS, _PACKS = 64, 2**19
 
 
-class Levels(NamedTuple):
+class LevelWork(NamedTuple):
     """The matrix and gain of level l are `kept` in slot l modulo the number of slots, which may be none.
 
     `slots` has four rows: each slot's level, its stack, its sources in reach, and a list of the slots in use,
@@ -35,20 +35,20 @@ class Levels(NamedTuple):
     kept: np.ndarray
 
 
-def levels_of(layout: LaneLayout, members: int) -> Levels:
+def levels_of(layout: LaneLayout, members: int) -> LevelWork:
     """Room for one pass over the columns. Only the part that is used takes up memory."""
     size = (members + 3) * (members + 9) // 2
     count = _SLOTS if len(layout.stacks.stack) else 0
     while count * size > _PACKS:
         count //= 2
     search, slots = layout.search._replace(vertical=False), np.full((4, count), -1, dtype=np.int64)
-    return Levels(layout.stacks, search, layout.work(), slots, scratch(count), scratch(count * size))
+    return LevelWork(layout.stacks, search, layout.work(), slots, scratch(count), scratch(count * size))
 
 
 @inner
 def matrix_by_levels(
     work: Work,
-    levels: Levels,
+    levels: LevelWork,
     group: int,
     k: int,
     Y: np.ndarray,
@@ -84,7 +84,7 @@ def matrix_by_levels(
 
 
 @inner
-def _set_aside(work: Work, levels: Levels, k: int) -> tuple[int, int]:
+def _set_aside(work: Work, levels: LevelWork, k: int) -> tuple[int, int]:
     """Give slots to the crowded levels, and drop their sources. Counts the sources left and the slots."""
     slots, index, level_of = levels.slots.shape[1], flat(work.sources), flat(levels.stacks.level)
     levels_in, stacks = flat(levels.slots), flat_at(levels.slots, slots)
@@ -110,7 +110,7 @@ def _set_aside(work: Work, levels: Levels, k: int) -> tuple[int, int]:
 
 
 @inner
-def _weigh_level(work: Work, levels: Levels, group: int, level: int) -> int:
+def _weigh_level(work: Work, levels: LevelWork, group: int, level: int) -> int:
     """Leave in `levels.work` the sources on one level that are near a group, and their horizontal tapers."""
     search, count = levels.horizontal, np.int64(0)
     for i in range(find_candidates(search, group, work)):
