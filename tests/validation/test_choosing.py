@@ -288,3 +288,14 @@ def test_a_flat_field_reaches_as_deep_as_it_is_correlated_whatever_the_units(nam
     assert 5 < found.diagnostics[f"vertical_radius_{name}"] / spacing < 50
     before, after = (np.std((t.mean(0) - truth)[1:4]) for t in (members, found.ensemble.t.values))
     assert after < 0.8 * before
+
+
+def test_gross_errors_are_found_among_more_rows_than_columns():
+    truth, ensemble, _, _ = case(22, count=1)
+    rng = np.random.default_rng(22)
+    y, x = rng.integers(0, SIDE, (2, 14_000))
+    value = truth[y, x] + 0.3 * rng.standard_normal(len(x)) + 6.0 * (np.arange(len(x)) < 50)
+    columns = {"y": y * 1.0, "x": x * 1.0, "value": value, "error_std": np.full(len(x), 0.3)}
+    observations = xr.Dataset({name: ("obs", column) for name, column in columns.items()})
+    status = xdarn.LETKF(3, errors="learnt").assimilate(ensemble, observations).diagnostics.status
+    assert (status[:50] == OUTLIER).mean() > 0.9 and not (status[50:] == OUTLIER).any()

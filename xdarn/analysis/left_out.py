@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -21,6 +22,9 @@ from xdarn.validation.left_out import Trial, each_alone
 _AFFORDED = 2000
 # So many are enough to judge a setting by.
 _JUDGES = 1000
+# To judge every row by every other costs the square of their density. So no more bear witness than the state
+# has columns, or than this.
+_WITNESSES = 10_000
 
 
 def trial_of(setup: Setup, observed: Observed, background: Background, choices: Choices) -> Trial:
@@ -52,8 +56,10 @@ def evidence_of(observed: Observed, trial: Trial) -> tuple[Evidence, Trial]:
 
     evidence = network.prepared("evidence", make)
     together = groups.sharing_errors(evidence.place, observing.platform[observed.rows[network.used]])
-    rows = groups.representatives(evidence.place, evidence.kind, trial.innovation, _JUDGES)
-    return evidence, replace(trial, groups=together, rows=rows)
+    pick = partial(groups.representatives, evidence.place, evidence.kind, trial.innovation)
+    most = max(_WITNESSES, observed.scales.tiling.columns)
+    witnesses = pick(most) if len(together) > most else None
+    return evidence, replace(trial, groups=together, rows=pick(_JUDGES), witnesses=witnesses)
 
 
 def predicted_without(setup: Setup, departures: Departures, verdict: Verdict | None) -> np.ndarray:

@@ -13,6 +13,7 @@ from scipy.linalg import lapack
 
 from xdarn.core.letkf import left_out
 from xdarn.core.neighbours import Neighbours
+from xdarn.core.points import Points
 from xdarn.core.tasks import spread
 from xdarn.core.whitening import Whitener
 from xdarn.grids.localisation import Localisation
@@ -37,7 +38,8 @@ class Trial:
 
     Its covariance is weights[0] P + weights[1] B, where `ensemble` (p, n) and `climatology` (p, m) are the
     square roots of the two as H sees them. Rows of one of the `groups` are left out together, and `rows`
-    are those to predict. `dataclasses.replace` gives a rival.
+    are those to predict. Under a taper, very many rows are predicted from the `witnesses` alone, if there
+    are any. `dataclasses.replace` gives a rival.
     """
 
     network: BoundNetwork
@@ -50,6 +52,7 @@ class Trial:
     groups: np.ndarray
     rows: np.ndarray
     weights: tuple[float, float] = (1.0, 0.0)
+    witnesses: np.ndarray | None = None
 
     def factor(self) -> np.ndarray:
         """The square root of the covariance."""
@@ -90,13 +93,15 @@ class Trial:
         """The LETKF at each observation's own position, with its group's weight set to zero."""
         taper, rows = self.localisation, self.rows
         assert taper is not None
-        whitened = self.errors(factor), self.errors(self.innovation)
-        predict = partial(_left_out, taper, *whitened, self.groups, variance)
+        points, sources = taper.sources, (self.errors(factor), self.errors(self.innovation), self.groups)
         if len(rows) <= _BLOCK:
-            neighbours = self.network.laid_out((taper, rows.tobytes()), lambda: _around(taper, rows))
-            return predict(rows, factor[rows], neighbours)
+            near = self.network.laid_out((taper, rows.tobytes()), lambda: _around(taper, points.take(rows)))
+            return _left_out(taper, *sources, variance, near, self.groups[rows], factor[rows])
+        if (some := self.witnesses) is not None:
+            taper, sources = taper.take(some), (sources[0][some], sources[1][some], sources[2][some])
         blocks = np.array_split(rows, min(math.ceil(len(rows) / _BLOCK), _MOST_BLOCKS))
-        increment, spreads = zip(*spread(predict, [(block, factor[block]) for block in blocks]), strict=True)
+        parts = [(points.take(block), self.groups[block], factor[block]) for block in blocks]
+        increment, spreads = zip(*spread(partial(_left_out, taper, *sources, variance), parts), strict=True)
         return np.concatenate(increment), np.concatenate(spreads)
 
     def _globally(self, factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -128,8 +133,8 @@ class Trial:
         return increment[self.rows], variance[self.rows]
 
 
-def _around(taper: Localisation, rows: np.ndarray) -> Neighbours:
-    return Neighbours(taper.sources.take(rows), taper.sources, taper.radius, taper.vertical_radius)
+def _around(taper: Localisation, points: Points) -> Neighbours:
+    return Neighbours(points, taper.sources, taper.radius, taper.vertical_radius)
 
 
 def _left_out(
@@ -138,13 +143,13 @@ def _left_out(
     d: np.ndarray,
     groups: np.ndarray,
     variance: bool,
-    rows: np.ndarray,
+    at: Points | Neighbours,
+    own: np.ndarray,
     factor: np.ndarray,
-    neighbours: Neighbours | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     anomalies = math.sqrt(factor.shape[1] - 1) * factor.T[:, None]
-    neighbours = _around(taper, rows) if neighbours is None else neighbours
-    increment, variances = left_out(neighbours, Y, d, anomalies, (groups[rows], groups), variance=variance)
+    neighbours = _around(taper, at) if isinstance(at, Points) else at
+    increment, variances = left_out(neighbours, Y, d, anomalies, (own, groups), variance=variance)
     return increment[0], variances.ravel()
 
 
