@@ -67,7 +67,7 @@ def median(result):
 
 
 def main(folder="automatic-study", seeds=8):
-    others = list(range(1000, 1000 + int(seeds)))
+    others = list(range(2000, 2000 + int(seeds)))
     print(
         "| model: members, fraction, forcing | best fixed | its RMSE | automatic | ratio | overflows |\n"
         + "|---" * 6
