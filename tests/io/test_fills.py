@@ -180,3 +180,19 @@ def test_members_packed_each_in_its_own_way_are_not_held_to_the_range_of_the_fir
         write(tmp_path / f"m{k}.nc", {"t": ("x", np.int16([-100, 100]), attrs)})
     opened = open_ensemble(tmp_path / "m*.nc")
     assert opened.t.values.tolist() == [[-50, 50], [950, 1050]] and opened.t.attrs == left
+
+
+@pytest.mark.filterwarnings("ignore:.*undeclared fill")
+def test_lazy_blocks_of_zero_kelvin_are_land_in_a_climatology_and_under_an_update():
+    values = np.random.default_rng(0).normal(280, 1, (6, 8))
+    values[:, :4] = 0
+    lazy = xr.Dataset({"t": (("member", "x"), values, {"units": "K"})}, {"x": np.arange(8.0)}).chunk(x=4)
+    seen = xr.Dataset({"x": ("obs", [6.0]), "value": ("obs", [281.0]), "error_std": ("obs", [1.0])})
+    for found in (xdarn.EnOI(lazy).climatology, xdarn.ETKF().assimilate(lazy, seen).update.apply(lazy)):
+        np.testing.assert_array_equal(found.t.isnull(), values == 0)
+
+
+@pytest.mark.parametrize("key", ["units", "standard_name", "positive"])
+def test_numbers_in_place_of_a_text_attribute_are_refused(key):
+    with pytest.raises(xdarn.InputError, match=f"the {key} of 't' must be one text"):
+        open_ensemble(xr.Dataset({"t": ("member", [1.0, 2.0], {key: np.arange(2)})}))

@@ -14,7 +14,7 @@ from xdarn.analysis.stages import Analyse, Inflate, Relax, Rule
 from xdarn.core.members import combine
 from xdarn.errors import InputError, origin, warn
 from xdarn.grids.localisation import Localisation
-from xdarn.io.ensemble import EnsembleLike, open_ensemble
+from xdarn.io.ensemble import EnsembleLike, open_prior
 from xdarn.state.columns import Columns, Stage
 from xdarn.state.layout import state_variables
 from xdarn.state.lazy import Conclusion
@@ -139,7 +139,7 @@ class Applied(Update):
         return increment, posterior if self.rotation is None else combine(self.rotation, posterior)
 
     def apply(self, ensemble: EnsembleLike) -> xr.Dataset:
-        other = open_ensemble(ensemble)
+        other = open_prior(ensemble)
         source, names = origin(other, "other ensemble"), state_variables(other)
         space = StateSpace(
             other,

@@ -11,7 +11,7 @@ from xdarn.diagnostics.innovations import require_columns
 from xdarn.errors import InputError, origin
 from xdarn.flags import Status
 from xdarn.grids.areas import Region, weights_in
-from xdarn.io.ensemble import EnsembleLike, open_ensemble
+from xdarn.io.ensemble import EnsembleLike, open_prior
 from xdarn.io.observations import open_observations
 from xdarn.observations.observing import Observing
 from xdarn.observations.operators import OperatorLike, as_operator
@@ -114,7 +114,7 @@ def expected_gain(
     """
     if not isinstance(candidates, xr.Dataset) or "obs" not in candidates.dims:
         raise InputError("candidates must be a Dataset on `obs`, with positions and errors")
-    state, region, rows = open_ensemble(ensemble), region or {}, np.arange(candidates.sizes["obs"])
+    state, region, rows = open_prior(ensemble), region or {}, np.arange(candidates.sizes["obs"])
     space = StateSpace(state, None)
     names = list(space.layout.variables)
     if (name := region.get("variable", names[0] if len(names) == 1 else None)) not in names:

@@ -80,7 +80,8 @@ _UNITS = {Role.HEIGHT: "m", Role.DEPTH: "m", Role.PRESSURE: "Pa"} | dict.fromkey
 
 def attribute(variable: xr.Variable, name: str) -> str:
     """A text attribute, wherever xarray's decoding has left it; "" if there is none."""
-    return str(variable.attrs.get(name) or variable.encoding.get(name) or "").strip()
+    held = (variable.attrs.get(name), variable.encoding.get(name))
+    return next((str(value).strip() for value in held if getattr(value, "size", 1) == 1 and value), "")
 
 
 def role_of(name: Hashable, variable: xr.Variable | None = None) -> Role | None:

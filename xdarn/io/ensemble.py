@@ -94,7 +94,7 @@ def decoded(dataset: xr.Dataset, role: str) -> xr.Dataset:
     """Members with their values as `open_ensemble` reads them; the very same, if none is read otherwise."""
     result, where = dataset.copy(), origin(dataset, role)
     _unpack(result, where)
-    screen(result, where, look=False)
+    screen(result, where)
     same = all(result.variables[k].data is dataset.variables[k].data for k in kinds.state_names(dataset))
     return dataset if same else result
 
@@ -301,6 +301,9 @@ def _check_state(dataset: xr.Dataset, wanted: list[str], where: str) -> None:
     for name in names:
         if odd := [key for key in (name, *dataset.variables[name].dims) if not isinstance(key, str)]:
             raise InputError(f"{where}: the name {odd[0]!r} is not text; rename it")
+        for key in ("units", "standard_name", "positive"):
+            if np.size(dataset.variables[name].attrs.get(key, "")) != 1:
+                raise InputError(f"{where}: the {key} of {name!r} must be one text; correct or remove it")
         if empty := [dim for dim, size in dataset.variables[name].sizes.items() if not size]:
             raise InputError(f"{where}: {name!r} holds no values, as its dimension {empty[0]!r} has length 0")
 

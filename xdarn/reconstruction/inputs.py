@@ -21,7 +21,7 @@ from xdarn.reconstruction.times import Period, span, within, years_of
 from xdarn.state.layout import Layout
 
 
-def open_prior(filter: Filter, given: EnsembleLike) -> tuple[xr.Dataset, np.ndarray | None]:
+def static_prior(filter: Filter, given: EnsembleLike) -> tuple[xr.Dataset, np.ndarray | None]:
     """In memory, without labels on its members or members that hold no data; and their years, if known."""
     years = None
     if isinstance(given, xr.Dataset | xr.DataArray) and "year" in given.dims and "member" not in given.dims:

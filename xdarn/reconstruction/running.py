@@ -127,7 +127,7 @@ def reconstruct(
     for name, value in settings.items():
         if not _KINDS[name].accepts(value):
             raise InputError(f"{name} must be {_KINDS[name].wanted}, not {value!r}")
-    prior, own_years = inputs.open_prior(filter, prior)
+    prior, own_years = inputs.static_prior(filter, prior)
     layout, calibrated = Layout(prior), records.if_calibrated(observations)
     if calibrated is None:
         table = inputs.open_rows(observations)

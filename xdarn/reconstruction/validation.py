@@ -175,9 +175,8 @@ def _in_prior(
     # Changes from year to year, in which a forced trend has little part.
     ours, theirs = np.diff(ours, axis=0), np.diff(theirs, axis=0)
     copied = scores(ours, theirs, 0 * theirs, np.ones(theirs.shape[1]))[0] > _COPIED
-    return [f"the prior holds the target's own fields for {len(members)} year(s) of validation"] * bool(
-        copied
-    )
+    overlap = f"the prior holds the target's own fields for {len(members)} year(s) of validation"
+    return [overlap] if copied else []
 
 
 def _cells(target: Yearly) -> xr.Dataset:

@@ -19,7 +19,7 @@ from xdarn.errors import InputError, warn
 from xdarn.filters.base import _files
 from xdarn.flags import NudgingStatus, Status
 from xdarn.grids.localisation import Radii, Radius
-from xdarn.io.ensemble import EnsembleLike, open_ensemble
+from xdarn.io.ensemble import EnsembleLike, open_prior
 from xdarn.io.observations import ObservationsLike, open_observations
 from xdarn.models.external import ExternalModel
 from xdarn.observations.operators import OperatorLike
@@ -148,7 +148,7 @@ class Smoother(Settings):
         """
         if batch is not None and not kinds.whole(1).accepts(batch):
             raise InputError(f"batch must be a whole number of members, at least 1, not {batch!r}")
-        prior, observed = open_ensemble(ensemble), open_observations(observations)
+        prior, observed = open_prior(ensemble), open_observations(observations)
         inputs = {"ensemble": _files(prior), "observations": _files(observed)}
         attrs = {"xdarn_seed": str(self.seed), "xdarn_inputs": json.dumps(inputs)}
         if output is None:
