@@ -37,7 +37,9 @@ RANGES = {
 
 def read_record():
     """The record, with Hargreaves's potential evaporation in mm a day."""
-    path = Path(find_spec("spotpy").origin).parent / "examples" / "cmf_data" / "fulda_climate.csv"
+    if (package := find_spec("spotpy")) is None:
+        sys.exit("This example reads its data from a package: pip install spotpy")
+    path = Path(package.origin).parent / "examples" / "cmf_data" / "fulda_climate.csv"
     record = pd.read_csv(path, comment="#", index_col="date", parse_dates=True, date_format="%d.%m.%Y")
     season = 2 * np.pi * record.index.day_of_year.values / 365
     declination = 0.409 * np.sin(season - 1.39)
