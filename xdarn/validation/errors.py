@@ -15,6 +15,8 @@ from xdarn.validation.left_out import Prediction, Trial
 
 # In standard deviations from what the others predict: how far a weight is whole, and the scale of its fall.
 _WHOLE, _FALL = 3.0, 4.0
+# Among so many rows, only those that lie so many standard deviations off are judged a second time.
+_MANY, _DOUBTFUL = 2000, 1.5
 _MEDIAN_OF_NORMAL = 0.6745
 _LIGHTEST = 1e-12
 
@@ -59,23 +61,32 @@ class Evidence:
 def supported_errors(evidence: Evidence, trial: Trial, ladders: Ladders) -> tuple[np.ndarray, np.ndarray]:
     """Each row's error variance with that of representation, and its weight. The `ladders` are climbed."""
     variance = evidence.stated + evidence.representation(np.nan_to_num(ladders.rungs))
-    weight = _trust(evidence, trial.with_errors(variance), variance)
+    rows = np.arange(len(variance))
+    predicted = replace(trial.with_errors(variance), rows=rows).predict()
+    weight = _trust(evidence, _deviations(predicted, variance))
     _learn_representation(evidence, trial, weight, ladders)
     before, variance = variance, evidence.stated + evidence.representation(ladders.rungs)
     if weight.min() > 0.5 and np.array_equal(before, variance):
         return variance, weight
-    return variance, _trust(evidence, trial.with_errors(variance / weight), variance)
+    if len(rows) > _MANY:
+        rows = np.flatnonzero(np.abs(_deviations(predicted, variance)) > _DOUBTFUL)
+    if len(rows):  # again, now that gross errors no longer wrong their neighbours
+        again = replace(trial.with_errors(variance / weight), rows=rows).predict()
+        predicted.residual[rows], predicted.variance[rows] = again
+    return variance, _trust(evidence, _deviations(predicted, variance))
 
 
-def _trust(evidence: Evidence, trial: Trial, variance: np.ndarray) -> np.ndarray:
+def _deviations(predicted: Prediction, error_variance: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(predicted.residual / np.sqrt(error_variance + predicted.variance))
+
+
+def _trust(evidence: Evidence, z: np.ndarray) -> np.ndarray:
     """Each row's weight, from its left-out residual r: 1 up to 3 s, then falling as 1 / (1 + (r / 4 s)^4).
 
-    s is the standard deviation expected of r, under the error `variance`. It grows to that of the variable's
-    other residuals, so a lost filter keeps its observations; and to the size at which two neighbours agree
-    with this one, so a storm does too.
+    `z` is r over the standard deviation expected of it. s grows from that to the one of the variable's other
+    residuals, so a lost filter keeps its observations; and to the size at which two neighbours agree with
+    this one, so a storm does too.
     """
-    predicted = replace(trial, rows=np.arange(len(variance))).predict()
-    z = np.nan_to_num(predicted.residual / np.sqrt(variance + predicted.variance))
     scale = np.ones(len(z))
     if np.abs(z).max() <= _WHOLE:
         return scale
