@@ -18,7 +18,7 @@ from xdarn.validation import groups
 from xdarn.validation.errors import Evidence
 from xdarn.validation.left_out import Trial, each_alone
 
-# Each prediction costs a local analysis. So no more are made than the state has columns, or than this.
+# Each prediction costs a local analysis. So they may cost as much as the filter's update, or be this many.
 _AFFORDED = 2000
 # So many are enough to judge a setting by.
 _JUDGES = 1000
@@ -77,7 +77,7 @@ def predicted_without(setup: Setup, departures: Departures, verdict: Verdict | N
         if (residual := each_alone(network, departures.localisation, Y, departures.innovation)) is not None:
             return values - residual * whiten.error_std
     trial = replace(trial_of(setup, observed, departures.background, departures.choices), weights=weights)
-    most = max(_AFFORDED, 0 if method.covariance or method.interpolates else setup.space.tiling.columns)
+    most = max(_AFFORDED, int(method.effort * setup.space.tiling.columns))
     return _afforded(observed, trial, most)
 
 

@@ -50,7 +50,7 @@ class Method:
 
     With `bounded`, its updates bring a `verdict`. `covariance` has the weights of ensemble and climatology
     in a filter that is a hybrid by itself. With `kalman`, they give each column the mean and variance of the
-    Kalman filter under the tapered errors. One that `interpolates` makes fewer local analyses than that.
+    Kalman filter under the tapered errors. Its `effort` for a column is measured in the LETKF's.
     """
 
     update: Callable[[Departures], Rule]
@@ -61,7 +61,7 @@ class Method:
     nudging: Nudging | None
     bounded: bool
     kalman: bool
-    interpolates: bool
+    effort: float
     climatology: xr.Dataset | None
     outlier_threshold: float | None
     limits: Mapping[str, tuple[float | None, float | None]]

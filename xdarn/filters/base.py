@@ -106,6 +106,7 @@ class Filter(Settings):
         PARAMETERS, default=None, added=True
     )
 
+    _effort: ClassVar[float] = 1.0
     _fewest_members: ClassVar[int] = 2
     _bounds_its_residual: ClassVar[bool] = False
 
@@ -262,7 +263,7 @@ class Filter(Settings):
             nudging=self.nudging,
             bounded=self._bounds_its_residual,
             kalman=self._is_kalman(),
-            interpolates=own.get("weight_spacing") is not None,
+            effort=0.0 if weighted or own.get("weight_spacing") else self._effort,
             climatology=climatology,
             outlier_threshold=self.outlier_threshold,
             limits=self.limits or {},

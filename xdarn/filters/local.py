@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -182,6 +183,8 @@ class EAKF(LocalFilter):
     """
 
     radius: Radius = setting(kinds.LENGTHS, default=None)
+
+    _effort: ClassVar[float] = 0.1
 
     def update(self, departures: Departures) -> Update:
         # The observations update each other first, and the state then meets each as it stood at its turn.
