@@ -95,7 +95,7 @@ class Trial:
         assert taper is not None
         points, sources = taper.sources, (self.errors(factor), self.errors(self.innovation), self.groups)
         if len(rows) <= _BLOCK:
-            near = self.network.laid_out((taper, rows.tobytes()), lambda: _around(taper, points.take(rows)))
+            near = self.network.laid_out((taper, rows.tobytes()), partial(_around, taper, points.take(rows)))
             return _left_out(taper, *sources, variance, near, self.groups[rows], factor[rows])
         if (some := self.witnesses) is not None:
             taper, sources = taper.take(some), (sources[0][some], sources[1][some], sources[2][some])
