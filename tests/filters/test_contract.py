@@ -18,7 +18,7 @@ close = np.testing.assert_allclose
 @pytest.mark.parametrize("filter", [xdarn.ETKF(), xdarn.LETKF(6), xdarn.EAKF(6)], ids=repr)
 def test_the_analysis_has_the_form_of_the_prior_and_inputs_are_not_modified(filter):
     ensemble, _, observations = basin()
-    ensemble["count"] = (ensemble.height.fillna(0) * 300).clip(-128, 127).astype("i1")
+    ensemble["count"] = (ensemble.height.fillna(0) * 300).clip(-128, 127).astype("i1").assign_attrs(units="m")
     ensemble["name"] = ("member", list("abcdefgh"))
     before = ensemble.copy(deep=True), observations.copy(deep=True)
     result = filter.assimilate(ensemble, observations).ensemble
