@@ -95,13 +95,15 @@ class Trial:
         assert taper is not None
         points, sources = taper.sources, (self.errors(factor), self.errors(self.innovation), self.groups)
         if len(rows) <= _BLOCK:
-            near = self.network.laid_out((taper, rows.tobytes()), partial(_around, taper, points.take(rows)))
+            near = self.network.laid_out((taper, rows.tobytes()), lambda: _around(taper, points.take(rows)))
             return _left_out(taper, *sources, variance, near, self.groups[rows], factor[rows])
+        predict = partial(_left_out, taper, *sources, variance)
         if (some := self.witnesses) is not None:
-            taper, sources = taper.take(some), (sources[0][some], sources[1][some], sources[2][some])
+            Y, d, groups = (part[some] for part in sources)
+            predict = partial(_left_out, taper.take(some), Y, d, groups, variance)
         blocks = np.array_split(rows, min(math.ceil(len(rows) / _BLOCK), _MOST_BLOCKS))
         parts = [(points.take(block), self.groups[block], factor[block]) for block in blocks]
-        increment, spreads = zip(*spread(partial(_left_out, taper, *sources, variance), parts), strict=True)
+        increment, spreads = zip(*spread(predict, parts), strict=True)
         return np.concatenate(increment), np.concatenate(spreads)
 
     def _globally(self, factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
