@@ -18,7 +18,7 @@ from xdarn.grids.localisation import Localisation
 from xdarn.state.columns import Columns
 from xdarn.state.space import StateSpace
 
-# At this fraction of the radius apart, the mean's weights interpolate at no cost in accuracy.
+# At this fraction of the radius apart, the mean's weights interpolate for about 0.1% more error.
 _SPACING = 1 / 8
 # The most numbers in the unit vectors whose increments are the weights.
 _BATCH = 2**22
