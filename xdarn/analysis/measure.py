@@ -56,9 +56,13 @@ def loaded(outcome: Outcome) -> Outcome:
     """The same with nothing lazy left, computed in one pass."""
     if isinstance(outcome.columns["analysis"], np.ndarray):
         return outcome
-    ensemble, learnt, scalars, columns = computed(
-        outcome.ensemble, outcome.learnt, outcome.scalars, outcome.columns
+    return with_computed(
+        outcome, *computed(outcome.ensemble, outcome.learnt, outcome.scalars, outcome.columns)
     )
+
+
+def with_computed(outcome: Outcome, ensemble: Any, learnt: Any, scalars: Any, columns: Any) -> Outcome:
+    """The outcome with these in place of its lazy parts, and with the warnings that they bring to light."""
     scalars = {name: np.asarray(value).item() for name, value in scalars.items()}
     notes = outcome.notes + broken_notes(scalars)
     return replace(outcome, ensemble=ensemble, learnt=learnt, scalars=scalars, columns=columns, notes=notes)

@@ -31,11 +31,11 @@ from xdarn.climatology.moments import Moments, centred, fraction, leading_vector
 from xdarn.errors import InputError, origin, warn
 from xdarn.io.climatology import time_dim
 from xdarn.io.ensemble import Chunks, EnsembleLike, Mask, open_ensemble
-from xdarn.io.kinds import state_names
 from xdarn.io.paths import member_files
 from xdarn.io.source import open_source
 from xdarn.models.base import check_count
 from xdarn.progress import compute
+from xdarn.state.layout import state_variables
 from xdarn.threads import single_blas_thread
 
 _EXACT_STEPS = 2000  # up to here the matrix of products between steps is formed and decomposed
@@ -124,7 +124,7 @@ def _is_lazy(archive: xr.Dataset) -> bool:
 
 
 def _values(archive: xr.Dataset) -> int:
-    return sum(archive.variables[name].size for name in state_names(archive)) // archive.sizes["member"]
+    return sum(archive.variables[name].size for name in state_variables(archive)) // archive.sizes["member"]
 
 
 def _is_long(archive: xr.Dataset) -> bool:
@@ -169,7 +169,7 @@ def _screened(archive: xr.Dataset) -> tuple[xr.Dataset, dict[str, _Census]]:
 
 
 def _census(archive: xr.Dataset) -> dict[str, _Census]:
-    names, counts = state_names(archive), []
+    names, counts = state_variables(archive), []
     for variable in (archive.variables[name] for name in names):
         present, axis = np.isfinite(variable.data), variable.dims.index("member")
         by_step = present.sum(axis=tuple(i for i in range(variable.ndim) if i != axis))
@@ -226,7 +226,7 @@ def _weighted_sum(products: list[np.ndarray], squares: np.ndarray) -> Any:
 def _products(archive: xr.Dataset, basis: np.ndarray | None) -> tuple[list[np.ndarray], np.ndarray]:
     """For each variable's anomalies S (steps by cells): S S^T `basis`, and the sum of their squares."""
     shared, totals = dask.delayed(basis, traverse=False), []
-    for name in state_names(archive):
+    for name in state_variables(archive):
         variable = archive.variables[name]
         blocks, axis = whole_members(variable).to_delayed().ravel(), variable.dims.index("member")
         parts = [dask.delayed(_block_products)(block, axis, shared) for block in blocks]
@@ -248,7 +248,7 @@ def _add(first: tuple[Any, ...], second: tuple[Any, ...]) -> tuple[Any, ...]:
 
 def _piece_by_piece(archive: xr.Dataset, sizes: list[int], members: int) -> tuple[xr.Dataset, np.ndarray]:
     """The climatology from the merged moments of short runs of steps, and each variable's share kept."""
-    fields = {name: archive.variables[name].transpose("member", ...) for name in state_names(archive)}
+    fields = {name: archive.variables[name].transpose("member", ...) for name in state_variables(archive)}
     masks = _evaluated([np.isfinite(field.data).all(axis=0) for field in fields.values()])
     modes = carried_modes(sum(sizes), members)
     length = _piece_length(archive) if modes >= sum(sizes) else min(_piece_length(archive), 2 * modes)

@@ -18,9 +18,9 @@ from xdarn.climatology.moments import Moments, centred
 from xdarn.errors import InputError, origin, warn
 from xdarn.io.climatology import open_climatology
 from xdarn.io.ensemble import EnsembleLike
-from xdarn.io.kinds import state_names
 from xdarn.models.base import Seed, SteppedModel, check_count
 from xdarn.progress import compute
+from xdarn.state.layout import state_variables
 from xdarn.threads import single_blas_thread
 
 LOSSLESS_VALUES = 1000  # up to this many values in a state, the default climatology loses nothing
@@ -153,7 +153,7 @@ def recombine(ensemble: xr.Dataset, weights: np.ndarray, complete: str | None = 
     A cell that is missing in any member is masked in all; with `complete`, the name of a file, that is an
     error unless it was missing in all already. What else varied from member to member is dropped.
     """
-    state = state_names(ensemble)
+    state = state_variables(ensemble)
     others = [name for name, v in ensemble.variables.items() if "member" in v.dims and name not in state]
     result = ensemble.drop_vars(others)
     attrs = {key: value for key, value in ensemble.attrs.items() if not str(key).startswith("xdarn_")}

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import shutil
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,12 +16,11 @@ import numpy as np
 import xarray as xr
 
 from xdarn import notes
-from xdarn.analysis.measure import Outcome, broken_notes
+from xdarn.analysis.measure import Outcome, with_computed
 from xdarn.experiments.clock import Clock
 from xdarn.experiments.forecast import Forecaster, mean_and_spread
 from xdarn.io.access import slabs
 from xdarn.io.atomic import replacing_all
-from xdarn.io.kinds import state_names
 from xdarn.io.netcdf import write_datasets
 from xdarn.io.restart import has_sources, restart_paths
 from xdarn.io.spilling import is_spilled, spill, spilling, unchunked
@@ -30,7 +28,7 @@ from xdarn.io.stream import Sink, stream
 from xdarn.models import restarts
 from xdarn.models.external import ExternalModel, own_coordinates, running
 from xdarn.models.program import OUTPUT, Launch
-from xdarn.state.layout import Layout
+from xdarn.state.layout import Layout, state_variables
 
 #: The folder of a checkpoint that has the model's latest files, or is empty if they are no longer used.
 MEMBERS = "members"
@@ -38,7 +36,7 @@ MEMBERS = "members"
 
 def for_cycling(ensemble: xr.Dataset, model: Any, may_stay: bool) -> xr.Dataset:
     """The first ensemble: in files if it is in blocks and its model is a program, or else in memory."""
-    state = {name: ensemble.variables[name] for name in state_names(ensemble)}
+    state = {name: ensemble.variables[name] for name in state_variables(ensemble)}
     lazy = any(variable.chunks for variable in state.values())
     if not (may_stay and lazy and type(model).__call__ is ExternalModel.__call__):
         return ensemble.compute()
@@ -131,12 +129,7 @@ class FileForecaster(Forecaster):
         ]
         assert isinstance(outcome.ensemble, xr.Dataset)
         ensemble = in_files(outcome.ensemble, self.layout.template, self.model.folder, sinks)
-        learnt, scalars, columns = repack([sink.target for sink in sinks])
-        scalars = {name: np.asarray(value).item() for name, value in scalars.items()}
-        told = outcome.notes + broken_notes(scalars)
-        return replace(
-            outcome, ensemble=ensemble, learnt=learnt, scalars=scalars, columns=columns, notes=told
-        )
+        return with_computed(outcome, ensemble, *repack([sink.target for sink in sinks]))
 
     def moments(self, state: Any, out: np.ndarray, row: int) -> None:
         views = [unchunked(state.variables[name]) for name in self.layout.variables]

@@ -11,9 +11,9 @@ from dask.utils import parse_bytes
 
 from xdarn.errors import InputError, suggest
 from xdarn.grids.geometry import Geometry
-from xdarn.io.kinds import state_names
 from xdarn.io.spilling import unchunked
 from xdarn.io.xarray_internals import in_memory
+from xdarn.state.layout import state_variables
 
 LARGE = 128 * 2**20  # bytes of state, above which it is not loaded
 BLOCK = 32 * 2**20  # bytes in a block, as float64
@@ -28,7 +28,7 @@ def arrange(dataset: xr.Dataset, chunks: Chunks) -> xr.Dataset:
     loaded = all(map(in_memory, variables.values()))
     if chunks is None or (chunks == "auto" and loaded):
         return dataset if loaded else dataset.compute()
-    names = state_names(dataset)
+    names = state_variables(dataset)
     if isinstance(chunks, Mapping) and chunks.get("member", -1) != -1:
         lengths = _checked(chunks, dataset, set(map(str, dataset.dims)))
         cuts = {name: {dim: lengths.get(dim, -1) for dim in variables[name].dims} for name in names}

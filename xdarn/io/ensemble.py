@@ -23,6 +23,7 @@ from xdarn.io.members import MemberFile, Origins, join
 from xdarn.io.packing import FILL_ATTRIBUTES, PACKING_ATTRIBUTES, Packing, unpacked_attributes
 from xdarn.io.paths import member_files
 from xdarn.io.source import checked_packing, open_source
+from xdarn.state.layout import state_variables
 
 EnsembleLike = xr.Dataset | xr.DataArray | PathLike | Iterable[PathLike]
 
@@ -95,7 +96,7 @@ def decoded(dataset: xr.Dataset, role: str) -> xr.Dataset:
     result, where = dataset.copy(), origin(dataset, role)
     _unpack(result, where)
     screen(result, where)
-    same = all(result.variables[k].data is dataset.variables[k].data for k in kinds.state_names(dataset))
+    same = all(result.variables[k].data is dataset.variables[k].data for k in state_variables(dataset))
     return dataset if same else result
 
 
@@ -129,7 +130,7 @@ def open_masked(
         where = origin(dataset, "ensemble")
         _check_state(dataset, wanted, where)
         if wanted:
-            dataset = dataset.set_coords([k for k in kinds.state_names(dataset) if k not in wanted])
+            dataset = dataset.set_coords([k for k in state_variables(dataset) if k not in wanted])
         if grid is not None:
             dataset = _with_grid(dataset, grid, where, mask)
         masks = choose_masks(dataset, mask, grid is not None, where)
@@ -141,7 +142,7 @@ def open_masked(
     dataset = apply_masks(dataset, masks)
     screen(dataset, where, look or not isinstance(source, xr.Dataset))
     if lone:
-        dataset.encoding = dataset.encoding | {notes.STATE_NAMES: tuple(kinds.state_names(dataset))}
+        dataset.encoding = dataset.encoding | {notes.STATE_NAMES: tuple(state_variables(dataset))}
         dataset = dataset.isel(member=0, drop=True)
     return dataset, masks
 
@@ -289,7 +290,7 @@ def _named(mask: Mask) -> set[str]:
 
 
 def _check_state(dataset: xr.Dataset, wanted: list[str], where: str) -> None:
-    names = kinds.state_names(dataset)
+    names = state_variables(dataset)
     for name in wanted:
         if name not in names:
             raise InputError(f"{where}: {name!r} has no member dimension, so it cannot be a state variable")

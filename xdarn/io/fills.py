@@ -14,8 +14,8 @@ import xarray as xr
 from dask.base import tokenize
 
 from xdarn.errors import warn
-from xdarn.io.kinds import state_names
 from xdarn.state.classes import pieces
+from xdarn.state.layout import state_variables
 from xdarn.state.ranges import valid_range, without_range
 
 # Numbers as "%+.6e" spells them.
@@ -38,7 +38,7 @@ def screen(dataset: xr.Dataset, where: str, look: bool = True) -> None:
 
     Unless it may `look` at a lazy variable in kelvin, it leaves that to be screened again.
     """
-    for name in state_names(dataset):
+    for name in state_variables(dataset):
         variable = dataset.variables[name]
         data, lazy = variable.data, variable.chunks is not None
         if lazy and data.name.startswith(_LAYER if look else (_LAYER, _PARTLY)):

@@ -12,9 +12,10 @@ from xdarn.errors import InputError
 from xdarn.grids.roles import Role, role_of
 from xdarn.grids.units import convert, convertible
 from xdarn.io.access import keeping_open
-from xdarn.io.kinds import is_horizontal, is_numeric, state_names
+from xdarn.io.kinds import is_horizontal, is_numeric
 from xdarn.io.members import MemberFile
 from xdarn.io.source import open_source
+from xdarn.state.layout import state_variables
 
 _SEAM = np.pi / 1000  # degrees; longitudes wrap where no grid has a point
 
@@ -22,7 +23,7 @@ _SEAM = np.pi / 1000  # degrees; longitudes wrap where no grid has a point
 def check_fit(ensemble: xr.Dataset, file: MemberFile) -> None:
     """Refuse a state that was sorted, flipped, rolled or converted after opening. New labels do no harm."""
     with keeping_open():
-        stored, state = open_source(file.path).dataset.variables, state_names(ensemble)
+        stored, state = open_source(file.path).dataset.variables, state_variables(ensemble)
         for name, ours in ensemble.variables.items():
             if name not in stored:
                 continue

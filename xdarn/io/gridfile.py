@@ -13,6 +13,7 @@ from xdarn.grids.geometry import coordinate_names
 from xdarn.grids.recipes import placing_terms
 from xdarn.io import kinds
 from xdarn.io.members import same_values
+from xdarn.state.layout import state_variables
 
 Mask = str | Mapping[str, str] | bool
 
@@ -82,7 +83,7 @@ def _nemo_point(name: Hashable) -> str:
 
 
 def _link_nemo_points(dataset: xr.Dataset) -> xr.Dataset:
-    for name in kinds.state_names(dataset):
+    for name in state_variables(dataset):
         pair = f"glam{_nemo_point(name)}", f"gphi{_nemo_point(name)}"
         variable = dataset.variables[name]
         if "coordinates" not in variable.encoding and all(key in dataset.variables for key in pair):
@@ -94,7 +95,7 @@ def choose_masks(dataset: xr.Dataset, mask: Mask, with_grid: bool, where: str) -
     """The mask of each state variable that has one."""
     if not mask:
         return {}
-    state = kinds.state_names(dataset)
+    state = state_variables(dataset)
     if isinstance(mask, bool):
         known = [k for k in (_GRID_FILE_MASKS if with_grid else _ROMS_MASKS) if k in dataset.variables]
         chosen = {name: _usual_mask(dataset, name, known) for name in state}

@@ -31,6 +31,7 @@ from xdarn.observations.columns import live, mark, texts
 from xdarn.observations.spellings import ERRORS
 from xdarn.observations.table import count_status, screen, tabulate
 from xdarn.state.classes import quantities
+from xdarn.state.layout import state_variables
 
 Paths = PathLike | Iterable[PathLike]
 _Rows = Iterator[tuple[str, str]]
@@ -147,7 +148,7 @@ def _contents(file: str) -> tuple[frozenset[Any] | None, bool]:
     dataset = open_source(file).dataset
     along = {role_of(k, v): v.dims for k, v in dataset.variables.items() if v.ndim == 1}
     observed |= along.get(Role.LONGITUDE) == along.get(Role.LATITUDE) == along.get(Role.TIME, ())
-    gridded = any(dataset.variables[name].ndim > 2 for name in kinds.state_names(dataset))
+    gridded = any(dataset.variables[name].ndim > 2 for name in state_variables(dataset))
     return frozenset(dataset.variables) if gridded or not observed else None, observed
 
 
@@ -169,7 +170,7 @@ def _state(found: Inspection, files: list[str], settings: Mapping[str, Any]) -> 
 
 
 def _state_rows(ensemble: xr.Dataset, masks: Mapping[str, str], has_members: bool) -> _Rows:
-    names, files = kinds.state_names(ensemble), ensemble.encoding[ORIGINS].files
+    names, files = state_variables(ensemble), ensemble.encoding[ORIGINS].files
     members = ensemble.sizes["member"]
     if not has_members:
         yield "members", "none: give one file for each member, or name their dimension with --member-dim"
@@ -261,7 +262,7 @@ def _observation_rows(observations: xr.Dataset, state: xr.Dataset | None) -> _Ro
         yield "predicted", f"by {observations.sizes['member']} members, and used in place of interpolation"
     yield from _observed_variables(observations, status)
     if state is not None and "predicted" not in observations:
-        lazy = any(state.variables[name].chunks for name in kinds.state_names(state))
+        lazy = any(state.variables[name].chunks for name in state_variables(state))
         yield "on the grid", _counts(_placed(observations, state)) + " (masks not looked at)" * lazy
 
 
@@ -294,7 +295,7 @@ def _counts(status: np.ndarray) -> str:
 
 def _placed(observations: xr.Dataset, state: xr.Dataset) -> np.ndarray:
     """The status of each row, once it is interpolated to on the state's grid."""
-    names = kinds.state_names(state)
+    names = state_variables(state)
     geometry = Geometry(state, names)
     if not set(ERRORS) & set(observations.variables):
         observations = observations.assign(error_std=xr.ones_like(observations["value"]).drop_attrs())

@@ -10,9 +10,6 @@ import xarray as xr
 
 from xdarn.errors import InputError, suggest
 from xdarn.grids.roles import EASTWARD, NORTHWARD, Role, role_of, stagger_of
-from xdarn.state.layout import state_variables
-
-state_names = state_variables
 
 MEMBER_NAMES = {"member", "members", "member_id", "realization", "realisation", "number"}
 MEMBER_NAMES |= {"ens", "ens_member", "ensemble", "ensemble_member"}

@@ -22,12 +22,12 @@ from xdarn.io.atomic import PathLike, check_space, check_writable, flush, replac
 from xdarn.io.blocks import LARGE
 from xdarn.io.cf import conform, storable
 from xdarn.io.folder import AnalysisFolder
-from xdarn.io.kinds import state_names
 from xdarn.io.source import open_source
 from xdarn.io.stored import Stack
 from xdarn.io.stores import create_store
 from xdarn.io.stream import netcdf_sinks, stream
 from xdarn.io.xarray_internals import in_memory
+from xdarn.state.layout import state_variables
 from xdarn.version import FORMAT_VERSION, __version__
 
 __all__ = ["check_writable", "read_result", "stamped", "write_datasets"]
@@ -214,7 +214,7 @@ def _size_on_disk(dataset: xr.Dataset) -> int:
 def _lazy_in(ensemble: xr.Dataset, datasets: Iterable[xr.Dataset]) -> set[str]:
     """The lazy state variables of `ensemble` that one of `datasets` holds as the very same dask array."""
     held = {(k, v.data.name) for dataset in datasets for k, v in dataset.data_vars.items() if v.chunks}
-    return {k for k in state_names(ensemble) if ensemble[k].chunks and (k, ensemble[k].data.name) in held}
+    return {k for k in state_variables(ensemble) if ensemble[k].chunks and (k, ensemble[k].data.name) in held}
 
 
 def _read_back(ensemble: xr.Dataset, written: list[tuple[Path, xr.Dataset]]) -> xr.Dataset:

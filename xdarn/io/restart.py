@@ -19,13 +19,13 @@ from xdarn.io.atomic import PathLike, check_space, flush, writing
 from xdarn.io.copying import check_unchanged, copy_with, pieces_of, slab_of
 from xdarn.io.extract import extract
 from xdarn.io.fitting import check_fit
-from xdarn.io.kinds import state_names
 from xdarn.io.members import MemberFile, Origins
 from xdarn.io.packing import Packing, factor_type, is_misfit, usable_fill
 from xdarn.io.source import attributes
 from xdarn.io.stored import storage_chunks
 from xdarn.io.stream import write_each
 from xdarn.io.xarray_internals import in_memory
+from xdarn.state.layout import state_variables
 from xdarn.state.ranges import checksums, statistics
 
 
@@ -75,7 +75,7 @@ def check_sources(ensemble: xr.Dataset, paths: Sequence[Path]) -> None:
 
 def write_restarts(ensemble: xr.Dataset, targets: Sequence[Path], names: Sequence[Path]) -> None:
     """Write each member of `ensemble`, whose state must not be lazy in dask, to its target."""
-    state = {key: ensemble.variables[key] for key in state_names(ensemble)}
+    state = {key: ensemble.variables[key] for key in state_variables(ensemble)}
     jobs = [
         partial(
             _write_restart, {k: v.isel(member=i) for k, v in state.items()}, *place, target.absolute(), name

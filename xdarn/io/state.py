@@ -14,6 +14,7 @@ from xdarn.io import kinds
 from xdarn.io.access import SLAB_VALUES
 from xdarn.io.members import different_grids, same_values
 from xdarn.state.classes import is_mask_or_flag
+from xdarn.state.layout import state_variables
 
 
 def rename_members(dataset: xr.Dataset, dim: str, where: str) -> xr.Dataset:
@@ -100,7 +101,7 @@ def settle(
                 fixed[name] = variable.isel(member=0)
             else:
                 varying.append(name)
-    moving = (name for name in kinds.state_names(dataset) if name not in fixed)
+    moving = (name for name in state_variables(dataset) if name not in fixed)
     if all(kinds.is_time(name, dataset.variables[name]) for name in moving):
         fixed = _spare_the_state(dataset, fixed)
     return _settle_varying(_replace(dataset, fixed), varying, describe, archive)
@@ -110,7 +111,7 @@ def _spare_the_state(dataset: xr.Dataset, fixed: dict[Hashable, xr.Variable]) ->
     """With one member, or identical ones, agreement proves nothing: keep all but the plainest cases."""
     plain = kinds.is_horizontal, kinds.is_time, is_mask_or_flag
     pointed_at = kinds.referenced(dataset)
-    state = set(kinds.state_names(dataset)) - pointed_at
+    state = set(state_variables(dataset)) - pointed_at
     return {k: v for k, v in fixed.items() if k not in state or any(test(k, v) for test in plain)}
 
 

@@ -22,10 +22,10 @@ from xdarn.io import restart
 from xdarn.io.access import LOCK, changing, put
 from xdarn.io.atomic import PathLike, make_folder, writing
 from xdarn.io.fitting import check_fit
-from xdarn.io.kinds import state_names
 from xdarn.io.members import MemberFile, Origins
 from xdarn.io.scratch import Scratch
 from xdarn.io.source import attributes, open_source
+from xdarn.state.layout import state_variables
 
 
 def with_origins(ensemble: xr.Dataset, origins: Origins | None) -> xr.Dataset:
@@ -44,7 +44,7 @@ def fits_its_files(ensemble: xr.Dataset) -> bool:
         check_fit(ensemble, file := ensemble.encoding[notes.ORIGINS].files[0])
     except InputError:
         return False
-    state = ensemble[state_names(ensemble)].reset_coords(drop=True).isel(member=0, drop=True)
+    state = ensemble[state_variables(ensemble)].reset_coords(drop=True).isel(member=0, drop=True)
     return _holds(open_source(file.path).dataset, state.drop_vars(state.coords), file.dim)
 
 
