@@ -4,7 +4,7 @@ from distributed import Client
 
 import xdarn
 from xdarn.grids import interpolation
-from xdarn.observations import doubts
+from xdarn.observations import sanity_checks
 from xdarn.validation import left_out
 
 
@@ -18,7 +18,7 @@ def test_locating_and_leaving_out_in_blocks_change_nothing(monkeypatch):
     expected = letkf.assimilate(prior, seen).diagnostics
     monkeypatch.setattr(interpolation, "_ROWS_AT_ONCE", 40)
     monkeypatch.setattr(interpolation, "_WORTH_SENDING", 0)
-    monkeypatch.setattr(doubts, "misplacements", lambda *_: [])  # whose samples fit in a real batch
+    monkeypatch.setattr(sanity_checks, "misplacements", lambda *_: [])  # whose samples fit in a real batch
     monkeypatch.setattr(left_out, "_BLOCK", 25)
     xr.testing.assert_allclose(letkf.assimilate(prior, seen).diagnostics, expected)
     options = {"n_workers": 1, "processes": False, "host": "127.0.0.1", "protocol": "tcp://"}

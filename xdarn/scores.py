@@ -1,8 +1,8 @@
 """Scores, from Datasets to Datasets. They are lazy under dask, and group with `.groupby(...).map(score)`."""
 
+from xdarn.diagnostics.consistency import error_variance_factor
 from xdarn.diagnostics.impact import expected_gain, influence
 from xdarn.diagnostics.innovations import chi_square, degrees_of_freedom, departures, desroziers
-from xdarn.diagnostics.left_out import error_variance_factor
 from xdarn.diagnostics.verification import bias, crps, rank_histogram, rmse, spread, spread_to_skill
 
 __all__ = [

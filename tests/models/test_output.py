@@ -13,7 +13,7 @@ from xdarn import ETKF, InputError, XdarnWarning
 from xdarn.models import ExternalModel, ModelError
 from xdarn.models.external import run_member
 from xdarn.models.output import undeclared_fills
-from xdarn.models.returned import checked_forecast
+from xdarn.models.output_checks import checked_forecast
 from xdarn.state.layout import Layout
 
 pytestmark = pytest.mark.skipif(shutil.which("sh") is None, reason="the stand-in programs are shell scripts")

@@ -11,7 +11,7 @@ import xarray as xr
 from xdarn.analysis.stages import limited_name
 from xdarn.flags import NudgingStatus, Status
 from xdarn.observations.columns import encode
-from xdarn.observations.observing import Observing
+from xdarn.operators.observing import Observing
 
 # Per observation, in the observation's units.
 _OBSERVED = {

@@ -12,7 +12,7 @@ import numpy as np
 
 from xdarn.analysis.departures import Departures
 from xdarn.analysis.setup import Setup
-from xdarn.observations.network import BoundNetwork
+from xdarn.operators.network import BoundNetwork
 
 # Past this ratio of background to error variance, 1 - a / r has lost too many digits.
 _SHARPEST = 1e3

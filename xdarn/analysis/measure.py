@@ -19,7 +19,7 @@ from xdarn.analysis.update import Applied
 from xdarn.analysis.verdict import Verdict
 from xdarn.core.members import split
 from xdarn.flags import NudgingStatus
-from xdarn.observations.network import Observer
+from xdarn.operators.network import Observer
 from xdarn.state.columns import Tally
 from xdarn.state.lazy import Conclusion, computed
 from xdarn.state.space import NO_VALUES

@@ -15,8 +15,8 @@ from xdarn.analysis.randomness import generator
 from xdarn.core.members import split
 from xdarn.errors import InputError
 from xdarn.flags import Status
-from xdarn.observations.network import BoundNetwork
-from xdarn.observations.observing import Observing
+from xdarn.operators.network import BoundNetwork
+from xdarn.operators.observing import Observing
 from xdarn.state.space import Prior, StateSpace
 from xdarn.state.support import Probe, State
 from xdarn.state.transforms import Anamorphosis

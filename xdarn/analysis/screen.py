@@ -8,9 +8,9 @@ import numpy as np
 
 from xdarn.analysis.background import Background
 from xdarn.analysis.observed import Observed
+from xdarn.analysis.outliers import ABSURD, IMPOSSIBLE, deviations, outliers
 from xdarn.analysis.setup import Setup
 from xdarn.flags import Status
-from xdarn.observations.screening import ABSURD, IMPOSSIBLE, deviations, outliers
 
 _NAMED = 3
 # A spread this small beside the values is round-off.

@@ -16,8 +16,8 @@ from xdarn.analysis.stages import Finish, Inflate, Relax, Rule
 from xdarn.analysis.verdict import Verdict
 from xdarn.grids.directions import taken_as_numbers
 from xdarn.grids.localisation import AUTO, Radii
-from xdarn.observations.observing import Observing
-from xdarn.observations.operators import OperatorLike, as_operator
+from xdarn.operators.base import OperatorLike, as_operator
+from xdarn.operators.observing import Observing
 from xdarn.state.ranges import within_valid_ranges
 from xdarn.state.space import StateSpace
 from xdarn.state.support import State

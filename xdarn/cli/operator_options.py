@@ -8,7 +8,7 @@ import click
 
 from xdarn.cli.filter_options import flag_of, option, value_of
 from xdarn.errors import InputError
-from xdarn.observations.operators import Operator
+from xdarn.operators.base import Operator
 from xdarn.operators.catalogue import OPERATORS
 from xdarn.operators.time_mean import TimeMean
 from xdarn.settings.declaration import declared

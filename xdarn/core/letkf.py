@@ -90,7 +90,7 @@ def left_out(
     return increment, spread
 
 
-@vectorised("left_out.solve")
+@vectorised("letkf_leave_out.solve")
 def _start_left_out(
     neighbours: Neighbours,
     Y: np.ndarray,

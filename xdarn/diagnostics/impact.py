@@ -13,8 +13,8 @@ from xdarn.flags import Status
 from xdarn.grids.areas import Region, weights_in
 from xdarn.io.ensemble import EnsembleLike, open_prior
 from xdarn.io.observations import open_observations
-from xdarn.observations.observing import Observing
-from xdarn.observations.operators import OperatorLike, as_operator
+from xdarn.operators.base import OperatorLike, as_operator
+from xdarn.operators.observing import Observing
 from xdarn.state.space import StateSpace
 
 # By this much of their size may the moves that left-out predictions show differ from the spread's.

@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
+from xdarn.cycling.summary import is_entry
 from xdarn.errors import InputError, suggest
-from xdarn.experiments.summary import is_entry
 from xdarn.experiments.twin import Twin
 from xdarn.models.base import check_count
 

@@ -12,10 +12,10 @@ from typing import Any
 import xarray as xr
 
 from xdarn.analysis.result import Analysis
+from xdarn.cycling.cycle import cycle
+from xdarn.cycling.run import Run
 from xdarn.errors import InputError
 from xdarn.experiments import calibration
-from xdarn.experiments.cycling import cycle
-from xdarn.experiments.run import Run
 from xdarn.experiments.sweeping import sweep
 from xdarn.experiments.tables import Tables, arguments, checked, is_table, under
 from xdarn.experiments.twin import Twin

@@ -10,7 +10,7 @@ import scipy.sparse
 import xarray as xr
 
 from xdarn.errors import InputError, suggest
-from xdarn.observations.operators import Fixed, Stencil
+from xdarn.operators.base import Fixed, Stencil
 from xdarn.settings import Settings, kinds, setting, settings
 from xdarn.state.layout import Layout
 

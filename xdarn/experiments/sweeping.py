@@ -15,14 +15,14 @@ import numpy as np
 import xarray as xr
 from tqdm import tqdm
 
+from xdarn.cycling.batch import Batch
+from xdarn.cycling.cycle import described, sources
+from xdarn.cycling.ienks import IEnKS
+from xdarn.cycling.summary import attributes, summarise
+from xdarn.cycling.workers import each_result, worker_count
 from xdarn.errors import InputError, warn
-from xdarn.experiments.batch import Batch
 from xdarn.experiments.combinations import Combinations
-from xdarn.experiments.cycling import described, sources
-from xdarn.experiments.iterative import IEnKS
-from xdarn.experiments.summary import attributes, summarise
 from xdarn.experiments.twin import Twin
-from xdarn.experiments.workers import each_result, worker_count
 from xdarn.io.atomic import writing
 from xdarn.io.netcdf import read_result, write_datasets
 from xdarn.models.base import SteppedModel, check_count

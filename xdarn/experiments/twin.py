@@ -12,16 +12,16 @@ import numpy as np
 import xarray as xr
 
 from xdarn.climatology.model_run import draw_ensemble
+from xdarn.cycling.clock import Clock
+from xdarn.cycling.cycle import carry_out, check_filter
+from xdarn.cycling.forecast import forecaster_for, is_bare
+from xdarn.cycling.ienks import IEnKS
+from xdarn.cycling.loop import LAG, Loop, check_stepping
+from xdarn.cycling.run import Run
+from xdarn.cycling.schedule import LEG_ROWS, MOST_CYCLES, Leg
+from xdarn.cycling.step import Step
 from xdarn.errors import InputError
-from xdarn.experiments.clock import Clock
-from xdarn.experiments.cycling import carry_out, check_filter
-from xdarn.experiments.forecast import forecaster_for, is_bare
-from xdarn.experiments.iterative import IEnKS
-from xdarn.experiments.loop import LAG, Loop, check_stepping
 from xdarn.experiments.network import Instruments, Network
-from xdarn.experiments.run import Run
-from xdarn.experiments.schedule import LEG_ROWS, MOST_CYCLES, Leg
-from xdarn.experiments.step import Step
 from xdarn.filters.base import Filter
 from xdarn.io.ensemble import EnsembleLike
 from xdarn.models.base import Model, SteppedModel, check_count

@@ -32,8 +32,8 @@ from xdarn.io.netcdf import read_result
 from xdarn.io.observations import ObservationsLike, open_observations
 from xdarn.nudging.projection import ResidualProjection
 from xdarn.nudging.residual import ResidualNudging
-from xdarn.observations.operators import OperatorLike
 from xdarn.observations.window import WindowLike, within
+from xdarn.operators.base import OperatorLike
 from xdarn.settings import Settings, describe, kinds, setting, settings
 from xdarn.settings.declaration import declared
 from xdarn.settings.parameters import PARAMETERS

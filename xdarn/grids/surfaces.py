@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import xarray as xr
 
-from xdarn.grids import landmarks
+from xdarn.grids import auxiliary_fields
 from xdarn.grids.coordinates import Coordinate
 from xdarn.grids.locators import AxisLocator
 from xdarn.grids.roles import Origin, Role, attribute
@@ -76,7 +76,7 @@ def _of_axis(dataset: xr.Dataset, axis: AxisLocator, sizes: Mapping[str, int]) -
     if axis.role is Role.DEPTH or (axis.role is Role.HEIGHT and not (values > 0).any()):
         level = 0.0
     elif axis.role in (Role.HEIGHT, Role.PRESSURE):
-        landmark = landmarks.GROUND if axis.role is Role.HEIGHT else landmarks.SURFACE_PRESSURE
+        landmark = auxiliary_fields.GROUND if axis.role is Role.HEIGHT else auxiliary_fields.SURFACE_PRESSURE
         scale = float(convert(1.0, landmark.units, units, what=axis.name))
         if (
             units

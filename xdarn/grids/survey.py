@@ -15,7 +15,6 @@ from xdarn.grids.labels import Identifier, identifies
 from xdarn.grids.locators import AxisLocator, AxisProduct, Locator
 from xdarn.grids.placement import VariableGrid, Ways
 from xdarn.grids.projections import Projection, RotatedPole, projection, rotated_pole, wrf_grid
-from xdarn.grids.recipes import Cookbook
 from xdarn.grids.roles import (
     EASTWARD,
     GEOGRAPHIC,
@@ -30,6 +29,7 @@ from xdarn.grids.roles import (
 from xdarn.grids.staggering import fits, stem
 from xdarn.grids.times import timed
 from xdarn.grids.vertical import Levels, find_levels
+from xdarn.grids.vertical_coordinates import Cookbook
 
 _CATEGORY = re.compile(
     r"n?_?(cat|category|categories|class|type|kind|species|tracer|band|channel|bin|mode|component|pft|tile"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from contextlib import suppress
 from difflib import SequenceMatcher
 from typing import Any, NamedTuple
@@ -12,9 +12,9 @@ import numpy as np
 import xarray as xr
 
 from xdarn.errors import InputError, origin
+from xdarn.grids.auxiliary_fields import ANGLE, COSINE, SINE
 from xdarn.grids.cells import cartesian, tangents
 from xdarn.grids.horizontal import Surface
-from xdarn.grids.landmarks import ANGLE, COSINE, SINE
 from xdarn.grids.placement import VariableGrid
 from xdarn.grids.projections import Projection, RotatedPole, projection, rotated_pole, wrf_projection
 from xdarn.grids.roles import EASTWARD, NORTHWARD, attribute, role_of
@@ -181,3 +181,9 @@ def _line(surface: Surface, nodes: dict, dim: str, size: int, count: int) -> np.
     even = (back < 2.5 * forth) & (forth < 2.5 * back)
     line = np.where(even, smooth, np.where(back < forth, behind, ahead))
     return np.where(line != 0, line, np.nan)
+
+
+def suffixed(label: str, names: Collection[str]) -> tuple[str, int, bool] | None:
+    """The state variable, axis and frame of a label such as U10_eastward."""
+    stem, _, way = label.rpartition("_")
+    return (stem, *WAYS[way]) if way in WAYS and stem in names else None

@@ -15,10 +15,10 @@ from xdarn.grids import formulas
 from xdarn.grids.axes import SINGLE_PRECISION
 from xdarn.grids.coordinates import Coordinate
 from xdarn.grids.locators import Corners, Locator
-from xdarn.grids.recipes import Cookbook, Recipe
 from xdarn.grids.roles import LENGTHS, Origin, Role
 from xdarn.grids.staggering import counterpart, moved
 from xdarn.grids.units import convert
+from xdarn.grids.vertical_coordinates import Cookbook, Recipe
 
 _COLUMNS_AT_ONCE = 20_000
 # Models keep a vanished layer at up to a millimetre.

@@ -10,7 +10,7 @@ import xarray as xr
 
 from xdarn.errors import InputError, origin, suggest
 from xdarn.grids.geometry import coordinate_names
-from xdarn.grids.recipes import placing_terms
+from xdarn.grids.vertical_coordinates import placing_terms
 from xdarn.io import kinds
 from xdarn.io.members import same_values
 from xdarn.state.layout import state_variables

@@ -9,7 +9,7 @@ import xarray as xr
 
 from xdarn.errors import InputError, suggest, warn
 from xdarn.grids.geometry import coordinate_names
-from xdarn.grids.recipes import placing_terms
+from xdarn.grids.vertical_coordinates import placing_terms
 from xdarn.io import kinds
 from xdarn.io.access import SLAB_VALUES
 from xdarn.io.members import different_grids, same_values

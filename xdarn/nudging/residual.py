@@ -19,7 +19,7 @@ from xdarn.nudging.regions import partition
 from xdarn.nudging.relinearise import iterate
 from xdarn.nudging.safeguard import FEW_OBSERVATIONS, Mender
 from xdarn.nudging.second_opinion import as_stated, second_opinion
-from xdarn.observations.network import BoundNetwork
+from xdarn.operators.network import BoundNetwork
 from xdarn.settings import Settings, kinds, setting, settings
 from xdarn.state.columns import Stage
 from xdarn.state.support import State

@@ -16,9 +16,8 @@ from xdarn.flags import Status
 from xdarn.grids.coordinates import ObservedCoordinates
 from xdarn.grids.roles import VERTICAL
 from xdarn.grids.units import DELTA, convert, is_difference, is_direction, is_salinity
-from xdarn.grids.vectors import WAYS, Component
+from xdarn.grids.vectors import WAYS, Component, suffixed
 from xdarn.observations.columns import live, mark, standard_names, texts
-from xdarn.observations.rotation import suffixed
 from xdarn.observations.spellings import decode, match
 
 State = Mapping[str, Mapping[Any, Any]]  # each state variable's attributes, and its "dims"

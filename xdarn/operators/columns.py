@@ -12,14 +12,14 @@ import numpy as np
 import xarray as xr
 
 from xdarn.errors import InputError, origin, suggest
+from xdarn.grids.auxiliary_fields import GRAVITY
 from xdarn.grids.coordinates import Coordinate
-from xdarn.grids.landmarks import GRAVITY
 from xdarn.grids.roles import Role, attribute
 from xdarn.grids.units import convert, convertible, is_difference, is_salinity, standard_units
 from xdarn.observations.columns import live, texts
-from xdarn.observations.layers import Heights, Layered, Terms, listed, matrix
-from xdarn.observations.operators import Grid, Operator, Sampler, Stencil
 from xdarn.observations.table import given_status
+from xdarn.operators.base import Grid, Operator, Sampler, Stencil
+from xdarn.operators.layers import Heights, Layered, Terms, listed, matrix
 from xdarn.settings import Settings, kinds, setting, settings
 
 _NAME = kinds.Kind("the name of a column", lambda name: isinstance(name, str), "NAME", str)

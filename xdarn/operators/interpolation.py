@@ -7,8 +7,8 @@ from typing import ClassVar
 
 import xarray as xr
 
-from xdarn.observations.elevation import Elevations
-from xdarn.observations.operators import Grid, Operator, Sampler, Stencil
+from xdarn.operators.base import Grid, Operator, Sampler, Stencil
+from xdarn.operators.elevation import Elevations
 from xdarn.settings import Settings, kinds, setting, settings
 
 

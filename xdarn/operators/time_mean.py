@@ -16,8 +16,8 @@ from xdarn.grids.coordinates import Coordinate, ObservedCoordinates
 from xdarn.grids.locators import Locator
 from xdarn.grids.roles import Role, attribute
 from xdarn.grids.times import Periods
-from xdarn.observations.operators import Grid, Operator, Sampler, Stencil
 from xdarn.observations.window import _length as length_of
+from xdarn.operators.base import Grid, Operator, Sampler, Stencil
 from xdarn.settings import Settings, kinds, setting, settings
 
 _LENGTH = kinds.Kind(

@@ -8,9 +8,9 @@ import dask
 import xarray as xr
 
 from xdarn.analysis.result import Analysis
+from xdarn.cycling.run import Run
 from xdarn.errors import InputError
 from xdarn.experiments.config import Experiment
-from xdarn.experiments.run import Run
 from xdarn.experiments.tables import arguments, checked, under
 from xdarn.io.ensemble import open_ensemble
 from xdarn.io.observations import prepare

@@ -15,8 +15,8 @@ from xdarn.grids.geometry import Geometry
 from xdarn.grids.roles import Role, role_of
 from xdarn.io.ensemble import EnsembleLike, open_ensemble
 from xdarn.io.observations import ObservationsLike, open_observations
-from xdarn.observations.operators import Operator
 from xdarn.observations.spellings import plain
+from xdarn.operators.base import Operator
 from xdarn.reconstruction.times import Period, span, within, years_of
 from xdarn.state.layout import Layout
 

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import xarray as xr
 
-from xdarn.experiments.batch import FieldLabeller, as_spread
+from xdarn.cycling.batch import FieldLabeller, as_spread
 from xdarn.flags import Status
 from xdarn.reconstruction.analyses import Analyses
 from xdarn.state.layout import Layout

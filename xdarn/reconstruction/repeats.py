@@ -14,8 +14,8 @@ from xdarn.analysis.pipeline import analyse
 from xdarn.analysis.setup import Setup
 from xdarn.core.fallback import always_compile
 from xdarn.core.members import split
+from xdarn.cycling.schedule import Leg
 from xdarn.errors import InputError, origin
-from xdarn.experiments.schedule import Leg
 from xdarn.filters.base import Filter
 from xdarn.flags import Status
 from xdarn.observations.table import given_status

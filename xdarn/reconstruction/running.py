@@ -13,16 +13,16 @@ import numpy as np
 import xarray as xr
 from tqdm import tqdm
 
+from xdarn.cycling.cycle import check_filter, described, sources
+from xdarn.cycling.run import Run, assemble
+from xdarn.cycling.schedule import Leg, Schedule
 from xdarn.errors import InputError, origin, warn
-from xdarn.experiments.cycling import check_filter, described, sources
-from xdarn.experiments.run import Run, assemble
-from xdarn.experiments.schedule import Leg, Schedule
 from xdarn.filters.base import Filter
 from xdarn.grids.areas import Region
 from xdarn.io.ensemble import EnsembleLike
 from xdarn.io.observations import ObservationsLike
-from xdarn.observations.operators import OperatorLike
-from xdarn.reconstruction import doubts, inputs, pooling, records
+from xdarn.operators.base import OperatorLike
+from xdarn.reconstruction import inputs, pooling, records, sanity_checks
 from xdarn.reconstruction.analyses import Wanted
 from xdarn.reconstruction.indices import index_weights
 from xdarn.reconstruction.repeats import Repeat, draw
@@ -134,7 +134,7 @@ def reconstruct(
     else:
         table = records.as_observations(calibrated, layout)
         if operator is None:  # else the prior need not be of the target's kind
-            doubts.of_records(calibrated, table, layout)
+            sanity_checks.of_records(calibrated, table, layout)
     numbers = np.arange(table.sizes["obs"]) if years is None else inputs.rows_in(table, operator, years)
     table = table if years is None else table.isel(obs=numbers, obs_2=numbers, missing_dims="ignore")
     schedule = Schedule(prior, table, inputs.first_time(table), None, None, None)

@@ -17,12 +17,12 @@ from xdarn.analysis.background import predict
 from xdarn.analysis.choosing import choose
 from xdarn.analysis.departures import Choices, Departures, depart
 from xdarn.analysis.observed import observe
+from xdarn.analysis.outliers import ABSURD
 from xdarn.analysis.setup import Setup
 from xdarn.analysis.stages import Relax
 from xdarn.core.members import split
 from xdarn.filters.base import Filter
 from xdarn.filters.inflation import Multiply
-from xdarn.observations.screening import ABSURD
 from xdarn.reconstruction.analyses import Analyses
 from xdarn.reconstruction.gains import Gains, Shared, gains_of, is_linear
 from xdarn.state.columns import Columns

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
-from xdarn.experiments.archive import concatenate
-from xdarn.experiments.run import FILES, Run, save
+from xdarn.cycling.archive import concatenate
+from xdarn.cycling.run import FILES, Run, save
 from xdarn.io.atomic import writing
 from xdarn.io.netcdf import read_result
 from xdarn.settings.dependencies import watching

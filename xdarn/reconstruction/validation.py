@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xdarn.cycling.run import Run
 from xdarn.errors import InputError, origin, warn
-from xdarn.experiments.run import Run
 from xdarn.grids.areas import Region, weights_in
 from xdarn.grids.roles import Role, role_of
 from xdarn.grids.units import convert_like

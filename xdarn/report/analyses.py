@@ -12,8 +12,8 @@ import pandas as pd
 import xarray as xr
 
 from xdarn import plot, scores
+from xdarn.diagnostics.consistency import BLOCKS, Residuals
 from xdarn.diagnostics.innovations import COLUMNS, require_columns
-from xdarn.diagnostics.left_out import BLOCKS, Residuals
 from xdarn.errors import InputError
 from xdarn.io.ensemble import open_state
 from xdarn.plot.maps import drawable

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from scipy.stats import chi2
 
-from xdarn.diagnostics.left_out import FEWEST, Estimate, Residuals, scales_r
+from xdarn.diagnostics.consistency import FEWEST, Estimate, Residuals, scales_r
 from xdarn.report.findings import Finding, Level, sized
 
 # Factors on a variance that matter, for R and for the ensemble.

@@ -11,8 +11,8 @@ import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 
+from xdarn.cycling.run import Run, skill_table
 from xdarn.diagnostics.impact import influence
-from xdarn.experiments.run import Run, skill_table
 from xdarn.flags import Status
 from xdarn.grids.areas import weights_in
 from xdarn.plot import maps, style

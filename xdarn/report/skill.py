@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xdarn.diagnostics.consistency import FEWEST, Residuals, position_names
 from xdarn.diagnostics.innovations import left_out
-from xdarn.diagnostics.left_out import FEWEST, Residuals, position_names
 from xdarn.flags import Status
 from xdarn.report.content import TextTable
 from xdarn.report.findings import Finding, Level, counted, sized

@@ -22,12 +22,12 @@ from xdarn.grids.localisation import Radii, Radius
 from xdarn.io.ensemble import EnsembleLike, open_prior
 from xdarn.io.observations import ObservationsLike, open_observations
 from xdarn.models.external import ExternalModel
-from xdarn.observations.operators import OperatorLike
+from xdarn.operators.base import OperatorLike
 from xdarn.settings import Settings, describe, kinds, setting, settings
 from xdarn.settings.dependencies import watching
 from xdarn.settings.folder import Folder
 from xdarn.settings.transforms import TRANSFORMS
-from xdarn.smoothers import labels, reach
+from xdarn.smoothers import labels, prior_conflict
 from xdarn.smoothers.fitting import Fitting
 from xdarn.smoothers.parameters import Parameters
 from xdarn.state.transforms import Transforms
@@ -200,10 +200,10 @@ class Smoother(Settings):
             count = len(fitting.network.used)
             limits, beyond, least = (
                 self._limits(count),
-                reach.beyond_prior(fitting),
-                reach.least_norm(fitting),
+                prior_conflict.beyond_prior(fitting),
+                prior_conflict.least_norm(fitting),
             )
-            if doubts := reach.doubts(beyond, least, max(limits.upper, _by_chance(count))):
+            if doubts := prior_conflict.doubts(beyond, least, max(limits.upper, _by_chance(count))):
                 warn(f"{source}: {doubts}")
             begun_below = fitting.first.norm < limits.lower
             limits = limits._replace(lower=0.0) if begun_below else limits
@@ -270,4 +270,4 @@ _ADVICE = {
 
 
 def _by_chance(count: int) -> float:
-    return math.sqrt(chdtri(count, reach.FALSE_ALARM))
+    return math.sqrt(chdtri(count, prior_conflict.FALSE_ALARM))

@@ -12,7 +12,7 @@ import numpy as np
 from xdarn.settings import is_number, kinds, setting, settings
 from xdarn.smoothers.base import Limits, Smoother
 from xdarn.smoothers.fitting import LEAST_INFLATION, Fitting, Iterate, share_to
-from xdarn.smoothers.moves import Move
+from xdarn.smoothers.updates import Move
 
 
 def _are_inflations(given: Any) -> bool:

@@ -20,9 +20,9 @@ from xdarn.flags import Status
 from xdarn.grids.localisation import Radii
 from xdarn.io.atomic import replacing
 from xdarn.smoothers.forward import Predictions
-from xdarn.smoothers.moves import Combination, Increments, Localised, LocalSquareRoot, Move
 from xdarn.smoothers.parameters import OnStencil, Parameters
 from xdarn.smoothers.regression import critical_correlations, rounded_rows
+from xdarn.smoothers.updates import Combination, Increments, Localised, LocalSquareRoot, Move
 from xdarn.state.support import State
 
 #: The least factor on R that is thought of: the prior is not stretched more than a hundredfold.

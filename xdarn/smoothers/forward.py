@@ -23,7 +23,7 @@ from xdarn.io.atomic import writing
 from xdarn.io.netcdf import write_datasets
 from xdarn.io.source import open_source
 from xdarn.models.external import ExternalModel, ModelError, run_member
-from xdarn.observations.operators import in_order
+from xdarn.operators.base import in_order
 from xdarn.state.layout import state_variables
 
 _LARGE = 2**24  # bytes

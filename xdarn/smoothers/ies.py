@@ -9,7 +9,7 @@ import numpy as np
 from xdarn.settings import settings
 from xdarn.smoothers.base import Limits, Smoother
 from xdarn.smoothers.fitting import Fitting, Iterate, share_to
-from xdarn.smoothers.moves import Combination, Move
+from xdarn.smoothers.updates import Combination, Move
 
 _SHORTEST = 1 / 32
 # A fall of the cost by less than this share is no progress.

@@ -17,11 +17,11 @@ from xdarn.grids.directions import taken_as_numbers
 from xdarn.grids.localisation import Radii
 from xdarn.models.external import ExternalModel
 from xdarn.observations.columns import live
-from xdarn.observations.observing import Observing
-from xdarn.observations.operators import Fixed, Operator, OperatorLike, Stencil, as_operator
+from xdarn.operators.base import Fixed, Operator, OperatorLike, Stencil, as_operator
+from xdarn.operators.observing import Observing
 from xdarn.smoothers.forward import ForwardModel, Predictions
-from xdarn.smoothers.moves import Chain, Combination, Move, OffScales, OntoScales
 from xdarn.smoothers.regression import unit_rows
+from xdarn.smoothers.updates import Chain, Combination, Move, OffScales, OntoScales
 from xdarn.state.columns import Columns, Stage, Tally
 from xdarn.state.lazy import Conclusion, computed
 from xdarn.state.memory import MemoryState

@@ -17,7 +17,7 @@ from xdarn.core.points import Points
 from xdarn.core.tasks import spread
 from xdarn.core.whitening import Whitener
 from xdarn.grids.localisation import Localisation
-from xdarn.observations.network import BoundNetwork
+from xdarn.operators.network import BoundNetwork
 
 # Past this eigenvalue of Y^T Y its inverse loses digits that the leverages need.
 _WELL_CONDITIONED = 1e5

@@ -11,13 +11,13 @@ from scipy import sparse
 
 from xdarn.errors import InputError, origin, suggest
 from xdarn.flags import Status
-from xdarn.grids import landmarks
+from xdarn.grids import auxiliary_fields
 from xdarn.grids.coordinates import Coordinate, ObservedCoordinates
 from xdarn.grids.roles import Origin, Role, attribute
 from xdarn.grids.staggering import fits
 from xdarn.grids.surfaces import lies_at_surface
 from xdarn.grids.units import convert, convertible, standard_units
-from xdarn.observations.operators import Sampler, Stencil
+from xdarn.operators.base import Sampler, Stencil
 
 _DRY_AIR = 287.05  # J / (kg K)
 _STANDARD_TEMPERATURE = 288.15
@@ -57,10 +57,12 @@ class Elevations:
             if lapse_rate is None:
                 continue
             units, gap = attribute(field, "units"), np.where(np.isfinite(gap), gap, 0.0)
-            if landmarks.SURFACE_PRESSURE.rank(name, field) is not None:
+            if auxiliary_fields.SURFACE_PRESSURE.rank(name, field) is not None:
                 mean = self._temperature(name, rows, ground) - lapse_rate * gap / 2
                 # As an offset, so that H stays an interpolation: the observed pressure stands in for H's.
-                offset[rows] -= sampler.values[rows] * np.expm1(landmarks.GRAVITY * gap / (_DRY_AIR * mean))
+                offset[rows] -= sampler.values[rows] * np.expm1(
+                    auxiliary_fields.GRAVITY * gap / (_DRY_AIR * mean)
+                )
             elif _is_temperature(name, field) and not _NOT_AIR.search(words):
                 offset[rows] -= convert(lapse_rate * gap, "K", units, difference=True, what=name)
         return replace(self._stencil, status=status, offset=offset)
@@ -75,7 +77,10 @@ class Elevations:
 
     def _ground(self, name: str) -> xr.Variable:
         state, sizes = self._sampler.ensemble, self._sampler.geometry.grid(name).sizes
-        where, chosen = origin(state, "ensemble"), self._orography or landmarks.GROUND.name_in(state, sizes)
+        where, chosen = (
+            origin(state, "ensemble"),
+            self._orography or auxiliary_fields.GROUND.name_in(state, sizes),
+        )
         if chosen is None:
             raise InputError(
                 f"{where} has no orography on the grid of {name!r}, so a station's elevation cannot be "
@@ -84,11 +89,11 @@ class Elevations:
         if chosen not in state.variables:
             raise InputError(f"{where} has no orography {chosen!r}; {suggest(chosen, state.variables)}")
         field = state.variables[chosen]
-        if not fits(field, sizes) or landmarks.GROUND.scale(field) is None:
+        if not fits(field, sizes) or auxiliary_fields.GROUND.scale(field) is None:
             raise InputError(
                 f"{where}: orography {chosen!r} is no height or geopotential on the grid of {name!r}"
             )
-        return landmarks.GROUND.measured(field)
+        return auxiliary_fields.GROUND.measured(field)
 
     def _station(self) -> np.ndarray:
         """Each row's elevation in metres: from a column that says so, or else from its altitude."""
@@ -107,7 +112,7 @@ class Elevations:
     def _temperature(self, name: str, rows: np.ndarray, ground: np.ndarray) -> np.ndarray:
         """The air's temperature at the model's ground, in K."""
         state, standard = self._sampler.ensemble, _STANDARD_TEMPERATURE - 0.0065 * np.nan_to_num(ground)
-        screen = landmarks.SCREEN_TEMPERATURE.name_in(state, self._sampler.geometry.grid(name).sizes)
+        screen = auxiliary_fields.SCREEN_TEMPERATURE.name_in(state, self._sampler.geometry.grid(name).sizes)
         if screen is None:
             return standard
         field = state.variables[screen]
@@ -117,4 +122,8 @@ class Elevations:
 
 def _is_temperature(name: str, field: xr.Variable) -> bool:
     units = standard_units(attribute(field, "units"))
-    return convertible(units, "K") if units else landmarks.SCREEN_TEMPERATURE.rank(name, field) is not None
+    return (
+        convertible(units, "K")
+        if units
+        else auxiliary_fields.SCREEN_TEMPERATURE.rank(name, field) is not None
+    )

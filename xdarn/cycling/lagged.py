@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from xdarn.analysis.measure import Outcome
-from xdarn.experiments.inner_loop import Members
-from xdarn.experiments.step import REVISED, Carried, Step, Window, advanced
+from xdarn.cycling.inner_loop import Members
+from xdarn.cycling.step import REVISED, Carried, Step, Window, advanced
 
 #: The key in `carried` of the latest analysis and up to `lag` before it: (member, time, value).
 SMOOTHED = "xdarn_smoothed"

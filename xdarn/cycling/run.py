@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from xdarn.cycling.summary import summarise
 from xdarn.errors import InputError
-from xdarn.experiments.summary import summarise
 from xdarn.flags import Status
 from xdarn.io.integrity import check_netcdf
 from xdarn.io.netcdf import read_result, write_datasets

@@ -14,11 +14,11 @@ from zipfile import BadZipFile
 import numpy as np
 import xarray as xr
 
+from xdarn.cycling import in_files
+from xdarn.cycling.batch import Batch
+from xdarn.cycling.loop import Checkpoint, Loop
+from xdarn.cycling.run import FILES, PART_FILES, PENDING, Run, assemble, growing, save
 from xdarn.errors import InputError
-from xdarn.experiments import in_files
-from xdarn.experiments.batch import Batch
-from xdarn.experiments.loop import Checkpoint, Loop
-from xdarn.experiments.run import FILES, PART_FILES, PENDING, Run, assemble, growing, save
 from xdarn.io.access import LOCK, changing, open_raw, slabs
 from xdarn.io.atomic import flush, writing
 from xdarn.io.folder import RESTART

@@ -13,9 +13,9 @@ from xdarn.analysis.observed import observe
 from xdarn.analysis.pipeline import analyse
 from xdarn.analysis.setup import Learnt, Setup
 from xdarn.analysis.update import Applied, Update
+from xdarn.cycling.batch import Batch
+from xdarn.cycling.inner_loop import Forecast, Members, OuterLoop, iterated
 from xdarn.errors import InputError
-from xdarn.experiments.batch import Batch
-from xdarn.experiments.inner_loop import Forecast, Members, OuterLoop, iterated
 from xdarn.filters.base import Filter
 from xdarn.models.base import Date
 from xdarn.settings import Settings, settings

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -18,19 +18,13 @@ from xdarn.grids.geometry import Geometry
 from xdarn.grids.masks import unmasked
 from xdarn.grids.roles import Role, attribute
 from xdarn.grids.units import convert
-from xdarn.grids.vectors import WAYS, Component, grid_direction, partner, places
+from xdarn.grids.vectors import Component, grid_direction, partner, places, suffixed
 from xdarn.observations.columns import standard_names, texts
 from xdarn.observations.spellings import match
 
 Weights = tuple[sparse.csr_array, np.ndarray]  # with each row's status
 # Nodes whose directions differ by more lie across a pole, a fold or a tile's edge.
 _ALIKE = np.cos(np.radians(25))
-
-
-def suffixed(label: str, names: Collection[str]) -> tuple[str, int, bool] | None:
-    """The state variable, axis and frame of a label such as U10_eastward."""
-    stem, _, way = label.rpartition("_")
-    return (stem, *WAYS[way]) if way in WAYS and stem in names else None
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,9 @@ import xarray as xr
 
 from xdarn.analysis.measure import Outcome, loaded
 from xdarn.core.jit import jit
-from xdarn.experiments.clock import Calendar, Clock
+from xdarn.cycling.clock import Calendar, Clock
 from xdarn.models.base import SteppedModel
-from xdarn.models.returned import checked_forecast
+from xdarn.models.output_checks import checked_forecast
 from xdarn.state.layout import Field, Layout
 from xdarn.threads import single_blas_thread
 

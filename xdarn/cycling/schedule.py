@@ -12,11 +12,11 @@ import scipy.sparse
 import xarray as xr
 
 from xdarn import notes
+from xdarn.cycling.clock import Calendar, Clock, clock_for
 from xdarn.errors import InputError, origin, warn
-from xdarn.experiments.clock import Calendar, Clock, clock_for
 from xdarn.flags import Status
 from xdarn.grids import calendars
-from xdarn.observations.operators import Operator
+from xdarn.operators.base import Operator
 from xdarn.operators.time_mean import TimeMean
 
 LEG_ROWS = 2**15

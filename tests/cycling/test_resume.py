@@ -145,7 +145,7 @@ def interrupted(tmp_path):
 
 
 def test_an_interrupted_cycle_keeps_its_analyses_and_resumes(interrupted, monkeypatch):
-    monkeypatch.setattr("xdarn.experiments.run._LOADED_BYTES", 0)
+    monkeypatch.setattr("xdarn.cycling.run._LOADED_BYTES", 0)
     assert xdarn.Run.open(interrupted["output"]).mean.time.values.tolist() == [1, 2, 4]
     assert not list(interrupted["output"].glob("*.nc"))
     assert_same_bits(xdarn.cycle(**interrupted), xdarn.cycle(**interrupted | {"output": None}))

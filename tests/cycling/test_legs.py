@@ -9,7 +9,7 @@ from experiment_cases import SIZE, assert_same_bits, ensemble, linear, observati
 
 import xdarn
 from xdarn import ETKF, InputError
-from xdarn.experiments import schedule
+from xdarn.cycling import schedule
 
 
 @pytest.mark.parametrize("names", ["uuss", "uuus", "usuu"])

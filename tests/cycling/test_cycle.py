@@ -10,9 +10,9 @@ from experiment_cases import MATRIX, SIZE, assert_same_bits, ensemble, linear, o
 
 import xdarn
 from xdarn import ETKF, InputError, XdarnWarning
-from xdarn.experiments import run as runs
-from xdarn.experiments import schedule
-from xdarn.experiments import twin as twins
+from xdarn.cycling import run as runs
+from xdarn.cycling import schedule
+from xdarn.cycling import twin as twins
 from xdarn.flags import Status
 
 

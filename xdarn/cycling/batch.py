@@ -10,9 +10,9 @@ import xarray as xr
 from xdarn.analysis import labels
 from xdarn.analysis.measure import Outcome
 from xdarn.analysis.setup import Setup
-from xdarn.experiments.clock import Calendar, Clock
-from xdarn.experiments.forecast import ArrayForecaster, Forecaster
-from xdarn.experiments.schedule import Leg
+from xdarn.cycling.clock import Calendar, Clock
+from xdarn.cycling.forecast import ArrayForecaster, Forecaster
+from xdarn.cycling.schedule import Leg
 from xdarn.state.layout import Layout
 
 BATCH_BYTES = 2**23

@@ -11,11 +11,11 @@ import numpy as np
 from xdarn.analysis.departures import Departures
 from xdarn.analysis.measure import Outcome
 from xdarn.core.members import split
+from xdarn.cycling.gauss_newton import GlobalSteps, LocalSteps
+from xdarn.cycling.inner_loop import Forecast, InnerLoop, Members
+from xdarn.cycling.schedule import MOST_LAG
+from xdarn.cycling.step import REVISED, Carried, Step, Window
 from xdarn.errors import InputError
-from xdarn.experiments.gauss_newton import GlobalSteps, LocalSteps
-from xdarn.experiments.inner_loop import Forecast, InnerLoop, Members
-from xdarn.experiments.schedule import MOST_LAG
-from xdarn.experiments.step import REVISED, Carried, Step, Window
 from xdarn.filters.base import Filter
 from xdarn.filters.kalman import ETKF
 from xdarn.filters.local import LETKF

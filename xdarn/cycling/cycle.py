@@ -13,20 +13,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 from tqdm import tqdm
 
+from xdarn.cycling.archive import Archive, Memory
+from xdarn.cycling.in_files import for_cycling
+from xdarn.cycling.loop import Loop
+from xdarn.cycling.run import Run
+from xdarn.cycling.schedule import Leg, Schedule
+from xdarn.cycling.step import Step
 from xdarn.errors import InputError, warn
-from xdarn.experiments.archive import Archive, Memory
-from xdarn.experiments.in_files import for_cycling
-from xdarn.experiments.loop import Loop
-from xdarn.experiments.run import Run
-from xdarn.experiments.schedule import Leg, Schedule
-from xdarn.experiments.step import Step
 from xdarn.filters.base import Filter
 from xdarn.grids.directions import taken_as_numbers
 from xdarn.io.ensemble import EnsembleLike
 from xdarn.io.observations import ObservationsLike, open_observations
 from xdarn.models.base import Date, Model
 from xdarn.models.external import ExternalModel, ModelError
-from xdarn.observations.operators import OperatorLike
+from xdarn.operators.base import OperatorLike
 from xdarn.settings import describe, is_number
 from xdarn.settings.dependencies import watching
 

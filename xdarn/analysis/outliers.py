@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from xdarn.observations.network import BoundNetwork
+from xdarn.operators.network import BoundNetwork
 
 # A median departure of this many standard deviations is no weather, and no lost filter either.
 ABSURD = 20.0

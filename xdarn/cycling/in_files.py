@@ -17,8 +17,8 @@ import xarray as xr
 
 from xdarn import notes
 from xdarn.analysis.measure import Outcome, with_computed
-from xdarn.experiments.clock import Clock
-from xdarn.experiments.forecast import Forecaster, mean_and_spread
+from xdarn.cycling.clock import Clock
+from xdarn.cycling.forecast import Forecaster, mean_and_spread
 from xdarn.io.access import slabs
 from xdarn.io.atomic import replacing_all
 from xdarn.io.netcdf import write_datasets

@@ -14,17 +14,17 @@ from scipy import sparse
 
 from xdarn.errors import InputError, origin, suggest
 from xdarn.flags import Status
+from xdarn.grids.auxiliary_fields import SURFACE_PRESSURE
 from xdarn.grids.coordinates import Coordinate, ObservedCoordinates, numbers, units_of
 from xdarn.grids.interpolation import find_corners, flat_index
-from xdarn.grids.landmarks import SURFACE_PRESSURE
 from xdarn.grids.locators import AxisLocator
 from xdarn.grids.masks import masked, unmasked
 from xdarn.grids.profiles import Profiles, upward
 from xdarn.grids.roles import PHYSICAL, Role, attribute, role_of
 from xdarn.grids.units import convert
 from xdarn.grids.vertical import Levels
-from xdarn.observations.operators import Sampler, Stencil
 from xdarn.observations.spellings import other_end
+from xdarn.operators.base import Sampler, Stencil
 
 _VALUES_AT_ONCE = 500_000
 _PART = re.compile(

@@ -15,8 +15,8 @@ from scipy import sparse
 
 from xdarn.errors import InputError, origin, suggest
 from xdarn.grids.geometry import Geometry
-from xdarn.observations.quantities import as_observed
-from xdarn.observations.rotation import Rotation
+from xdarn.operators.quantities import as_observed
+from xdarn.operators.rotation import Rotation
 from xdarn.state.layout import Layout
 
 

@@ -15,11 +15,11 @@ from xdarn.core.points import Points
 from xdarn.errors import InputError, origin
 from xdarn.flags import Status
 from xdarn.grids.localisation import AUTO, Localisation, Radii, Radius, each_length
-from xdarn.observations import doubts
+from xdarn.observations import sanity_checks
 from xdarn.observations.columns import texts
-from xdarn.observations.network import BoundNetwork, LinearMap, left_out, remember
-from xdarn.observations.operators import Grid, Operator, Stencil, as_matrix, ready_made_climatology
 from xdarn.observations.table import tabulate
+from xdarn.operators.base import Grid, Operator, Stencil, as_matrix, ready_made_climatology
+from xdarn.operators.network import BoundNetwork, LinearMap, left_out, remember
 from xdarn.state.space import NO_VALUES, StateSpace
 from xdarn.state.support import Support
 from xdarn.state.tiling import Tiling
@@ -83,7 +83,9 @@ class Observing:
         if not self.position_names:
             return []
         given = self.observations, self._space.tiling.geometry, self.state_names, self.table.variable
-        return doubts.misplacements(*given, self.status, Radii(*(None if r == AUTO else r for r in radii)))
+        return sanity_checks.misplacements(
+            *given, self.status, Radii(*(None if r == AUTO else r for r in radii))
+        )
 
     @cached_property
     def placed(self) -> bool:

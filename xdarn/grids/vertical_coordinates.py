@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from xdarn.grids import formulas, landmarks, layers
+from xdarn.grids import auxiliary_fields, formulas, layers
 from xdarn.grids.coordinates import Coordinate, units_of
 from xdarn.grids.locators import AxisLocator
 from xdarn.grids.roles import LENGTHS, PHYSICAL, Origin, Role, attribute, formula_terms, role_of
@@ -65,7 +65,7 @@ def placing_terms(dataset: xr.Dataset, *, fixed: bool = False) -> set[str]:
 
     With `fixed`, only those that no forecast changes, and which may therefore come from a grid file.
     """
-    kinds = landmarks.FIXED if fixed else landmarks.LANDMARKS
+    kinds = auxiliary_fields.FIXED if fixed else auxiliary_fields.LANDMARKS
     variables = {str(name): variable for name, variable in dataset.variables.items()}
     found = {name for name, v in variables.items() if any(kind.rank(name, v) is not None for kind in kinds)}
     if fixed:
@@ -112,7 +112,7 @@ class Cookbook:
         along = any(stem(str(dim)) == stem(self.dim) for term in recipe.terms.values() for dim in term.dims)
         return along and all(fits(field, self.sizes) for field in recipe.fields.values())
 
-    def _find(self, landmark: landmarks.Landmark, units: str | None) -> xr.Variable | None:
+    def _find(self, landmark: auxiliary_fields.Landmark, units: str | None) -> xr.Variable | None:
         field = landmark.find(self.dataset, self.sizes, self.dim)
         return None if field is None else _scaled(field, landmark.units, units, "")
 
@@ -122,14 +122,18 @@ class Cookbook:
         if recipe.surface is not None or recipe.coordinate.of_sea_pressure:
             return recipe
         if role is Role.PRESSURE:
-            return replace(recipe, surface=self._find(landmarks.SURFACE_PRESSURE, units) if units else None)
-        ground, eta = (self._find(kind, units) for kind in (landmarks.GROUND, landmarks.SEA_LEVEL))
+            return replace(
+                recipe, surface=self._find(auxiliary_fields.SURFACE_PRESSURE, units) if units else None
+            )
+        ground, eta = (
+            self._find(kind, units) for kind in (auxiliary_fields.GROUND, auxiliary_fields.SEA_LEVEL)
+        )
         sea = recipe.sea or role is Role.DEPTH or bool(_SEA_HEIGHTS.fullmatch(name.lower()))
         if eta is None and name.lower().startswith("zco"):  # SCHISM
-            eta = self._find(landmarks.SEA_LEVEL._replace(names="elev|elevation"), units)
+            eta = self._find(auxiliary_fields.SEA_LEVEL._replace(names="elev|elevation"), units)
         if not sea and (ground is not None or eta is None):
             return replace(recipe, surface=ground)
-        floor = self._find(landmarks.SEA_FLOOR, units) if recipe.floor is None else recipe.floor
+        floor = self._find(auxiliary_fields.SEA_FLOOR, units) if recipe.floor is None else recipe.floor
         return replace(recipe, sea=True, surface=eta, floor=None if floor is None else -abs(floor))
 
     def _fields(self) -> list[tuple[Coordinate, xr.Variable]]:
@@ -264,14 +268,14 @@ class Cookbook:
         for name, field in self.dataset.variables.items():
             words = f"{attribute(field, 'long_name')} {attribute(field, 'standard_name')}".lower()
             own = self.dim in field.dims and (field.ndim > 1 or name != "h") and fits(field, self.sizes)
-            if not own or landmarks.THICKNESS.rank(str(name), field) is None:
+            if not own or auxiliary_fields.THICKNESS.rank(str(name), field) is None:
                 continue
             # An h or a dp may well be another thing's.
             plain = name == "h" and ("thickness" in words or (layered and not words.strip()))
             hycom = name == "dp" and (self.dim == "kdm" or "layer thickness" in words) and bool(self._salty)
             sure = name not in ("h", "H", "dp", "DP") or "standard_name" in field.attrs
             if (sure or plain or hycom) and not re.search(r"(\b|_)ice|snow|soil|atmos", words):
-                return field, landmarks.THICKNESS.scale(field) or 1.0, order
+                return field, auxiliary_fields.THICKNESS.scale(field) or 1.0, order
         return None
 
     @property
@@ -293,7 +297,7 @@ class Cookbook:
                 continue
             own = axis.coordinates[0]
             recipe = Recipe(own, {"level": axis.nodes({})}, surface=_ZERO, sea=True)
-            if (floor := self._find(landmarks.SEA_FLOOR, own.units)) is not None and floor.ndim:
+            if (floor := self._find(auxiliary_fields.SEA_FLOOR, own.units)) is not None and floor.ndim:
                 yield replace(recipe, floor=-abs(floor))
             elif (found := self._thickness()) is not None and found[0].ndim > 1:
                 scale = float(convert(found[1], "m", own.units, what=axis.name))
@@ -304,7 +308,7 @@ class Cookbook:
         for axis in self.axes:
             own = axis.coordinates[0]
             if own.role is Role.HEIGHT and own.origin and axis.variable.size > 1 and (axis.values > 0).any():
-                ground = self._find(landmarks.GROUND, own.units)
+                ground = self._find(auxiliary_fields.GROUND, own.units)
                 if ground is not None:
                     yield Recipe(own, {"level": axis.nodes({})}, surface=ground)
 

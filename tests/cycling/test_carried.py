@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import xdarn
-from xdarn.experiments.batch import Batch
+from xdarn.cycling.batch import Batch
 from xdarn.experiments.config import Experiment
 from xdarn.models import Lorenz96
 

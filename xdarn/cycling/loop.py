@@ -12,15 +12,15 @@ import xarray as xr
 
 from xdarn.analysis.setup import Learnt, Setup
 from xdarn.core.fallback import always_compile
+from xdarn.cycling.batch import Batch
+from xdarn.cycling.clock import Clock
+from xdarn.cycling.forecast import forecaster_for
+from xdarn.cycling.ienks import IEnKS
+from xdarn.cycling.in_files import FileForecaster, is_in_files
+from xdarn.cycling.lagged import SMOOTHED, Lagged
+from xdarn.cycling.schedule import MOST_LAG, Leg
+from xdarn.cycling.step import Carried, Step, Window, advanced
 from xdarn.errors import InputError
-from xdarn.experiments.batch import Batch
-from xdarn.experiments.clock import Clock
-from xdarn.experiments.forecast import forecaster_for
-from xdarn.experiments.in_files import FileForecaster, is_in_files
-from xdarn.experiments.iterative import IEnKS
-from xdarn.experiments.lagged import SMOOTHED, Lagged
-from xdarn.experiments.schedule import MOST_LAG, Leg
-from xdarn.experiments.step import Carried, Step, Window, advanced
 from xdarn.filters.base import Filter
 from xdarn.settings import kinds
 
