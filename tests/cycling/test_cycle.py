@@ -12,7 +12,7 @@ import xdarn
 from xdarn import ETKF, InputError, XdarnWarning
 from xdarn.cycling import run as runs
 from xdarn.cycling import schedule
-from xdarn.cycling import twin as twins
+from xdarn.experiments import twin as twins
 from xdarn.flags import Status
 
 

@@ -11,7 +11,7 @@ from experiment_cases import MATRIX, SIZE, assert_same_bits, ensemble, linear, o
 import xdarn
 from xdarn import EAKF, ETKF, LETKF, IEnKS, InputError, XdarnWarning
 from xdarn.cycling import batch, schedule
-from xdarn.cycling import twin as twins
+from xdarn.experiments import twin as twins
 from xdarn.experiments.config import Experiment
 from xdarn.state import tiling
 
