@@ -187,3 +187,40 @@ def test_what_an_analysis_prepares_goes_without_the_collector(operator, monkeypa
         assert analysis.update and made[-1]() is None
     finally:
         gc.enable()
+
+
+@dataclass(frozen=True)
+class LocalEnKF(xdarn.LocalFilter):
+    """A stochastic filter, which also jitters each column by numbers of that column's own."""
+
+    def update_block(self, anomalies, nearby):
+        n, weights, noise = len(anomalies), nearby.weights.toarray(), nearby.noise
+        Y, increment = nearby.anomalies, np.zeros(anomalies.shape[1:])
+        for column, taper in enumerate(weights):
+            gain = np.linalg.solve(np.eye(n) + (Y.T * taper) @ Y, Y.T * taper) / np.sqrt(n - 1)
+            X = anomalies[:, :, column]
+            increment[:, column] = (gain @ nearby.innovation) @ X
+            new = X + (gain @ (noise - np.sqrt(n - 1) * Y)).T @ X
+            new += 0.01 * nearby.rng(column).normal(size=(n, 1)) * X.std(axis=0)
+            anomalies[:, :, column] = new - new.mean(axis=0)
+        return increment, anomalies
+
+
+def test_a_local_filters_random_numbers_depend_on_the_seed_but_not_on_chunks_or_the_order_of_rows():
+    whole = LocalEnKF(6).assimilate(ENSEMBLE, OBSERVATIONS).ensemble
+    backwards = OBSERVATIONS.isel(obs=slice(None, None, -1))
+    xr.testing.assert_allclose(LocalEnKF(6).assimilate(ENSEMBLE.chunk(x=5, y=7), backwards).ensemble, whole)
+    other = LocalEnKF(6, seed=1).assimilate(ENSEMBLE, OBSERVATIONS).ensemble
+    assert abs(other.height - whole.height).max() > 0.01
+
+
+def test_the_noise_of_a_local_filter_gives_the_kalman_variance():
+    prior = xr.Dataset({"u": (("member", "x"), np.random.default_rng(0).normal(size=(800, 1)))}, {"x": [0.0]})
+    seen = xr.Dataset({"x": ("obs", [0.0]), "value": ("obs", [1.0]), "error_std": 1.0})
+    variance = float(prior.u.var(ddof=1))
+    analysis = LocalEnKF(1).assimilate(prior, seen).ensemble
+    assert float(analysis.u.var(ddof=1)) == pytest.approx(variance / (1 + variance), rel=0.12)
+
+
+def test_learned_is_another_spelling_of_learnt():
+    assert xdarn.LETKF(4, errors="learned") == xdarn.LETKF(4, errors="learnt")

@@ -49,8 +49,8 @@ MADE = {
 @pytest.mark.parametrize("name", READ_OFF | MADE)
 def test_both_ways_agree(name, monkeypatch):
     filter, given = (READ_OFF | MADE)[name]
-    calls, make = [], pipeline.predicted_without
-    monkeypatch.setattr(pipeline, "predicted_without", lambda *a: calls.append(1) or make(*a))
+    calls, make = [], pipeline.leave_one_out_predictions
+    monkeypatch.setattr(pipeline, "leave_one_out_predictions", lambda *a: calls.append(1) or make(*a))
     found = filter.assimilate(*given).diagnostics.analysis_left_out
     assert bool(calls) == (name in MADE)
     monkeypatch.setattr(pipeline, "leverage_of", lambda *_: None)

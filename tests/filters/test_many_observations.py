@@ -81,7 +81,7 @@ def test_etkfrn_meets_its_bound_with_the_gamma_that_it_reports():
 @pytest.mark.filterwarnings("ignore:.*the interval for gamma is empty")
 @pytest.mark.parametrize("name", ["EnOI", "ETKFRN", "regions", "whole"])
 def test_threads_and_the_order_of_rows_do_not_matter(name, monkeypatch):
-    monkeypatch.setattr(implicit, "_PAIRS_A_TASK", 15_000)
+    monkeypatch.setattr(implicit, "_PAIRS_PER_TASK", 15_000)
     climatology, prior, observations = case()
     filter = filters(climatology)[name]
     with dask.config.set(scheduler="synchronous"):
@@ -145,7 +145,7 @@ def test_work_that_cannot_fit_is_refused_with_the_way_out(monkeypatch):
 
 
 def test_a_solve_that_stops_short_says_so(monkeypatch):
-    monkeypatch.setattr(implicit, "_STEPS", 2)
+    monkeypatch.setattr(implicit, "_MOST_ITERATIONS", 2)
     climatology, prior, observations = case()
     with pytest.warns(xdarn.XdarnWarning, match="short of convergence"):
         xdarn.EnOI(climatology, RADIUS).assimilate(prior, observations)
@@ -153,7 +153,7 @@ def test_a_solve_that_stops_short_says_so(monkeypatch):
 
 def scattered(space, stored, monkeypatch):
     """An `Implicit` and its matrix. H is local in no way, and one of its rows is empty."""
-    monkeypatch.setattr(implicit, "_STORED", np.inf if stored else 0)
+    monkeypatch.setattr(implicit, "_MOST_STORED_ENTRIES", np.inf if stored else 0)
     for limit in "DENSE_LIMIT", "_KRYLOV_FROM":
         monkeypatch.setattr(f"xdarn.core.spectrum.{limit}", 0)
     rng, k, p = np.random.default_rng(2), 330, 250

@@ -268,7 +268,7 @@ def test_auto_is_refused_where_nothing_could_choose_it():
     _, ensemble, climatology, observations = case(19, count=30)
     with pytest.raises(xdarn.InputError, match="no vertical coordinate"):
         xdarn.LETKF(None, "auto").assimilate(ensemble, observations)
-    with pytest.raises(xdarn.InputError, match="follow the filter's"):
+    with pytest.raises(xdarn.InputError, match='radius cannot be "auto"; give a length'):
         xdarn.ResidualNudging(climatology, radius="auto")
 
 

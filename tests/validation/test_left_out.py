@@ -9,7 +9,7 @@ from problems import basin, ring, taper
 import xdarn
 from xdarn.analysis.background import predict
 from xdarn.analysis.departures import Choices
-from xdarn.analysis.left_out import evidence_of, trial_of
+from xdarn.analysis.leave_one_out import evidence_of, trial_of
 from xdarn.analysis.observed import observe
 from xdarn.analysis.setup import Setup
 from xdarn.analysis.stages import Inflate

@@ -1,1 +1,1 @@
-"""The one pipeline that every analysis goes down, its diagnostics and its result."""
+"""One analysis: the pipeline that every filter goes down, its diagnostics and its result."""

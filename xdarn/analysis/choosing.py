@@ -14,8 +14,8 @@ import numpy as np
 
 from xdarn.analysis.background import Background
 from xdarn.analysis.departures import Choices
-from xdarn.analysis.left_out import evidence_of, trial_of
-from xdarn.analysis.observed import Observed
+from xdarn.analysis.leave_one_out import evidence_of, trial_of
+from xdarn.analysis.observed import ObservedPrior
 from xdarn.analysis.setup import Learnt, Setup
 from xdarn.core.members import split
 from xdarn.errors import InputError
@@ -44,8 +44,8 @@ _LEAN_NARROW = (0.5, 1.0)
 
 
 def choose(
-    setup: Setup, observed: Observed, background: Background, learnt: Learnt
-) -> tuple[Observed, Choices, Learnt]:
+    setup: Setup, observed: ObservedPrior, background: Background, learnt: Learnt
+) -> tuple[ObservedPrior, Choices, Learnt]:
     """Choose what the filter leaves to the observations, going on from what earlier analyses `learnt`."""
     method = setup.method
     if not method.chooses:
@@ -127,7 +127,7 @@ class _Search:
         weight = {"hybrid_weight": self.choices().hybrid_weight} if method.hybrid_weight == AUTO else {}
         return {**told, **weight, "groups_left_out": float(self.table.rungs[-2])}
 
-    def follow_correlations(self, observed: Observed, background: Background) -> None:
+    def follow_correlations(self, observed: ObservedPrior, background: Background) -> None:
         """Bring the suggested radii up to date. A variable that is newly observed starts there."""
         if AUTO not in self.setup.radii:
             return
@@ -165,7 +165,7 @@ class _Search:
                     ladders.rungs[k] = suggested.rungs[k] = rung
                 suggested.rungs[k] += _NEWS * (rung - suggested.rungs[k])
 
-    def run(self, observed: Observed, background: Background) -> tuple[np.ndarray, np.ndarray]:
+    def run(self, observed: ObservedPrior, background: Background) -> tuple[np.ndarray, np.ndarray]:
         """Climb all ladders. Returns each used row's error variance and weight."""
         setup, counts = self.setup, self.table.rungs[-2:]
         evidence, trial = evidence_of(observed, trial_of(setup, observed, background, self.choices()))

@@ -1,7 +1,12 @@
-"""The hybrid of ensemble and climatological covariance, localised or not.
+"""The hybrid covariance C = a P + b B of ensemble and climatology, with or without a taper.
 
-The covariance is tapered between state values, not between observations. H of the increment is then exactly
-A z, which is what lets a residual bound be met rather than approached.
+EnOI, ETKFRN and the safeguard all move the mean in two steps:
+
+    z = (A + gamma I)^-1 d,  with  A = R^-1/2 H C H^T R^-T/2        (`HybridCovariance`)
+    increment = C H^T R^-T/2 z                                      (`HybridIncrement`)
+
+The taper is applied between state values, not between observations. The whitened H of the increment is then
+exactly A z, which is what lets a residual bound be met rather than approached.
 """
 
 from __future__ import annotations
@@ -16,8 +21,10 @@ from scipy import sparse
 
 from xdarn.analysis.departures import Departures
 from xdarn.analysis.implicit import Implicit
+from xdarn.analysis.method import CovarianceWeights
 from xdarn.core.covariance import covariance_product, level_coupling, observed_covariance
 from xdarn.core.members import combine
+from xdarn.core.neighbours import Neighbours
 from xdarn.core.points import Points
 from xdarn.core.spectrum import DENSE_LIMIT, Spectrum, extreme_eigenvalues, factor_extremes
 from xdarn.core.tasks import require_memory
@@ -27,156 +34,191 @@ from xdarn.state.columns import Columns
 
 
 @dataclass(frozen=True, eq=False)
-class Increment:
-    """C H^T R^-T/2 z at any columns.
+class HybridIncrement:
+    """The increment C H^T R^-T/2 z, as a function of any block of columns and their anomalies."""
 
-    `weights` has a column for each member of ensemble and climatology: one row in all if there is no taper,
-    or else one for each source of `localisation`. `coupling` is the vertical taper between values that have
-    a level and values that have none.
-    """
-
+    # Weights on the q anomalies of ensemble and climatology: (q,) without a taper, and with one (k, q), for
+    # each of the k state values that H reads.
     weights: np.ndarray
-    localisation: Localisation | None
-    coupling: float = 1.0
+    localisation: Localisation | None  # those k values, with the radii of the taper
+    level_coupling: float = 1.0  # the vertical taper between values that have a level and those that do not
 
     def __call__(self, columns: Columns, anomalies: np.ndarray) -> np.ndarray:
-        n, hybrid = len(anomalies), columns.read_climatology is not None
+        n = len(anomalies)
+        has_climatology = columns.read_climatology is not None
         if self.localisation is None:
-            own = combine(self.weights[:n], anomalies)
-            return own + combine(self.weights[n:], columns.climatology[1]) if hybrid else own
-        index, neighbours = columns.near(self.localisation)
-        if not len(index):
+            increment = combine(self.weights[:n], anomalies)
+            if has_climatology:
+                increment = increment + combine(self.weights[n:], columns.climatology[1])
+            return increment
+
+        sources, neighbours = columns.near(self.localisation)
+        if not len(sources):
             return np.zeros(anomalies.shape[1:])
-        factor = np.concatenate([anomalies, columns.climatology[1]]) if hybrid else anomalies
-        weights = self.weights[index, : len(factor)]
-        if self.coupling == 1:
+        factor = np.concatenate([anomalies, columns.climatology[1]]) if has_climatology else anomalies
+        weights = self.weights[sources, : len(factor)]
+        if self.level_coupling == 1:
             return covariance_product(neighbours, factor, weights)
-        here, there = _without_level(columns.points), _without_level(self.localisation.sources)[index, None]
-        total = np.zeros(anomalies.shape[1:])
-        for kind in np.unique(here):
-            coupled = weights * np.where(there == kind, 1.0, self.coupling)
-            np.copyto(total, covariance_product(neighbours, factor, coupled), where=here == kind)
-        return total
+
+        # Columns with and without a level weigh the sources differently, so each kind takes its own product.
+        column_is_flat = _has_no_level(columns.points)
+        source_is_flat = _has_no_level(self.localisation.sources)[sources, None]
+        increment = np.zeros(anomalies.shape[1:])
+        for is_flat in np.unique(column_is_flat):
+            coupled = weights * np.where(source_is_flat == is_flat, 1.0, self.level_coupling)
+            np.copyto(
+                increment, covariance_product(neighbours, factor, coupled), where=column_is_flat == is_flat
+            )
+        return increment
 
 
-def _without_level(points: Points) -> np.ndarray:
-    return np.ones(len(points), dtype=bool) if points.level is None else np.isnan(points.level)
+def _has_no_level(points: Points) -> np.ndarray:
+    if points.level is None:
+        return np.ones(len(points), dtype=bool)
+    return np.isnan(points.level)
 
 
-class Hybrid:
-    """C = ensemble_weight P + climatology_weight B, as the observations see it.
+class HybridCovariance:
+    """The matrix A = R^-1/2 H C H^T R^-T/2, held as a square root S of C on the values that H reads.
 
-    With `rows`, only those of the used observations, in that order; R must then be diagonal.
+    `localisation` has the positions of those values and the radii of the taper. With `rows`, A covers only
+    those of the used observations, in that order; R must then be diagonal.
     """
 
     def __init__(
         self,
         departures: Departures,
-        weights: tuple[float, float],
+        weights: CovarianceWeights,
         localisation: Localisation | None,
         rows: np.ndarray | None = None,
     ) -> None:
-        network = self._network = departures.observed.network
-        self._weights, self._members = weights, len(departures.stencil)
-        self._operator, self._whiten, self.localisation = (
-            network.operator,
-            network.observer.whiten,
-            localisation,
-        )
-        # The stencil's share of the square root of C, (k, q), up to one scale for each column.
-        factor = np.concatenate([departures.stencil[:, 0], departures.columns.climatology[1][:, 0]]).T
-        if network.support.any_frozen:
-            factor = factor * ~network.support.frozen[:, None]
-        self._scale = np.full(factor.shape[1], math.sqrt(weights[1]))
-        self._scale[: self._members] = math.sqrt(weights[0] / max(self._members - 1, 1))
+        network = departures.observed.network
+        self._network = network
+        self._weights = weights
+        self._members = len(departures.stencil)
+        self._operator = network.operator
+        self._whiten = network.observer.whiten
+        self.localisation = localisation
+
+        # S = anomalies * scale, of shape (k, q), with the ensemble's columns first.
+        _, climate_factor = departures.columns.climatology
+        anomalies = np.concatenate([departures.stencil[:, 0], climate_factor[:, 0]]).T
+        if network.support.any_frozen:  # values that are not updated have no covariance
+            anomalies = anomalies * ~network.support.frozen[:, None]
+        self._scale = np.full(anomalies.shape[1], math.sqrt(weights.climatology))
+        self._scale[: self._members] = math.sqrt(weights.ensemble / max(self._members - 1, 1))
+
         if rows is not None:
             assert localisation is not None
-            self._operator, self._whiten = network.operator[rows], Whitener(self._whiten.error_std[rows])
-            touched = np.unique(self._operator.indices)
-            if len(touched) < len(factor):
-                self._operator, self.localisation, factor = (
-                    self._operator[:, touched],
-                    localisation.take(touched),
-                    factor[touched],
-                )
-        self._shared = self.localisation is localisation
-        self._factor = np.multiply(factor, self._scale, order="C")
-        self._coupling = 1.0
-        if (
-            localisation
-            and localisation.vertical_radius is not None
-            and localisation.sources.level is not None
-        ):
-            self._coupling = level_coupling(localisation.sources.level, np.max(localisation.vertical_radius))
+            self._operator = network.operator[rows]
+            self._whiten = Whitener(self._whiten.error_std[rows])
+            values_read = np.unique(self._operator.indices)
+            if len(values_read) < len(anomalies):
+                self._operator = self._operator[:, values_read]
+                self.localisation = localisation.take(values_read)
+                anomalies = anomalies[values_read]
+        self._has_whole_stencil = self.localisation is localisation
+        self._root = np.multiply(anomalies, self._scale, order="C")
 
-    def _coupled(self, factor: np.ndarray) -> np.ndarray:
-        """A factor whose product is weakened by the coupling. If that takes it, each column becomes two."""
-        if self._coupling == 1 or self.localisation is None:
-            return np.ascontiguousarray(factor)
-        own = [self._coupling, math.sqrt(1 - self._coupling**2)]
-        shares = np.where(_without_level(self.localisation.sources)[:, None], own, [1.0, 0.0])
-        return (factor[:, :, None] * shares[:, None]).reshape(len(factor), -1)
+        self._level_coupling = 1.0
+        if localisation is not None and localisation.vertical_radius is not None:
+            levels = localisation.sources.level
+            if levels is not None:
+                self._level_coupling = level_coupling(levels, np.max(localisation.vertical_radius))
+
+    def _with_level_coupling(self, root: np.ndarray) -> np.ndarray:
+        """Return a root in which the covariance of values with and without a level is times the coupling c.
+
+        Each column becomes two. A value with a level has the shares (1, 0) of them, and a value without has
+        (c, sqrt(1 - c^2)), which leaves the covariance within each kind as it was.
+        """
+        if self._level_coupling == 1 or self.localisation is None:
+            return np.ascontiguousarray(root)
+        flat_shares = [self._level_coupling, math.sqrt(1 - self._level_coupling**2)]
+        shares = np.where(_has_no_level(self.localisation.sources)[:, None], flat_shares, [1.0, 0.0])
+        return (root[:, :, None] * shares[:, None]).reshape(len(root), -1)
 
     @cached_property
-    def _observed(self) -> np.ndarray:
-        """Z, with A = Z Z^T when there is no taper."""
+    def _observed_root(self) -> np.ndarray:
+        """Z = R^-1/2 H S, for which A = Z Z^T when there is no taper."""
         observer = self._network.observer
-        return self._whiten((observer.matrix @ self._factor)[observer.used])
+        return self._whiten((observer.matrix @ self._root)[observer.used])
 
     @cached_property
-    def _neighbours(self) -> Any:
+    def _neighbours(self) -> Neighbours:
         assert self.localisation is not None
-        make = self.localisation.among_themselves
-        return self._network.laid_out(self.localisation, make) if self._shared else make()
+        if self._has_whole_stencil:  # then later cycles on the same network can use them again
+            return self._network.laid_out(self.localisation, self.localisation.among_themselves)
+        return self.localisation.among_themselves()
 
-    def _tapered(self, factor: np.ndarray) -> Any:
-        if (p := self._operator.shape[0]) > DENSE_LIMIT:
+    def _explicit_matrix(self, root: np.ndarray) -> Any:
+        """Return the tapered A of these columns of S, as a dense or a sparse matrix."""
+        p = self._operator.shape[0]
+        if p > DENSE_LIMIT:
             require_memory(
                 32 * p * p,
                 f"the localised covariance of {p:,} observations with correlated errors",
                 "thin them, or give independent errors, which need no matrix over pairs",
             )
-        covariance = observed_covariance(self._neighbours, self._coupled(factor), self._operator)
+        covariance = observed_covariance(self._neighbours, self._with_level_coupling(root), self._operator)
         return self._whiten.both_sides(covariance)
 
     @cached_property
     def matrix(self) -> Any:
-        """A = R^-1/2 H C H^T R^-T/2 under the taper: dense if small, then sparse, and `Implicit` if large."""
+        """A under the taper: a matrix for few observations, and for many an object that acts like one."""
         if self.localisation is None or self._operator.shape[0] <= DENSE_LIMIT or self._whiten.correlated:
-            return self._tapered(self._factor)
-        whitened = sparse.diags_array(1 / self._whiten.error_std) @ self._operator
-        return Implicit.of(self.localisation, self._coupled(self._factor), whitened)
+            return self._explicit_matrix(self._root)
+        whitened_operator = sparse.diags_array(1 / self._whiten.error_std) @ self._operator
+        return Implicit.of(self.localisation, self._with_level_coupling(self._root), whitened_operator)
 
     def diagonal(self) -> np.ndarray:
-        return (self._observed**2).sum(axis=1) if self.localisation is None else self.matrix.diagonal()
+        if self.localisation is None:
+            return (self._observed_root**2).sum(axis=1)
+        return self.matrix.diagonal()
 
     def spectrum(self, innovation: np.ndarray) -> Spectrum:
+        """Return the object that gives z and the residual norm for any gamma."""
         if self.localisation is None:
-            return Spectrum.of_factor(self._observed, innovation)
+            return Spectrum.of_factor(self._observed_root, innovation)
         if isinstance(self.matrix, Implicit):
             return self.matrix.spectrum(innovation)
         return Spectrum.of_matrix(self.matrix, innovation)
 
-    def weyl(self, tau_max: float | None) -> tuple[float, float]:
-        """Weyl's bounds on the eigenvalues of A. `tau_max` is the ETKF's by-product, where that applies."""
-        n = self._members
-        low, high = self._network.prepared(("rho", self.localisation), lambda: self._extremes(slice(n, None)))
+    def weyl_bounds(self, tau_max: float | None) -> tuple[float, float]:
+        """Return Weyl's lower and upper bound on the eigenvalues of A.
+
+        They are the climatological part's smallest, and the sum of both parts' largest. `tau_max` is the
+        largest eigenvalue of the untapered Y^T Y, if the ETKF has already found it.
+        """
+        ensemble = slice(self._members)
+        climatology = slice(self._members, None)
+        smallest, largest = self._network.prepared(
+            ("rho", self.localisation), lambda: self._extreme_eigenvalues(climatology)
+        )
         if tau_max is None or self.localisation is not None or self._network.support.any_frozen:
-            return low, high + self._extremes(slice(n), largest_only=True)[1]
-        return low, high + self._weights[0] * tau_max
+            _, ensemble_largest = self._extreme_eigenvalues(ensemble, largest_only=True)
+        else:
+            ensemble_largest = self._weights.ensemble * tau_max
+        return smallest, largest + ensemble_largest
 
-    def _extremes(self, members: slice, *, largest_only: bool = False) -> tuple[float, float]:
+    def _extreme_eigenvalues(self, members: slice, *, largest_only: bool = False) -> tuple[float, float]:
+        """Return the smallest and largest eigenvalue of the part of A that comes from these columns of S."""
         if self.localisation is None:
-            return factor_extremes(self._observed[:, members])
-        if isinstance(self.matrix, Implicit):
-            if self._coupling != 1:
-                members = slice(*(2 * end for end in members.indices(self._factor.shape[1])[:2]))
-            return self.matrix.extremes(members, largest_only=largest_only)
-        return extreme_eigenvalues(self._tapered(self._factor[:, members]), largest_only=largest_only)
+            return factor_extremes(self._observed_root[:, members])
+        if not isinstance(self.matrix, Implicit):
+            return extreme_eigenvalues(
+                self._explicit_matrix(self._root[:, members]), largest_only=largest_only
+            )
+        if self._level_coupling != 1:  # each column has become two
+            start, stop, _ = members.indices(self._root.shape[1])
+            members = slice(2 * start, 2 * stop)
+        return self.matrix.extremes(members, largest_only=largest_only)
 
-    def increment(self, z: np.ndarray) -> Increment:
+    def increment(self, z: np.ndarray) -> HybridIncrement:
+        """Return the increment C H^T R^-T/2 z."""
         if self.localisation is None:
-            return Increment((z @ self._observed) * self._scale, None)
-        weights = self._factor * self._scale
-        weights *= (self._whiten.transposed(z) @ self._operator)[:, None]
-        return Increment(weights, self.localisation, self._coupling)
+            return HybridIncrement((z @ self._observed_root) * self._scale, None)
+        adjoint = self._whiten.transposed(z) @ self._operator  # H^T R^-T/2 z, of shape (k,)
+        weights = self._root * self._scale
+        weights *= adjoint[:, None]
+        return HybridIncrement(weights, self.localisation, self._level_coupling)

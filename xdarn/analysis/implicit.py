@@ -1,7 +1,9 @@
-"""A = R^-1/2 H (taper o S S^T) H^T R^-T/2 for many observations, in memory linear in them and the stencil.
+"""The matrix A = R^-1/2 H (taper o S S^T) H^T R^-T/2 for many observations, without forming it.
 
-A acts on a vector as three products, the middle one on the stencil, so its cost stops growing where the
-observations outnumber the grid. Systems are solved by preconditioned conjugate gradients.
+S is a square root of the covariance on the stencil, the k state values that H reads, and "o" multiplies
+element by element. A acts on a vector as three products, the middle one on the stencil. So memory is linear
+in the observations, and the cost stops growing once they outnumber the grid. Systems are solved by
+preconditioned conjugate gradients.
 """
 
 from __future__ import annotations
@@ -22,66 +24,81 @@ from xdarn.core.tasks import Resident, require_memory
 from xdarn.errors import warn
 from xdarn.grids.localisation import Localisation
 
-_STORED = 48  # A is worth keeping if it has at most this many entries for each value of the stencil
-_PAIRS_A_TASK, _TASKS = 2_000_000, 32
-_STEPS = 2048
-_SEARCH_STEPS = 600  # once a search for gamma has taken these, a Krylov space for all gamma is the cheaper
-_SAFE_GAMMA = 1e-10  # relative to A's diagonal: below it, round-off in A's null space would swamp z
+# A is stored as a sparse matrix after all if it has at most this many entries for each stencil value.
+_MOST_STORED_ENTRIES = 48
+# A product is split into one task for so many pairs of stencil values, up to a limit.
+_PAIRS_PER_TASK = 2_000_000
+_MOST_TASKS = 32
+_MOST_ITERATIONS = 2048
+# Once a search for gamma has taken this many iterations, one Krylov space for all gammas is the cheaper way.
+_MOST_SEARCH_ITERATIONS = 600
+# Relative to A's diagonal. Below this gamma, round-off in the null space of A would swamp z.
+_SMALLEST_SAFE_GAMMA = 1e-10
 
 
 class Solution(NamedTuple):
-    """z, A z, and the iterations that they took."""
+    """The solution of (A + gamma I) z = d."""
 
     z: np.ndarray
-    fitted: np.ndarray
-    steps: int
+    fitted: np.ndarray  # A z
+    steps: int  # of conjugate gradients
 
 
 @dataclass(frozen=True, eq=False)
 class Implicit:
-    """Stands in for the matrix A. On a cluster, all the work is a worker's."""
+    """Stands in for the matrix A. On a cluster, its data stays on one worker, which does all the work."""
 
     _problem: Resident[_Problem]
     shape: tuple[int, int]
 
     @classmethod
     def of(cls, localisation: Localisation, S: np.ndarray, H: sparse.csr_array) -> Implicit:
-        """From the stencil with its taper, the factor S on it, and the whitened H."""
-        return cls(Resident(_Problem(localisation, S, H)), (H.shape[0], H.shape[0]))
+        """Return A, given the stencil's positions and radii, the root S (k, q) and the whitened H (p, k)."""
+        p = H.shape[0]
+        return cls(Resident(_Problem(localisation, S, H)), (p, p))
 
     def __matmul__(self, z: np.ndarray) -> np.ndarray:
         return self._problem.run(_Problem.times, z)
 
     def diagonal(self) -> np.ndarray:
-        """The variances. Where A is not kept, they ignore the taper among one observation's own corners."""
+        """Return A's diagonal. Unless A is stored, it ignores the taper among one observation's corners."""
         return self._problem.run(_Problem.diagonal)
 
     def solve(
         self, gamma: float | np.ndarray, d: np.ndarray, start: np.ndarray, tolerance: float
     ) -> Solution:
-        """(A + diag gamma) z = d for gamma > 0, from `start`, until the misfit is below `tolerance`."""
+        """Solve (A + diag gamma) z = d for gamma > 0, from `start`, until the misfit is below `tolerance`."""
         return self._problem.run(_Problem.solve, gamma, d, start, tolerance)
 
     def extremes(self, members: slice = slice(None), *, largest_only: bool = False) -> tuple[float, float]:
-        """`extreme_eigenvalues` of the part of A that comes from these columns of S."""
+        """Return the extreme eigenvalues of the part of A that comes from these columns of S."""
         return self._problem.run(_Problem.extremes, members, largest_only)
 
     def spectrum(self, d: np.ndarray) -> Spectrum:
-        return _Solved(self, d)
+        """Return the object that gives z and the residual norm for any gamma."""
+        return _IterativeSpectrum(self, d)
 
 
-class _Solved(Spectrum):
-    """Each gamma by its own solve, started from the last. The norm is that of the z really returned."""
+class _IterativeSpectrum(Spectrum):
+    """Solves for each gamma anew, starting from the last solution.
+
+    The residual norm is computed from the z that is really returned, so an inexact solve breaks no bound.
+    """
 
     def __init__(self, A: Implicit, d: np.ndarray) -> None:
         super().__init__(d)
-        self._A, self._steps, self._largest_variance = A, 0, float(A.diagonal().max())
-        self._shift, self._last = np.nan, Solution(np.zeros(len(d)), np.zeros(len(d)), 0)
+        self._A = A
+        self._largest_variance = float(A.diagonal().max())
+        self._iterations = 0
+        self._last_shift = np.nan
+        self._last = Solution(z=np.zeros(len(d)), fitted=np.zeros(len(d)), steps=0)
 
     @cached_property
     def scale(self) -> float:  # type: ignore[override]
-        fitted = self._A @ self._d
-        return max(float(fitted @ fitted) / (float(fitted @ self._d) or np.inf), self._largest_variance)
+        """The size of A's large eigenvalues, estimated from one product."""
+        product = self._A @ self._d
+        rayleigh_quotient = float(product @ product) / (float(product @ self._d) or np.inf)
+        return max(rayleigh_quotient, self._largest_variance)
 
     @cached_property
     def _extremes(self) -> tuple[float, float]:
@@ -91,159 +108,217 @@ class _Solved(Spectrum):
     def _krylov(self) -> Spectrum:
         return Spectrum.of_matrix(self._A, self._d)
 
-    def _solved(self, shift: float) -> bool:
-        """Make `_last` the solution for A + shift I, unless the Krylov space should serve."""
-        if (
-            shift != self._shift
-            and shift > _SAFE_GAMMA * self._largest_variance
-            and self._steps < _SEARCH_STEPS
-        ):
-            self._shift, self._last = shift, self._A.solve(shift, self._d, self._last.z, 1e-13 * self.norm)
-            self._steps += self._last.steps + 2
-        return shift == self._shift
+    def _try_to_solve(self, shift: float) -> bool:
+        """Make `_last` the solution for A + shift I. Return False if the Krylov space should serve."""
+        if shift == self._last_shift:
+            return True
+        is_safe = shift > _SMALLEST_SAFE_GAMMA * self._largest_variance
+        if not is_safe or self._iterations >= _MOST_SEARCH_ITERATIONS:
+            return False
+        self._last = self._A.solve(shift, self._d, self._last.z, tolerance=1e-13 * self.norm)
+        self._last_shift = shift
+        self._iterations += self._last.steps + 2  # a solve also takes a product at each end
+        return True
 
     def residual_norm(self, gamma: float, delta: float = 1.0) -> float:
-        if not self._solved(gamma / delta):
+        if not self._try_to_solve(gamma / delta):
             return self._krylov.residual_norm(gamma, delta)
         return float(np.linalg.norm(self._d - self._last.fitted / delta))
 
     def solve(self, gamma: float, delta: float = 1.0) -> np.ndarray:
-        if not self._solved(gamma / delta):
+        if not self._try_to_solve(gamma / delta):
             return self._krylov.solve(gamma, delta)
-        z, fitted, _ = self._last
-        if np.linalg.norm(self._d - fitted - self._shift * z) > 1e-4 * self.norm:
+        misfit = self._d - self._last.fitted - self._last_shift * self._last.z
+        if np.linalg.norm(misfit) > 1e-4 * self.norm:
             warn(
                 "the solve over the observations stopped short of convergence, as they are very accurate for "
                 "how densely they lie; thin them, merge them with superob, or raise their errors"
             )
-        return z / delta
+        return self._last.z / delta
 
 
 class _Problem:
-    """What is sent to the worker, which lays it out on first use. Vectors are in the caller's order."""
+    """The data that is sent to a worker. It translates between the caller's order and the `_System`'s."""
 
     def __init__(self, localisation: Localisation, S: np.ndarray, H: sparse.csr_array) -> None:
-        self._given = localisation, S, H
+        self._localisation = localisation
+        self._S = S
+        self._H = H
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Problem, self._given
+        """Send only the inputs: the worker builds its own `_system`."""
+        return _Problem, (self._localisation, self._S, self._H)
 
     def __sizeof__(self) -> int:
-        """dask takes a task to its largest input, which must be this one, for the sake of what it caches."""
-        return 8 * self._given[1].size + 64 * self._given[2].shape[0]
+        """Report the true size. dask runs a task beside its largest input, and the cache is here."""
+        return 8 * self._S.size + 64 * self._H.shape[0]
 
     @cached_property
     def _system(self) -> _System:
-        return _System(*self._given)
+        return _System(self._localisation, self._S, self._H)
 
     def times(self, z: np.ndarray) -> np.ndarray:
         system = self._system
-        return system.times(z[system.order])[system.back]
+        return system.times(z[system.order])[system.inverse_order]
 
     def diagonal(self) -> np.ndarray:
-        return self._system.diagonal[self._system.back]
+        return self._system.diagonal[self._system.inverse_order]
 
     def solve(
         self, gamma: float | np.ndarray, d: np.ndarray, start: np.ndarray, tolerance: float
     ) -> Solution:
         system = self._system
-        gamma, d, start = (v[system.order] for v in np.broadcast_arrays(gamma, d, start))
-        z, steps = system.solve(gamma, d, start, tolerance)
-        return Solution(z[system.back], system.times(z)[system.back], steps)
+        order = system.order
+        z, steps = system.solve(np.broadcast_to(gamma, d.shape)[order], d[order], start[order], tolerance)
+        return Solution(z=z[system.inverse_order], fitted=system.times(z)[system.inverse_order], steps=steps)
 
     def extremes(self, members: slice, largest_only: bool) -> tuple[float, float]:
         system = self._system
         times = system.times if members == slice(None) else system.product(members)
-        A = LinearOperator((len(system.order),) * 2, times, dtype=float)
-        return extreme_eigenvalues(A, largest_only=largest_only or system.crowded)
+        p = len(system.order)
+        A = LinearOperator((p, p), times, dtype=float)
+        return extreme_eigenvalues(A, largest_only=largest_only or system.is_surely_singular)
 
 
 class _System:
-    """Stencil and observations in compact orders, which suit the cache and forget the input's."""
+    """A, with the stencil and the observations sorted so that neighbours in space are neighbours in memory.
+
+    That suits the processor's cache, and makes the result independent of the order of the input.
+    """
 
     def __init__(self, localisation: Localisation, S: np.ndarray, H: sparse.csr_array) -> None:
-        (p, k), q = H.shape, S.shape[1]
+        p, k = H.shape
+        q = S.shape[1]
         require_memory(
-            8 * p * (q + 3 * SET_SIZE + 20) + 8 * k * (2 * q + _TASKS + 20) + 36 * H.nnz,
+            8 * p * (q + 3 * SET_SIZE + 20) + 8 * k * (2 * q + _MOST_TASKS + 20) + 36 * H.nnz,
             f"the localised covariance of {p:,} observations, which read {k:,} values of {q} states,",
             "thin the observations or merge them with superob, use a smaller climatology, or analyse the "
             "domain in parts",
         )
-        vertical = localisation.vertical_radius
-        places = in_radii(
-            localisation.sources,
-            float(np.max(localisation.radius)),
-            None if vertical is None else np.max(vertical),
-        )
-        marks = S @ np.cos(np.arange(q))  # tells apart what lies at one place
-        stencil, weights = compact_order(places, marks), abs(H)
-        places = (weights @ places) / np.maximum(weights.sum(axis=1), 1e-300)[:, None]
-        self.order = compact_order(places, H @ marks)
-        self.back, self._places = np.argsort(self.order), places[self.order]
-        self._S, self._H = S[stencil], H[self.order][:, stencil]
-        self._neighbours = localisation.take(stencil).among_themselves()
-        # A taper averages a sixth over its disc, so these are about the pairs of points and of observations.
-        self._widths = np.diff(self._H.indptr)
-        readers = np.bincount(self._H.indices, np.repeat(1 / self._widths.clip(1, 8), self._widths), k)
-        near = 6 * self._neighbours.sum(np.column_stack([np.ones(k), readers]))
-        self._tasks = int(np.clip(near[:, 0].sum() / _PAIRS_A_TASK, 1, _TASKS))
-        self._stored = readers @ near[:, 1] <= _STORED * k
-        self._inverse: tuple[np.ndarray, sparse.csr_array] | None = None
 
-    def _live(self, members: slice) -> np.ndarray:
-        """These columns of S, less those of weight zero."""
+        # Positions in units of the radii. An observation lies at the weighted mean of the values it reads.
+        vertical_radius = localisation.vertical_radius
+        if vertical_radius is not None:
+            vertical_radius = np.max(vertical_radius)
+        stencil_places = in_radii(localisation.sources, float(np.max(localisation.radius)), vertical_radius)
+        weights = abs(H)
+        places = (weights @ stencil_places) / np.maximum(weights.sum(axis=1), 1e-300)[:, None]
+
+        tie_breaker = S @ np.cos(np.arange(q))  # orders the values that lie at one place
+        stencil_order = compact_order(stencil_places, tie_breaker)
+        self.order = compact_order(places, H @ tie_breaker)
+        self.inverse_order = np.argsort(self.order)
+        self._places = places[self.order]
+        self._S = S[stencil_order]
+        self._H = H[self.order][:, stencil_order]
+        self._values_per_row = np.diff(self._H.indptr)
+        self._neighbours = localisation.take(stencil_order).among_themselves()
+
+        # Count roughly the pairs within reach of each other, of stencil values and of observations. Each
+        # observation is shared out among the values that it reads, and a taper averages 1/6 over its disc.
+        share = np.repeat(1 / self._values_per_row.clip(1, 8), self._values_per_row)
+        observations_per_value = np.bincount(self._H.indices, share, k)
+        in_reach = 6 * self._neighbours.sum(np.column_stack([np.ones(k), observations_per_value]))
+        value_pairs = in_reach[:, 0].sum()
+        observation_pairs = observations_per_value @ in_reach[:, 1]
+        self._tasks = int(np.clip(value_pairs / _PAIRS_PER_TASK, 1, _MOST_TASKS))
+        self._is_stored = observation_pairs <= _MOST_STORED_ENTRIES * k
+
+        self._preconditioner_gamma: np.ndarray | None = None
+        self._preconditioner: Any = None
+
+    def _nonzero_columns(self, members: slice) -> np.ndarray:
+        """Return these columns of S without those that are all zero, but at least one."""
         S = self._S[:, members]
-        live = S.any(axis=0)
-        return np.ascontiguousarray(S if live.all() else S[:, live if live.any() else slice(1)])
+        nonzero = S.any(axis=0)
+        if not nonzero.any():
+            S = S[:, :1]
+        elif not nonzero.all():
+            S = S[:, nonzero]
+        return np.ascontiguousarray(S)
 
     def product(self, members: slice) -> Callable[[np.ndarray], np.ndarray]:
-        """Multiplication by the part of A that comes from these columns of S."""
-        S, H, neighbours, tasks = self._live(members), self._H, self._neighbours, self._tasks
-        if self._stored:
-            return (self._matrix if members == slice(None) else observed_covariance(neighbours, S, H)).dot
+        """Return the function that multiplies by the part of A that comes from these columns of S."""
+        if self._is_stored and members == slice(None):
+            return self._matrix.dot
+        S = self._nonzero_columns(members)
+        H = self._H
+        neighbours = self._neighbours
+        if self._is_stored:
+            return observed_covariance(neighbours, S, H).dot
+        tasks = self._tasks  # the function is cached on `self`, so it must not refer back to it
         return lambda z: H @ covariance_times(neighbours, S, z @ H, tasks)
 
     @cached_property
     def times(self) -> Callable[[np.ndarray], np.ndarray]:
+        """The function that multiplies by A."""
         return self.product(slice(None))
 
     @cached_property
     def _matrix(self) -> Any:
-        return observed_covariance(self._neighbours, self._live(slice(None)), self._H)
+        return observed_covariance(self._neighbours, self._nonzero_columns(slice(None)), self._H)
 
     @cached_property
-    def _Z(self) -> np.ndarray:
-        return self._H @ self._live(slice(None))
+    def _observed_root(self) -> np.ndarray:
+        return self._H @ self._nonzero_columns(slice(None))
 
     @cached_property
-    def _sets(self) -> np.ndarray:
+    def _conditioning_sets(self) -> np.ndarray:
+        """For each observation, the few earlier ones that the preconditioner conditions it on."""
         return forerunners(self._places)
 
     @cached_property
     def diagonal(self) -> np.ndarray:
-        return self._matrix.diagonal() if self._stored else np.einsum("iq,iq->i", self._Z, self._Z)
+        if self._is_stored:
+            return self._matrix.diagonal()
+        return np.einsum("iq,iq->i", self._observed_root, self._observed_root)
 
     @cached_property
-    def crowded(self) -> bool:
-        """Whether A is sure to be singular: some observations outnumber the values that they read."""
+    def is_surely_singular(self) -> bool:
+        """Whether some observations outnumber the values that they read, so that A has a zero eigenvalue."""
         p, k = self._H.shape
-        if p > k or not self._widths.all():
+        if p > k or not self._values_per_row.all():
             return True
-        marks = np.random.default_rng(0).integers(2**63, size=k)[self._H.indices]
-        cells = np.add.reduceat(marks, self._H.indptr[:-1])
-        _, first, counts = np.unique(cells, return_index=True, return_counts=True)
-        return bool((counts > self._widths[first]).any())
+        # Rows that read the same values, as within one grid cell, have the same sum of random labels.
+        labels = np.random.default_rng(0).integers(2**63, size=k)
+        cell = np.add.reduceat(labels[self._H.indices], self._H.indptr[:-1])
+        _, first_row, rows_in_cell = np.unique(cell, return_index=True, return_counts=True)
+        return bool((rows_in_cell > self._values_per_row[first_row]).any())
 
     def solve(
         self, gamma: np.ndarray, d: np.ndarray, start: np.ndarray, tolerance: float
     ) -> tuple[np.ndarray, int]:
-        # Rounding gamma lets one factor serve a search, whether or not it was kept from the last call.
-        rounded = np.exp2(np.rint(np.log2(gamma)))
-        if self._inverse is None or not np.array_equal(self._inverse[0], rounded):
-            self._inverse = None
-            self._inverse = rounded, inverse_factor(self._Z, self._places, rounded, self._sets)
-        U, steps = self._inverse[1], []  # type: ignore[var-annotated]
+        """Return z with (A + diag gamma) z = d, and the number of iterations that it took."""
+        U = self._inverse_factor(gamma)
         system = LinearOperator(U.shape, lambda v: self.times(v) + gamma * v, dtype=float)
-        inverse = LinearOperator(U.shape, lambda v: (U @ v) @ U, dtype=float)
-        options = {"rtol": 0.0, "atol": tolerance, "maxiter": _STEPS, "M": inverse}
-        return cg(system, d, start, callback=lambda _: steps.append(None), **options)[0], len(steps)
+        preconditioner = LinearOperator(U.shape, lambda v: (U @ v) @ U, dtype=float)
+        steps = 0
+
+        def count(_: np.ndarray) -> None:
+            nonlocal steps
+            steps += 1
+
+        z, _ = cg(
+            system,
+            d,
+            start,
+            rtol=0.0,
+            atol=tolerance,
+            maxiter=_MOST_ITERATIONS,
+            M=preconditioner,
+            callback=count,
+        )
+        return z, steps
+
+    def _inverse_factor(self, gamma: np.ndarray) -> sparse.csr_array:
+        """Return a sparse U for which U^T U is near the inverse of A + diag gamma."""
+        # With gamma rounded to powers of two, one factor serves many steps of a search, and the result does
+        # not depend on whether it was kept from the last call.
+        rounded = np.exp2(np.rint(np.log2(gamma)))
+        if self._preconditioner_gamma is None or not np.array_equal(self._preconditioner_gamma, rounded):
+            self._preconditioner = self._preconditioner_gamma = None  # free the old one first
+            self._preconditioner = inverse_factor(
+                self._observed_root, self._places, rounded, self._conditioning_sets
+            )
+            self._preconditioner_gamma = rounded
+        return self._preconditioner

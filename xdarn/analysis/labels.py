@@ -1,4 +1,4 @@
-"""Diagnostics as a CF Dataset."""
+"""The diagnostics of analyses as a CF Dataset: the name, description and units of each."""
 
 from __future__ import annotations
 
@@ -13,8 +13,8 @@ from xdarn.flags import NudgingStatus, Status
 from xdarn.observations.columns import encode
 from xdarn.operators.observing import Observing
 
-# Per observation, in the observation's units.
-_OBSERVED = {
+# The long names of the diagnostics that are in the observation's own units.
+_IN_OBSERVED_UNITS = {
     "value": "observed value",
     "error_std": "standard deviation of the observation error",
     "error_std_stated": "standard deviation of the observation error as it was given",
@@ -25,7 +25,8 @@ _OBSERVED = {
     "background_spread": "standard deviation of H over the inflated background",
     "analysis_spread": "standard deviation of H over the analysis",
 }
-_NUMBERS = {
+# The long names of those without units.
+_DIMENSIONLESS = {
     "observations_used": "number of observations used",
     "residual_norm_background": "R-weighted norm of the background residual",
     "residual_norm_analysis": "R-weighted norm of the analysis residual",
@@ -48,7 +49,7 @@ _NUMBERS = {
     "inflation": "adaptive factor on the prior covariance of the next analysis",
     "inflation_mean": "mean adaptive factor on the prior covariance of the next analysis",
 }
-# For each variable, whose name ends theirs.
+# The settings that are chosen for each observed variable, whose name is appended to theirs.
 _CHOSEN = {
     "radius": "localisation radius chosen for observations of",
     "vertical_radius": "vertical localisation radius chosen for observations of",
@@ -66,29 +67,39 @@ _FLAGS = {
     "nudging_status": ("how the analysis stands to its residual bounds", NudgingStatus),
     "region_status": ("how the observation's region stands to its residual bounds", NudgingStatus),
 }
-COLUMNS = (*_OBSERVED, "status", "weight", "region_gamma", "region_status")
+#: The diagnostics that lie on `obs`.
+PER_OBSERVATION = (*_IN_OBSERVED_UNITS, "status", "weight", "region_gamma", "region_status")
 
 
-def unobserved(name: str, value: Any) -> bool:
-    """Whether this is the choice for a variable that has not been observed."""
-    return name.startswith(tuple(_CHOSEN)) and value != value
+def is_unchosen(name: str, value: Any) -> bool:
+    """Return whether this is a setting that was never chosen, because its variable was not observed."""
+    return name.startswith(tuple(_CHOSEN)) and bool(np.isnan(value))
 
 
 def variable(name: str, dims: tuple[str, ...], data: Any, units: Any = None) -> xr.Variable:
-    """One diagnostic with its attributes."""
-    data = data if hasattr(data, "dtype") else np.asarray(data)
+    """Return one diagnostic with its CF attributes. The data may be lazy."""
+    if not hasattr(data, "dtype"):
+        data = np.asarray(data)
+    units_attribute = {"units": units} if units else {}
+
     if name in _FLAGS:
         long_name, flags = _FLAGS[name]
         return xr.Variable(dims, data.astype(np.int8), {"long_name": long_name, **flags.attributes()})
-    if name in _OBSERVED:
-        return xr.Variable(dims, data, {"long_name": _OBSERVED[name], **({"units": units} if units else {})})
-    if setting := next((start for start in _CHOSEN if name.startswith(start)), None):
-        long_name = f"{_CHOSEN[setting]} {name[len(setting) + 1 :] or 'no state variable'}"
-        return xr.Variable(dims, data, {"long_name": long_name, **({"units": units} if units else {})})
-    long_name = (
-        _NUMBERS.get(name) or f"number of values of {name.removeprefix(limited_name(''))} moved to a limit"
-    )
-    data = data.astype(np.int64 if name not in _NUMBERS else np.int32) if data.dtype.kind == "i" else data
+    if name in _IN_OBSERVED_UNITS:
+        return xr.Variable(dims, data, {"long_name": _IN_OBSERVED_UNITS[name], **units_attribute})
+    for setting, description in _CHOSEN.items():
+        if name.startswith(setting):
+            observed_name = name[len(setting) + 1 :] or "no state variable"
+            return xr.Variable(dims, data, {"long_name": f"{description} {observed_name}", **units_attribute})
+
+    integer_type: type = np.int32
+    if name in _DIMENSIONLESS:
+        long_name = _DIMENSIONLESS[name]
+    else:  # a count of state values, which may be huge
+        long_name = f"number of values of {name.removeprefix(limited_name(''))} moved to a limit"
+        integer_type = np.int64
+    if data.dtype.kind == "i":
+        data = data.astype(integer_type)
     return xr.Variable(dims, data, {"long_name": long_name, "units": "1"})
 
 
@@ -99,8 +110,12 @@ def label(
     rows: np.ndarray,
     dim: str | None = None,
 ) -> xr.Dataset:
-    """The diagnostics of one analysis or, along `dim`, of many."""
-    return xr.Dataset(*variables(observing, scalars, columns, rows, () if dim is None else (dim,)))
+    """Return the diagnostics of one analysis or, along `dim`, of many.
+
+    `scalars` have one value for each analysis, and `columns` one for each of the observations at `rows`.
+    """
+    data, coords = variables(observing, scalars, columns, rows, () if dim is None else (dim,))
+    return xr.Dataset(data, coords)
 
 
 def variables(
@@ -111,37 +126,63 @@ def variables(
     dims: tuple[str, ...],
     mixed_units: bool = False,
 ) -> tuple[dict[str, xr.Variable], dict[str, xr.Variable]]:
-    """The data and the coordinates of `label`, whose `scalars` lie on `dims`.
+    """Return the data variables and the coordinates of `label`, with the `scalars` on `dims`.
 
-    With `mixed_units` each row tells its units, even if these rows share theirs.
+    Units that all rows share are an attribute, and otherwise a column. `mixed_units` asks for the column
+    anyway, because these rows will be joined to others.
     """
-    table, observations = observing.table, observing.observations
-    units = table.units[rows] if isinstance(table.units, np.ndarray) else table.units
-    if mixed_units and not isinstance(units, np.ndarray):
-        units = np.full(len(rows), units or "")
+    table = observing.table
+    shared_units = None
+    row_units = None
+    if isinstance(table.units, np.ndarray):
+        row_units = table.units[rows]
+    elif mixed_units:
+        row_units = np.full(len(rows), table.units or "")
+    else:
+        shared_units = table.units
+
     columns = {"value": table.value[rows], "error_std": table.error_std[rows], **columns}
-    common = units if isinstance(units, str) else None
-    data = {name: variable(name, ("obs",), values, common) for name, values in columns.items()}
-    data |= {name: variable(name, dims, v, observing.units_of(name)) for name, v in scalars.items()}
-    if "variable" in observations and observations["variable"].dims == ("obs",):
+    data = {name: variable(name, ("obs",), values, shared_units) for name, values in columns.items()}
+    for name, values in scalars.items():
+        data[name] = variable(name, dims, values, observing.units_of(name))
+    data.update(_text_columns(observing, rows))
+    if row_units is not None:
+        row_units = np.asarray(row_units, dtype=str)
+        data["units"] = xr.Variable("obs", row_units, {"long_name": "units of the observation"})
+
+    coords = _coordinates(observing, rows)
+    return data, {name: coordinate for name, coordinate in coords.items() if name not in data}
+
+
+def _text_columns(observing: Observing, rows: np.ndarray) -> dict[str, xr.Variable]:
+    """Return what each row observes and, if the observations say so, on which platform."""
+    observations = observing.observations
+    if _is_column(observations, "variable"):
         names = observations.variables["variable"].values[rows].astype(str)
     else:
-        names = np.array([*observing.state_names, ""])[table.variable[rows]]
-    data["variable"] = xr.Variable("obs", names, {"long_name": "observed variable"})
-    if "platform" in observations and observations["platform"].dims == ("obs",):
+        names = np.array([*observing.state_names, ""])[observing.table.variable[rows]]
+    columns = {"variable": xr.Variable("obs", names, {"long_name": "observed variable"})}
+
+    if _is_column(observations, "platform"):
         codes, labels = encode(observations.variables["platform"].values[rows])
-        about = {"long_name": "station, track or profile"}
-        data["platform"] = xr.Variable("obs", np.array(labels, dtype=str)[codes], about)
-    if common is None and units is not None:
-        data["units"] = xr.Variable(
-            "obs", np.asarray(units, dtype=str), {"long_name": "units of the observation"}
-        )
+        platforms = np.array(labels, dtype=str)[codes]
+        columns["platform"] = xr.Variable("obs", platforms, {"long_name": "station, track or profile"})
+    return columns
+
+
+def _coordinates(observing: Observing, rows: np.ndarray) -> dict[str, xr.Variable]:
+    """Return the rows' positions, times and labels."""
     coords = {}
     for name in dict.fromkeys([*observing.position_names, "time", "obs"]):
-        given = observations.variables.get(name)
-        if given is not None and given.dims == ("obs",):
-            own = "obs_time" if name == "time" else name
-            attrs = {"long_name": f"{name} of the observation", **given.attrs}
-            attrs.pop("axis", None)
-            coords[own] = xr.Variable("obs", given.values[rows], attrs)
-    return data, {name: coord for name, coord in coords.items() if name not in data}
+        if not _is_column(observing.observations, name):
+            continue
+        column = observing.observations.variables[name]
+        attrs = {"long_name": f"{name} of the observation", **column.attrs}
+        attrs.pop("axis", None)
+        new_name = "obs_time" if name == "time" else name  # in a run, `time` is that of the analyses
+        coords[new_name] = xr.Variable("obs", column.values[rows], attrs)
+    return coords
+
+
+def _is_column(observations: xr.Dataset, name: str) -> bool:
+    return name in observations.variables and observations.variables[name].dims == ("obs",)

@@ -1,7 +1,8 @@
-"""Left-out predictions that a finished analysis shows by itself, so that no other need be made.
+"""Leave-one-out predictions that can be read off a finished Kalman analysis, at no further cost.
 
-An observation whose error variance is r has the leverage a / r on a Kalman analysis of variance a there.
-Its residual without it is the analysis residual over 1 - a / r, as for any linear smoother.
+An observation with error variance r, at which the analysis variance is a, has the leverage a / r. As for any
+linear smoother, its leave-one-out residual is its analysis residual divided by 1 - a / r. This spares a
+second local analysis at every observation, which would double the time of a fully observed LETKF.
 """
 
 from __future__ import annotations
@@ -15,41 +16,53 @@ from xdarn.analysis.setup import Setup
 from xdarn.operators.network import BoundNetwork
 
 # Past this ratio of background to error variance, 1 - a / r has lost too many digits.
-_SHARPEST = 1e3
+_LARGEST_VARIANCE_RATIO = 1e3
 
 
 class Leverage(NamedTuple):
-    """For each row that is used, the variance that the finished analysis would have at a leverage of 1."""
+    """Stands for the leave-one-out predictions until the analysis has been computed."""
 
-    full: np.ndarray
+    error_variance: np.ndarray  # r of each used row, times the posterior inflation that a will contain
 
-    def left_out(self, values: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        return values - (values - mean) / (1 - variance / self.full)
+    def predictions(self, values: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """Return the leave-one-out predictions of `values`, given the analysis mean and variance of H x."""
+        leverage = variance / self.error_variance
+        return values - (values - mean) / (1 - leverage)
 
 
 def leverage_of(setup: Setup, departures: Departures) -> Leverage | None:
-    """None unless the filter's update is, at every observation, that of the Kalman filter."""
-    observed, Y = departures.observed, departures.anomalies
-    if not setup.method.is_kalman or departures.choices.hybrid_weight or observed.function is not None:
+    """Return the leverage if the update at every observation is exactly the Kalman filter's, or else None."""
+    method = setup.method
+    network = departures.observed.network
+    if not method.gives_kalman_moments or departures.choices.hybrid_weight:
         return None
-    network = observed.network
+    if departures.observed.function is not None:
+        return None
 
-    def make() -> Leverage | None:
-        whiten = network.observer.whiten
-        if whiten.correlated or network.support.any_frozen:
+    Y = departures.anomalies
+    # The sum over all rows is the quicker test, and usually settles the matter.
+    if not (np.vdot(Y, Y) < _LARGEST_VARIANCE_RATIO or np.vecdot(Y, Y).max() < _LARGEST_VARIANCE_RATIO):
+        return None
+
+    def compute() -> Leverage | None:
+        errors = network.observer.whiten
+        if errors.correlated or network.support.any_frozen:
             return None
-        if departures.localisation is not None and not network.laid_out("on", lambda: _on_columns(network)):
+        is_local = departures.localisation is not None
+        if is_local and not network.laid_out("on grid points", lambda: _on_grid_points(network)):
             return None
-        return Leverage(setup.method.relax.inflation * whiten.error_std**2)
+        return Leverage(method.relax.inflation * errors.error_std**2)
 
-    blunt = np.vdot(Y, Y) < _SHARPEST or np.vecdot(Y, Y).max() < _SHARPEST  # the first is quicker
-    return network.prepared("leverage", make) if blunt else None
+    return network.prepared("leverage", compute)
 
 
-def _on_columns(network: BoundNetwork) -> bool:
-    """Whether every row reads only values at its own position, which one local analysis updates."""
-    rows, read = network.operator.nonzero()
-    own, theirs = network.points.take(rows), network.support.columns.points.take(read)
-    if own.level is None or theirs.level is None:
-        return own.level is theirs.level and np.array_equal(own.xyz, theirs.xyz)
-    return np.array_equal(own.level, theirs.level, equal_nan=True) and np.array_equal(own.xyz, theirs.xyz)
+def _on_grid_points(network: BoundNetwork) -> bool:
+    """Return whether every row reads only values at its own position, which one local analysis updates."""
+    rows, values_read = network.operator.nonzero()
+    of_rows = network.points.take(rows)
+    of_values = network.support.columns.points.take(values_read)
+    if of_rows.level is None or of_values.level is None:
+        same_level = of_rows.level is of_values.level
+    else:
+        same_level = np.array_equal(of_rows.level, of_values.level, equal_nan=True)
+    return same_level and np.array_equal(of_rows.xyz, of_values.xyz)

@@ -1,4 +1,9 @@
-"""The first step of an analysis: reading from the prior what H needs. Only here does the form of H matter."""
+"""The first step of an analysis: read from the prior what the observation operator H needs.
+
+The few state values that H reads are the *stencil*. If H is not linear, or was applied at other times than
+the analysis's, its predictions take the stencil's place, and H on them is the identity. Later steps
+therefore always see a linear H.
+"""
 
 from __future__ import annotations
 
@@ -23,23 +28,19 @@ from xdarn.state.transforms import Anamorphosis
 
 
 @dataclass(eq=False)
-class Observed:
-    """A prior, the observations at `rows`, and the members' values on the stencil, `sample`.
+class ObservedPrior:
+    """A prior ensemble together with the observations of one analysis."""
 
-    `probe` follows through the analysis what the stencil is made from. That is the stencil itself, unless
-    H is a `function` of it.
-    """
-
-    observing: Observing
-    rows: np.ndarray
-    values: np.ndarray
+    observing: Observing  # all the observations of the run
+    rows: np.ndarray  # those of this analysis, whether used or not
+    values: np.ndarray  # y at these rows
     seed: int
-    scales: Anamorphosis
+    scales: Anamorphosis  # the transforms under which variables are updated
     prior: Prior
-    network: BoundNetwork
-    sample: np.ndarray
-    probe: Probe
-    function: Callable[[np.ndarray], np.ndarray] | None = None
+    network: BoundNetwork  # H on the stencil, R and the status of each row
+    sample: np.ndarray  # the members on the stencil, (n, k)
+    probe: Probe  # reads the inputs of H from the state at any later stage of the analysis
+    function: Callable[[np.ndarray], np.ndarray] | None = None  # a nonlinear H, from those inputs
 
     def __post_init__(self) -> None:
         #: The mean, anomalies and variance of the stencil, as columns one value deep.
@@ -47,67 +48,77 @@ class Observed:
 
     @cached_property
     def rng(self) -> np.random.Generator:
-        """Made when first called for: most analyses never draw, and seeding is slow."""
+        """This analysis's generator, made on first use: most analyses never draw, and seeding is slow."""
         used = self.network.used
         return generator(self.seed, self.values[used], self.observing.times(self.rows[used]))
 
     @property
     def transformed(self) -> list[str]:
         """The transformed variables that H reads. If there are any, H is not linear in what is updated."""
-        return list(self.scales.places(self.probe.support.columns)) if self.scales.transforms else []
+        if not self.scales.transforms:
+            return []
+        return list(self.scales.places(self.probe.support.columns))
 
-    def require_untransformed(self, by: str) -> None:
-        """Refuse a method whose bound rests on adding an increment to what is observed."""
+    def require_untransformed(self, method_name: str) -> None:
+        """Refuse a method whose residual bound holds only if increments add to the observed variables."""
         if self.transformed:
             raise InputError(
-                f"{self.observing.source}: {by} cannot hold its residual bound, since "
+                f"{self.observing.source}: {method_name} cannot hold its residual bound, since "
                 f"{self.transformed[0]!r} is both observed and transformed; use ETKF or LETKF with "
                 "nudging=ResidualNudging(climatology), or give limits in place of the transform"
             )
 
     def predictions(self) -> np.ndarray:
-        """H of each member at each row; NaN where there is none."""
+        """Return H of each member at each row, (member, row); NaN where there is no prediction."""
         return self.prior.with_absent(self.network.observer(self.sample))
 
-    def of_mean(self, state: State) -> np.ndarray:
-        """Members on the stencil whose mean gives H of the mean of `state`."""
-        values = self.probe.read(state)
-        return values if self.function is None else self.function(split(values)[0][None])
+    def stencil_for_mean(self, state: State) -> np.ndarray:
+        """Return members on the stencil whose mean gives H of the mean of `state`.
+
+        For a linear H these are the members themselves. Otherwise it is one member: H of the mean.
+        """
+        inputs = self.probe.read(state)
+        if self.function is None:
+            return inputs
+        mean = split(inputs)[0]
+        return self.function(mean[None])
 
     def residual(self, members: np.ndarray) -> np.ndarray:
-        """R^-1/2 (y - H x) over the rows that are used, for the mean of some members on the stencil."""
+        """Return R^-1/2 (y - H x) over the used rows, where x is the mean of `members` on the stencil."""
         observer = self.network.observer
-        residual = observer.residual(self.values, observer(members.sum(axis=0) / len(members)))
+        mean = members.sum(axis=0) / len(members)
+        residual = observer.residual(self.values, observer(mean))
         if not math.isfinite(residual.dot(residual)):
             raise FloatingPointError("the analysis has overflowed")
         return residual
 
-    def rounding(self) -> float:
-        """About the most that rounding to the state's floating-point types moves the residual norm."""
-        if self.prior.layout.exact:
+    def rounding_slack(self) -> float:
+        """Return about the most that rounding the state to its own types can move the residual norm."""
+        layout = self.prior.layout
+        if layout.exact:
             return 0.0
-        types = [one.dtype for one in self.prior.layout.variables.values() if one.dtype.kind == "f"]
-        size = abs(self.network.operator) @ np.abs(self.sample).max(axis=0)
-        precision = max((np.finfo(dtype).eps for dtype in types), default=0)
-        return float(precision * np.max(size / self.network.observer.whiten.error_std))
+        float_types = [field.dtype for field in layout.variables.values() if field.dtype.kind == "f"]
+        precision = max((np.finfo(dtype).eps for dtype in float_types), default=0)
+        magnitude = abs(self.network.operator) @ np.abs(self.sample).max(axis=0)
+        return float(precision * np.max(magnitude / self.network.observer.whiten.error_std))
 
-    def _on(self, network: BoundNetwork) -> Observed:
-        """The same under other errors or statuses. Random numbers go on where they were."""
-        other = copy.copy(self)
+    def with_errors(self, variance: np.ndarray) -> ObservedPrior:
+        """Return a copy in which the used rows have these error variances."""
+        used = self.network.used
+        error_std = self.network.error_std.copy()
+        if np.array_equal(error_std[used] ** 2, variance):
+            return self
+        error_std[used] = np.sqrt(variance)
+        return self._with_network(self.network.with_errors(error_std))
+
+    def without(self, rejected: np.ndarray, reason: Status) -> ObservedPrior:
+        """Return a copy in which the rows marked `rejected` are still scored, but not used."""
+        return self._with_network(self.network.without_rows(rejected, reason))
+
+    def _with_network(self, network: BoundNetwork) -> ObservedPrior:
+        other = copy.copy(self)  # unlike `replace`, this keeps the generator where it was
         other.network = network
         return other
-
-    def with_errors(self, variance: np.ndarray) -> Observed:
-        """The same with these error variances for the rows that are used."""
-        error_std = self.network.error_std.copy()
-        if np.array_equal(error_std[self.network.used] ** 2, variance):
-            return self
-        error_std[self.network.used] = np.sqrt(variance)
-        return self._on(self.network.with_errors(error_std))
-
-    def without(self, rows: np.ndarray, reason: Status) -> Observed:
-        """The same with the masked `rows` scored but not used."""
-        return self._on(self.network.without_rows(rows, reason))
 
 
 def observe(
@@ -117,33 +128,57 @@ def observe(
     rows: np.ndarray,
     seed: int,
     predicted: np.ndarray | None = None,
-) -> Observed:
-    """Observe a flat or labelled state. `predicted` is H of it at the rows' own times, if those differ."""
+) -> ObservedPrior:
+    """Read the stencil of the observations at `rows` from a state, which is a flat array or a Dataset.
+
+    `predicted` is H of each member at the observations' own times, if those differ from the state's.
+    """
     network = observing.network(rows, None if isinstance(state, np.ndarray) else state)
     inputs = network.inputs or network.support
-    prior, sample = space.open(state, inputs.index, load=observing.loads_state)
-    given = observing, rows, observing.values[rows], seed, space.scales, prior
-    if (function := network.function) is None:
-        network, sample = _drained(network, sample)
-        network = network if predicted is None else network.at_other_times()
-    elif predicted is None and len(inputs.frozen):
-        network, stencil = _drained(network, function(sample))
-        return Observed(*given, network, stencil, Probe(inputs, sample), network.function)
-    elif predicted is None:  # H needs nothing of the state, so cannot be applied to the analysis
+    prior, input_values = space.open(state, inputs.index, load=observing.loads_state)
+
+    function = network.function
+    if function is None:
+        network, sample = _without_masked(network, input_values)
+        if predicted is not None:
+            network = network.at_other_times()
+    elif predicted is None and not len(inputs.frozen):
+        # H reads nothing of the state, as when the observations bring a column `predicted`.
         predicted = function(np.empty((prior.members, 0)))
-    if predicted is not None:
+
+    if predicted is not None:  # H cannot be applied again, so the predictions are updated like a state
         if len(predicted) != prior.members:
             raise InputError(
                 f"{observing.source}: 'predicted' has {len(predicted)} members, "
                 f"but the ensemble has {prior.members}"
             )
-        network, sample = _drained(network, prior.present_in(predicted))
-    return Observed(*given, network, sample, Probe(network.support, sample))
+        network, sample = _without_masked(network, prior.present_in(predicted))
+        probe = Probe(network.support, sample)
+        function = None
+    elif function is None:
+        probe = Probe(network.support, sample)
+    else:
+        network, sample = _without_masked(network, function(input_values))
+        probe = Probe(inputs, input_values)
+        function = network.function
+
+    return ObservedPrior(
+        observing=observing,
+        rows=rows,
+        values=observing.values[rows],
+        seed=seed,
+        scales=space.scales,
+        prior=prior,
+        network=network,
+        sample=sample,
+        probe=probe,
+        function=function,
+    )
 
 
-def _drained(network: BoundNetwork, sample: np.ndarray) -> tuple[BoundNetwork, np.ndarray]:
-    """Both without the stencil values that some member lacks."""
-    if math.isfinite(np.vdot(sample, sample)):
+def _without_masked(network: BoundNetwork, sample: np.ndarray) -> tuple[BoundNetwork, np.ndarray]:
+    """Drop from the network and the sample the stencil values that some member lacks, such as land."""
+    if math.isfinite(np.vdot(sample, sample)):  # the quickest test that every value is finite
         return network, sample
-    wet = np.isfinite(sample).all(axis=0)
-    return network.without_stencil(~wet), sample[:, wet]
+    present = np.isfinite(sample).all(axis=0)
+    return network.without_stencil(~present), sample[:, present]

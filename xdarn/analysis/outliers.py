@@ -1,4 +1,4 @@
-"""Judging observations by their departures from the background."""
+"""The background check: judging observations by the size of their innovations."""
 
 from __future__ import annotations
 
@@ -6,57 +6,75 @@ import numpy as np
 
 from xdarn.operators.network import BoundNetwork
 
-# A median departure of this many standard deviations is no weather, and no lost filter either.
+# A median innovation of this many standard deviations is neither weather nor a diverged filter.
 ABSURD = 20.0
-# Nor is a single one of this many: it is a fill value or a slip taken for data.
+# A single one of this many is a fill value or a slip of the pen that was taken for data.
 IMPOSSIBLE = 100.0
 
 
-def outliers(
+def find_outliers(
     network: BoundNetwork,
     values: np.ndarray,
     background: np.ndarray,
     variance: np.ndarray,
     threshold: float,
     *,
-    climate: bool,
+    has_climatology: bool,
 ) -> tuple[np.ndarray, list[str]]:
-    """Which rows are gross errors, and what to tell the user.
+    """Return which rows are gross errors, and any warning for the user.
 
-    A gross error is far from the background and, where there is a climatology, from that too: a lost filter
-    is far from every observation, but its observations are still ordinary weather.
+    `background` and `variance` are the mean and variance of H x. A gross error lies `threshold` standard
+    deviations from the background and, if there is a climatology, from that too: a diverged filter is far
+    from every observation, but those observations are still ordinary weather.
     """
-    error = network.error_std**2
-    far = np.zeros(len(values), dtype=bool)
-    far[network.used] = ((values - background) ** 2 > threshold**2 * (variance + error))[network.used]
-    if climate and far.any():
-        mean, spread = _climate(network)
-        far &= ~((values - mean) ** 2 <= threshold**2 * (spread + error))
-        far &= (values - background) ** 2 > threshold**2 * (variance + spread + error)
-    if far.sum() > max(len(network.used) / 2, 2):
-        return np.zeros_like(far), [
+    used = network.used
+    error_variance = network.error_std**2
+    squared_innovation = (values - background) ** 2
+
+    rejected = np.zeros(len(values), dtype=bool)
+    rejected[used] = (squared_innovation > threshold**2 * (variance + error_variance))[used]
+    if has_climatology and rejected.any():
+        climate_mean, climate_variance = _observed_climate(network)
+        ordinary_weather = (values - climate_mean) ** 2 <= threshold**2 * (climate_variance + error_variance)
+        rejected &= ~ordinary_weather
+        rejected &= squared_innovation > threshold**2 * (variance + climate_variance + error_variance)
+
+    if rejected.sum() > max(len(used) / 2, 2):
+        return np.zeros_like(rejected), [
             "most observations fail the outlier check, so the background is the likelier fault and none was "
             "rejected; check the units, and that the climatology covers this weather"
         ]
-    return far, []
+    return rejected, []
 
 
-def deviations(
-    network: BoundNetwork, values: np.ndarray, background: np.ndarray, variance: np.ndarray, *, climate: bool
+def normalised_innovations(
+    network: BoundNetwork,
+    values: np.ndarray,
+    background: np.ndarray,
+    variance: np.ndarray,
+    *,
+    has_climatology: bool,
 ) -> np.ndarray:
-    """Each used row's departure over the spread and the error; and the climate's spread, if it is absurd."""
+    """Return |y - H x| of each used row, in standard deviations of background and error together.
+
+    If any is absurd, the climatology's variance is counted too, so that a diverged filter raises no alarm.
+    """
     used = network.used
-    squared, scale = (values - background)[used] ** 2, (variance + network.error_std**2)[used]
-    if climate and (squared > ABSURD**2 * scale).any():
-        scale = scale + _climate(network)[1][used]
-    return np.sqrt(squared / scale)
+    squared_innovation = (values - background)[used] ** 2
+    expected = (variance + network.error_std**2)[used]
+    if has_climatology and (squared_innovation > ABSURD**2 * expected).any():
+        _, climate_variance = _observed_climate(network)
+        expected = expected + climate_variance[used]
+    return np.sqrt(squared_innovation / expected)
 
 
-def _climate(network: BoundNetwork) -> tuple[np.ndarray, np.ndarray]:
-    """The climatology's mean and variance at each row."""
+def _observed_climate(network: BoundNetwork) -> tuple[np.ndarray, np.ndarray]:
+    """Return the climatology's mean and variance of H x at each row."""
 
-    def make() -> tuple[np.ndarray, np.ndarray]:
+    def compute() -> tuple[np.ndarray, np.ndarray]:
         mean, factor = network.support.columns.climatology
-        return network.observer(np.nan_to_num(mean[0])), (network.observer(factor[:, 0]) ** 2).sum(axis=0)
+        observed_mean = network.observer(np.nan_to_num(mean[0]))
+        observed_factor = network.observer(factor[:, 0])
+        return observed_mean, (observed_factor**2).sum(axis=0)
 
-    return network.prepared("climate", make)
+    return network.prepared("climate", compute)

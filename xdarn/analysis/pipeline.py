@@ -1,7 +1,7 @@
 """The one pipeline that every analysis goes down: in memory or lazily, once or in a cycle.
 
-All that is decided is decided on the stencil, the few state values that H touches. The state itself is then
-changed patch by patch.
+Every decision is made on the stencil, the few state values that H reads. The state itself is then changed
+block by block, by applying stages to it.
 """
 
 from __future__ import annotations
@@ -16,21 +16,25 @@ from xdarn.analysis.background import Background, predict
 from xdarn.analysis.choosing import choose
 from xdarn.analysis.departures import Choices, Departures, depart
 from xdarn.analysis.hybrid_mean import HybridMean
-from xdarn.analysis.left_out import predicted_without
+from xdarn.analysis.leave_one_out import leave_one_out_predictions
 from xdarn.analysis.leverage import Leverage, leverage_of
 from xdarn.analysis.measure import Outcome, measure
-from xdarn.analysis.observed import Observed, observe
-from xdarn.analysis.parameters import averaged, with_parameters
-from xdarn.analysis.screen import screen
-from xdarn.analysis.setup import Learnt, Setup
+from xdarn.analysis.method import Learnt
+from xdarn.analysis.observed import ObservedPrior, observe
+from xdarn.analysis.parameters import spatial_average, with_parameters
+from xdarn.analysis.residual_bounds import NudgingResult, ResidualBounds
+from xdarn.analysis.screening import screen
+from xdarn.analysis.setup import Setup
 from xdarn.analysis.stages import Analyse, Inflate
-from xdarn.analysis.update import Applied, Transform
-from xdarn.analysis.verdict import Bounds, Verdict
+from xdarn.analysis.update import Applied, BoundedUpdate
 from xdarn.core.transform import random_rotation
 from xdarn.flags import Status
 from xdarn.state.space import NO_VALUES
 from xdarn.state.support import State
 from xdarn.threads import single_blas_thread
+
+#: The state after a filter's update, that update, and its residual bounds if it holds any by itself.
+Updated = tuple[State, Applied, NudgingResult | None]
 
 
 def analyse(
@@ -39,97 +43,137 @@ def analyse(
     rows: np.ndarray,
     learnt: Learnt,
     predicted: np.ndarray | None = None,
-    solve: Callable[[Setup, Departures, Inflate], tuple[State, Applied, Verdict | None]] | None = None,
+    solve: Callable[[Setup, Departures, Inflate], Updated] | None = None,
 ) -> Outcome:
-    """Analyse a flat or labelled state with the observations at `rows`.
+    """Analyse a prior, given as a flat array or a Dataset, with the observations at `rows`.
 
-    `predicted` is H of the state at the observations' own times, where those differ from its. `solve` stands
-    in for `update`, where an analysis iterates.
+    `learnt` is what the analysis before handed on. `predicted` is H of each member at the observations' own
+    times, if those differ from the prior's. `solve` takes the place of `update` in an iterative filter.
     A state that has overflowed raises FloatingPointError or LinAlgError.
     """
     method = setup.method
     with single_blas_thread():
         observed = observe(setup.space, setup.observing, prior, rows, method.seed, predicted)
-        factors = method.inflation._start(setup, learnt)
-        inflate = (
-            method.inflation._inflate(setup, observed, factors) if len(observed.network.used) else Inflate()
-        )
+
+        # The background is the prior under the inflation that earlier analyses arrived at.
+        to_carry = dict(method.inflation._starting_values(setup, learnt))
+        if len(observed.network.used):
+            inflate = method.inflation._for_analysis(setup, observed, to_carry)
+        else:
+            inflate = Inflate()
         background = predict(observed, inflate)
+
         observed, notes = screen(setup, observed, background)
-        observed, choices, learnt = choose(setup, observed, background, learnt)
+        observed, choices, learnt_by_choosing = choose(setup, observed, background, learnt)
+        to_carry.update(learnt_by_choosing)
         if not len(observed.network.used):
-            return give_up(setup, observed, background, choices, {**factors, **learnt}, notes)
+            return _unchanged_prior(setup, observed, background, choices, to_carry, notes)
+
+        # Adaptive inflation reacts to these very innovations, and the background is then made again.
         departures = depart(observed, background, choices)
-        if (informed := inflate.informed(departures)) is not inflate:
-            inflate, background = informed, predict(observed, informed, background.forecast_variance)
+        revised = inflate.estimated_from(departures)
+        if revised is not inflate:
+            inflate = revised
+            background = predict(observed, inflate, background.forecast_variance)
             departures = depart(observed, background, choices)
-        state, applied, own = (solve or update)(setup, departures, inflate)
-        heard = predicted_without(setup, departures, own) if inflate.listens else None
-        learnt, verdict = {**factors, **inflate.heard(departures, heard), **learnt}, own
+
+        state, applied, bounded_by_filter = (solve or update)(setup, departures, inflate)
+
+        leave_one_out: np.ndarray | Leverage | None = None
+        if inflate.needs_cross_validation:
+            leave_one_out = leave_one_out_predictions(setup, departures, bounded_by_filter)
+            to_carry.update(inflate.learnt_from_cross_validation(departures, leave_one_out))
+
+        nudging = bounded_by_filter
         if method.nudging is not None:
-            state, verdict = method.nudging._nudge(setup, departures, inflate, state)
+            state, nudging = method.nudging._nudge(setup, departures, inflate, state)
         if setup.finish is not None:
             state = state.apply(setup.finish)
-        as_updated = solve is None and len(state.stages) == 1
-        left_out = leave_out(setup, departures, own, as_updated) if heard is None else heard
-        found = {**background.diagnostics(observed, departures.innovation), **choices.found}
-        return measure(setup, observed, found, state, applied, verdict, learnt, notes, left_out)
+
+        if leave_one_out is None and setup.scored:
+            only_updated = solve is None and len(state.stages) == 1
+            if only_updated:  # the analysis itself may then show the predictions, at no cost
+                leave_one_out = leverage_of(setup, departures)
+            if leave_one_out is None:
+                leave_one_out = leave_one_out_predictions(setup, departures, bounded_by_filter)
+
+        return measure(
+            setup,
+            observed,
+            state,
+            diagnostics={**background.diagnostics(observed, departures.innovation), **choices.found},
+            update=applied,
+            nudging=nudging,
+            learnt=to_carry,
+            notes=notes,
+            leave_one_out=leave_one_out,
+        )
 
 
-def update(setup: Setup, departures: Departures, inflate: Inflate) -> tuple[State, Applied, Verdict | None]:
-    """Apply the filter's own update, which brings a verdict if it bounds the residual itself."""
-    method, prior, members = setup.method, departures.observed.prior, len(departures.stencil)
-    space, localisation = setup.space, departures.localisation
-    if method.bounded and departures.observed.function is None:
+def update(setup: Setup, departures: Departures, inflate: Inflate) -> Updated:
+    """Ask the filter for its update, and apply that to the prior."""
+    method = setup.method
+    space = setup.space
+    prior = departures.observed.prior
+    localisation = departures.localisation
+    members = len(departures.stencil)
+    if method.bounds_its_residual and departures.observed.function is None:
         departures.observed.require_untransformed("ETKFRN")
-    rule, relax = method.update(departures), method.relax
+
+    rule = method.update(departures)
+    bounds = rule.nudging if isinstance(rule, BoundedUpdate) else None
     if departures.choices.hybrid_weight:
-        rule = HybridMean.of(rule, departures, space)
+        rule = HybridMean.of(rule, departures, setup)
+
+    relax = method.relax
     if method.rotate and members > 2:
         relax = replace(relax, rotation=random_rotation(members, departures.rng))
-    average = Transform(*averaged(rule, departures)) if method.parameters and localisation else None
-    stage = with_parameters(Analyse(inflate, rule, relax, localisation), space.tiling, average)
+
+    parameter_rule = None
+    if method.parameters and localisation is not None:
+        parameter_rule = spatial_average(rule, departures)
+
+    stage = with_parameters(Analyse(inflate, rule, relax, localisation), space.tiling, parameter_rule)
+    state = prior.state.apply(space.scales.around(stage))
     applied = Applied(
-        rule,
-        relax.rotation,
-        localisation,
-        setup.radii.vertical,
-        members,
-        prior.present,
-        localisation and space.coordinates,
-        method.transforms,
-        method.parameters,
-        average,
+        rule=rule,
+        rotation=relax.rotation,
+        localisation=localisation,
+        vertical_radius=setup.radii.vertical,
+        members=members,
+        present=prior.present,
+        coordinates=None if localisation is None else space.coordinates,
+        transforms=method.transforms,
+        parameters=method.parameters,
+        average=parameter_rule,
     )
-    return prior.state.apply(space.scales.around(stage)), applied, getattr(rule, "verdict", None)
+    return state, applied, bounds
 
 
-def leave_out(
-    setup: Setup, departures: Departures, verdict: Verdict | None, as_updated: bool
-) -> np.ndarray | Leverage | None:
-    """The left-out predictions, if anyone will read them. A state still `as_updated` may show them itself."""
-    if not setup.scored:
-        return None
-    leverage = leverage_of(setup, departures) if as_updated else None
-    return leverage or predicted_without(setup, departures, verdict)
-
-
-def give_up(
+def _unchanged_prior(
     setup: Setup,
-    observed: Observed,
+    observed: ObservedPrior,
     background: Background,
     choices: Choices,
     learnt: Learnt,
     notes: list[str],
 ) -> Outcome:
-    """The prior as it came, when no observation is usable."""
-    reasons = ", ".join(Status(flag).name.lower() for flag in np.unique(observed.network.status)) or "no rows"
+    """Return the prior as the analysis, with a warning. This is for when no observation is usable."""
+    reasons = ", ".join(Status(flag).name.lower() for flag in np.unique(observed.network.status))
     note = (
-        f"{setup.observing.source}: no observation is usable ({reasons}), so the prior comes back unchanged"
+        f"{setup.observing.source}: no observation is usable ({reasons or 'no rows'}), so the prior comes "
+        "back unchanged"
     )
-    bounded = setup.method.bounded or setup.method.nudging is not None
-    verdict = Verdict.untouched(Bounds(NO_VALUES, np.zeros(0), np.zeros(0))) if bounded else None
-    found = {**background.diagnostics(observed), **choices.found}
+    nudging = None
+    if setup.method.bounds_its_residual or setup.method.nudging is not None:
+        nudging = NudgingResult.idle(ResidualBounds(region=NO_VALUES, lower=np.zeros(0), upper=np.zeros(0)))
     return measure(
-        setup, observed, found, observed.prior.state, Applied(None), verdict, learnt, [*notes, note]
+        setup,
+        observed,
+        observed.prior.state,
+        diagnostics={**background.diagnostics(observed), **choices.found},
+        update=Applied(None),
+        nudging=nudging,
+        learnt=learnt,
+        notes=[*notes, note],
     )

@@ -20,6 +20,7 @@ from xdarn.io.netcdf import read_result, write_datasets
 from xdarn.io.restart import restart_paths
 from xdarn.state.lazy import computed
 
+# The attributes that record how a result was made. Every file of it gets them.
 PROVENANCE = ("xdarn_settings", "xdarn_seed", "xdarn_inputs")
 
 
@@ -54,9 +55,11 @@ class Analysis:
         -------
         Analysis
         """
-        ensemble, diagnostics = (read_result(path) for path in files(folder))
+        analysis_path, diagnostics_path = files(folder)
+        ensemble = read_result(analysis_path)
+        diagnostics = read_result(diagnostics_path)
         if diagnostics.attrs.get("xdarn_kind") != "diagnostics":
-            raise InputError(f"{files(folder)[1]}: these are not the diagnostics of a single analysis")
+            raise InputError(f"{diagnostics_path}: these are not the diagnostics of a single analysis")
         diagnostics.attrs.pop(RESTARTS, None)
         return cls(ensemble, diagnostics)
 
@@ -95,17 +98,22 @@ class Analysis:
         self._write(folder, "zarr", overwrite, restart)
 
     def _write(self, path: str | os.PathLike[str], format: str, overwrite: bool, restart: bool) -> None:
-        attrs, folder = self.diagnostics.attrs, AnalysisFolder(path)
-        inputs = [path for paths in json.loads(attrs.get("xdarn_inputs", "{}")).values() for path in paths]
-        members = check_output(path, format, self.ensemble if restart else None, overwrite, inputs)
-        listed = json.dumps([member.relative_to(folder.restart).as_posix() for member in members])
-        kinds = (
-            self.ensemble.assign_attrs(xdarn_kind="analysis"),
-            self.diagnostics.assign_attrs({"xdarn_kind": "diagnostics", RESTARTS: listed}),
-        )
+        folder = AnalysisFolder(path)
+        attrs = self.diagnostics.attrs
+        inputs_by_role = json.loads(attrs.get("xdarn_inputs", "{}"))
+        inputs = [input_path for paths in inputs_by_role.values() for input_path in paths]
+        restart_files = check_output(path, format, self.ensemble if restart else None, overwrite, inputs)
+
+        # The diagnostics list the restart files, so that overwriting the analysis can remove just those.
+        listed = json.dumps([file.relative_to(folder.restart).as_posix() for file in restart_files])
+        analysis_path, diagnostics_path = files(path, format)
+        datasets = {
+            analysis_path: self.ensemble.assign_attrs(xdarn_kind="analysis"),
+            diagnostics_path: self.diagnostics.assign_attrs({"xdarn_kind": "diagnostics", RESTARTS: listed}),
+        }
         with folder.claimed():
             write_datasets(
-                dict(zip(files(path, format), kinds, strict=True)),
+                datasets,
                 overwrite=overwrite,
                 inputs=inputs,
                 provenance={name: attrs[name] for name in PROVENANCE if name in attrs},
@@ -125,13 +133,13 @@ class Analysis:
         return Analysis(ensemble, diagnostics, self.update)
 
     def __repr__(self) -> str:
-        state = [str(name) for name, v in self.ensemble.data_vars.items() if "member" in v.dims]
-        members = f"{self.ensemble.sizes['member']} members of {', '.join(state)}" if state else "one state"
-        return "\n  ".join([f"<xdarn.Analysis: {members}>", *summary(self.diagnostics)])
+        names = [str(name) for name, field in self.ensemble.data_vars.items() if "member" in field.dims]
+        contents = f"{self.ensemble.sizes['member']} members of {', '.join(names)}" if names else "one state"
+        return "\n  ".join([f"<xdarn.Analysis: {contents}>", *summary(self.diagnostics)])
 
 
 def files(folder: str | os.PathLike[str], format: str | None = None) -> tuple[Path, Path]:
-    """The paths of the analysis and of its diagnostics; by default, of those that `folder` holds."""
+    """Return the paths of the analysis and its diagnostics, by default in the format that `folder` holds."""
     if format is None:
         AnalysisFolder(folder).recover()
         format = "zarr" if Path(folder, ANALYSES["zarr"]).exists() else "netcdf"
@@ -145,68 +153,81 @@ def check_output(
     overwrite: bool,
     inputs: list[str],
 ) -> list[Path]:
-    """Refuse, before the work, what could not be written. Returns the restart files of `members`."""
+    """Refuse, before any work is done, an output that could not be written.
+
+    `members` is the ensemble if restart files are wanted. Returns the paths of those.
+    """
     target = AnalysisFolder(folder)
+    analysis_path, diagnostics_path = files(folder, format)
     if format == "zarr":
-        library("Zarr", files(folder, format)[0])
+        library("Zarr", analysis_path)  # raises if it is not installed
     target.recover()
-    restarts = [] if members is None else restart_paths(members, target.restart)
-    target.check([*files(folder, format), *restarts], overwrite, inputs)
-    return restarts
+    restart_files = [] if members is None else restart_paths(members, target.restart)
+    target.check([analysis_path, diagnostics_path, *restart_files], overwrite, inputs)
+    return restart_files
 
 
 def summary(diagnostics: xr.Dataset) -> list[str]:
-    """A line on the observations, one on the residual, and one for each variable that has limits."""
+    """Return a few lines on an analysis: its observations, its residual, its choices and its limits."""
     flags, counts = np.unique(diagnostics["status"].values, return_counts=True)
-    told = ", ".join(
-        f"{count} {Status(flag).name.lower()}" for flag, count in zip(flags, counts, strict=True)
-    )
-    lines = [f"observations: {told or 'none'}"]
+    by_status = [f"{count} {Status(flag).name.lower()}" for flag, count in zip(flags, counts, strict=True)]
+    lines = [f"observations: {', '.join(by_status) or 'none'}"]
     if diagnostics["residual_norm_analysis"].chunks is not None:
         return [*lines, "not yet computed: to_netcdf or compute does that"]
-    number = {str(name): v.item() for name, v in diagnostics.data_vars.items() if not v.dims}
-    before, after = number["residual_norm_background"], number["residual_norm_analysis"]
+
+    scalars = {str(name): value.item() for name, value in diagnostics.data_vars.items() if not value.dims}
+    lines.append(_residual_line(scalars))
+    lines.extend(_choice_lines(diagnostics, scalars))
+    for name, count in scalars.items():
+        if name.startswith("values_limited"):
+            lines.append(f"{diagnostics[name].attrs['long_name']}: {count}")
+    return lines
+
+
+def _residual_line(scalars: dict[str, float]) -> str:
+    if not scalars["observations_used"]:
+        return "the prior is unchanged"
+    before = scalars["residual_norm_background"]
+    after = scalars["residual_norm_analysis"]
     line = f"residual norm: {before:.4g} before, {after:.4g} after"
-    if "nudging_status" in number:
-        line += f"; {_nudging(number)}"
-    limited = [
-        (v.attrs["long_name"], number[str(n)])
-        for n, v in diagnostics.items()
-        if str(n).startswith("values_limited")
-    ]
-    return [
-        *lines,
-        line if number["observations_used"] else "the prior is unchanged",
-        *_judged(diagnostics, number),
-        *(f"{k}: {n}" for k, n in limited),
-    ]
+    if "nudging_status" not in scalars:
+        return line
+
+    status = NudgingStatus(int(scalars["nudging_status"]))
+    outcome = "held" if status <= NudgingStatus.BACKGROUND_WITHIN_BOUND else f"flagged {status.name.lower()}"
+    bounds = (
+        f"bounds {scalars['residual_bound_lower']:.4g} to {scalars['residual_bound_upper']:.4g} {outcome}"
+    )
+    if not scalars["regions_nudged"]:
+        return f"{line}; {bounds}; nudging did not act"
+    where = (
+        f" in {scalars['regions_nudged']} of {scalars['regions']} regions" if scalars["regions"] > 1 else ""
+    )
+    return f"{line}; nudged{where} with gamma {scalars['gamma']:.3g}; {bounds}"
 
 
-def _judged(diagnostics: xr.Dataset, number: dict[str, float]) -> Iterator[str]:
-    """For each observed variable of an analysis that chose its settings, those and its skill."""
+def _choice_lines(diagnostics: xr.Dataset, scalars: dict[str, float]) -> Iterator[str]:
+    """Yield, for each observed variable, the settings that were chosen and the leave-one-out skill."""
+    if "groups_left_out" not in scalars:  # nothing was chosen
+        return
     used = diagnostics["status"].values == Status.USED
-    for name in np.unique(diagnostics["variable"].values[used]) if "groups_left_out" in number else ():
-        rows, told = used & (diagnostics["variable"].values == name), []
+    for name in np.unique(diagnostics["variable"].values[used]):
+        choices = []
         for setting in ("radius", "vertical_radius", "representation_error"):
-            if key := next((key for key in (f"{setting}_{name}", setting) if key in number), None):
+            key = f"{setting}_{name}" if f"{setting}_{name}" in scalars else setting
+            if key in scalars:
                 units = diagnostics[key].attrs.get("units", "")
-                told.append(f"{setting.replace('_', ' ')} {number[key]:.4g} {units}".strip())
-        value = diagnostics["value"].values[rows]
-        before, after = (
-            np.sqrt(np.nanmean((value - diagnostics[key].values[rows]) ** 2))
-            for key in ("background", "analysis_left_out")
-        )
+                choices.append(f"{setting.replace('_', ' ')} {scalars[key]:.4g} {units}".strip())
+
+        rows = used & (diagnostics["variable"].values == name)
+        before = _rms_departure(diagnostics, "background", rows)
+        after = _rms_departure(diagnostics, "analysis_left_out", rows)
         skill = f"RMS departure {before:.3g} before, {after:.3g} when left out"
-        yield f"{name or 'all'}: {', '.join(told)}; {skill}"
-    if number.get("hybrid_weight"):
-        yield f"hybrid weight {number['hybrid_weight']:g}"
+        yield f"{name or 'all'}: {', '.join(choices)}; {skill}"
+    if scalars.get("hybrid_weight"):
+        yield f"hybrid weight {scalars['hybrid_weight']:g}"
 
 
-def _nudging(number: dict[str, float]) -> str:
-    status = NudgingStatus(int(number["nudging_status"]))
-    bounds = f"bounds {number['residual_bound_lower']:.4g} to {number['residual_bound_upper']:.4g}"
-    held = "held" if status <= NudgingStatus.BACKGROUND_WITHIN_BOUND else f"flagged {status.name.lower()}"
-    if not number["regions_nudged"]:
-        return f"{bounds} {held}; nudging did not act"
-    where = f" in {number['regions_nudged']} of {number['regions']} regions" if number["regions"] > 1 else ""
-    return f"nudged{where} with gamma {number['gamma']:.3g}; {bounds} {held}"
+def _rms_departure(diagnostics: xr.Dataset, prediction: str, rows: np.ndarray) -> float:
+    departure = diagnostics["value"].values[rows] - diagnostics[prediction].values[rows]
+    return np.sqrt(np.nanmean(departure**2))

@@ -1,4 +1,8 @@
-"""The stages of an analysis that touch every state value."""
+"""The stages of an analysis that touch every value of the state.
+
+A stage is called on one block of columns at a time, with arrays of shape (member, depth, column). A column
+holds all the values at one position. See `xdarn.state.columns.Stage` for the protocol.
+"""
 
 from __future__ import annotations
 
@@ -14,31 +18,37 @@ from xdarn.grids.localisation import Localisation
 from xdarn.state.columns import Columns, Tally
 from xdarn.state.tiling import Tiling
 
-#: Takes prior anomalies (member, depth, column) to the mean's increment and the new anomalies.
-Rule = Callable[[Columns, np.ndarray], tuple[np.ndarray, np.ndarray]]
+#: Takes some columns and their prior anomalies to the increment of the mean and the new anomalies.
+UpdateRule = Callable[[Columns, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 class Inflate:
-    """Takes columns, their anomalies and their variance to the inflated anomalies; here, to the same."""
+    """The inflation of the prior in one analysis. This base class leaves the anomalies as they are."""
 
-    #: Whether it has a use for left-out predictions.
-    listens = False
     #: The factor on the covariance, if that is one number everywhere.
     factor: float | None = None
 
+    @property
+    def needs_cross_validation(self) -> bool:
+        """Whether `learnt_from_cross_validation` has a use for leave-one-out predictions."""
+        return False
+
     def __call__(self, columns: Columns, anomalies: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """Return the inflated anomalies. `variance` is that of `anomalies`, (depth, column)."""
         return anomalies
 
-    def informed(self, departures: Departures) -> Inflate:
-        """The inflation to use, having seen the departures under this one."""
+    def estimated_from(self, departures: Departures) -> Inflate:
+        """Return the inflation to use, given the departures under this one. An adaptive one changes."""
         return self
 
-    def heard(self, departures: Departures, left_out: np.ndarray | None) -> dict[str, np.ndarray]:
-        """What the left-out predictions hand to the next analysis."""
+    def learnt_from_cross_validation(
+        self, departures: Departures, predicted: np.ndarray | None
+    ) -> dict[str, np.ndarray]:
+        """Return what the leave-one-out predictions of the used observations teach the next analysis."""
         return {}
 
     def learn(self, columns: Columns) -> Tally:
-        """What a patch hands to the next analysis."""
+        """Return the adaptive factors at these columns for the next analysis."""
         return {}
 
 
@@ -46,65 +56,77 @@ class Inflate:
 class Relax:
     """What is done to the anomalies after the update, in the order of the fields."""
 
-    rtpp: float = 0.0
-    rtps: float = 0.0
-    inflation: float = 1.0
-    rotation: np.ndarray | None = None
+    rtpp: float = 0.0  # relaxation to the prior perturbations
+    rtps: float = 0.0  # relaxation to the prior spread
+    inflation: float = 1.0  # a factor on the analysis covariance
+    rotation: np.ndarray | None = None  # mixes the members, and keeps their mean and covariance
+
+    @property
+    def needs_prior(self) -> bool:
+        return bool(self.rtpp or self.rtps)
 
     def __call__(self, prior: np.ndarray, posterior: np.ndarray) -> np.ndarray:
         if self.rtpp:
             posterior = (1 - self.rtpp) * posterior + self.rtpp * prior
         if self.rtps:
-            ratio = np.sqrt(sum_of_squares(prior) / np.maximum(sum_of_squares(posterior), 1e-300))
-            posterior = posterior * (1 + self.rtps * (ratio - 1))
+            spread_ratio = np.sqrt(sum_of_squares(prior) / np.maximum(sum_of_squares(posterior), 1e-300))
+            posterior = posterior * (1 + self.rtps * (spread_ratio - 1))
         if self.inflation != 1:
             posterior = posterior * math.sqrt(self.inflation)
-        return posterior if self.rotation is None else combine(self.rotation, posterior)
+        if self.rotation is not None:
+            posterior = combine(self.rotation, posterior)
+        return posterior
 
 
 @dataclass(eq=False)
 class Analyse:
-    """Inflate, update and relax. Cells masked, without spread or out of reach keep their anomalies."""
+    """The main stage: inflate the prior, apply the filter's update, and relax the result."""
 
     inflate: Inflate
-    update: Rule
+    update: UpdateRule
     relax: Relax
     localisation: Localisation | None
     takes_single = True
 
     @property
     def ignores_climatology(self) -> bool:
-        fixed = type(self.inflate) is Inflate or self.inflate.factor is not None
-        return fixed and getattr(self.update, "_ignores_climatology", False)
+        inflation_is_fixed = type(self.inflate) is Inflate or self.inflate.factor is not None
+        # A rule may be any function, and only the package's own declare this.
+        return inflation_is_fixed and getattr(self.update, "_ignores_climatology", False)
 
     def __call__(self, columns: Columns, prior: np.ndarray, current: np.ndarray, tally: Tally) -> np.ndarray:
         mean, anomalies, variance = split(prior)
         inflated = self.inflate(columns, anomalies, variance)
-        # An update may work in place, and relaxation still needs the prior.
-        increment, posterior = self.update(
-            columns, inflated.copy() if self.relax.rtpp or self.relax.rtps else inflated
-        )
+
+        to_update = inflated.copy() if self.relax.needs_prior else inflated  # an update may work in place
+        increment, posterior = self.update(columns, to_update)
         result = join(self.relax(inflated, posterior), mean + increment, prior.dtype)
-        moving = (
-            variance if self.localisation is None else variance * columns.near(self.localisation)[1].reached
-        )
-        if np.count_nonzero(moving) < moving.size:
-            kept = moving == 0
-            np.copyto(result, prior, where=kept)
-            moved = kept & ~np.isnan(mean) & (np.abs(increment) > 0)
-            result[:, moved] += increment[moved]
-        if columns.patch is not None:
+
+        # Values that are masked, have no spread or lie out of reach keep their members bit for bit, and are
+        # not inflated. A climatological covariance may still move their mean.
+        active = variance
+        if self.localisation is not None:
+            _, neighbours = columns.near(self.localisation)
+            active = variance * neighbours.reached
+        if np.count_nonzero(active) < active.size:
+            inactive = active == 0
+            np.copyto(result, prior, where=inactive)
+            shifted = inactive & ~np.isnan(mean) & (np.abs(increment) > 0)
+            result[:, shifted] += increment[shifted]
+
+        if columns.patch is not None:  # the state itself, rather than a trial on the values that H reads
             tally.update(self.inflate.learn(columns))
         return result
 
 
 @dataclass(frozen=True, eq=False)
-class Finish:
-    """Keep what the analysis changed within its physical limits, and round it to its variable's type."""
+class LimitAndRound:
+    """The last stage: keep what the analysis changed within its limits, and round to each variable's type."""
 
     tiling: Tiling
     limits: Mapping[str, tuple[float | None, float | None]]
-    takes_single = ignores_climatology = True
+    takes_single = True
+    ignores_climatology = True
 
     @property
     def only_rounds(self) -> bool:
@@ -116,15 +138,16 @@ class Finish:
         group = self.tiling.patches[columns.patch].group
         if all(field.dtype == current.dtype and field.name not in self.limits for field in group.fields):
             return current
+
         result = current.copy()
-        for field, rows in zip(group.fields, group.rows, strict=True):
-            values = result[:, rows]
+        for field, depths in zip(group.fields, group.rows, strict=True):
+            values = result[:, depths]
             if field.name in self.limits:
-                lower, upper = (
-                    _inside(limit, field.dtype, side)
-                    for limit, side in zip(self.limits[field.name], (1, -1), strict=True)
-                )
-                outside = ((values < lower) | (values > upper)) & (values != prior[:, rows])
+                lower, upper = self.limits[field.name]
+                lower = _representable_limit(lower, field.dtype, inwards=+1)
+                upper = _representable_limit(upper, field.dtype, inwards=-1)
+                changed = values != prior[:, depths]
+                outside = changed & ((values < lower) | (values > upper))
                 np.clip(values, lower, upper, out=values, where=outside)
                 tally[limited_name(field.name)] = int(outside.sum())
             values[...] = field.cast(values)
@@ -132,15 +155,20 @@ class Finish:
 
 
 def limited_name(variable: str) -> str:
-    """The diagnostic that counts a variable's values that were moved back to a limit."""
+    """Return the name of the diagnostic that counts a variable's values that were moved back to a limit."""
     return f"values_limited_{variable}"
 
 
-def _inside(limit: float | None, dtype: np.dtype, side: int) -> float:
-    """The value of this type nearest to `limit` on its allowed `side`."""
+def _representable_limit(limit: float | None, dtype: np.dtype, inwards: int) -> float:
+    """Return the allowed value of this type that is nearest to `limit`, so that rounding cannot cross it.
+
+    `inwards` is +1 for a lower limit and -1 for an upper one.
+    """
     if limit is None or math.isinf(limit):
-        return -side * math.inf
+        return -inwards * math.inf
     if dtype.kind != "f":
-        return side * math.ceil(side * limit)
+        return inwards * math.ceil(inwards * limit)
     rounded = dtype.type(limit)
-    return float(rounded if side * (float(rounded) - limit) >= 0 else np.nextafter(rounded, side * math.inf))
+    if inwards * (float(rounded) - limit) < 0:
+        rounded = np.nextafter(rounded, inwards * math.inf)
+    return float(rounded)

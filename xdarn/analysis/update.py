@@ -1,4 +1,4 @@
-"""What a filter gives back: an update, which is a function of any state's anomalies."""
+"""What a filter gives back: an update, which recombines the members of any state that it is applied to."""
 
 from __future__ import annotations
 
@@ -10,7 +10,8 @@ import numpy as np
 import xarray as xr
 
 from xdarn.analysis.parameters import with_parameters
-from xdarn.analysis.stages import Analyse, Inflate, Relax, Rule
+from xdarn.analysis.residual_bounds import NudgingResult
+from xdarn.analysis.stages import Analyse, Inflate, Relax, UpdateRule
 from xdarn.core.members import combine
 from xdarn.errors import InputError, origin, warn
 from xdarn.grids.localisation import Localisation
@@ -99,11 +100,14 @@ class Transform(Update):
     _ignores_climatology = True
 
     def __post_init__(self) -> None:
-        shapes = np.shape(self.weights), np.shape(self.matrix)
-        if len(shapes[0]) != 1 or shapes[1] != 2 * shapes[0]:
+        shapes = (np.shape(self.weights), np.shape(self.matrix))
+        members = np.size(self.weights)
+        if shapes != ((members,), (members, members)):
             raise InputError(f"Transform: weights and matrix must have shapes (n,) and (n, n), not {shapes}")
+
         sums = np.add.reduce(self.matrix).tolist()
-        if (gap := max(sums) - min(sums)) > 1e-4 and gap > 1e-4 * np.abs(self.matrix).max():
+        gap = max(sums) - min(sums)
+        if gap > 1e-4 and gap > 1e-4 * np.abs(self.matrix).max():
             raise InputError(
                 f"Transform: the columns of matrix sum to between {min(sums):.4g} and {max(sums):.4g}, so it "
                 "would shift the mean; use a symmetric square root, or subtract each column's mean"
@@ -113,50 +117,53 @@ class Transform(Update):
         return combine(self.weights, anomalies), combine(self.matrix, anomalies)
 
 
+class BoundedUpdate(Update):
+    """An update that holds the residual within bounds by itself, and says how in `nudging`."""
+
+    nudging: NudgingResult | None
+
+
 @dataclass(eq=False, repr=False)
 class Applied(Update):
-    """A filter's update, or None if it made none, with what another state needs to follow it.
+    """The update that an analysis applied, with all that it takes to apply it to another state."""
 
-    `members` counts those that hold data, `present` lists them if some do not, and `coordinates` says in
-    what terms `localisation` measures. `average` is the rule for `parameters` that have no position.
-    """
-
-    rule: Rule | None
+    rule: UpdateRule | None  # None if no observation was usable
     rotation: np.ndarray | None = None
     localisation: Localisation | None = None
     vertical_radius: Any = None
-    members: int | None = None
-    present: np.ndarray | None = None
-    coordinates: Any = None
+    members: int | None = None  # how many hold data
+    present: np.ndarray | None = None  # which those are, if some members hold none
+    coordinates: str | None = None  # the terms in which `localisation` measures distance
     transforms: Transforms = field(default_factory=dict)
     parameters: Sequence[str] = ()
-    average: Rule | None = None
+    average: UpdateRule | None = None  # the rule for parameters that have no position
 
     def __call__(self, columns: Columns, anomalies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self.rule is None:
             return np.zeros(anomalies.shape[1:]), anomalies
+        # The climatology describes the state that was analysed, and says nothing of another.
         increment, posterior = self.rule(replace(columns, read_climatology=None), anomalies)
-        return increment, posterior if self.rotation is None else combine(self.rotation, posterior)
+        if self.rotation is not None:
+            posterior = combine(self.rotation, posterior)
+        return increment, posterior
 
     def apply(self, ensemble: EnsembleLike) -> xr.Dataset:
         other = open_prior(ensemble)
-        source, names = origin(other, "other ensemble"), state_variables(other)
+        source = origin(other, "other ensemble")
+        names = state_variables(other)
         space = StateSpace(
             other,
             None,
             vertical_radius=self.vertical_radius,
-            transforms={name: given for name, given in self.transforms.items() if name in names},
+            transforms={name: transform for name, transform in self.transforms.items() if name in names},
             parameters=[name for name in self.parameters if name in names],
         )
         prior, sample = space.open(other, None)
-        same = len(sample) == self.members and np.array_equal(prior.present, self.present)  # type: ignore[arg-type]
-        if self.members is not None and not same:
-            raise InputError(
-                f"{source}: an update applies to the {self.members} members that it was made from, but "
-                f"{len(sample)} of {prior.members} hold data here; give both ensembles the same members"
-            )
+        self._check_members(prior, len(sample), source)
+
         if self.localisation is not None:
-            if set(names) - set(self.parameters) and space.coordinates != self.coordinates:
+            needs_positions = bool(set(names) - set(self.parameters))
+            if needs_positions and space.coordinates != self.coordinates:
                 raise InputError(
                     f"{source}: a local update needs positions in the analysed state's terms, "
                     f"{self.coordinates}, but finds {space.coordinates}; for what has no position, use a "
@@ -166,14 +173,25 @@ class Applied(Update):
                 warn(note)
         return self.to(prior, space.scales.around(self.stage(space)))
 
+    def _check_members(self, prior: Prior, members: int, source: str) -> None:
+        """Refuse an ensemble in which other members hold data than in the one that was analysed."""
+        if self.members is None:
+            return
+        if members != self.members or not np.array_equal(prior.present, self.present):  # type: ignore[arg-type]
+            raise InputError(
+                f"{source}: an update applies to the {self.members} members that it was made from, but "
+                f"{members} of {prior.members} hold data here; give both ensembles the same members"
+            )
+
     def stage(self, space: StateSpace) -> Stage:
-        """The stage that updates a state, on whatever scales it is given."""
-        average = self.average and Applied(self.average, self.rotation)
+        """Return the stage that applies this update, with no inflation or relaxation, to a state."""
+        average = None if self.average is None else Applied(self.average, self.rotation)
         return with_parameters(Analyse(Inflate(), self, Relax(), self.localisation), space.tiling, average)
 
     def to(self, prior: Prior, stage: Stage | None = None) -> Any:
-        """The updated members of a prior, in the form that it came in."""
-        stage = stage or Analyse(Inflate(), self, Relax(), self.localisation)
-        return prior.analysis(
-            prior.state if self.rule is None else prior.state.apply(stage), NO_VALUES, Conclusion()
-        )[0]
+        """Return the updated members of a prior, as an array or a Dataset according to how it came."""
+        state = prior.state
+        if self.rule is not None:
+            state = state.apply(stage or Analyse(Inflate(), self, Relax(), self.localisation))
+        ensemble, _ = prior.analysis(state, NO_VALUES, Conclusion())
+        return ensemble

@@ -1,4 +1,4 @@
-"""The base class of filters, and its one verb."""
+"""The base class of all filters: their common settings, and `assimilate`."""
 
 from __future__ import annotations
 
@@ -15,11 +15,13 @@ import xarray as xr
 from xdarn import notes
 from xdarn.analysis import labels
 from xdarn.analysis.departures import Departures
+from xdarn.analysis.measure import Outcome
+from xdarn.analysis.method import Algorithm, CovarianceWeights, Inflation, Learnt, Method
 from xdarn.analysis.parameters import ConditionalInflation
 from xdarn.analysis.pipeline import analyse
-from xdarn.analysis.randomness import afresh
+from xdarn.analysis.randomness import seed_for_repeat
 from xdarn.analysis.result import Analysis, files
-from xdarn.analysis.setup import Inflation, Learnt, Method, Setup
+from xdarn.analysis.setup import Setup
 from xdarn.analysis.stages import Relax
 from xdarn.analysis.update import Update
 from xdarn.core.fallback import expect
@@ -35,18 +37,18 @@ from xdarn.nudging.residual import ResidualNudging
 from xdarn.observations.window import WindowLike, within
 from xdarn.operators.base import OperatorLike
 from xdarn.settings import Settings, describe, kinds, setting, settings
-from xdarn.settings.declaration import declared
 from xdarn.settings.parameters import PARAMETERS
 from xdarn.settings.transforms import TRANSFORMS
 from xdarn.state.layout import state_variables
 from xdarn.state.transforms import Transforms
 
-_FEWEST_TO_TELL = 20
+# With fewer independent groups of observations than this, cross-validation cannot choose a radius.
+_FEWEST_GROUPS = 20
 
 
 @settings
 class Filter(Settings):
-    """Immutable settings with one verb, `assimilate`. A new filter subclasses this and writes `update`.
+    """The settings that every filter has, and `assimilate`. A new filter subclasses this and writes `update`.
 
     Parameters
     ----------
@@ -74,7 +76,7 @@ class Filter(Settings):
     errors : "stated" or "learnt"
         Whether observation errors are as given, or learnt from how well the others predict each observation.
         An error of representation is then added for each variable, and an observation that its neighbours
-        contradict is weighted down.
+        contradict is weighted down. "learned" is accepted too.
     transforms : mapping, optional
         Update these variables on a scale without bounds, so that they stay in range: "log", a (lower, upper)
         range, or "quantile" for amounts with many zeros. For example ``{"drag": "log", "ice": (0, 1)}``.
@@ -100,20 +102,35 @@ class Filter(Settings):
     limits: Mapping[str, tuple[float | None, float | None]] | None = setting(kinds.LIMITS, default=None)
     variables: Sequence[str] | None = setting(kinds.NAMES, default=None)
     seed: int = setting(kinds.whole(0), default=0)
-    errors: str = setting(kinds.choice("stated", "learnt"), default="stated", added=True)
+    errors: str = setting(kinds.choice("stated", "learnt", "learned"), default="stated", added=True)
     transforms: Transforms | None = setting(TRANSFORMS, default=None, added=True)
     parameters: Sequence[str] | Mapping[str, float | None] | None = setting(
         PARAMETERS, default=None, added=True
     )
 
-    _effort: ClassVar[float] = 1.0
+    # What a filter declares of its update. See `Method` for their meaning.
+    _algorithm: ClassVar[Algorithm] = Algorithm.CUSTOM
     _fewest_members: ClassVar[int] = 2
     _bounds_its_residual: ClassVar[bool] = False
 
+    def __init_subclass__(cls, **options: object) -> None:
+        """Let a subclass inherit `_algorithm` only if it also inherits the update that this names."""
+        super().__init_subclass__(**options)
+        for base in cls.__mro__:
+            if "_algorithm" in vars(base):
+                return
+            if "update" in vars(base) or "update_block" in vars(base):
+                cls._algorithm = Algorithm.CUSTOM
+                return
+
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._method()
-        by_quantile = {name for name, given in (self.transforms or {}).items() if given == "quantile"}
+        if self.errors == "learned":
+            object.__setattr__(self, "errors", "learnt")
+        self._method()  # refuses settings that do not go together
+
+        transforms = self.transforms or {}
+        by_quantile = {name for name, transform in transforms.items() if transform == "quantile"}
         if self._fewest_members < 2 and (self.parameters or by_quantile):
             raise InputError(
                 f"{type(self).__name__} makes no use of the members' spread, which parameters and the "
@@ -123,7 +140,7 @@ class Filter(Settings):
             raise self._refuse("transforms", '"log" or a range for a parameter, whose spread is to be kept')
 
     def update(self, departures: Departures) -> Update:
-        """The one step that is a filter's own: from the departures to the update of mean and anomalies.
+        """Return the update of mean and anomalies. This is the only step in which filters differ.
 
         Parameters
         ----------
@@ -171,16 +188,25 @@ class Filter(Settings):
         Analysis
             Lazy if the ensemble is.
         """
-        given, observed = self._open(ensemble), open_observations(observations)
-        members, rows = self._with_members(given), np.arange(observed.sizes["obs"])
-        prior, observed = unwrapped(members), within(observed, members, window)
-        method, perturbed = self._method(), self._perturbed(given, observed)
-        if perturbed:  # the members may hold this very noise already, as in a hand-written ES-MDA
-            method = replace(method, seed=afresh(self.seed, perturbed.count(perturbed[-1]) - 1))
+        state = self._open(ensemble)
+        table = open_observations(observations)
+        members = self._with_members(state)
+        prior = unwrapped(members)  # compass directions, made continuous across north
+        table = within(table, members, window)
+        rows = np.arange(table.sizes["obs"])
+
+        # The members of a stochastic filter may hold these observations' perturbations already, as in a
+        # hand-written ES-MDA. They must then get new ones.
+        method = self._method()
+        perturbation_keys = self._perturbation_keys(state, table)
+        if perturbation_keys:
+            repeats = perturbation_keys.count(perturbation_keys[-1]) - 1
+            method = replace(method, seed=seed_for_repeat(self.seed, repeats))
+
         try:
-            setup = Setup(method, prior, observed, operator)
+            setup = Setup(method, prior, table, operator)
             expect(setup.space.tiling.columns, prior.sizes["member"], len(rows))
-            outcome = analyse(setup, prior, rows, self._learnt(previous))
+            outcome = analyse(setup, prior, rows, self._learnt_by(previous))
         except (FloatingPointError, np.linalg.LinAlgError) as error:
             raise InputError(
                 f"{origin(prior, 'ensemble')}: the ensemble has overflowed; is a fill value undeclared?"
@@ -190,80 +216,111 @@ class Filter(Settings):
                 f"{origin(prior, 'ensemble')}: memory ran out in an analysis of {len(rows):,} observations; "
                 "open the ensemble in blocks (--chunks 16MB, chunks=), use fewer threads, or thin them"
             ) from error
+
         for note in dict.fromkeys(outcome.notes):
             warn(note)
-        if AUTO in setup.radii and 0 < outcome.scalars["groups_left_out"] < _FEWEST_TO_TELL:
+        if AUTO in setup.radii and 0 < outcome.scalars["groups_left_out"] < _FEWEST_GROUPS:
             warn(
                 f"{setup.observing.source}: these are too few observations to tell the radius by, so it "
                 "rests on the ensemble's own correlations; give a radius if you know a better one"
             )
-        scalars = {name: v for name, v in outcome.scalars.items() if not labels.unobserved(name, v)}
+
+        assert isinstance(outcome.ensemble, xr.Dataset)
+        analysed = _in_form_of(state, wrapped(outcome.ensemble, members))
+        if perturbation_keys:
+            analysed.encoding = {**analysed.encoding, notes.PERTURBED: perturbation_keys}
+        return Analysis(analysed, self._diagnostics(setup, outcome, rows), outcome.update)
+
+    def _diagnostics(self, setup: Setup, outcome: Outcome, rows: np.ndarray) -> xr.Dataset:
+        """Return the diagnostics of a single analysis, with what it learnt and how it was made."""
+        scalars = {
+            name: value for name, value in outcome.scalars.items() if not labels.is_unchosen(name, value)
+        }
         diagnostics = labels.label(setup.observing, scalars, outcome.columns, rows)
-        diagnostics.update(
-            {name: labels.variable(name, labels.LEARNT[name], v) for name, v in outcome.learnt.items()}
-        )
-        inputs = {"ensemble": prior, "observations": observed, "climatology": setup.method.climatology}
+        for name, values in outcome.learnt.items():
+            diagnostics[name] = labels.variable(name, labels.LEARNT[name], values)
+
+        inputs = {"ensemble": _files(setup.ensemble), "observations": _files(setup.observations)}
+        if setup.method.climatology is not None:
+            inputs["climatology"] = _files(setup.method.climatology)
         diagnostics.attrs.update(
             xdarn_settings=json.dumps(describe(self, digests=False)),
             xdarn_seed=str(self.seed),
-            xdarn_inputs=json.dumps(
-                {role: _files(data) for role, data in inputs.items() if data is not None}
-            ),
+            xdarn_inputs=json.dumps(inputs),
         )
-        assert isinstance(outcome.ensemble, xr.Dataset)
-        analysed = _as_given(wrapped(outcome.ensemble, members), given)
-        if perturbed:
-            analysed.encoding = {**analysed.encoding, notes.PERTURBED: perturbed}
-        return Analysis(analysed, diagnostics, outcome.update)
+        return diagnostics
 
-    def _perturbed(self, ensemble: xr.Dataset, observations: xr.Dataset) -> tuple[int, ...]:
-        """The keys of the observations whose perturbations the analysis will hold, the latest last."""
-        return ()
-
-    def _open(self, ensemble: EnsembleLike) -> xr.Dataset:
-        return open_prior(ensemble)
-
-    def _with_members(self, state: xr.Dataset) -> xr.Dataset:
-        return state
-
-    def _radii(self) -> Radii:
-        return Radii()
-
-    def _climatology(self) -> xr.Dataset | None:
-        """The one climatology that the filter, its inflation and its nudging share."""
-        held = (getattr(part, "climatology", None) for part in (self, self.nudging, self.inflation))
-        given = [climatology for climatology in held if climatology is not None]
-        if any(other is not given[0] and not other.equals(given[0]) for other in given):
+    def _learnt_by(self, previous: Analysis | str | os.PathLike[str] | None) -> Learnt:
+        """Return what the `previous` analysis learnt, after checking that this filter can use some of it."""
+        if previous is None:
+            return {}
+        wanted = []
+        if isinstance(self.inflation, AdaptiveInflation):
+            wanted.append("inflation")
+        if self._method().chooses:
+            wanted.append("evidence")
+        if None in self._least_spreads().values():
+            wanted.append("parameter_spread")
+        if not wanted:
             raise InputError(
-                f"{type(self).__name__}: the filter, its inflation and its nudging must share one climatology"
+                "previous carries on adaptive inflation and learnt settings, but this filter has none"
             )
-        return given[0] if given else None
+
+        if isinstance(previous, Analysis):
+            diagnostics = previous.diagnostics
+        elif isinstance(previous, str | os.PathLike):
+            _, diagnostics_path = files(previous)
+            diagnostics = read_result(diagnostics_path)
+        else:
+            raise InputError(f"previous must be an Analysis or its folder, not {type(previous).__name__}")
+
+        learnt = {name: diagnostics[name].values for name in labels.LEARNT if name in diagnostics}
+        if not any(name in learnt for name in wanted):
+            lacking = " or ".join(map(repr, wanted))
+            raise InputError(
+                f"{origin(diagnostics, 'previous analysis')} has no {lacking}: it was not adaptive"
+            )
+        return learnt
 
     def _method(self) -> Method:
-        inflation, radii, climatology = self.inflation, self._radii(), self._climatology()
-        own = {name: getattr(self, name) for name in declared(type(self))}
-        hybrid_weight = own.get("hybrid_weight", 0.0)
+        """Return the settings in the form that the pipeline uses."""
+        climatology = self._climatology()
+        radii = self._radii()
+
+        hybrid_weight = self._hybrid_weight()
         if hybrid_weight is None:
             hybrid_weight = AUTO if radii.horizontal == AUTO and climatology is not None else 0.0
         if hybrid_weight and (climatology is None or not radii.given):
             raise self._refuse(
                 "hybrid_weight", "0 unless there is a radius, and a climatology in inflation or nudging"
             )
-        if radii.horizontal == AUTO and radii.vertical in (None, math.inf):
-            radii = Radii(AUTO, AUTO if radii.vertical is None else None)
-        weighted = "climatology_weight" in own
-        inflating: Inflation = inflation if isinstance(inflation, Settings) else Multiply(inflation or 1.0)
-        least = self._least_spreads()
+
+        # An automatic radius brings an automatic vertical one, which infinity switches off.
+        if radii == Radii(AUTO, None):
+            radii = Radii(AUTO, AUTO)
+        elif radii == Radii(AUTO, math.inf):
+            radii = Radii(AUTO, None)
+
+        inflation: Inflation
+        if isinstance(self.inflation, AdaptiveInflation | AdditiveInflation):
+            inflation = self.inflation
+        else:
+            inflation = Multiply(self.inflation or 1.0)
+        least_spreads = self._least_spreads()
+        if least_spreads:
+            inflation = ConditionalInflation(inflation, least_spreads)
+
         return Method(
             update=self.update,
+            algorithm=self._algorithm,
             radii=radii,
-            inflation=ConditionalInflation(inflating, least) if least else inflating,
-            relax=Relax(self.rtpp, self.rtps, self.posterior_inflation),
+            weight_spacing=self._weight_spacing(),
+            inflation=inflation,
+            relax=Relax(rtpp=self.rtpp, rtps=self.rtps, inflation=self.posterior_inflation),
             rotate=self.rotate,
             nudging=self.nudging,
-            bounded=self._bounds_its_residual,
-            kalman=self._is_kalman(),
-            effort=0.0 if weighted or own.get("weight_spacing") else self._effort,
+            bounds_its_residual=self._bounds_its_residual,
+            cost_per_column=self._cost_per_column(),
             climatology=climatology,
             outlier_threshold=self.outlier_threshold,
             limits=self.limits or {},
@@ -272,56 +329,71 @@ class Filter(Settings):
             seed=self.seed,
             learns_errors=self.errors == "learnt",
             hybrid_weight=hybrid_weight,
-            covariance=(own.get("ensemble_weight", 0.0), own["climatology_weight"]) if weighted else None,
+            fixed_weights=self._fixed_weights(),
             transforms=self.transforms or {},
-            parameters=tuple(least),
+            parameters=tuple(least_spreads),
         )
 
-    def _is_kalman(self) -> bool:
-        """See `Method.kalman`. It must not pass to a subclass that changes the update."""
-        return False
+    def _climatology(self) -> xr.Dataset | None:
+        """Return the one climatology that the filter, its inflation and its nudging share, if any."""
+        candidates = [getattr(part, "climatology", None) for part in (self, self.nudging, self.inflation)]
+        climatologies = [climatology for climatology in candidates if climatology is not None]
+        if not climatologies:
+            return None
+        first = climatologies[0]
+        if any(other is not first and not other.equals(first) for other in climatologies):
+            raise InputError(
+                f"{type(self).__name__}: the filter, its inflation and its nudging must share one climatology"
+            )
+        return first
 
     def _least_spreads(self) -> Mapping[str, float | None]:
-        given = self.parameters or {}
-        return given if isinstance(given, Mapping) else dict.fromkeys(given)
+        """Return the setting `parameters` as a mapping, with None where no least spread is given."""
+        if isinstance(self.parameters, Mapping):
+            return self.parameters
+        return dict.fromkeys(self.parameters or ())
 
-    def _learnt(self, previous: Analysis | str | os.PathLike[str] | None) -> Learnt:
-        if previous is None:
-            return {}
-        wanted = {
-            "inflation": isinstance(self.inflation, AdaptiveInflation),
-            "evidence": self._method().chooses,
-            "parameter_spread": None in self._least_spreads().values(),
-        }
-        if not any(wanted.values()):
-            raise InputError(
-                "previous carries on adaptive inflation and learnt settings, but this filter has none"
-            )
-        if not isinstance(previous, Analysis | str | os.PathLike):
-            raise InputError(f"previous must be an Analysis or its folder, not {type(previous).__name__}")
-        diagnostics = (
-            previous.diagnostics if isinstance(previous, Analysis) else read_result(files(previous)[1])
-        )
-        learnt = {name: diagnostics[name].values for name in labels.LEARNT if name in diagnostics}
-        if not any(name in learnt for name in wanted if wanted[name]):
-            lacking = " or ".join(repr(name) for name in wanted if wanted[name])
-            raise InputError(
-                f"{origin(diagnostics, 'previous analysis')} has no {lacking}: it was not adaptive"
-            )
-        return learnt
+    # The rest are defaults, which the package's own filters override where they differ.
+
+    def _radii(self) -> Radii:
+        return Radii()
+
+    def _hybrid_weight(self) -> float | str | None:
+        return 0.0
+
+    def _weight_spacing(self) -> float | None:
+        return None
+
+    def _fixed_weights(self) -> CovarianceWeights | None:
+        return None
+
+    def _cost_per_column(self) -> float:
+        return 1.0
+
+    def _open(self, ensemble: EnsembleLike) -> xr.Dataset:
+        return open_prior(ensemble)
+
+    def _with_members(self, state: xr.Dataset) -> xr.Dataset:
+        """Return what `_open` gave with a `member` dimension, which only EnOI's state may lack."""
+        return state
+
+    def _perturbation_keys(self, ensemble: xr.Dataset, observations: xr.Dataset) -> tuple[int, ...]:
+        """Return the keys of the observations whose perturbations the analysis will hold, the latest last."""
+        return ()
 
 
-def _as_given(analysis: xr.Dataset, given: xr.Dataset) -> xr.Dataset:
-    """The analysis without the member dimension, if the state came without one."""
-    if "member" in given.dims:
+def _in_form_of(state: xr.Dataset, analysis: xr.Dataset) -> xr.Dataset:
+    """Return the analysis without its `member` dimension, if the state came without one."""
+    if "member" in state.dims:
         return analysis
-    state = given.copy()
+    single = state.copy()
     for name in state_variables(analysis):
-        state.variables[name].data = analysis.variables[name].data[0, ...]
-    return state
+        single.variables[name].data = analysis.variables[name].data[0, ...]
+    return single
 
 
 def _files(dataset: xr.Dataset) -> list[str]:
+    """Return the absolute paths of the files that a Dataset was read from."""
     paths = dataset.encoding.get("sources") or [dataset.encoding.get("source")]
     return [
         os.path.abspath(path)

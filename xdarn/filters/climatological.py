@@ -10,9 +10,10 @@ import numpy as np
 import xarray as xr
 
 from xdarn.analysis.departures import Departures, Nearby
-from xdarn.analysis.hybrid import Hybrid, Increment
-from xdarn.analysis.update import Update
-from xdarn.analysis.verdict import Verdict
+from xdarn.analysis.hybrid import HybridCovariance, HybridIncrement
+from xdarn.analysis.method import Algorithm, CovarianceWeights
+from xdarn.analysis.residual_bounds import NudgingResult
+from xdarn.analysis.update import BoundedUpdate, Update
 from xdarn.core.letkf import letkf
 from xdarn.core.members import combine
 from xdarn.core.transform import EnsembleSpace
@@ -53,7 +54,7 @@ class ETKFRN(Filter):
     ensemble_weight : float
         The ensemble's weight in the hybrid covariance: C = ensemble_weight P + climatology_weight B.
     climatology_weight : float
-        The climatology's.
+        The climatology's weight in the hybrid covariance C.
     radius : float or str, optional
         Where the taper on C reaches zero. The anomalies are then updated as in the LETKF, unless R is
         correlated.
@@ -62,7 +63,7 @@ class ETKFRN(Filter):
     delta : float
         The factor on H C H^T within the gain.
     vertical_radius : float or str, optional
-        As `radius`, in the vertical.
+        Where the taper on C reaches zero in the vertical.
 
     Examples
     --------
@@ -89,6 +90,7 @@ class ETKFRN(Filter):
     _: KW_ONLY
     vertical_radius: Radius = setting(kinds.LENGTHS, default=None)
 
+    _algorithm: ClassVar[Algorithm] = Algorithm.ETKFRN
     _bounds_its_residual: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -101,8 +103,14 @@ class ETKFRN(Filter):
     def _radii(self) -> Radii:
         return Radii(self.radius, self.vertical_radius)
 
-    def _position(self, departures: Departures) -> float:
-        if isinstance(self.c, str):
+    def _fixed_weights(self) -> CovarianceWeights:
+        return CovarianceWeights(self.ensemble_weight, self.climatology_weight)
+
+    def _cost_per_column(self) -> float:
+        return 0.0
+
+    def _value_of_c(self, departures: Departures) -> float:
+        if isinstance(self.c, str):  # "random"
             return departures.rng.random()
         c = self.c(departures.rng) if callable(self.c) else self.c
         if not (is_number(c) and np.isfinite(c)):
@@ -111,28 +119,35 @@ class ETKFRN(Filter):
 
     def update(self, departures: Departures) -> Update:
         d = departures.innovation
-        spread: np.ndarray | Callable[[Columns], Nearby]
-        if departures.localisation is None or departures.observed.network.observer.whiten.correlated:
+        observed = departures.observed
+
+        # The anomalies are the ETKF's, or under a radius the LETKF's.
+        transform = None
+        near = None
+        tau_max = None
+        if departures.localisation is None or observed.network.observer.whiten.correlated:
             space = EnsembleSpace(departures.anomalies)
-            spread, tau_max = space.square_root(), space.largest
+            transform = space.square_root()
+            tau_max = space.largest
         else:
-            spread, tau_max = departures.near, None
-        hybrid = _hybrid(departures, (self.ensemble_weight, self.climatology_weight))
-        spectrum = hybrid.spectrum(d)
+            near = departures.near
+
+        covariance = _hybrid_covariance(departures, self._fixed_weights())
+        spectrum = covariance.spectrum(d)
         choice = paper_gamma(
             spectrum,
             len(d),
             interval=self.interval,
-            weyl=hybrid.weyl(tau_max),
+            weyl=covariance.weyl_bounds(tau_max),
             beta_upper=self.beta_upper,
             beta_lower=self.beta_lower,
-            c=self._position(departures),
+            c=self._value_of_c(departures),
             alpha=self.alpha,
             delta=self.delta,
-            slack=departures.observed.rounding(),
+            slack=observed.rounding_slack(),
         )
-        increment = hybrid.increment(self.alpha * spectrum.solve(choice.gamma, self.delta))
-        return _HybridUpdate(increment, spread, choice.verdict(len(d)))
+        z = self.alpha * spectrum.solve(choice.gamma, self.delta)
+        return _HybridUpdate(covariance.increment(z), transform, near, choice.as_result(len(d)))
 
 
 @settings
@@ -151,7 +166,7 @@ class EnOI(Filter):
     radius : float or str, optional
         Where the taper on C reaches zero.
     vertical_radius : float or str, optional
-        The same in the vertical.
+        Where the taper on C reaches zero in the vertical.
     climatology_weight : float
         The factor on B.
     """
@@ -162,19 +177,28 @@ class EnOI(Filter):
     _: KW_ONLY
     climatology_weight: float = setting(kinds.number(above=0), default=1.0)
 
+    _algorithm: ClassVar[Algorithm] = Algorithm.ENOI
     _fewest_members: ClassVar[int] = 1
 
     def update(self, departures: Departures) -> Update:
-        hybrid = _hybrid(departures, (0.0, self.climatology_weight))
-        return _HybridUpdate(hybrid.increment(hybrid.spectrum(departures.innovation).solve(1.0)), None, None)
+        covariance = _hybrid_covariance(departures, self._fixed_weights())
+        z = covariance.spectrum(departures.innovation).solve(1.0)
+        return _HybridUpdate(covariance.increment(z))
 
     def _radii(self) -> Radii:
         return Radii(self.radius, self.vertical_radius)
+
+    def _fixed_weights(self) -> CovarianceWeights:
+        return CovarianceWeights(ensemble=0.0, climatology=self.climatology_weight)
+
+    def _cost_per_column(self) -> float:
+        return 0.0
 
     def _open(self, ensemble: EnsembleLike) -> xr.Dataset:
         return open_state(ensemble)
 
     def _with_members(self, state: xr.Dataset) -> xr.Dataset:
+        """Return a single state as an ensemble of one, of the variables that the climatology has too."""
         if "member" in state.dims:
             return state
         assert isinstance(self.climatology, xr.Dataset)
@@ -183,33 +207,34 @@ class EnOI(Filter):
             raise InputError(
                 f"{origin(state, 'state')} shares no variable with {origin(self.climatology, 'climatology')}"
             )
-        single = state.drop_vars("member", errors="ignore")
+        ensemble = state.drop_vars("member", errors="ignore")
         for name in names:
-            single[name] = single[name].expand_dims("member")
-        single.encoding = dict(state.encoding)
-        return single
+            ensemble[name] = ensemble[name].expand_dims("member")
+        ensemble.encoding = dict(state.encoding)
+        return ensemble
 
 
-def _hybrid(departures: Departures, weights: tuple[float, float]) -> Hybrid:
+def _hybrid_covariance(departures: Departures, weights: CovarianceWeights) -> HybridCovariance:
+    """Return the hybrid covariance of these weights, tapered by the filter's radii."""
     observed = departures.observed
-    return Hybrid(
-        departures,
-        weights,
-        observed.observing.covariance_localisation(observed.network, departures.choices.radii),
-    )
+    localisation = observed.observing.covariance_localisation(observed.network, departures.choices.radii)
+    return HybridCovariance(departures, weights, localisation)
 
 
 @dataclass(frozen=True, eq=False)
-class _HybridUpdate(Update):
-    """The mean by a hybrid increment; the anomalies by a matrix, as in the LETKF, or not at all."""
+class _HybridUpdate(BoundedUpdate):
+    """Moves the mean by a hybrid increment, and the anomalies like the ETKF, the LETKF, or not at all."""
 
-    increment: Increment
-    spread: np.ndarray | Callable[[Columns], Nearby] | None
-    verdict: Verdict | None
+    increment: HybridIncrement
+    transform: np.ndarray | None = None  # the ETKF's matrix
+    near: Callable[[Columns], Nearby] | None = None  # the LETKF's observations
+    nudging: NudgingResult | None = None
 
     def __call__(self, columns: Columns, anomalies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         increment = self.increment(columns, anomalies)
-        if callable(self.spread):
-            nearby = self.spread(columns)
-            return increment, letkf(nearby.taper, anomalies, nearby.anomalies, nearby.innovation)[1]
-        return increment, anomalies if self.spread is None else combine(self.spread, anomalies)
+        if self.near is not None:
+            nearby = self.near(columns)
+            _, anomalies = letkf(nearby.taper, anomalies, nearby.anomalies, nearby.innovation)
+        elif self.transform is not None:
+            anomalies = combine(self.transform, anomalies)
+        return increment, anomalies

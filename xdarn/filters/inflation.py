@@ -1,16 +1,21 @@
-"""Inflating the prior."""
+"""Inflation of the prior: by a fixed factor, by added noise, or by a factor learnt from the innovations.
+
+The public classes hold settings. For each analysis they make an `Inflate`, which does the work.
+"""
 
 from __future__ import annotations
 
 import math
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from xdarn.analysis.departures import Departures
-from xdarn.analysis.observed import Observed
-from xdarn.analysis.setup import Learnt, Setup
+from xdarn.analysis.method import Learnt
+from xdarn.analysis.observed import ObservedPrior
+from xdarn.analysis.setup import Setup
 from xdarn.analysis.stages import Inflate
 from xdarn.core.members import combine
 from xdarn.errors import InputError
@@ -23,7 +28,7 @@ from xdarn.validation.ladder import MEMORY
 # How far past the ceiling a spread may be before it is drawn back.
 _LEEWAY = 1.5
 # The least share of the climate's spread that a learnt ceiling allows.
-_LEAST = 1 / 3
+_LOWEST_CEILING = 1 / 3
 
 
 @dataclass(frozen=True)
@@ -32,10 +37,10 @@ class Multiply(Inflate):
 
     factor: float
 
-    def _start(self, setup: Setup, learnt: Learnt) -> Learnt:
+    def _starting_values(self, setup: Setup, learnt: Learnt) -> Learnt:
         return {}
 
-    def _inflate(self, setup: Setup, observed: Observed, learnt: Learnt) -> Inflate:
+    def _for_analysis(self, setup: Setup, observed: ObservedPrior, learnt: Learnt) -> Inflate:
         return self
 
     def __call__(self, columns: Columns, anomalies: np.ndarray, variance: np.ndarray) -> np.ndarray:
@@ -59,23 +64,25 @@ class AdditiveInflation(Settings):
     climatology: EnsembleLike = setting(kinds.CLIMATOLOGY)
     scale: float = setting(kinds.number(least=0), default=0.05)
 
-    def _start(self, setup: Setup, learnt: Learnt) -> Learnt:
+    def _starting_values(self, setup: Setup, learnt: Learnt) -> Learnt:
         return {}
 
-    def _inflate(self, setup: Setup, observed: Observed, learnt: Learnt) -> Inflate:
+    def _for_analysis(self, setup: Setup, observed: ObservedPrior, learnt: Learnt) -> Inflate:
         assert setup.space.climatology is not None
-        drawn = observed.rng.standard_normal((len(observed.sample), setup.space.climatology.members))
-        return _Add(math.sqrt(self.scale) * (drawn - drawn.mean(axis=0)))
+        draws = observed.rng.standard_normal((len(observed.sample), setup.space.climatology.members))
+        return _Add(math.sqrt(self.scale) * (draws - draws.mean(axis=0)))
 
 
 @dataclass(frozen=True, eq=False)
 class _Add(Inflate):
-    """One set of weights on the climatology's members serves every patch, so the draws have no seams."""
+    """Adds random combinations of the climatology's anomalies, the same in every block, so with no seams."""
 
-    weights: np.ndarray
+    weights: np.ndarray  # (ensemble members, climatology members)
 
     def __call__(self, columns: Columns, anomalies: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        return anomalies + combine(self.weights, columns.climatology[1]) * (variance > 0)
+        _, climate_factor = columns.climatology
+        noise = combine(self.weights, climate_factor)
+        return anomalies + noise * (variance > 0)  # a value without spread is masked or held fixed
 
 
 @settings
@@ -100,13 +107,14 @@ class AdaptiveInflation(Settings):
         spread already over 1.5 times that is drawn back, by at most the factor learnt. Near saturation
         a small ensemble's regressions are mostly noise, and give the wild increments that overflow a model.
         "auto" takes it from the departures: (1 - s)^2, where s is the part of the increments so far that
-        left-out observations have not confirmed, as a share of the departures.
+        leave-one-out cross-validation has not confirmed, as a share of the departures.
     initial : float
         The factor on the covariance before anything is learnt.
     drift : float
         The standard deviation of the factor's lasting change from one analysis to the next.
     scatter : float
-        That of its passing change at one analysis. With 0 an analysis applies only what earlier ones learnt.
+        The standard deviation of its passing change at one analysis. With 0 an analysis applies only what
+        earlier ones learnt.
     maximum : float
         The largest factor. The smallest is 1.
     """
@@ -124,7 +132,7 @@ class AdaptiveInflation(Settings):
         if self.initial > self.maximum:
             raise self._refuse("initial", f"at most maximum, {self.maximum}")
 
-    def _start(self, setup: Setup, learnt: Learnt) -> Learnt:
+    def _starting_values(self, setup: Setup, learnt: Learnt) -> Learnt:
         size = setup.space.tiling.columns if setup.method.radii.given else 1
         factors = learnt["inflation"] if "inflation" in learnt else np.full(size, float(self.initial))
         if factors.shape != (size,):
@@ -132,25 +140,50 @@ class AdaptiveInflation(Settings):
                 f"the previous analysis learnt 'inflation' for {factors.size} column(s), but this one has "
                 f"{size}: it needs the same grid, variables and kind of localisation"
             )
-        learns = isinstance(self.ceiling, str) and setup.space.climatology is not None
-        return {"inflation": factors} | ({"confirmed": learnt.get("confirmed", np.ones(3))} if learns else {})
+        values = {"inflation": factors}
+        if self.ceiling == "auto" and setup.space.climatology is not None:
+            values["confirmed"] = learnt.get("confirmed", np.ones(3))
+        return values
 
-    def _inflate(self, setup: Setup, observed: Observed, learnt: Learnt) -> Inflate:
-        confirmed, ceiling = learnt.get("confirmed"), None
-        if confirmed is not None:
-            agreed, increments, departures = confirmed.tolist()
-            spurious = max(increments - agreed, 0.0) / math.sqrt(increments * departures)
-            ceiling = max(max(1 - spurious, 0.0) ** 2, _LEAST)
+    def _for_analysis(self, setup: Setup, observed: ObservedPrior, learnt: Learnt) -> Inflate:
+        skill = None
+        ceiling = None
+        if "confirmed" in learnt:
+            skill = _IncrementSkill(*learnt["confirmed"].tolist())
+            ceiling = skill.ceiling()
         elif setup.space.climatology is not None:
             ceiling = float(self.ceiling)
-        return _Adapt(self, learnt["inflation"], ceiling, confirmed, setup.method.chooses)
+        return _Adapt(
+            settings=self,
+            factors=learnt["inflation"],
+            ceiling=ceiling,
+            skill=skill,
+            pooled=setup.method.chooses,
+        )
+
+
+class _IncrementSkill(NamedTuple):
+    """Fading sums that compare the leave-one-out increments u with the innovations d, both whitened.
+
+    A well-tuned filter has sum(u d) = sum(u u). What the second exceeds the first by is sampling noise.
+    """
+
+    increment_times_innovation: float
+    increment_squared: float
+    innovation_squared: float
+
+    def ceiling(self) -> float:
+        """Return the share of the climatology's spread that inflation may reach: less, the more noise."""
+        noise = max(self.increment_squared - self.increment_times_innovation, 0.0)
+        noise_share = noise / math.sqrt(self.increment_squared * self.innovation_squared)
+        return max(max(1 - noise_share, 0.0) ** 2, _LOWEST_CEILING)
 
 
 @dataclass(frozen=True, eq=False)
-class Innovations:
-    """Each observation's 1, squared innovation and prior variance; or, with no `localisation`, their sums."""
+class _InnovationSums:
+    """The three sums from which a factor is estimated: of 1, of d^2 and of the prior variance, whitened."""
 
-    terms: np.ndarray
+    terms: np.ndarray  # (observations, 3); or, with no localisation, their sums as one row
     localisation: Localisation | None
 
     @cached_property
@@ -158,91 +191,105 @@ class Innovations:
         return self.terms.sum(axis=0)
 
     def at(self, columns: Columns) -> np.ndarray:
-        """The three sums, under the taper of each column."""
+        """Return the sums under the taper of each column, (columns, 3)."""
         if self.localisation is None:
             return self.terms
-        index, neighbours = columns.near(self.localisation)
-        return columns.kept(self, lambda: neighbours.sum(self.terms[index]))
+        rows, neighbours = columns.near(self.localisation)
+        return columns.kept(self, lambda: neighbours.sum(self.terms[rows]))
 
 
 @dataclass(frozen=True, eq=False)
 class _Adapt(Inflate):
-    """The factors learnt so far, one for each column or one for all, and what this analysis says of them.
-
-    Factors that are `pooled` also take a step together, by the observations beyond their own tapers.
-    """
+    """Adaptive inflation in one analysis."""
 
     settings: AdaptiveInflation
-    factors: np.ndarray
-    ceiling: float | None
-    confirmed: np.ndarray | None
-    pooled: bool
-    evidence: Innovations | None = None
+    factors: np.ndarray  # learnt so far: one for each column, or one for all
+    ceiling: float | None  # as a share of the climatology's spread
+    skill: _IncrementSkill | None  # if the ceiling is learnt
+    pooled: bool  # whether the factors also take a step together, by the observations beyond their tapers
+    sums: _InnovationSums | None = None  # of this analysis, once its departures are known
 
     @property
-    def listens(self) -> bool:  # type: ignore[override]
-        return self.confirmed is not None
+    def needs_cross_validation(self) -> bool:
+        return self.skill is not None
 
-    def heard(self, departures: Departures, left_out: np.ndarray | None) -> dict[str, np.ndarray]:
-        if self.confirmed is None or left_out is None:
+    def learnt_from_cross_validation(
+        self, departures: Departures, predicted: np.ndarray | None
+    ) -> dict[str, np.ndarray]:
+        if self.skill is None or predicted is None:
             return {}
         observer = departures.observed.network.observer
-        moved = observer.whiten(left_out - departures.background.mean[observer.used])
-        moved[np.isnan(moved)] = 0.0
-        d = np.where(np.isnan(left_out), 0.0, departures.innovation)
-        sums = np.array([moved @ d, moved @ moved, d @ d]) / max(d @ d / len(d), 1.0)
-        return {"confirmed": np.maximum(MEMORY * self.confirmed + sums, [-np.inf, 1e-30, 1e-30])}
+        u = observer.whiten(predicted - departures.background.mean[observer.used])
+        u[np.isnan(u)] = 0.0
+        d = np.where(np.isnan(predicted), 0.0, departures.innovation)
 
-    def informed(self, departures: Departures) -> Inflate:
-        """With the evidence of `departures`, which were taken under the factors learnt so far."""
-        Y, d = departures.anomalies, departures.innovation
+        # Scaled, so that one analysis with huge innovations does not outweigh all the others.
+        sums = np.array([u @ d, u @ u, d @ d]) / max(d @ d / len(d), 1.0)
+        sums = MEMORY * np.array(self.skill) + sums
+        return {"confirmed": np.maximum(sums, [-np.inf, 1e-30, 1e-30])}
+
+    def estimated_from(self, departures: Departures) -> Inflate:
+        Y = departures.anomalies
+        d = departures.innovation
         terms = np.empty((len(d), 3))
-        terms[:, 0], terms[:, 1], terms[:, 2] = 1.0, d * d, np.vecdot(Y, Y)
+        terms[:, 0] = 1.0
+        terms[:, 1] = d * d
+        terms[:, 2] = np.vecdot(Y, Y)
         if departures.localisation is None:
             terms = terms.sum(axis=0, keepdims=True)
-        return replace(self, evidence=Innovations(terms, departures.localisation))
+        return replace(self, sums=_InnovationSums(terms, departures.localisation))
 
     def __call__(self, columns: Columns, anomalies: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        learnt = self._learnt(columns)
-        factor = self._moved(columns, learnt, self.settings.scatter)
+        learnt = self._factors_at(columns)
+        factor = self._stepped(columns, learnt, self.settings.scatter)
         if self.ceiling is not None:
-            most = self.ceiling**2 * columns.climatology_variance
-            room = np.divide(most, variance, out=np.ones_like(most), where=(most > 0) & (variance > 0))
-            factor = np.minimum(
-                np.minimum(np.maximum(room, 1.0), factor), np.maximum(_LEEWAY**2 * room, 1 / learnt)
+            allowed = self.ceiling**2 * columns.climatology_variance
+            room = np.divide(
+                allowed, variance, out=np.ones_like(allowed), where=(allowed > 0) & (variance > 0)
             )
+            # Inflate only up to the ceiling. Far above it, deflate, but by no more than the factor learnt.
+            factor = np.minimum(factor, np.maximum(room, 1.0))
+            factor = np.minimum(factor, np.maximum(_LEEWAY**2 * room, 1 / learnt))
         return anomalies * np.sqrt(factor)
 
     def learn(self, columns: Columns) -> Tally:
-        """Which of the factors belong to `columns`, and their values for the next analysis."""
-        which = columns.numbers if len(self.factors) > 1 else slice(None)
         drift = self.settings.drift
-        moved = self._moved(columns, self._learnt(columns), drift)
-        if self.pooled and self.evidence is not None and self.evidence.localisation is not None:
-            most, near = 1 + 3 * drift, self.evidence.at(columns)
-            others = np.maximum(self.evidence.total - near, 0.0)
-            common = np.clip(1 + _step(1.0, drift, *others.T), 1 / most, most)
-            share = np.minimum(near[:, 0], 1.0)  # it fades out with the tapers
-            moved = np.clip(moved * common**share, 1.0, self.settings.maximum)
-        return {"inflation": (which, moved)}
+        factors = self._stepped(columns, self._factors_at(columns), drift)
+        if self.pooled and self.sums is not None and self.sums.localisation is not None:
+            nearby = self.sums.at(columns)
+            elsewhere = np.maximum(self.sums.total - nearby, 0.0)
+            largest_change = 1 + 3 * drift
+            common = np.clip(1 + _kalman_step(1.0, drift, elsewhere), 1 / largest_change, largest_change)
+            share = np.minimum(nearby[:, 0], 1.0)  # the common step fades out where nothing is observed
+            factors = np.clip(factors * common**share, 1.0, self.settings.maximum)
 
-    def _learnt(self, columns: Columns) -> np.ndarray:
+        column_numbers = columns.numbers if len(self.factors) > 1 else slice(None)
+        return {"inflation": (column_numbers, factors)}
+
+    def _factors_at(self, columns: Columns) -> np.ndarray:
         if len(self.factors) == 1:
             return self.factors
         return np.where(columns.numbers < 0, 1.0, self.factors[columns.numbers])
 
-    def _moved(self, columns: Columns, factor: np.ndarray, deviation: float) -> np.ndarray:
-        if self.evidence is None or not deviation:
+    def _stepped(self, columns: Columns, factor: np.ndarray, factor_std: float) -> np.ndarray:
+        """Return the factors moved towards this analysis's estimate, within 1 and the maximum."""
+        if self.sums is None or not factor_std:
             return factor
-        step = _step(factor, deviation, *self.evidence.at(columns).T)
+        step = _kalman_step(factor, factor_std, self.sums.at(columns))
         return np.minimum(np.maximum(factor + step, 1.0), self.settings.maximum)
 
 
-def _step(factor: np.ndarray | float, deviation: float, *sums: np.ndarray) -> np.ndarray:
-    """The scalar Kalman update of a factor with this standard deviation, by the `Innovations`' sums."""
-    # They suggest factor * (squares - count) / spread, with the variance
-    # 2 / count * (factor * (spread + count) / spread)^2; both are cleared of their denominators here.
-    count, squares, spread = sums
-    trust = deviation**2 * count * spread
-    doubt = 2 * (factor * (spread + count)) ** 2
-    return trust * factor * (squares - count - spread) / np.maximum(trust * spread + doubt, 1e-300)
+def _kalman_step(factor: np.ndarray | float, factor_std: float, sums: np.ndarray) -> np.ndarray:
+    """Return the change that a scalar Kalman filter makes to an inflation factor (Miyoshi 2011).
+
+    With p observations, their squared innovations d^T d and their prior variance t = trace(Y^T Y):
+
+        estimate = factor (d^T d - p) / t,    its variance = 2 / p (factor (t + p) / t)^2
+
+    Both variances are multiplied by p t^2 below, so that a column without observations divides by no zero.
+    """
+    count, squared_innovation, prior_variance = sums.T
+    weight = factor_std**2 * count * prior_variance
+    estimate_variance = 2 * (factor * (prior_variance + count)) ** 2
+    excess = squared_innovation - count - prior_variance
+    return weight * factor * excess / np.maximum(weight * prior_variance + estimate_variance, 1e-300)

@@ -3,23 +3,25 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 import xarray as xr
 
 from xdarn.analysis.departures import Departures
-from xdarn.analysis.randomness import afresh, key_of
+from xdarn.analysis.method import Algorithm
+from xdarn.analysis.randomness import observations_key, seed_for_repeat
 from xdarn.analysis.update import Transform
 from xdarn.core.transform import EnsembleSpace, etkf
 from xdarn.filters.base import Filter
 from xdarn.notes import PERTURBED
 from xdarn.settings import settings
 
-# Independent noise is this many standard deviations like the members once in a million analyses.
-_TELLING = 4.75
-_REMEMBERED = 1000
+# Independent noise resembles the members by this many standard deviations once in a million analyses.
+_SUSPICIOUS_OVERLAP = 4.75
+# An ensemble remembers the keys of this many sets of observations whose perturbations it holds.
+_KEYS_REMEMBERED = 1000
 
 
 @settings
@@ -39,11 +41,11 @@ class ETKF(Filter):
     3.0
     """
 
-    def update(self, departures: Departures) -> Transform:
-        return _Centred(*etkf(departures.anomalies, departures.innovation))
+    _algorithm: ClassVar[Algorithm] = Algorithm.ETKF
 
-    def _is_kalman(self) -> bool:
-        return type(self).update is ETKF.update
+    def update(self, departures: Departures) -> Transform:
+        weights, matrix = etkf(departures.anomalies, departures.innovation)
+        return _CentredTransform(weights, matrix)
 
 
 @settings
@@ -55,8 +57,10 @@ class DEnKF(Filter):
     Sakov and Oke (2008).
     """
 
+    _algorithm: ClassVar[Algorithm] = Algorithm.DENKF
+
     def update(self, departures: Departures) -> Transform:
-        return _by_gain(departures, lambda observed: -observed / 2)
+        return _kalman_transform(departures, -_observed_anomalies(departures) / 2)
 
 
 @settings
@@ -69,36 +73,59 @@ class EnKF(Filter):
     hold that e, because the same observations were assimilated before, it is drawn afresh.
     """
 
+    _algorithm: ClassVar[Algorithm] = Algorithm.ENKF
+
     def update(self, departures: Departures) -> Transform:
-        network, members = departures.observed.network, departures.anomalies.shape[1]
-        whiten, values = network.observer.whiten, departures.observed.values[network.used]
-        # An order that the listing of the rows does not affect.
-        order = np.lexsort((whiten.error_std, departures.background.mean[network.used], values))
-        observed, Y = departures.observed, departures.anomalies
-        noise, turns = whiten.noise(departures.rng, members, order), 0
-        # For independent noise the left side is Gaussian, with the norm of Y as its standard deviation.
-        while np.vdot(Y, noise) > _TELLING * np.linalg.norm(Y):
-            turns += 1
-            noise = whiten.noise(replace(observed, seed=afresh(observed.seed, turns)).rng, members, order)
-        noise = noise.T
-        return _by_gain(departures, lambda seen: noise - noise.mean(axis=0) - seen)
+        perturbations = _perturbations(departures)
+        centred = perturbations - perturbations.mean(axis=0)
+        return _kalman_transform(departures, centred - _observed_anomalies(departures))
 
-    def _perturbed(self, ensemble: xr.Dataset, observations: xr.Dataset) -> tuple[int, ...]:
+    def _perturbation_keys(self, ensemble: xr.Dataset, observations: xr.Dataset) -> tuple[int, ...]:
         times = observations["time"].values.ravel() if "time" in observations.variables else np.zeros(0)
-        key = key_of(observations["value"].values.astype(float), times)
-        return (*ensemble.encoding.get(PERTURBED, ())[-_REMEMBERED:], key)
+        key = observations_key(observations["value"].values.astype(float), times)
+        earlier = ensemble.encoding.get(PERTURBED, ())
+        return (*earlier[-_KEYS_REMEMBERED:], key)
 
 
-def _by_gain(departures: Departures, innovations: Callable[[np.ndarray], np.ndarray]) -> Transform:
-    """Move each anomaly by the gain times its own innovation, a function of the observed anomalies."""
+def _perturbations(departures: Departures) -> np.ndarray:
+    """Return whitened draws of the observation errors, (n, p), that are independent of the members."""
+    observed = departures.observed
+    used = observed.network.used
+    whiten = observed.network.observer.whiten
+    Y = departures.anomalies
+    members = Y.shape[1]
+
+    # Draws are dealt out in an order that does not depend on how the rows are listed.
+    order = np.lexsort((whiten.error_std, departures.background.mean[used], observed.values[used]))
+    noise = whiten.noise(departures.rng, members, order)
+
+    # For independent noise, sum(Y * noise) is Gaussian with the norm of Y as its standard deviation. A much
+    # larger sum means that an earlier analysis put this very noise into the members.
+    repeat = 0
+    while np.vdot(Y, noise) > _SUSPICIOUS_OVERLAP * np.linalg.norm(Y):
+        repeat += 1
+        rng = replace(observed, seed=seed_for_repeat(observed.seed, repeat)).rng
+        noise = whiten.noise(rng, members, order)
+    return noise.T
+
+
+def _observed_anomalies(departures: Departures) -> np.ndarray:
+    """Return R^-1/2 H X', of shape (n, p), without the factor 1 / sqrt(n - 1)."""
+    members = departures.anomalies.shape[1]
+    return math.sqrt(members - 1) * departures.anomalies.T
+
+
+def _kalman_transform(departures: Departures, member_innovations: np.ndarray) -> Transform:
+    """Return the update that moves the mean by K d, and each anomaly by K times its row of innovations."""
     members = departures.anomalies.shape[1]
     space = EnsembleSpace(departures.anomalies)
-    own = innovations(math.sqrt(members - 1) * departures.anomalies.T)
-    return _Centred(space.gain(departures.innovation), space.centred(np.eye(members) + space.gain(own)))
+    weights = space.gain(departures.innovation)
+    matrix = space.centred(np.eye(members) + space.gain(member_innovations))
+    return _CentredTransform(weights, matrix)
 
 
-class _Centred(Transform):
-    """One that keeps the mean by its construction, and is spared the check."""
+class _CentredTransform(Transform):
+    """A transform that keeps the mean by its construction, and so is spared the check at every cycle."""
 
     def __post_init__(self) -> None:
         pass

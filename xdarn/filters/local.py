@@ -9,7 +9,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from xdarn.analysis.departures import Departures, Nearby, at_nodes
+from xdarn.analysis.departures import Departures, Nearby, columns_at
+from xdarn.analysis.method import Algorithm
 from xdarn.analysis.update import Update
 from xdarn.core.lattice import Lattice
 from xdarn.core.letkf import letkf
@@ -35,7 +36,7 @@ class LocalFilter(Filter):
     ----------
     radius : float, str or mapping
         Where the Gaspari-Cohn taper reaches zero, as in "800 km", or "auto". A number is in the grid's units,
-        and a mapping gives one for each observed variable. "auto" lets left-out observations choose.
+        and a mapping gives one for each observed variable. "auto" chooses it from the observations.
     vertical_radius : float, str or mapping, optional
         The radius in the vertical, as in "300 hPa". Without it a column is analysed as a whole. If `radius`
         is "auto" so is this, unless it is given; ``math.inf`` then keeps columns whole.
@@ -53,7 +54,8 @@ class LocalFilter(Filter):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not self._radii().given and declared(type(self))["radius"].default is not None:
+        radius_is_optional = declared(type(self))["radius"].default is None
+        if not self._radii().given and not radius_is_optional:
             raise self._refuse("radius", "given (ETKF is the filter without one)")
 
     def update_block(self, anomalies: np.ndarray, nearby: Nearby) -> tuple[np.ndarray, np.ndarray]:
@@ -92,16 +94,22 @@ class LocalFilter(Filter):
     def _radii(self) -> Radii:
         return Radii(self.radius, self.vertical_radius)
 
+    def _hybrid_weight(self) -> float | str | None:
+        return self.hybrid_weight
+
 
 @dataclass(frozen=True, eq=False)
 class _Blockwise(Update):
+    """The update that calls a local filter's `update_block` on each block, and checks what it returns."""
+
     filter: LocalFilter
     near: Callable[[Columns], Nearby]
     _ignores_climatology = True
 
     def __call__(self, columns: Columns, anomalies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         increment, posterior = self.filter.update_block(anomalies, self.near(columns))
-        if (shapes := (np.shape(increment), np.shape(posterior))) != (anomalies.shape[1:], anomalies.shape):
+        shapes = (np.shape(increment), np.shape(posterior))
+        if shapes != (anomalies.shape[1:], anomalies.shape):
             raise InputError(
                 f"{type(self.filter).__name__}.update_block must return an increment of shape "
                 f"{anomalies.shape[1:]} and anomalies of shape {anomalies.shape}, not {shapes}"
@@ -109,7 +117,8 @@ class _Blockwise(Update):
         return increment, posterior
 
     def __reduce__(self) -> tuple:
-        bare = copy.copy(self.filter)  # workers are spared the climatology that these two may hold
+        """Pickle the filter without its inflation and nudging, which may hold a large climatology."""
+        bare = copy.copy(self.filter)
         vars(bare).update(inflation=None, nudging=None)
         return _Blockwise, (bare, self.near)
 
@@ -127,8 +136,8 @@ class LETKF(LocalFilter):
     Parameters
     ----------
     weight_spacing : float, optional
-        Compute the weights only at points this fraction of the radii apart, as in 0.33, and interpolate them
-        (Yang et al. 2009; the lattice is ours). It saves time where that is several grid cells.
+        Compute the weights only at points this fraction of the radii apart, as in 0.33, and interpolate them.
+        It saves time where that is several grid cells. After Yang et al. (2009); the lattice is ours.
 
     Examples
     --------
@@ -141,8 +150,11 @@ class LETKF(LocalFilter):
     _: KW_ONLY
     weight_spacing: float | None = setting(kinds.number(above=0, most=1), default=None, added=True)
 
+    _algorithm: ClassVar[Algorithm] = Algorithm.LETKF
+
     def update(self, departures: Departures) -> Update:
-        exact, localisation = super().update(departures), departures.localisation
+        exact = super().update(departures)
+        localisation = departures.localisation
         if self.weight_spacing is None or localisation is None:
             return exact
         return _Interpolated(localisation.lattice(self.weight_spacing), localisation, departures.near)
@@ -150,25 +162,29 @@ class LETKF(LocalFilter):
     def update_block(self, anomalies: np.ndarray, nearby: Nearby) -> tuple[np.ndarray, np.ndarray]:
         return letkf(nearby.taper, anomalies, nearby.anomalies, nearby.innovation)
 
-    def _is_kalman(self) -> bool:
-        own = type(self).update is LETKF.update and type(self).update_block is LETKF.update_block
-        return own and self.weight_spacing is None
+    def _weight_spacing(self) -> float | None:
+        return self.weight_spacing
+
+    def _cost_per_column(self) -> float:
+        return 1.0 if self.weight_spacing is None else 0.0
 
 
 @dataclass(frozen=True, eq=False)
 class _Interpolated(Update):
+    """The LETKF's update, with weights that are computed at the nodes of a lattice and interpolated."""
+
     lattice: Lattice
     localisation: Localisation
     near: Callable[[Columns], Nearby]
     _ignores_climatology = True
 
     def __call__(self, columns: Columns, anomalies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        def near(nodes: Points) -> tuple[Neighbours, np.ndarray, np.ndarray]:
-            nearby = self.near(at_nodes(nodes))
+        def near_nodes(nodes: Points) -> tuple[Neighbours, np.ndarray, np.ndarray]:
+            nearby = self.near(columns_at(nodes))
             return nearby.taper, nearby.anomalies, nearby.innovation
 
-        reached = columns.near(self.localisation)[1].reached
-        return interpolated_letkf(self.lattice, columns.points, reached, anomalies, near)
+        _, neighbours = columns.near(self.localisation)
+        return interpolated_letkf(self.lattice, columns.points, neighbours.reached, anomalies, near_nodes)
 
 
 @settings
@@ -184,12 +200,14 @@ class EAKF(LocalFilter):
 
     radius: Radius = setting(kinds.LENGTHS, default=None)
 
-    _effort: ClassVar[float] = 0.1
+    _algorithm: ClassVar[Algorithm] = Algorithm.EAKF
 
     def update(self, departures: Departures) -> Update:
         # The observations update each other first, and the state then meets each as it stood at its turn.
-        localisation, network = departures.localisation, departures.observed.network
-        neighbours = network.prepared(localisation, localisation.among_themselves) if localisation else None
+        localisation = departures.localisation
+        neighbours = None
+        if localisation is not None:
+            neighbours = departures.observed.network.prepared(localisation, localisation.among_themselves)
         steps = serial_observations(
             neighbours, np.ascontiguousarray(departures.anomalies), departures.innovation
         )
@@ -200,9 +218,14 @@ class EAKF(LocalFilter):
     def update_block(self, anomalies: np.ndarray, nearby: Nearby) -> tuple[np.ndarray, np.ndarray]:
         return serial_update(nearby.taper, anomalies, SerialSteps(nearby.anomalies, nearby.innovation))
 
+    def _cost_per_column(self) -> float:
+        return 0.1
+
 
 @dataclass(frozen=True, eq=False)
 class _Serial(Update):
+    """The EAKF's update without a radius."""
+
     steps: SerialSteps
     _ignores_climatology = True
 

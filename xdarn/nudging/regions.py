@@ -1,4 +1,8 @@
-"""Residual bounds that hold region by region, and the gammas that meet them."""
+"""Splitting the observations into regions, and finding the gammas that meet every region's bounds.
+
+Throughout, A = R^-1/2 H C H^T R^-T/2, d is the whitened innovation, and z solves (A + Gamma) z = d, where the
+diagonal Gamma holds the gamma of each observation's region. The analysis residual is then d - A z.
+"""
 
 from __future__ import annotations
 
@@ -10,107 +14,139 @@ from scipy.sparse.linalg import LinearOperator, cg
 from scipy.spatial import cKDTree
 
 from xdarn.analysis.implicit import Implicit
-from xdarn.analysis.verdict import Bounds
+from xdarn.analysis.residual_bounds import ResidualBounds
 from xdarn.core.points import Points
 from xdarn.flags import NudgingStatus
 
-# A bound that takes a smaller gamma than this, a thousandfold inflation, counts as unreachable.
+# A bound that needs a gamma outside this range counts as unreachable. The floor is a thousandfold inflation.
 GAMMA_FLOOR = 1e-3
 _GAMMA_CEILING = 1e6
 # So does one whose increment is this many times larger, in squared prior standard deviations, than it
 # takes to fit each observation alone: that is the mark of near neighbours that contradict each other.
-_WILD = 100.0
-_CLOSE = 0.02
-_FREE_ROUNDS, _ROUNDS = 4, 40
-_DENSE = 400
+_OVERFITTING_RATIO = 100.0
+# A residual norm within this fraction of its bound is close enough to it.
+_TOLERANCE = 0.02
+# In the first rounds a gamma may also move back towards 1. After them the search only tightens.
+_TWO_WAY_ROUNDS = 4
+_MOST_ROUNDS = 40
+# Up to this many observations, a direct solution is quicker than conjugate gradients.
+_MOST_DENSE_ROWS = 400
 
 
 def partition(points: Points, size: int) -> np.ndarray:
-    """Number compact regions of at most `size` places. Observations at one place stay together."""
+    """Return each point's region. Regions are compact, and hold at most `size` horizontal positions."""
     xyz = np.nan_to_num(points.xyz)
     order = np.lexsort(xyz.T)
-    new = np.concatenate([[True], np.diff(xyz[order], axis=0).any(axis=1)])
-    places, place = xyz[order[new]], np.empty(len(xyz), dtype=np.intp)
-    place[order] = np.cumsum(new) - 1
+    is_new_place = np.concatenate([[True], np.diff(xyz[order], axis=0).any(axis=1)])
+    places = xyz[order[is_new_place]]
+    place_of_point = np.empty(len(xyz), dtype=np.intp)
+    place_of_point[order] = np.cumsum(is_new_place) - 1
+
+    # The regions are the leaves of a k-d tree. Each leaf is one stretch of `tree.indices`.
     tree = cKDTree(places, leafsize=size)
-    starts, nodes = [], [tree.tree]
-    while nodes:
-        node = nodes.pop()
+    leaf_starts = []
+    to_visit = [tree.tree]
+    while to_visit:
+        node = to_visit.pop()
         if node.split_dim < 0:
-            starts.append(node.start_idx)
+            leaf_starts.append(node.start_idx)
         else:
-            nodes += [node.greater, node.lesser]
-    region = np.empty(len(places), dtype=np.intp)
-    region[tree.indices] = np.searchsorted(starts, np.arange(len(places)), side="right") - 1
-    return region[place]
+            to_visit += [node.greater, node.lesser]
+
+    region_of_place = np.empty(len(places), dtype=np.intp)
+    region_of_place[tree.indices] = np.searchsorted(leaf_starts, np.arange(len(places)), side="right") - 1
+    return region_of_place[place_of_point]
 
 
-def is_wild(
-    diagonal: np.ndarray, d: np.ndarray, z: np.ndarray, fitted: np.ndarray, bounds: Bounds
+def is_overfitted(
+    diagonal: np.ndarray, d: np.ndarray, z: np.ndarray, fitted: np.ndarray, bounds: ResidualBounds
 ) -> np.ndarray:
-    """Which regions' increments are out of proportion to their innovations. `diagonal` is that of A."""
-    alone = d * d / np.maximum(diagonal, GAMMA_FLOOR)
-    return bounds.total(z * fitted) > _WILD * bounds.total(1 + alone)
+    """Return which regions' increments are out of all proportion to their innovations.
+
+    `diagonal` is that of A, and `fitted` is A z. So z . fitted is the increment's squared length in prior
+    standard deviations.
+    """
+    to_fit_each_alone = d * d / np.maximum(diagonal, GAMMA_FLOOR)
+    return bounds.total(z * fitted) > _OVERFITTING_RATIO * bounds.total(1 + to_fit_each_alone)
 
 
 def regional_gammas(
-    A: Any, d: np.ndarray, bounds: Bounds, chosen: np.ndarray
+    A: Any, d: np.ndarray, bounds: ResidualBounds, adjustable: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Solve (A + Gamma) z = d with a gamma for each `chosen` region, as near 1 as its bounds allow.
+    """Return z, and each region's gamma and status. Gamma is as near 1 as the region's bounds allow.
 
-    The regions pull on each other, so the gammas are found together, by a secant step on log norm against
-    log gamma. After a few rounds only regions outside their bounds move, and they aim ever deeper inside.
-    Returns z, and each region's gamma and status.
+    Only the regions marked `adjustable` get a gamma other than 1. They pull on each other, so their gammas
+    are found together, by secant steps on log norm against log gamma.
     """
-    gamma, slope = np.ones(len(bounds)), np.full(len(bounds), 0.5)
-    free, diagonal = chosen.copy(), A.diagonal()
-    z, last = np.zeros(len(d)), None
-    for turn in range(_ROUNDS + 1):
-        z = _solve(A, gamma[bounds.region], d, z)
+    adjustable = adjustable.copy()
+    diagonal = A.diagonal()
+    gamma = np.ones(len(bounds))
+    slope = np.full(len(bounds), 0.5)  # of log norm against log gamma, which lies between 0 and 1
+    z = np.zeros(len(d))
+    last_gamma = last_norms = None
+
+    for round_number in range(_MOST_ROUNDS + 1):
+        z = _solve(A, gamma[bounds.region], d, start=z)
         fitted = A @ z
         norms = np.maximum(bounds.norms(d - fitted), 1e-300)
-        high, low = norms > bounds.upper, norms < bounds.lower
-        hopeless = (high & (gamma <= GAMMA_FLOOR)) | (low & (gamma >= _GAMMA_CEILING))
-        hopeless = free & (hopeless | ((gamma < 1) & is_wild(diagonal, d, z, fitted, bounds)))
-        moving = free & (high | low)
-        if turn < _FREE_ROUNDS:
-            moving |= (gamma < 1) & (norms < bounds.upper * (1 - _CLOSE))
-            moving |= (gamma > 1) & (norms > bounds.lower * (1 + _CLOSE))
-        if turn == _ROUNDS or not (moving | hopeless).any():
+        too_high = norms > bounds.upper
+        too_low = norms < bounds.lower
+
+        at_limit = (too_high & (gamma <= GAMMA_FLOOR)) | (too_low & (gamma >= _GAMMA_CEILING))
+        overfitted = (gamma < 1) & is_overfitted(diagonal, d, z, fitted, bounds)
+        unreachable = adjustable & (at_limit | overfitted)
+        moving = adjustable & (too_high | too_low)
+        if round_number < _TWO_WAY_ROUNDS:  # these have overshot
+            moving |= (gamma < 1) & (norms < bounds.upper * (1 - _TOLERANCE))
+            moving |= (gamma > 1) & (norms > bounds.lower * (1 + _TOLERANCE))
+        if round_number == _MOST_ROUNDS or not (moving | unreachable).any():
             break
-        if last is not None:
-            step = np.log(gamma / last[0])
-            moved = np.abs(step) > 1e-3
-            slope[moved] = np.clip(np.log(norms / last[1])[moved] / step[moved], 0.15, 1.0)
-        last = gamma, norms
-        depth = _CLOSE / 2 * max(1, turn - _FREE_ROUNDS + 2)
-        aim = bounds.narrowed(depth * np.where(low | (gamma > 1), bounds.lower, bounds.upper))
-        gamma = np.where(moving, _secant_step(gamma, norms, slope, aim, low), gamma)
-        free &= ~hopeless
-        gamma[~free] = 1.0
-    status = np.where(free, NudgingStatus.ITERATION_LIMIT, NudgingStatus.UNREACHABLE)
-    return z, gamma, np.where(high | low, status, NudgingStatus.NUDGED)
+
+        if last_gamma is not None:
+            gamma_change = np.log(gamma / last_gamma)
+            norm_change = np.log(norms / last_norms)
+            has_moved = np.abs(gamma_change) > 1e-3
+            slope[has_moved] = np.clip(norm_change[has_moved] / gamma_change[has_moved], 0.15, 1.0)
+        last_gamma = gamma
+        last_norms = norms
+
+        # Each later round aims deeper inside the bounds, so that the search ends.
+        depth = _TOLERANCE / 2 * max(1, round_number - _TWO_WAY_ROUNDS + 2)
+        active_bound = np.where(too_low | (gamma > 1), bounds.lower, bounds.upper)
+        aim = bounds.narrowed(depth * active_bound)
+        gamma = np.where(moving, _secant_step(gamma, norms, slope, aim, too_low), gamma)
+
+        adjustable &= ~unreachable
+        gamma[~adjustable] = 1.0
+
+    failure = np.where(adjustable, NudgingStatus.ITERATION_LIMIT, NudgingStatus.UNREACHABLE)
+    return z, gamma, np.where(too_high | too_low, failure, NudgingStatus.NUDGED)
 
 
 def _secant_step(
-    gamma: np.ndarray, norms: np.ndarray, slope: np.ndarray, aim: Bounds, low: np.ndarray
+    gamma: np.ndarray, norms: np.ndarray, slope: np.ndarray, aim: ResidualBounds, too_low: np.ndarray
 ) -> np.ndarray:
-    raised = (gamma > 1) | ((gamma == 1) & low)
-    target = np.where(raised, aim.lower, aim.upper)
-    stepped = gamma * np.clip(np.minimum(target / norms, 10.0) ** (1 / slope), 0.1, 10.0)
-    return np.where(raised, np.clip(stepped, 1.0, _GAMMA_CEILING), np.clip(stepped, GAMMA_FLOOR, 1.0))
+    """Return the next gammas. Each changes by at most a factor of ten, and stays on its side of 1."""
+    serves_lower_bound = (gamma > 1) | ((gamma == 1) & too_low)
+    target = np.where(serves_lower_bound, aim.lower, aim.upper)
+    factor = np.minimum(target / norms, 10.0) ** (1 / slope)
+    stepped = gamma * np.clip(factor, 0.1, 10.0)
+    above_one = np.clip(stepped, 1.0, _GAMMA_CEILING)
+    below_one = np.clip(stepped, GAMMA_FLOOR, 1.0)
+    return np.where(serves_lower_bound, above_one, below_one)
 
 
 def _solve(A: Any, gamma: np.ndarray, d: np.ndarray, start: np.ndarray) -> np.ndarray:
-    """(A + diag gamma)^-1 d. It need not be exact: the residual is computed from the z returned."""
-    if len(d) <= _DENSE:
+    """Return (A + diag gamma)^-1 d. It need not be exact: the residual is computed from the z returned."""
+    if len(d) <= _MOST_DENSE_ROWS:
         dense = A.toarray() if sparse.issparse(A) else A
-        return linalg.lu_solve(
-            linalg.lu_factor(dense + np.diag(gamma), check_finite=False), d, 0, False, False
-        )
-    enough = 3e-3 * np.sqrt(len(d))
+        factors = linalg.lu_factor(dense + np.diag(gamma), check_finite=False)
+        return linalg.lu_solve(factors, d, check_finite=False)
+
+    tolerance = 3e-3 * np.sqrt(len(d))
     if isinstance(A, Implicit):
-        return A.solve(gamma, d, start, enough).z
+        return A.solve(gamma, d, start, tolerance).z
     system = LinearOperator(A.shape, lambda v: A @ v + gamma * v, dtype=float)
-    scale = sparse.diags_array(1 / (A.diagonal() + gamma))
-    return cg(system, d, start, rtol=0.0, atol=enough, M=scale, maxiter=2000)[0]
+    preconditioner = sparse.diags_array(1 / (A.diagonal() + gamma))
+    z, _ = cg(system, d, start, rtol=0.0, atol=tolerance, M=preconditioner, maxiter=2000)
+    return z

@@ -9,15 +9,17 @@ import numpy as np
 from scipy.special import chdtri
 
 from xdarn.analysis.departures import Departures
-from xdarn.analysis.left_out import with_redone
+from xdarn.analysis.leave_one_out import with_nudged_predictions
+from xdarn.analysis.method import CovarianceWeights
+from xdarn.analysis.residual_bounds import NudgingResult, ResidualBounds
 from xdarn.analysis.setup import Setup
 from xdarn.analysis.stages import Inflate
-from xdarn.analysis.verdict import Bounds, Verdict
+from xdarn.errors import InputError
 from xdarn.grids.localisation import AUTO, Radii, Radius
 from xdarn.io.ensemble import EnsembleLike
+from xdarn.nudging.correction import FEW_OBSERVATIONS, MeanCorrector
 from xdarn.nudging.regions import partition
-from xdarn.nudging.relinearise import iterate
-from xdarn.nudging.safeguard import FEW_OBSERVATIONS, Mender
+from xdarn.nudging.relinearise import gauss_newton_correction
 from xdarn.nudging.second_opinion import as_stated, second_opinion
 from xdarn.operators.network import BoundNetwork
 from xdarn.settings import Settings, kinds, setting, settings
@@ -29,7 +31,7 @@ from xdarn.state.support import State
 class ResidualNudging(Settings):
     """A safeguard for any filter: hold the analysis residual within beta sqrt(p), region by region.
 
-    An analysis within the bounds is left bit for bit. Otherwise its mean is redone from the background::
+    An analysis within the bounds is left bit for bit. Otherwise its mean is recomputed from the background::
 
         x = x_b + C H^T (H C H^T + gamma R)^-1 (y - H x_b),
 
@@ -44,7 +46,7 @@ class ResidualNudging(Settings):
     beta_upper : float or "auto"
         The upper bound on the residual norm over sqrt(p). "auto" takes it from `false_alarm`.
     beta_lower : float
-        The lower bound.
+        The lower bound on the residual norm over sqrt(p).
     false_alarm : float
         The chance that the true state itself would break a bound somewhere in one analysis.
     region_size : int or None
@@ -52,11 +54,11 @@ class ResidualNudging(Settings):
     radius : float or str, optional
         Where the taper on C reaches zero. By default the filter's.
     vertical_radius : float or str, optional
-        The same in the vertical.
+        Where the taper on C reaches zero in the vertical. By default the filter's.
     ensemble_weight : float
         The ensemble's weight in the hybrid covariance: C = ensemble_weight P + climatology_weight B.
     climatology_weight : float
-        The climatology's weight in it.
+        The climatology's weight in the hybrid covariance C.
     max_iterations : int
         The most Gauss-Newton steps when H is a function, or reads a transformed variable.
 
@@ -88,78 +90,104 @@ class ResidualNudging(Settings):
             raise self._refuse("beta_lower", f"at most beta_upper, {self.beta_upper}")
         for name in ("radius", "vertical_radius"):
             if getattr(self, name) == AUTO:
-                raise self._refuse(name, 'a length, or left out to follow the filter\'s, which may be "auto"')
+                raise InputError(
+                    f'ResidualNudging: {name} cannot be "auto"; give a length, or leave it out to use the '
+                    f'filter\'s {name}, which may be "auto"'
+                )
+
+    @property
+    def _weights(self) -> CovarianceWeights:
+        return CovarianceWeights(self.ensemble_weight, self.climatology_weight)
 
     def _radii(self, of_filter: Radii) -> Radii:
-        own = (self.radius, self.vertical_radius)
-        return Radii(*(theirs if ours is None else ours for ours, theirs in zip(own, of_filter, strict=True)))
+        horizontal = of_filter.horizontal if self.radius is None else self.radius
+        vertical = of_filter.vertical if self.vertical_radius is None else self.vertical_radius
+        return Radii(horizontal, vertical)
 
-    def _bounds(self, network: BoundNetwork, localised: bool) -> Bounds:
-        region = np.zeros(len(network.used), dtype=np.intp)
+    def _bounds(self, network: BoundNetwork, localised: bool) -> ResidualBounds:
+        """Return the regions of the used observations, and the bounds of each."""
         if localised and self.region_size is not None and not network.observer.whiten.correlated:
             region = partition(network.points, self.region_size)
+        else:
+            region = np.zeros(len(network.used), dtype=np.intp)
         counts = np.bincount(region)
+
         if isinstance(self.beta_upper, str):
-            upper = np.sqrt(chdtri(counts, -math.expm1(math.log1p(-self.false_alarm) / len(counts))))
+            # The true state's squared norm is chi-square. Each of the m regions may exceed its bound with
+            # the chance 1 - (1 - false_alarm)^(1/m).
+            chance = -math.expm1(math.log1p(-self.false_alarm) / len(counts))
+            upper = np.sqrt(chdtri(counts, chance))
         else:
             upper = self.beta_upper * np.sqrt(counts)
         lower = self.beta_lower * np.sqrt(counts)
+
         if (lower > upper).any():
-            raise self._refuse(
-                "beta_lower", f"at most beta_upper, here {(upper / np.sqrt(counts)).min():.3g}"
-            )
-        return Bounds(region, lower, upper)
+            least_beta_upper = (upper / np.sqrt(counts)).min()
+            raise self._refuse("beta_lower", f"at most beta_upper, here {least_beta_upper:.3g}")
+        return ResidualBounds(region, lower, upper)
 
     def _nudge(
         self, setup: Setup, departures: Departures, inflate: Inflate, state: State
-    ) -> tuple[State, Verdict]:
-        observed, radii = departures.observed, self._radii(departures.choices.radii)
-        network, analysed = observed.network, observed.of_mean(state)
+    ) -> tuple[State, NudgingResult]:
+        observed = departures.observed
+        network = observed.network
+        radii = self._radii(departures.choices.radii)
         bounds = network.laid_out("bounds", lambda: self._bounds(network, radii.horizontal is not None))
-        troubled = bounds.broken(observed.residual(analysed))
-        if not troubled.any():
-            return state, Verdict.untouched(bounds)
-        weights = (self.ensemble_weight, self.climatology_weight)
-        if self.beta_upper != "auto" or self.beta_lower or network.observer.whiten.correlated:
-            state, verdict = self._mend(departures, inflate, state, analysed, bounds, troubled)
-        else:
-            departures, allowed, troubled = second_opinion(
-                setup, departures, analysed, bounds, weights, radii
-            )
-            state, verdict = self._mend(departures, inflate, state, analysed, allowed, troubled)
-            verdict = as_stated(verdict, bounds, observed, departures.observed, observed.of_mean(state))
-        return state, with_redone(setup, departures, verdict, weights, radii)
 
-    def _mend(
+        analysed = observed.stencil_for_mean(state)
+        broken = bounds.broken(observed.residual(analysed))
+        if not broken.any():
+            return state, NudgingResult.idle(bounds)
+
+        if self.beta_upper != "auto" or self.beta_lower or network.observer.whiten.correlated:
+            state, result = self._correct(departures, inflate, state, analysed, bounds, broken)
+        else:  # the automatic bound first asks whether it is the observations that are at fault
+            departures, relaxed, broken = second_opinion(
+                setup, departures, analysed, bounds, self._weights, radii
+            )
+            state, result = self._correct(departures, inflate, state, analysed, relaxed, broken)
+            result = as_stated(
+                result, bounds, observed, departures.observed, observed.stencil_for_mean(state)
+            )
+        return state, with_nudged_predictions(setup, departures, result, self._weights, radii)
+
+    def _correct(
         self,
         departures: Departures,
         inflate: Inflate,
         state: State,
         analysed: np.ndarray,
-        bounds: Bounds,
-        troubled: np.ndarray,
-    ) -> tuple[State, Verdict]:
-        """Redo the `troubled` regions within `bounds`. `analysed` is the state on the stencil."""
-        observed, network = departures.observed, departures.observed.network
-        if not troubled.any():
-            return state, Verdict.untouched(bounds)
-        weights = (self.ensemble_weight, self.climatology_weight)
-        localisation = observed.observing.covariance_localisation(
-            network, self._radii(departures.choices.radii)
+        bounds: ResidualBounds,
+        broken: np.ndarray,
+    ) -> tuple[State, NudgingResult]:
+        """Recompute the mean in the `broken` regions. `analysed` is the state at the values that H reads."""
+        if not broken.any():
+            return state, NudgingResult.idle(bounds)
+        observed = departures.observed
+        network = observed.network
+        radii = self._radii(departures.choices.radii)
+        corrector = MeanCorrector(
+            departures=departures,
+            inflate=inflate,
+            weights=self._weights,
+            localisation=observed.observing.covariance_localisation(network, radii),
+            bounds=bounds,
+            slack=observed.rounding_slack(),
         )
-        mender = Mender(departures, inflate, weights, localisation, bounds, observed.rounding())
         if observed.function is not None or observed.transformed:
-            return iterate(mender, state, observed.residual(analysed), troubled, self.max_iterations)
+            return gauss_newton_correction(
+                corrector, state, broken, observed.residual(analysed), self.max_iterations
+            )
 
-        def after(correction: Stage, rows: np.ndarray) -> np.ndarray:
-            part = (
-                np.unique(network.operator[rows].indices) if len(observed.rows) > FEW_OBSERVATIONS else None
-            )
-            corrected = analysed.copy()
-            corrected[:, slice(None) if part is None else part] = observed.probe.run(
-                correction, analysed, part
-            )
+        def residual_after(correction: Stage, rows: np.ndarray) -> np.ndarray:
+            """Try a correction on the values that these rows read, and return their residual."""
+            if len(observed.rows) <= FEW_OBSERVATIONS:
+                corrected = observed.probe.run(correction, analysed)
+            else:
+                values_read = np.unique(network.operator[rows].indices)
+                corrected = analysed.copy()
+                corrected[:, values_read] = observed.probe.run(correction, analysed, values_read)
             return observed.residual(corrected)[rows]
 
-        redo, verdict = mender.mend(troubled, after)
-        return state.apply(observed.scales.around(redo)), verdict
+        correction, result = corrector.correct(broken, residual_after)
+        return state.apply(observed.scales.around(correction)), result

@@ -8,12 +8,12 @@ from functools import partial
 import numpy as np
 
 from xdarn.analysis.departures import Departures, depart
-from xdarn.analysis.left_out import evidence_of, trial_of
-from xdarn.analysis.observed import Observed
+from xdarn.analysis.leave_one_out import evidence_of, trial_of
+from xdarn.analysis.observed import ObservedPrior
+from xdarn.analysis.residual_bounds import NudgingResult, ResidualBounds
 from xdarn.analysis.setup import Setup
-from xdarn.analysis.verdict import Bounds, Verdict
 from xdarn.grids.localisation import Localisation, Radii
-from xdarn.nudging.safeguard import FEW_OBSERVATIONS
+from xdarn.nudging.correction import FEW_OBSERVATIONS
 from xdarn.validation.errors import supported_errors, surprise
 from xdarn.validation.ladder import Ladders
 
@@ -26,10 +26,10 @@ def second_opinion(
     setup: Setup,
     departures: Departures,
     analysed: np.ndarray,
-    bounds: Bounds,
+    bounds: ResidualBounds,
     weights: tuple[float, float],
     radii: Radii,
-) -> tuple[Departures, Bounds, np.ndarray]:
+) -> tuple[Departures, ResidualBounds, np.ndarray]:
     """The departures under the errors that the data support, the bounds under those, and the regions to redo.
 
     Those are the regions out of `bounds` in which the hybrid of these `weights` predicts left-out
@@ -62,11 +62,15 @@ def _narrower(taper: Localisation) -> Localisation:
 
 
 def as_stated(
-    verdict: Verdict, first: Bounds, stated: Observed, supported: Observed, analysed: np.ndarray
-) -> Verdict:
+    verdict: NudgingResult,
+    first: ResidualBounds,
+    stated: ObservedPrior,
+    supported: ObservedPrior,
+    analysed: np.ndarray,
+) -> NudgingResult:
     """The verdict under the filter's own errors: each bound gains what the larger errors account for."""
     bounds, residual = verdict.bounds, stated.residual(analysed)
     allowed = bounds.total(residual**2 - supported.residual(analysed) ** 2)
-    upper = np.sqrt(bounds.upper**2 + np.maximum(allowed, 0.0)) + stated.rounding()
+    upper = np.sqrt(bounds.upper**2 + np.maximum(allowed, 0.0)) + stated.rounding_slack()
     widened = (bounds.norms(residual) > first.upper) & (bounds.norms(residual) <= upper)
-    return replace(verdict, bounds=replace(bounds, upper=upper), widened=int(widened.sum()))
+    return replace(verdict, bounds=replace(bounds, upper=upper), regions_widened=int(widened.sum()))

@@ -1,0 +1,189 @@
+"""The safeguard's correction: recomputing the mean where an analysis breaks its residual bounds.
+
+The new mean is x_b + C H^T (H C H^T + Gamma R)^-1 (y - H x_b), with the hybrid covariance C and, in each
+broken region, the gamma nearest 1 that meets its bounds. It fades into the filter's own mean with distance.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xdarn.analysis.departures import Departures
+from xdarn.analysis.hybrid import HybridCovariance, HybridIncrement
+from xdarn.analysis.method import CovarianceWeights
+from xdarn.analysis.residual_bounds import NudgingResult, ResidualBounds
+from xdarn.analysis.stages import Inflate
+from xdarn.core.members import shift, split
+from xdarn.core.neighbours import Neighbours
+from xdarn.flags import NudgingStatus
+from xdarn.grids.localisation import Localisation
+from xdarn.nudging.gamma import nearest_gamma
+from xdarn.nudging.regions import GAMMA_FLOOR, is_overfitted, regional_gammas
+from xdarn.state.columns import Columns, Stage, Tally
+
+# The Gaspari-Cohn taper at a quarter of its radius. That near to a broken region, the new mean holds wholly.
+_FULL_WEIGHT_TAPER = 0.6849
+# After the broken regions have spread to their neighbours this many times, all regions are corrected.
+_MOST_WIDENINGS = 8
+# Up to this many observations, picking out the ones that matter costs more than it saves.
+FEW_OBSERVATIONS = 200
+
+UNREACHABLE = (
+    "a residual bound cannot be reached: the observations contradict each other or vary in ways that neither "
+    "ensemble nor climatology does, so gamma = 1 was used there; check their errors, merge duplicates with "
+    "superob, or use a smaller radius or a larger beta_upper"
+)
+NOT_CONVERGED = (
+    "the search for a state within the residual bounds stopped at its limit; check the observations' "
+    "errors, or raise beta_upper or max_iterations"
+)
+
+
+@dataclass(frozen=True, eq=False)
+class MeanCorrection:
+    """The stage that replaces the analysis mean by the background's plus `increment`. The anomalies stay."""
+
+    inflate: Inflate
+    increment: HybridIncrement
+    centres: Localisation | None  # the points from which the correction fades out; None if it is everywhere
+    from_background: bool = True  # if not, the increment is added to the analysis mean
+
+    def __call__(self, columns: Columns, prior: np.ndarray, current: np.ndarray, tally: Tally) -> np.ndarray:
+        weight: np.ndarray | float = 1.0
+        if self.centres is not None:
+            centres_in_reach, neighbours = columns.near(self.centres)
+            if not len(centres_in_reach):
+                return current
+            closeness = np.minimum(neighbours.closeness(enough=_FULL_WEIGHT_TAPER) / _FULL_WEIGHT_TAPER, 1.0)
+            weight = 1 - (1 - closeness) ** 2  # meets the plateau at 1 without a kink
+
+        prior_mean, anomalies, variance = split(prior)
+        if self.from_background:
+            undo = prior_mean - split(current)[0]
+        else:
+            undo = 0 * prior_mean  # NaN where the state is masked
+        # What has no position keeps the filter's update, unless H reads it and so the bound rests on it.
+        stencil = self.increment.localisation
+        if stencil is not None and np.isfinite(stencil.sources.xyz).all():
+            undo[:, np.isnan(columns.points.xyz).any(axis=1)] = 0.0
+
+        increment = self.increment(columns, self.inflate(columns, anomalies, variance))
+        return shift(current, weight * (undo + increment))
+
+
+@dataclass(frozen=True, eq=False)
+class MeanCorrector:
+    """Finds the correction that brings broken regions within their bounds, for a linear H."""
+
+    departures: Departures
+    inflate: Inflate
+    weights: CovarianceWeights
+    localisation: Localisation | None  # the values that H reads, with the radii of the taper on C
+    bounds: ResidualBounds
+    slack: float  # how far rounding to the state's types can move a residual norm
+
+    def correct(
+        self, broken: np.ndarray, residual_after: Callable[[Stage, np.ndarray], np.ndarray] | None
+    ) -> tuple[MeanCorrection, NudgingResult]:
+        """Return the correction of the `broken` regions, and what it achieves.
+
+        `residual_after` gives some rows of the residual once a correction is applied. With it, a neighbouring
+        region that the correction pushes out of its bounds is corrected too.
+        """
+        if len(self.bounds) == 1:
+            return self._correct_single_region()
+        if residual_after is None:
+            return self._correct_regions(broken)
+
+        for _ in range(_MOST_WIDENINGS):
+            correction, result = self._correct_regions(broken)
+            sound_rows = np.flatnonzero(~broken[self.bounds.region])
+            at_risk = self._rows_affected(sound_rows, correction.centres)
+            if not len(at_risk):
+                return correction, result
+
+            their_bounds = self.bounds.take(at_risk)
+            was_checked = their_bounds.total(np.ones(len(at_risk))) > 0
+            newly_broken = was_checked & their_bounds.broken(residual_after(correction, at_risk))
+            if not newly_broken.any():
+                return correction, result
+            broken = broken | newly_broken
+        return self._correct_regions(np.ones_like(broken))
+
+    def _rows_affected(self, rows: np.ndarray, centres: Localisation | None) -> np.ndarray:
+        """Return those of `rows`, in whole regions, that a correction around `centres` may change."""
+        network = self.departures.observed.network
+        worth_narrowing = len(rows) > FEW_OBSERVATIONS and 2 * len(rows) >= len(network.used)
+        if centres is None or not worth_narrowing:
+            return rows
+        _, neighbours = network.support.columns.near(centres)
+        reads_changed_value = abs(network.operator[rows]) @ neighbours.reached > 0
+        region = self.bounds.region[rows]
+        return rows[np.isin(region, region[reads_changed_value])]
+
+    def _correct_single_region(self) -> tuple[MeanCorrection, NudgingResult]:
+        """Find the one gamma by a scalar root, as the ETKFRN does."""
+        d = self.departures.innovation
+        covariance = HybridCovariance(self.departures, self.weights, self.localisation)
+        spectrum = covariance.spectrum(d)
+        lower = float(self.bounds.lower[0])
+        upper = float(self.bounds.upper[0])
+
+        choice = nearest_gamma(spectrum, lower, upper, floor=GAMMA_FLOOR, slack=self.slack + 1e-10 * upper)
+        z = spectrum.solve(choice.gamma)
+        result = choice.as_result(len(d))
+
+        fitted = d - choice.gamma * z  # A z
+        if choice.gamma < 1 and is_overfitted(covariance.diagonal(), d, z, fitted, self.bounds)[0]:
+            z = spectrum.solve(1.0)
+            status = np.array([NudgingStatus.UNREACHABLE])
+            result = NudgingResult(self.bounds, status, gamma=np.ones(1), notes=(UNREACHABLE,))
+        return MeanCorrection(self.inflate, covariance.increment(z), centres=None), result
+
+    def _correct_regions(self, broken: np.ndarray) -> tuple[MeanCorrection, NudgingResult]:
+        """Find a gamma for each broken region, all together."""
+        assert self.localisation is not None
+        broken_rows = np.flatnonzero(broken[self.bounds.region])
+        rows = self._rows_near(broken_rows)
+        covariance = HybridCovariance(self.departures, self.weights, self.localisation, rows)
+        aim = self.bounds.take(rows).narrowed(self.slack + 1e-10 * self.bounds.upper)
+        z, gamma, status = regional_gammas(covariance.matrix, self.departures.innovation[rows], aim, broken)
+
+        centres = None
+        if not broken.all():
+            values_read = np.unique(self.departures.observed.network.operator[broken_rows].indices)
+            centres = self.localisation.take(values_read)
+
+        status = np.where(broken, status, NudgingStatus.WITHIN_BOUNDS)
+        gamma = np.where(broken, gamma, np.nan)
+        notes = []
+        if NudgingStatus.UNREACHABLE in status:
+            notes.append(UNREACHABLE)
+        if NudgingStatus.ITERATION_LIMIT in status:
+            notes.append(NOT_CONVERGED)
+        result = NudgingResult(
+            bounds=self.bounds,
+            status=status,
+            gamma=gamma,
+            gamma_min=np.nanmin(gamma),
+            gamma_max=np.nanmax(gamma),
+            notes=tuple(notes),
+        )
+        return MeanCorrection(self.inflate, covariance.increment(z), centres), result
+
+    def _rows_near(self, broken_rows: np.ndarray) -> np.ndarray:
+        """Return the observations that bear on the broken ones, in an order that ignores the input's."""
+        assert self.localisation is not None
+        observed = self.departures.observed
+        points = observed.network.points
+        rows = np.arange(len(points))
+        if len(points) > FEW_OBSERVATIONS and len(broken_rows) < len(points):
+            horizontal = replace(points, level=None)
+            neighbours = Neighbours(horizontal, horizontal.take(broken_rows), 1.5 * self.localisation.radius)
+            rows = np.union1d(np.flatnonzero(neighbours.reached), broken_rows)
+
+        values = observed.values[observed.network.used]
+        return rows[np.lexsort((values[rows], *points.xyz[rows].T, self.bounds.region[rows]))]
