@@ -1,4 +1,11 @@
-"""The columns of an observation Dataset as arrays, and the marking of its rows."""
+"""Reading the columns of an observation Dataset as arrays, and marking the rows that are left out.
+
+The Dataset is a table: a "row" is one observation along the dimension `obs`, and a "column" is a variable.
+A column that is the same in every row may be stored as a scalar.
+
+A column of text is read as `(codes, labels)`: the distinct texts, and each row's index into them. Work on
+text is then done once for each label, and not once for each row.
+"""
 
 from __future__ import annotations
 
@@ -7,71 +14,81 @@ import xarray as xr
 
 from xdarn.errors import InputError, origin, suggest
 from xdarn.flags import Status
+from xdarn.grids.roles import attribute
 from xdarn.grids.units import is_direction
 from xdarn.observations.spellings import encode, position_axis
 
 
 def position_columns(observations: xr.Dataset) -> dict[str, str]:
-    """The numeric columns whose names or attributes say they are positions, each with its kind of axis."""
-    found = {
-        str(name): position_axis(str(name), item.attrs)
-        for name, item in observations.variables.items()
-        if item.dims == ("obs",) and item.dtype.kind in "fiu" and name != "value"
-    }
-    return {name: axis for name, axis in found.items() if axis is not None}
+    """Return the numeric columns that give positions, each with its axis as `position_axis` names it."""
+    axes = {}
+    for name, variable in observations.variables.items():
+        if variable.dims != ("obs",) or variable.dtype.kind not in "fiu" or name == "value":
+            continue
+        axis = position_axis(str(name), variable.attrs)
+        if axis is not None:
+            axes[str(name)] = axis
+    return axes
 
 
 def column(observations: xr.Dataset, name: str) -> np.ndarray:
-    """One entry a row, also where the Dataset holds a single one for all rows. Not to be written to."""
-    where = origin(observations, "observations")
+    """Return a read-only array with one entry a row, also if the Dataset holds a single one for all rows."""
+    source = origin(observations, "observations")
     if name not in observations.variables:
-        raise InputError(f"{where}: no variable {name!r}; {suggest(name, observations.variables)}")
-    item = observations.variables[name]
-    if "obs" not in observations.sizes or item.dims not in ((), ("obs",)):
-        raise InputError(f"{where}: {name!r} must lie on the one dimension 'obs', but has {item.dims}")
-    return np.broadcast_to(item.values, (observations.sizes["obs"],))
+        raise InputError(f"{source}: no variable {name!r}; {suggest(name, observations.variables)}")
+    variable = observations.variables[name]
+    if "obs" not in observations.sizes or variable.dims not in ((), ("obs",)):
+        raise InputError(f"{source}: {name!r} must lie on the one dimension 'obs', but has {variable.dims}")
+    return np.broadcast_to(variable.values, (observations.sizes["obs"],))
 
 
 def numbers(observations: xr.Dataset, name: str) -> np.ndarray:
-    """A float64 copy of a column."""
+    """Return a float64 copy of a column."""
     try:
         return column(observations, name).astype(float)
-    except InputError:
+    except InputError:  # which is a ValueError too, but has its own message
         raise
     except (TypeError, ValueError) as error:
-        where = origin(observations, "observations")
-        raise InputError(f"{where}: {name!r} must hold numbers ({error})") from error
+        source = origin(observations, "observations")
+        raise InputError(f"{source}: {name!r} must hold numbers ({error})") from error
 
 
 def texts(observations: xr.Dataset, name: str, default: str = "") -> tuple[np.ndarray, list[str]]:
-    """A text column as codes and labels; `default` stands in every row if there is no such column."""
+    """Return a text column as codes and labels. If there is no such column, every row has the `default`."""
     if name in observations.variables:
         return encode(column(observations, name))
     return np.zeros(observations.sizes["obs"], np.intp), [default]
 
 
 def standard_names(observations: xr.Dataset) -> tuple[np.ndarray, list[str]]:
-    """What each row's value is, as codes and labels: by the column `standard_name`, or else the attribute."""
-    return texts(
-        observations, "standard_name", str(observations.variables["value"].attrs.get("standard_name", ""))
-    )
+    """Return each row's standard name as codes and labels: from the column, or the attribute of `value`."""
+    from_attribute = str(observations.variables["value"].attrs.get("standard_name", ""))
+    return texts(observations, "standard_name", from_attribute)
 
 
-def directions(observations: xr.Dataset) -> np.ndarray:
-    """The rows whose value is a compass direction."""
+def value_units(observations: xr.Dataset) -> tuple[np.ndarray, list[str]]:
+    """Return each row's units as codes and labels: from the column `units`, or the attribute of `value`."""
+    return texts(observations, "units", attribute(observations.variables["value"], "units"))
+
+
+def is_compass_direction(observations: xr.Dataset) -> np.ndarray:
+    """Return a mask of the rows whose value is a compass direction, as their variable and units tell."""
     attrs = observations.variables["value"].attrs
-    codes, labels = texts(observations, "variable")
-    unit, units = texts(observations, "units", str(attrs.get("units", "")))
-    found = [[is_direction(label, attrs | {"units": text}) for text in units] for label in labels]
-    return np.array(found, bool).reshape(len(labels), len(units))[codes, unit]
+    label_codes, labels = texts(observations, "variable")
+    unit_codes, units = texts(observations, "units", str(attrs.get("units", "")))
+
+    by_label_and_unit = np.zeros((len(labels), len(units)), bool)
+    for i, label in enumerate(labels):
+        by_label_and_unit[i] = [is_direction(label, attrs | {"units": unit}) for unit in units]
+    return by_label_and_unit[label_codes, unit_codes]
 
 
 def live(status: np.ndarray) -> np.ndarray:
-    """The rows that are still to be assimilated or scored."""
+    """Return a mask of the rows that are not left out: those to be assimilated, and those only scored."""
     return (status == Status.USED.value) | (status == Status.PASSIVE.value)
 
 
 def mark(status: np.ndarray, rows: np.ndarray, reason: Status) -> None:
-    """Leave out `rows` (a mask) for `reason`. A row that is out already keeps its first reason."""
+    """Leave out the `rows` (a mask), by writing `reason` into `status`. A row keeps its first reason."""
     if rows.any():
         status[rows & live(status)] = reason

@@ -1,11 +1,15 @@
-"""Which state variable each row observes, and its value in that variable's units."""
+"""Finding which state variable each observation is of, and converting its value to that variable's units.
+
+A row's "label" is its text in the column `variable`. It may be a state variable's name, its CF standard name,
+or the name of a vector's component that the state holds along other directions.
+"""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -20,141 +24,260 @@ from xdarn.grids.vectors import WAYS, Component, suffixed
 from xdarn.observations.columns import live, mark, standard_names, texts
 from xdarn.observations.spellings import decode, match
 
-State = Mapping[str, Mapping[Any, Any]]  # each state variable's attributes, and its "dims"
-_LAYER = re.compile(r"(?i)(^|_)(top|upper|levels|edges|kernel)(_|$)|(?<!time)_(bounds|bnds)$")
+Attributes = Mapping[Any, Any]
+#: The attributes of each state variable by its name, with its dimensions under the extra key "dims".
+StateAttributes = Mapping[str, Attributes]
+
+#: The name of a column that describes layers: "depth_top", "kernel", "pressure_bounds", but no "time_bounds".
+_LAYER_COLUMN = re.compile(r"(?i)(^|_)(top|upper|levels|edges|kernel)(_|$)|(?<!time)_(bounds|bnds)$")
 
 
-def _state_name(label: str, state: State, where: str, observations: xr.Dataset) -> str | None:
-    """The state variable of this name, or else of this standard name, or that rotates into it."""
-    if (name := match(label, state)) is not None or not label:
-        return name
-    alike = [name for name, attrs in state.items() if attrs.get("standard_name") == label]
-    if len(alike) > 1:
-        raise InputError(
-            f"{where}: {label!r} is the standard name of both {alike[0]!r} and {alike[1]!r} in the state; "
-            f"choose one (--obs-variable '{label}={alike[0]}')"
-        )
-    return alike[0] if alike else _component(label, state, where, observations)
+def variable_index(
+    observations: xr.Dataset, state: StateAttributes, status: np.ndarray, *, required: bool
+) -> np.ndarray:
+    """Return, for each row, the index in `state` of the variable that it observes; -1 if there is none.
 
+    If a variable is `required`, a row without one is refused. But where a file of many variables was read
+    whole, such rows are only marked in `status`. If it is not required, only a variable's own name counts.
+    """
+    source = origin(observations, "observations")
+    names = list(state)
+    label_codes, labels = texts(observations, "variable")
+    if len(names) == 1:
+        default_label = names[0]
+    else:
+        default_label = observations.variables["value"].attrs.get("standard_name", "")
 
-def _component(label: str, state: State, where: str, observations: xr.Dataset) -> str | None:
-    """The state's component that stands for an observed one, such as x_wind for eastward_wind."""
-    held = {name: Component.of(name, attrs, attrs.get("dims", ())) for name, attrs in state.items()}
-    if spelt := suffixed(label, state):
-        own = held[spelt[0]]
-        return spelt[0] if own and own.axis == spelt[1] else None
-    wanted = Component.named(label)
-    alike = [name for name, own in held.items() if own and wanted and own[:2] == wanted[:2]]
-    if len(alike) > 1:  # observations that have a level are of the field that has levels
-        levelled = any(role in VERTICAL for role in ObservedCoordinates(observations).roles.values())
-        levelled |= any(_LAYER.search(str(name)) for name in observations.variables)
-        ranks = [len(state[name].get("dims", ())) for name in alike]
-        alike = [n for n, rank in zip(alike, ranks, strict=True) if rank == (max if levelled else min)(ranks)]
-    if wanted and len(alike) > 1:
-        way = next(way for way, kind in WAYS.items() if kind == wanted[1:])
-        raise InputError(
-            f"{where}: {label!r} could come from both {alike[0]!r} and {alike[1]!r} in the state; "
-            f"choose one (--obs-variable '{label}={alike[0]}_{way}')"
-        )
-    return next(iter(alike), None)
-
-
-def variable_index(observations: xr.Dataset, state: State, status: np.ndarray, need: bool) -> np.ndarray:
-    """Each row's place in `state`. Where a file was read whole, rows of other variables are marked."""
-    where, names = origin(observations, "observations"), list(state)
-    codes, labels = texts(observations, "variable")
-    unnamed = names[0] if len(names) == 1 else observations.variables["value"].attrs.get("standard_name", "")
-    find = partial(_state_name, state=state, where=where, observations=observations)
-    find = find if need else partial(match, known=names)
-    found = [find(label or unnamed) for label in labels]
-    index = np.array([-1 if name is None else names.index(name) for name in found], np.intp)[codes]
-    if not need:
+    full_labels = [label or default_label for label in labels]
+    if required:
+        matched = [_find_variable(label, state, observations) for label in full_labels]
+    else:
+        matched = [match(label, names) for label in full_labels]
+    index_of_label = np.array([-1 if name is None else names.index(name) for name in matched], np.intp)
+    index = index_of_label[label_codes]
+    if not required:
         return index
-    unknown = (index < 0) & live(status)
-    if observations.encoding.get(notes.ALL_VARIABLES) and (index >= 0).any():
-        mark(status, unknown, Status.OTHER_VARIABLE)
-    elif unknown.any():
-        label = labels[codes[unknown.argmax()]]
-        if not label:
-            raise InputError(
-                f"{where}: observations must name their 'variable', as the state has several "
-                f"({', '.join(names)}); add that column, or set variables (--obs-variable value=NAME)"
-            )
-        raise InputError(
-            f"{where}: observed variable {label!r} is not in the state; {suggest(label, names)} "
-            f"(to choose among {', '.join(filter(None, labels[:12]))} and rename, "
-            f"use --obs-variable '{label}=NAME')"
-        )
-    if observations.encoding.get(notes.ALL_VARIABLES):
-        for name in set(names).intersection(map(str, observations.variables)).difference(found):
-            warn(f"{where}: column {name!r} was not read as observations; ask for it with --obs-variable")
+
+    read_whole = observations.encoding.get(notes.ALL_VARIABLES)
+    unmatched = (index < 0) & live(status)
+    if read_whole and (index >= 0).any():
+        mark(status, unmatched, Status.OTHER_VARIABLE)
+    elif unmatched.any():
+        raise _unknown_label(labels[label_codes[unmatched.argmax()]], labels, names, source)
+
+    if read_whole:
+        # A column with a state variable's name, such as "pressure", may have been taken for a position.
+        named_like_state = set(names).intersection(map(str, observations.variables))
+        for name in named_like_state.difference(matched):
+            warn(f"{source}: column {name!r} was not read as observations; ask for it with --obs-variable")
     return index
 
 
-def to_state_units(
+def _unknown_label(label: str, labels: list[str], state_names: list[str], source: str) -> InputError:
+    """Return the error for a `label`, one of the observations' `labels`, that fits no state variable."""
+    if not label:
+        return InputError(
+            f"{source}: observations must name their 'variable', as the state has several "
+            f"({', '.join(state_names)}); add that column, or set variables (--obs-variable value=NAME)"
+        )
+    return InputError(
+        f"{source}: observed variable {label!r} is not in the state; {suggest(label, state_names)} "
+        f"(to choose among {', '.join(filter(None, labels[:12]))} and rename, "
+        f"use --obs-variable '{label}=NAME')"
+    )
+
+
+def _find_variable(label: str, state: StateAttributes, observations: xr.Dataset) -> str | None:
+    """Return the state variable that a label means: by name, by standard name, or as a vector's component."""
+    name = match(label, state)
+    if name is not None or not label:
+        return name
+
+    candidates = [name for name, attrs in state.items() if attrs.get("standard_name") == label]
+    if len(candidates) > 1:
+        raise InputError(
+            f"{origin(observations, 'observations')}: {label!r} is the standard name of both "
+            f"{candidates[0]!r} and {candidates[1]!r} in the state; "
+            f"choose one (--obs-variable '{label}={candidates[0]}')"
+        )
+    if candidates:
+        return candidates[0]
+    return _find_component(label, state, observations)
+
+
+def _find_component(label: str, state: StateAttributes, observations: xr.Dataset) -> str | None:
+    """Return the state's component that stands for an observed one, such as x_wind for eastward_wind.
+
+    The operator later rotates it to the observed direction.
+    """
+    components = {name: Component.of(name, attrs, attrs.get("dims", ())) for name, attrs in state.items()}
+
+    with_suffix = suffixed(label, state)  # such as "U10_eastward"
+    if with_suffix:
+        name, axis, _ = with_suffix
+        component = components[name]
+        return name if component and component.axis == axis else None
+
+    observed = Component.named(label)
+    if observed is None:
+        return None
+    candidates = [
+        name
+        for name, component in components.items()
+        if component and component.quantity == observed.quantity and component.axis == observed.axis
+    ]
+
+    if len(candidates) > 1:
+        # Observations that have a level are of the field that has levels, and others of that at the surface.
+        dim_counts = {name: len(state[name].get("dims", ())) for name in candidates}
+        pick = max if _have_levels(observations) else min
+        wanted_count = pick(dim_counts.values())
+        candidates = [name for name in candidates if dim_counts[name] == wanted_count]
+    if len(candidates) > 1:
+        suffix = next(word for word, meaning in WAYS.items() if meaning == (observed.axis, observed.on_grid))
+        raise InputError(
+            f"{origin(observations, 'observations')}: {label!r} could come from both {candidates[0]!r} and "
+            f"{candidates[1]!r} in the state; choose one (--obs-variable '{label}={candidates[0]}_{suffix}')"
+        )
+    return candidates[0] if candidates else None
+
+
+def _have_levels(observations: xr.Dataset) -> bool:
+    """Return whether the observations have a vertical position, or columns that describe layers."""
+    if any(role in VERTICAL for role in ObservedCoordinates(observations).roles.values()):
+        return True
+    return any(_LAYER_COLUMN.search(str(name)) for name in observations.variables)
+
+
+class UnitConversion(NamedTuple):
+    """What became of the observations' units."""
+
+    #: The units that the values are now in: a text for each row, one text for all, or None if unknown.
+    units: np.ndarray | str | None
+    #: What each row's error must be multiplied by. It is negative where the value's sign was reversed.
+    error_factor: np.ndarray
+
+
+def convert_to_state_units(
     observations: xr.Dataset,
+    *,
     variable: np.ndarray,
-    state: State,
-    wanted: np.ndarray,
+    state: StateAttributes,
+    is_live: np.ndarray,
     value: np.ndarray,
     predicted: np.ndarray | None,
-) -> tuple[np.ndarray | str | None, np.ndarray]:
-    """Convert `value` and `predicted` in place. Returns the rows' units and their errors' signed factor."""
-    where, names = origin(observations, "observations"), list(state)
-    attrs = observations.variables["value"].attrs
-    unit, units = texts(observations, "units", str(attrs.get("units", "")))
-    spread = observations.variables.get("error_std")
-    stated = "" if spread is None else str(spread.attrs.get("units", ""))
-    error_unit, error_units = texts(observations, "error_units", stated)
-    meaning, meanings = standard_names(observations)
-    shape = (len(names) + 1, len(units), len(error_units), len(meanings))
-    kind = np.ravel_multi_index((variable + 1 if names else 0 * variable, unit, error_unit, meaning), shape)
+) -> UnitConversion:
+    """Convert `value` (obs,) and `predicted` (member, obs), in place, to the units of each row's `variable`.
 
-    stretch, final, labels = np.ones(len(value)), np.zeros(len(value), np.intp), list[str]()
-    for code in np.flatnonzero(np.bincount(kind)):
-        v, u, e, m = np.unravel_index(code, shape)
-        rows, attrs = kind == code, attrs | {"standard_name": meanings[m]}
-        name, ours = (names[v - 1], state[names[v - 1]]) if v and (wanted & rows).any() else ("", {})
-        target = ours.get("units") or units[u].removeprefix(DELTA)
-        what = f"{where}: observations" + (f" of {name!r}" if name else "")
-        _check_scale(attrs, ours, what)
-        salinity = is_salinity(name, ours) or is_salinity("", attrs)
-        change = partial(convert, target=target, salinity=salinity, what=what)
-        if units[u] and units[u] != target:
-            difference = is_difference(attrs) or is_difference(ours, name)
-            value[rows] = change(value[rows], units[u], difference=difference)
+    Values also take the state's convention for signs and directions. With an empty `state`, they keep their
+    units and only the errors are brought to those. Units that occur only in rows that are left out, as
+    `is_live` tells, are not converted, and so cannot cause an error.
+    """
+    source = origin(observations, "observations")
+    names = list(state)
+    value_attrs = observations.variables["value"].attrs
+    unit_codes, units = texts(observations, "units", str(value_attrs.get("units", "")))
+    error_unit_codes, error_units = _error_units(observations)
+    meaning_codes, meanings = standard_names(observations)
+
+    # Rows that agree in variable, units, error units and standard name form a group, converted in one go.
+    variable_codes = variable + 1 if names else np.zeros_like(variable)  # 0 is for no variable
+    code_counts = (len(names) + 1, len(units), len(error_units), len(meanings))
+    group = np.ravel_multi_index((variable_codes, unit_codes, error_unit_codes, meaning_codes), code_counts)
+
+    error_factor = np.ones(len(value))
+    final_codes = np.zeros(len(value), np.intp)
+    final_units: list[str] = []
+    for number in np.flatnonzero(np.bincount(group)):
+        rows = group == number
+        variable_code, unit_code, error_unit_code, meaning_code = np.unravel_index(number, code_counts)
+        observed_units = units[unit_code]
+        observed_attrs = value_attrs | {"standard_name": meanings[meaning_code]}
+
+        name = ""
+        state_attrs: Attributes = {}
+        if variable_code and (is_live & rows).any():
+            name = names[variable_code - 1]
+            state_attrs = state[name]
+        what = f"{source}: observations of {name!r}" if name else f"{source}: observations"
+        _check_same_quantity(observed_attrs, state_attrs, what)
+
+        target = state_attrs.get("units") or observed_units.removeprefix(DELTA)
+        salinity = is_salinity(name, state_attrs) or is_salinity("", observed_attrs)
+        to_target = partial(convert, target=target, salinity=salinity, what=what)
+        if observed_units and observed_units != target:
+            difference = is_difference(observed_attrs) or is_difference(state_attrs, name)
+            value[rows] = to_target(value[rows], observed_units, difference=difference)
             if predicted is not None:
-                predicted[:, rows] = change(predicted[:, rows], units[u], difference=difference)
-        source = error_units[e] or units[u]
-        if source and target and source != target:
-            stretch[rows] = change(1.0, source, difference=True, what=f"{what}, error")
-        if _differ_by("(up|down)ward", attrs, ours) or {a.get("positive") for a in (attrs, ours)} == {
-            "up",
-            "down",
-        }:
-            value[rows], stretch[rows] = -value[rows], -stretch[rows]
-        elif _differ_by("(from|to)_direction", attrs, ours) and is_direction(name, ours):
+                predicted[:, rows] = to_target(predicted[:, rows], observed_units, difference=difference)
+
+        # An error is a difference, so it is scaled but never shifted: 1 degC of error is 1 K.
+        units_of_error = error_units[error_unit_code] or observed_units
+        if units_of_error and target and units_of_error != target:
+            error_factor[rows] = to_target(1.0, units_of_error, difference=True, what=f"{what}, error")
+
+        if _have_opposite_signs(observed_attrs, state_attrs):
+            value[rows] = -value[rows]
+            error_factor[rows] = -error_factor[rows]
+        elif _have_opposite_directions(observed_attrs, state_attrs, name):
             value[rows] = (value[rows] + 180) % 360
-        final[rows] = len(labels)
-        labels.append(target)
-    if len(set(labels)) > 1:
-        return decode(final, labels), stretch
-    return (labels[0] or None if labels else None), stretch
+
+        final_codes[rows] = len(final_units)
+        final_units.append(target)
+
+    return UnitConversion(units=_units_of_rows(final_codes, final_units), error_factor=error_factor)
 
 
-def _differ_by(words: str, theirs: Mapping[Any, Any], ours: Mapping[Any, Any]) -> bool:
-    """Whether two standard names differ in these words alone."""
-    first, second = (str(attrs.get("standard_name")) for attrs in (theirs, ours))
-    return first != second and re.sub(words, "*", first) == re.sub(words, "*", second)
+def _error_units(observations: xr.Dataset) -> tuple[np.ndarray, list[str]]:
+    """Return the errors' units as codes and labels: from `error_units`, or the attribute of `error_std`."""
+    error_std = observations.variables.get("error_std")
+    from_attribute = "" if error_std is None else str(error_std.attrs.get("units", ""))
+    return texts(observations, "error_units", from_attribute)
 
 
-def _check_scale(theirs: Mapping[Any, Any], ours: Mapping[Any, Any], what: str) -> None:
-    kinds = [attrs.get("standard_name") for attrs in (theirs, ours)]
-    if set(kinds) == {"air_temperature", "air_potential_temperature"}:
-        warn(f"{what} are {kinds[0]}, but are compared with the state's {kinds[1]}; convert them first")
-    stated = [str(attrs.get("units_metadata")) for attrs in (theirs, ours)]
-    if any("on_scale" in text for text in stated) and any("difference" in text for text in stated):
+def _units_of_rows(codes: np.ndarray, units: list[str]) -> np.ndarray | str | None:
+    """Return a text for each row if their units differ, or else the one text; None if that is blank."""
+    if len(set(units)) > 1:
+        return decode(codes, units)
+    if units and units[0]:
+        return units[0]
+    return None
+
+
+def _have_opposite_signs(observed: Attributes, state: Attributes) -> bool:
+    """Return whether one of two quantities is positive upward and the other downward."""
+    if _differ_only_in("(up|down)ward", observed, state):
+        return True
+    return {observed.get("positive"), state.get("positive")} == {"up", "down"}
+
+
+def _have_opposite_directions(observed: Attributes, state: Attributes, name: str) -> bool:
+    """Return whether one compass direction is where a flow comes from, and the other where it goes to."""
+    return _differ_only_in("(from|to)_direction", observed, state) and is_direction(name, state)
+
+
+def _differ_only_in(pattern: str, observed: Attributes, state: Attributes) -> bool:
+    """Return whether two standard names differ, but only in words that match a regular expression."""
+    first = str(observed.get("standard_name"))
+    second = str(state.get("standard_name"))
+    return first != second and re.sub(pattern, "*", first) == re.sub(pattern, "*", second)
+
+
+def _check_same_quantity(observed: Attributes, state: Attributes, what: str) -> None:
+    """Object to temperatures whose units convert, but which are different quantities.
+
+    Warn of potential against plain temperature. Refuse an anomaly against a temperature on its scale.
+    """
+    observed_name = observed.get("standard_name")
+    state_name = state.get("standard_name")
+    if {observed_name, state_name} == {"air_temperature", "air_potential_temperature"}:
+        warn(
+            f"{what} are {observed_name}, but are compared with the state's {state_name}; convert them first"
+        )
+
+    metadata = [str(observed.get("units_metadata")), str(state.get("units_metadata"))]
+    if any("on_scale" in text for text in metadata) and any("difference" in text for text in metadata):
         raise InputError(
-            f"{what} have units_metadata {stated[0]!r}, but the state has {stated[1]!r}; give both as "
+            f"{what} have units_metadata {metadata[0]!r}, but the state has {metadata[1]!r}; give both as "
             "temperatures or both as anomalies"
         )

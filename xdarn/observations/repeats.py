@@ -1,4 +1,7 @@
-"""Finding the reports that arrive more than once."""
+"""Finding observations that are reported more than once, which would otherwise be given twice the weight.
+
+A repeat may come in other units or another longitude convention, so numbers are rounded before comparison.
+"""
 
 from __future__ import annotations
 
@@ -12,36 +15,53 @@ from xdarn.flags import Status
 from xdarn.observations.columns import column, live, position_columns
 
 
-def turned(degrees: np.ndarray, rows: np.ndarray | bool = True) -> np.ndarray:
-    """Angles in one turn, without the round-off by which 358.1 - 360 differs from -1.9."""
+def wrap_degrees(degrees: np.ndarray, rows: np.ndarray | bool = True) -> np.ndarray:
+    """Return `degrees` with the `rows` (a mask; by default all) brought into [0, 360).
+
+    They are rounded too, to remove the round-off by which 358.1 - 360 differs from -1.9.
+    """
+    if not np.any(rows):
+        return degrees
     with np.errstate(invalid="ignore"):
-        return np.where(rows, np.round(degrees % 360, 9) % 360, degrees) if np.any(rows) else degrees
+        wrapped = np.round(degrees % 360, 9) % 360  # twice, since rounding can give 360 again
+    return np.where(rows, wrapped, degrees)
 
 
-def identifying(observations: xr.Dataset, names: Iterable[str]) -> list[np.ndarray]:
-    """Those of the columns that are there, with longitudes in one convention."""
+def key_columns(observations: xr.Dataset, names: Iterable[str]) -> list[np.ndarray]:
+    """Return those of the named columns that the observations have, with longitudes in one convention."""
     axes = position_columns(observations)
-    columns = {name: column(observations, name) for name in names if name in observations.variables}
-    return [turned(key) if axes.get(name) == "longitude" else key for name, key in columns.items()]
+    keys = []
+    for name in dict.fromkeys(names):
+        if name in observations.variables:
+            values = column(observations, name)
+            keys.append(wrap_degrees(values) if axes.get(name) == "longitude" else values)
+    return keys
 
 
 def mark_repeats(status: np.ndarray, value: np.ndarray, keys: list[np.ndarray]) -> None:
-    """Mark each live row that equals an earlier one in status, value and every key."""
-    rows, value = np.flatnonzero(live(status)), _rounded(value)
-    ordered = np.sort(value[rows])
-    if not (ordered[1:] == ordered[:-1]).any():
+    """Mark in `status` each live row that equals an earlier one in value, in status and in all the `keys`."""
+    rows = np.flatnonzero(live(status))
+    value = _without_round_off(value)
+
+    # If no two values are equal there is no repeat. For a million rows, sorting shows that about ten times
+    # as fast as the grouping below.
+    ascending = np.sort(value[rows])
+    if not (ascending[1:] == ascending[:-1]).any():
         return
+
+    # Split the rows into ever smaller groups, one key at a time. A row that is alone is dropped at once.
     group = np.zeros(len(rows), np.intp)
     for key in (value, *keys, status):
-        codes, distinct = pd.factorize(_rounded(key[rows]), use_na_sentinel=False)
-        group = pd.factorize(group * len(distinct) + codes)[0]
-        shared = np.bincount(group)[group] > 1
-        rows, group = rows[shared], group[shared]
+        codes, distinct = pd.factorize(_without_round_off(key[rows]), use_na_sentinel=False)
+        group, _ = pd.factorize(group * len(distinct) + codes)
+        has_company = np.bincount(group)[group] > 1
+        rows = rows[has_company]
+        group = group[has_company]
     status[rows[pd.Index(group).duplicated()]] = Status.REPEATED
 
 
-def _rounded(key: np.ndarray) -> np.ndarray:
-    """Floats to 13 digits, so that a change of units leaves no trace."""
+def _without_round_off(key: np.ndarray) -> np.ndarray:
+    """Round float64 values to about 13 significant digits, so that a change of units leaves no trace."""
     if key.dtype != float:
         return key
     mantissa, exponent = np.frexp(key)

@@ -1,11 +1,23 @@
-"""The observation operator H: one protocol, and the four forms that it comes in."""
+"""The observation operator H: what an operator must provide, and the forms in which a user may give one.
+
+An `Operator` does not predict observations itself. It returns a `Stencil`: sparse weights that say which few
+state values each observation depends on, and perhaps a nonlinear function of the weighted sums. An analysis
+then reads only those values, so a large state is never loaded to evaluate H.
+
+`as_operator` turns whatever the user gave into an `Operator`:
+
+- nothing: linear interpolation (`Default`), unless the observations bring H(x) with them (`Predicted`);
+- a matrix: `Fixed`;
+- a function of the ensemble: `Function`.
+
+A "row" is one observation. Its "status" is a `flags.Status`: 0 if it is used, or else the reason why not.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
-from operator import attrgetter
 from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
@@ -15,8 +27,8 @@ from scipy import sparse
 
 from xdarn.errors import InputError, origin, suggest
 from xdarn.grids.geometry import Geometry
-from xdarn.operators.quantities import as_observed
-from xdarn.operators.rotation import Rotation
+from xdarn.operators.quantities import adjust_to_observed_quantity
+from xdarn.operators.rotation import RowWeights, VectorRotation
 from xdarn.state.layout import Layout
 
 
@@ -42,8 +54,8 @@ class Stencil:
     status : array of int, optional
         For each observation, 0 or the reason why it cannot be predicted.
     interpolates : bool
-        Whether the values in a row of a linear H share the weight of those that are masked. If not, such an
-        observation is left out.
+        Whether a linear H is an interpolation, so that the weight of a masked state value may be shared out
+        among the others in its row. If not, an observation that depends on a masked value is left out.
     offset : array of float, optional
         For each observation, a constant that is added to its prediction.
     """
@@ -57,7 +69,7 @@ class Stencil:
 
 
 class Grid:
-    """The state's grid, as an `Operator` is given it.
+    """The state's grid, which is passed to `Operator.stencil`.
 
     Attributes
     ----------
@@ -68,11 +80,19 @@ class Grid:
     """
 
     def __init__(self, layout: Layout, geometry: Geometry, variable: np.ndarray, values: np.ndarray) -> None:
-        self.ensemble, self.size = layout.template, layout.size
-        self._sampler = Sampler(self.ensemble, self.size, list(layout.variables), geometry, variable, values)
+        self.ensemble = layout.template
+        self.size = layout.size
+        self._sampler = Sampler(
+            ensemble=layout.template,
+            size=layout.size,
+            names=list(layout.variables),
+            geometry=geometry,
+            variable=variable,
+            values=values,
+        )
 
     def interpolation(self, observations: xr.Dataset, variable: str | None = None) -> Stencil:
-        """Linear interpolation to some positions.
+        """Return the stencil of linear interpolation to some positions.
 
         Parameters
         ----------
@@ -87,64 +107,111 @@ class Grid:
             Its `weights` are sparse, and its `status` marks the rows that lie outside the grid.
         """
         sampler = self._sampler
-        if variable not in (None, *sampler.names):
+        if variable is None:
+            return sampler.with_rotation(observations, partial(sampler.interpolate, observations))
+
+        if variable not in sampler.names:
             raise InputError(
                 f"{origin(self.ensemble, 'ensemble')}: {variable!r} is no state variable; "
                 f"{suggest(variable, sampler.names)}"
             )
-        if variable is None:
-            return sampler.rotated(observations, partial(sampler.linear, observations))
-        return sampler.linear(observations, np.full(observations.sizes["obs"], sampler.names.index(variable)))
+        in_every_row = np.full(observations.sizes["obs"], sampler.names.index(variable))
+        return sampler.interpolate(observations, in_every_row)
+
+
+#: Makes a stencil, given the number of the state variable to read in each row (-1 for none). The variable is
+#: an argument because rotating a vector takes the same stencil for its other component.
+StencilMaker: TypeAlias = Callable[[np.ndarray], Stencil]
 
 
 @dataclass(frozen=True, eq=False)
 class Sampler:
-    """What the package's own operators know beyond a `Grid`.
-
-    `variable` indexes the state's `names` for each row, and `values` are the observed ones.
-    """
+    """The private side of a `Grid`, with which xdarn's own operators build their stencils."""
 
     ensemble: xr.Dataset
+    #: How many state values a member has.
     size: int
+    #: The names of the state variables.
     names: list[str]
     geometry: Geometry
+    #: For each row, the index in `names` of the variable that it observes, or -1.
     variable: np.ndarray
+    #: The observed values.
     values: np.ndarray
 
     @staticmethod
     def of(grid: Grid) -> Sampler:
+        """Return the sampler behind a public `Grid`."""
         return grid._sampler
 
-    def linear(self, observations: xr.Dataset, index: np.ndarray, log_pressure: bool = False) -> Stencil:
-        """Interpolation of the variable `index` in each row; of none where that is -1."""
+    def interpolate(
+        self, observations: xr.Dataset, variable: np.ndarray, log_pressure: bool = False
+    ) -> Stencil:
+        """Return the stencil that interpolates, in each row, the state variable numbered in `variable`.
+
+        A row whose `variable` is -1 gets no weights.
+        """
+        wanted = variable >= 0
         matrix, status = self.geometry.interpolation(
-            observations, np.maximum(index, 0), index >= 0, log_pressure
+            observations, np.maximum(variable, 0), wanted, log_pressure
         )
         return Stencil(matrix, status=status, interpolates=True)
 
-    def rotated(self, observations: xr.Dataset, weigh: Callable[[np.ndarray], Stencil]) -> Stencil:
-        """What `weigh` gives for each row's variable, with vectors turned the way they were observed."""
-        stencil, pair = weigh(self.variable), attrgetter("weights", "status")
-        rotation = Rotation(self.ensemble, self.geometry, self.names, observations, self.variable)
-        turned = rotation.applied(pair(stencil), lambda index: pair(weigh(index)))
-        return (
-            replace(stencil, weights=turned[0], status=turned[1], interpolates=False) if turned else stencil
-        )
+    def with_rotation(self, observations: xr.Dataset, make_stencil: StencilMaker) -> Stencil:
+        """Return the stencil of each row's variable, with vectors rotated to the observed direction."""
 
-    def predicting(
-        self, observations: xr.Dataset, weigh: Callable[[np.ndarray], Stencil] | None = None
+        def weights_of(variable: np.ndarray) -> RowWeights:
+            return _row_weights(make_stencil(variable))
+
+        stencil = make_stencil(self.variable)
+        rotation = VectorRotation(
+            state=self.ensemble,
+            geometry=self.geometry,
+            names=self.names,
+            observations=observations,
+            variable=self.variable,
+        )
+        rotated = rotation.apply(_row_weights(stencil), weights_of)
+        if rotated is None:
+            return stencil
+        return replace(stencil, weights=rotated.matrix, status=rotated.status, interpolates=False)
+
+    def of_observed_quantity(
+        self, observations: xr.Dataset, make_stencil: StencilMaker | None = None
     ) -> Stencil:
-        """Interpolation, or `weigh`, of what was observed, which is not always what the state stores."""
-        stencil = self.rotated(observations, weigh or partial(self.linear, observations))
-        rows = {name: np.flatnonzero(self.variable == number) for number, name in enumerate(self.names)}
-        offset = as_observed(stencil.weights, self.ensemble, self.geometry, rows, observations, self.values)
+        """Return the stencil of the quantity that was observed, which is not always what the state stores.
+
+        It starts from `make_stencil`, by default interpolation. Vectors are then rotated, and compass
+        directions and WRF's temperature are corrected as `quantities` describes.
+        """
+        stencil = self.with_rotation(observations, make_stencil or partial(self.interpolate, observations))
+
+        rows_by_variable = {
+            name: np.flatnonzero(self.variable == number) for number, name in enumerate(self.names)
+        }
+        offset = adjust_to_observed_quantity(
+            stencil.weights,
+            state=self.ensemble,
+            geometry=self.geometry,
+            rows_by_variable=rows_by_variable,
+            observations=observations,
+            values=self.values,
+        )
         if offset is None:
             return stencil
-        return replace(stencil, offset=offset if stencil.offset is None else offset + stencil.offset)
+        if stencil.offset is not None:
+            offset = offset + stencil.offset
+        return replace(stencil, offset=offset)
+
+
+def _row_weights(stencil: Stencil) -> RowWeights:
+    """Return the weights and status of one of xdarn's own stencils, which always has both."""
+    assert stencil.status is not None
+    return RowWeights(matrix=stencil.weights, status=stencil.status)
 
 
 class Operator:
-    """An observation operator H. Subclass it and write `stencil`; as it stands, it interpolates.
+    """An observation operator H. It interpolates, unless a subclass overrides `stencil`.
 
     Give an instance as the `operator` of `Filter.assimilate` or `cycle`. Make it a frozen dataclass, so that
     a run can tell whether its settings have changed.
@@ -174,7 +241,7 @@ class Operator:
     drops_repeats: ClassVar[bool] = False
 
     def stencil(self, grid: Grid, observations: xr.Dataset) -> Stencil:
-        """H for some observations. In a run it is called for many analyses at once.
+        """Return H for some observations. A run passes those of many analyses in one call.
 
         Parameters
         ----------
@@ -187,7 +254,7 @@ class Operator:
         -------
         Stencil
         """
-        return Sampler.of(grid).predicting(observations)
+        return Sampler.of(grid).of_observed_quantity(observations)
 
 
 #: What is accepted as H: an `Operator`, a matrix, or a function of the ensemble.
@@ -195,14 +262,14 @@ OperatorLike: TypeAlias = Operator | ArrayLike | sparse.sparray | Callable[[xr.D
 
 
 class Default(Operator):
-    """Interpolation, for those who give no operator."""
+    """Linear interpolation, which is used when no operator is given."""
 
     drops_repeats = True
 
 
 @dataclass(frozen=True, eq=False)
 class Fixed(Operator):
-    """An operator whose stencil is known beforehand."""
+    """An operator whose stencil is `known` beforehand, such as a matrix from the user."""
 
     known: Stencil
     in_state_units = False
@@ -212,18 +279,22 @@ class Fixed(Operator):
 
 
 class Predicted(Operator):
-    """H(x) as the observations bring it, in `predicted`."""
+    """An operator that looks up each member's H(x) in the observations' variable `predicted`."""
 
-    in_state_units, drops_repeats = False, True
+    in_state_units = False
+    drops_repeats = True
 
     def stencil(self, grid: Grid, observations: xr.Dataset) -> Stencil:
         predicted = observations["predicted"].transpose("member", "obs").values.astype(float)
-        return Stencil([], lambda rows: predicted[:, rows])
+        return Stencil(weights=[], function=lambda rows: predicted[:, rows])
 
 
 @dataclass(frozen=True, eq=False)
 class Function(Operator):
-    """A function from an ensemble Dataset to predictions on (member, obs), for all rows or those in hand."""
+    """A user's function from an ensemble Dataset to predictions on (member, obs).
+
+    It may predict all the observations of a run, or only those of the current analysis.
+    """
 
     function: Callable[[xr.Dataset], Any]
     in_state_units = False
@@ -236,68 +307,86 @@ class Function(Operator):
                 members = ensemble.sizes["member"]
                 error.add_note(f"The operator was called with an ensemble Dataset of {members} member(s).")
                 raise
+
             if isinstance(result, xr.Dataset):
                 raise InputError("the operator returned a Dataset; it must return an array (member, obs)")
             if isinstance(result, xr.DataArray):
                 result = in_order(result, ensemble, observations)
             result = np.asarray(result)
-            return result[:, rows] if result.shape[1:] == (observations.sizes["obs"],) else result
 
-        return Stencil(None, predict)
+            predicts_every_row = result.shape[1:] == (observations.sizes["obs"],)
+            return result[:, rows] if predicts_every_row else result
+
+        return Stencil(weights=None, function=predict)
 
 
 def in_order(result: xr.DataArray, members: xr.Dataset, observations: xr.Dataset) -> xr.DataArray:
-    """With `member` first. Labels that are the members' or the observations' own are put in their order."""
+    """Return labelled predictions with `member` first, in the order of the members and the observations.
+
+    A dimension is reordered only if its labels are a permutation of those in `members` or `observations`.
+    """
     for dim, index in result.indexes.items():
-        given = (members if dim == "member" else observations).variables.get(dim)
-        if given is not None and given.shape == index.shape and index.is_unique:
-            places = index.get_indexer(given.values)
-            if np.array_equal(np.sort(places), np.arange(len(index))):
-                result = result.isel({dim: places})
+        reference = members if dim == "member" else observations
+        labels = reference.variables.get(dim)
+        if labels is None or labels.shape != index.shape or not index.is_unique:
+            continue
+        order = index.get_indexer(labels.values)
+        is_permutation = np.array_equal(np.sort(order), np.arange(len(index)))
+        if is_permutation:
+            result = result.isel({dim: order})
     return result.transpose("member", ..., missing_dims="ignore")
 
 
 def as_operator(given: OperatorLike | None, observations: xr.Dataset) -> Operator:
+    """Return the `Operator` for whatever the user gave as H."""
     if given is None:
         return Predicted() if "predicted" in observations else Default()
     if isinstance(given, Operator):
         return given
-    return Function(given) if callable(given) else Fixed(Stencil(given))
+    if callable(given):
+        return Function(given)
+    return Fixed(Stencil(given))
 
 
-def as_matrix(weights: Any, layout: Layout, observations: xr.Dataset) -> sparse.csr_array:
-    """A stencil's weights, checked, as a sparse matrix of their own."""
+def checked_matrix(weights: Any, layout: Layout, observations: xr.Dataset) -> sparse.csr_array:
+    """Check a stencil's weights, and return a copy as a sparse matrix (observation, state value)."""
     try:
-        given = weights if sparse.issparse(weights) else np.asarray(weights, dtype=float)
-        matrix = sparse.csr_array(given, dtype=float, copy=True)
+        numeric = weights if sparse.issparse(weights) else np.asarray(weights, dtype=float)
+        matrix = sparse.csr_array(numeric, dtype=float, copy=True)
     except (TypeError, ValueError) as error:
         raise InputError(f"the operator must be a matrix or a function of the ensemble ({error})") from error
+
     if matrix.ndim != 2 or matrix.shape[1] != layout.size:
         sizes = ", ".join(f"{name!r} {field.shape}" for name, field in layout.variables.items())
         raise InputError(
             f"the operator has shape {matrix.shape}, but needs a column for each of the {layout.size} "
             f"state values of {origin(layout.template, 'ensemble')}: {sizes}"
         )
-    if observations.sizes["obs"] not in (0, matrix.shape[0]):
+    count = observations.sizes["obs"]
+    if count not in (0, matrix.shape[0]):
         raise InputError(
             f"the operator has {matrix.shape[0]} rows, but {origin(observations, 'observations')} "
-            f"has {observations.sizes['obs']} observations for this analysis"
+            f"has {count} observations for this analysis"
         )
     if not np.isfinite(matrix.data).all():
         raise InputError("the operator has entries that are not finite")
+
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
-    return matrix if observations.sizes["obs"] else matrix[:0]
+    return matrix if count else matrix[:0]
 
 
-def ready_made_climatology(climatology: xr.Dataset, observations: xr.Dataset) -> np.ndarray:
-    """H of the climatology's members, where the observations bring H of the ensemble's."""
+def predicted_by_climatology(climatology: xr.Dataset, observations: xr.Dataset) -> np.ndarray:
+    """Return H of the climatology's members, (member, obs), from its own variable `predicted`.
+
+    When the observations bring H of the ensemble, xdarn does not know H, so the climatology must do likewise.
+    """
     predicted = climatology.get("predicted")
-    wanted = {"member": climatology.sizes["member"], "obs": observations.sizes["obs"]}
-    if predicted is None or dict(predicted.sizes) != wanted:
+    sizes = {"member": climatology.sizes["member"], "obs": observations.sizes["obs"]}
+    if predicted is None or dict(predicted.sizes) != sizes:
         raise InputError(
             f"{origin(observations, 'observations')} brings 'predicted', so H of the climatology is unknown: "
-            f"give {origin(climatology, 'climatology')} a variable 'predicted' of size {wanted} too, "
+            f"give {origin(climatology, 'climatology')} a variable 'predicted' of size {sizes} too, "
             "or drop 'predicted' to use interpolation or an operator"
         )
     return predicted.transpose("member", "obs").values.astype(float)

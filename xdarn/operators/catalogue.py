@@ -1,4 +1,4 @@
-"""The names that operators go by in flags and TOML."""
+"""The names by which the command line and TOML files choose an observation operator."""
 
 from __future__ import annotations
 

@@ -1,12 +1,21 @@
-"""Operators for what is observed of a whole layer: its mean, its integral, or a retrieval's view of it."""
+"""Operators for observations of a vertical column: a layer's mean, its integral, or a satellite retrieval.
+
+All of them are linear in the state's mean m_k over each layer k, or its value at each level::
+
+    H(x) = constant + sum over k of factor_k * (m_k - prior_k)
+
+Each operator here only works out those `LayerTerms`. `layer_positions` reads where the layers lie, and
+`layers` turns the terms into weights on the state.
+
+"Prior" means the retrieval's a priori profile, not the background ensemble. A "per-layer column" is a
+variable of the observations that holds a list for each row, with an entry for each layer or level.
+"""
 
 from __future__ import annotations
 
-import re
-from collections.abc import Callable
 from dataclasses import KW_ONLY, replace
 from functools import partial
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -15,22 +24,35 @@ from xdarn.errors import InputError, origin, suggest
 from xdarn.grids.auxiliary_fields import GRAVITY
 from xdarn.grids.coordinates import Coordinate
 from xdarn.grids.roles import Role, attribute
-from xdarn.grids.units import convert, convertible, is_difference, is_salinity, standard_units
-from xdarn.observations.columns import live, texts
+from xdarn.grids.units import convert, convertible
+from xdarn.observations.columns import live, texts, value_units
 from xdarn.observations.table import given_status
 from xdarn.operators.base import Grid, Operator, Sampler, Stencil
-from xdarn.operators.layers import Heights, Layered, Terms, listed, matrix
+from xdarn.operators.column_units import factor_for_each_row, integral_factor, prior_in_state_units
+from xdarn.operators.layer_positions import LayerPositions, find_per_layer_column, read_per_layer
+from xdarn.operators.layers import LayerStencils, LayerTerms, TermsOfRows
 from xdarn.settings import Settings, kinds, setting, settings
 
-_NAME = kinds.Kind("the name of a column", lambda name: isinstance(name, str), "NAME", str)
-_AIR = 0.0289644  # kg / mol
-_WATER = 1000.0  # kg / m3
-_BY_MOLE = re.compile(r"mole?[ _/]|pp[mbt]v|volume.mixing|vmr")
+_NAME = kinds.Kind("the name of a column", lambda name: isinstance(name, str), metavar="NAME", parse=str)
+
+
+class PerLayerColumn(NamedTuple):
+    """A kernel, a prior or weights, as read from the observations."""
+
+    name: str
+    #: On (obs, layer).
+    values: np.ndarray
+    #: The column's own `units` attribute; "" if it has none.
+    units: str
+
+
+#: The per-layer columns that the observations have, under the keys "kernel", "prior" and "weights".
+PerLayerInputs = dict[str, PerLayerColumn]
 
 
 @settings
 class ColumnOperator(Settings, Operator):
-    """What the operators on columns share.
+    """The base of the operators on vertical columns. A subclass supplies `_terms`.
 
     Parameters
     ----------
@@ -38,7 +60,7 @@ class ColumnOperator(Settings, Operator):
         The column that lists each observation's layer edges or levels, or the two that hold its top and
         bottom. By default they are found by name, as pressure_bounds or depth_top and depth_bottom are.
     along : str, optional
-        What those are, such as "depth", "height" or "pressure", if their names do not say.
+        What the levels measure, such as "depth", "height" or "pressure", if their names do not say.
     kernel : str, optional
         The column that lists each observation's averaging kernel. By default the one with "kernel" in its
         name, if any; "" for none.
@@ -56,50 +78,65 @@ class ColumnOperator(Settings, Operator):
 
     def stencil(self, grid: Grid, observations: xr.Dataset) -> Stencil:
         sampler = Sampler.of(grid)
-        where = origin(observations, "observations")
-        heights = Heights.of(observations, self.levels, self.along)  # type: ignore[arg-type]
-        lists = {key: name for key, name in self._columns(observations).items() if name}
-        values = {key: matrix(observations, name) for key, name in lists.items()}
-        edges = 2 if heights is None else heights.values.shape[1]
-        sizes = {table.shape[1] for table in values.values()} or {edges - 1}
-        if len(sizes) > 1 or not sizes <= {edges - 1, edges if heights else 1}:
-            counts = ", ".join(f"{lists[key]!r} has {table.shape[1]}" for key, table in values.items())
-            raise InputError(
-                f"{where}: {counts} entries a row, but "
-                + (f"there are {edges} levels or edges" if heights else "no column gives their levels")
-                + "; name the right columns (--levels, --kernel, --prior)"
-            )
-        if "prior" in values and "kernel" not in values:
-            raise InputError(f"{where}: the prior {lists['prior']!r} needs its kernel; name it (--kernel)")
-        given = {
-            key: (values[key], attribute(observations.variables[n], "units")) for key, n in lists.items()
-        }
-        terms = partial(self._terms, sampler, observations, given)
-        layered = Layered(sampler, observations, heights, self.along, sizes == {edges}, terms)
-        rows = layered.rows(sampler.variable)
-        self._check(sampler, observations, rows)
-        if heights is None and (sampler.variable >= 0).any() and not rows.any():
+        positions = LayerPositions.find(observations, self.levels, self.along)  # type: ignore[arg-type]
+        inputs = self._read_inputs(observations)
+        _check_inputs(inputs, positions, origin(observations, "observations"))
+
+        # Lists as long as the positions are values at levels; lists one shorter are for the layers between.
+        lengths = {column.values.shape[1] for column in inputs.values()}
+        at_levels = positions is not None and lengths == {positions.values.shape[1]}
+        stencils = LayerStencils(
+            sampler=sampler,
+            observations=observations,
+            positions=positions,
+            along=self.along,
+            at_levels=at_levels,
+            terms_of_variable=partial(self._terms, sampler, observations, inputs),
+        )
+
+        has_layers = stencils.has_layers(sampler.variable)
+        self._check_rows(sampler, observations, has_layers)
+        if positions is None and (sampler.variable >= 0).any() and not has_layers.any():
             name = sampler.names[sampler.variable.max()]
             raise InputError(
-                f"{where}: {name!r} has no levels, so {type(self).__name__} has no column to weigh"
+                f"{origin(observations, 'observations')}: {name!r} has no levels, so "
+                f"{type(self).__name__} has no column to weigh"
             )
-        return sampler.predicting(observations, layered.weigh)
+        return sampler.of_observed_quantity(observations, stencils.make)
 
-    def _columns(self, observations: xr.Dataset) -> dict[str, str | None]:
-        """The lists that it reads."""
-        kernel = listed(observations, self.kernel, "kernel|^avk$|^ak$", "kernel", lone=True)
-        lone = kernel is not None and matrix(observations, kernel).shape[1] == 1
-        unwanted = "" if self.kernel == "" and self.prior is None else self.prior
-        return {"kernel": kernel, "prior": listed(observations, unwanted, "prior", "prior", lone)}
+    def _read_inputs(self, observations: xr.Dataset) -> PerLayerInputs:
+        """Read those of this operator's per-layer columns that the observations have."""
+        inputs = {}
+        for key, name in self._input_names(observations).items():
+            if name:
+                values = read_per_layer(observations, name)
+                units = attribute(observations.variables[name], "units")
+                inputs[key] = PerLayerColumn(name=name, values=values, units=units)
+        return inputs
 
-    def _check(self, sampler: Sampler, observations: xr.Dataset, layered: np.ndarray) -> None:
-        """Refuse rows that it cannot predict."""
+    def _input_names(self, observations: xr.Dataset) -> dict[str, str | None]:
+        """Return the name of each per-layer column that this operator reads; None where there is none."""
+        kernel = find_per_layer_column(
+            observations, setting="kernel", chosen=self.kernel, pattern="kernel|^avk$|^ak$", or_scalar=True
+        )
+        one_layer = kernel is not None and read_per_layer(observations, kernel).shape[1] == 1
 
-    def _terms(self, sampler: Sampler, observations: xr.Dataset, given: Given, name: str) -> Terms:
+        chosen_prior = self.prior
+        if self.kernel == "" and self.prior is None:  # switching the kernel off switches its prior off too
+            chosen_prior = ""
+        prior = find_per_layer_column(
+            observations, setting="prior", chosen=chosen_prior, pattern="prior", or_scalar=one_layer
+        )
+        return {"kernel": kernel, "prior": prior}
+
+    def _check_rows(self, sampler: Sampler, observations: xr.Dataset, has_layers: np.ndarray) -> None:
+        """Refuse rows that this operator cannot predict. By default there are none."""
+
+    def _terms(
+        self, sampler: Sampler, observations: xr.Dataset, inputs: PerLayerInputs, name: str
+    ) -> TermsOfRows:
+        """Return the function that gives the `LayerTerms` of rows that observe the state variable `name`."""
         raise NotImplementedError
-
-
-Given = dict[str, tuple[np.ndarray, str]]  # each list's values and units
 
 
 @settings
@@ -131,16 +168,24 @@ class LayerMean(ColumnOperator):
     _: KW_ONLY
     weights: str | None = setting(_NAME, default=None)
 
-    def _columns(self, observations: xr.Dataset) -> dict[str, str | None]:
-        weights = listed(observations, self.weights, "pressure_weight|^weights$", "weights")
-        return super()._columns(observations) | {"weights": weights}
+    def _input_names(self, observations: xr.Dataset) -> dict[str, str | None]:
+        weights = find_per_layer_column(
+            observations, setting="weights", chosen=self.weights, pattern="pressure_weight|^weights$"
+        )
+        return super()._input_names(observations) | {"weights": weights}
 
-    def _terms(self, sampler: Sampler, observations: xr.Dataset, given: Given, name: str) -> Terms:
-        prior = _as_state(sampler, observations, name, *given["prior"]) if "prior" in given else None
+    def _terms(
+        self, sampler: Sampler, observations: xr.Dataset, inputs: PerLayerInputs, name: str
+    ) -> TermsOfRows:
+        prior = _prior_profiles(sampler, observations, inputs, name)
 
-        def terms(rows: np.ndarray, thickness: np.ndarray, _: Coordinate) -> tuple:
-            share = given["weights"][0][rows] if "weights" in given else thickness / thickness.sum(1)[:, None]
-            return _seen(given, rows, share, None if prior is None else prior[rows], thickness)
+        def terms(rows: np.ndarray, thickness: np.ndarray, vertical: Coordinate) -> LayerTerms:
+            if "weights" in inputs:
+                share = inputs["weights"].values[rows]
+            else:
+                share = thickness / thickness.sum(axis=1)[:, None]
+            prior_of_rows = None if prior is None else prior[rows]
+            return _retrieval_terms(inputs, rows, share=share, prior=prior_of_rows, thickness=thickness)
 
         return terms
 
@@ -177,45 +222,57 @@ class ColumnIntegral(ColumnOperator):
 
     in_state_units: ClassVar[bool] = False
 
-    def _check(self, sampler: Sampler, observations: xr.Dataset, layered: np.ndarray) -> None:
-        rows = live(given_status(observations)) & np.isfinite(sampler.values)
-        (codes, labels), (unit, units) = texts(observations, "variable"), _units(observations)
-        for number, code, each in {
-            *zip(*(a[rows & ~layered] for a in (sampler.variable, codes, unit)), strict=True)
-        }:
-            what = f"{origin(observations, 'observations')}: observations of {labels[code]!r}"
-            if number < 0:
-                raise InputError(f"{what} name no state variable; {suggest(labels[code], sampler.names)}")
-            own = attribute(sampler.ensemble.variables[sampler.names[number]], "units")
-            if (
-                convertible(units[each], own)
-                and (convert([0, 1], units[each], own, what=what) == [0, 1]).all()
-            ):
-                continue
-            raise InputError(f"{what} that have no layer are interpolated, so give them in {own!r}")
+    def _check_rows(self, sampler: Sampler, observations: xr.Dataset, has_layers: np.ndarray) -> None:
+        """Refuse rows without a layer unless they are in the state's units.
 
-    def _terms(self, sampler: Sampler, observations: xr.Dataset, given: Given, name: str) -> Terms:
-        field, (codes, units) = sampler.ensemble.variables[name], _units(observations)
+        Such rows are interpolated, and with this operator nothing converts their values.
+        """
+        interpolated = live(given_status(observations)) & np.isfinite(sampler.values) & ~has_layers
+        label_codes, labels = texts(observations, "variable")
+        unit_codes, units = value_units(observations)
+        combinations = zip(
+            sampler.variable[interpolated], label_codes[interpolated], unit_codes[interpolated], strict=True
+        )
+        for variable, label_code, unit_code in set(combinations):
+            label = labels[label_code]
+            what = f"{origin(observations, 'observations')}: observations of {label!r}"
+            if variable < 0:
+                raise InputError(f"{what} name no state variable; {suggest(label, sampler.names)}")
+            state_units = attribute(sampler.ensemble.variables[sampler.names[variable]], "units")
+            if not _same_units(units[unit_code], state_units, what):
+                raise InputError(
+                    f"{what} that have no layer are interpolated, so give them in {state_units!r}"
+                )
+
+    def _terms(
+        self, sampler: Sampler, observations: xr.Dataset, inputs: PerLayerInputs, name: str
+    ) -> TermsOfRows:
+        field = sampler.ensemble.variables[name]
+        state_units = attribute(field, "units")
+        unit_codes, units = value_units(observations)
         what = f"{origin(observations, 'observations')}: the integral of {name!r}"
 
-        def terms(rows: np.ndarray, thickness: np.ndarray, along: Coordinate) -> tuple:
-            air = along.role is Role.PRESSURE
-            if air and along.units is None:
-                raise InputError(f"{what} needs the units of the state's {along.name!r}")
-            amount = convert(thickness, along.units, "Pa" if air else "m", what=what) / (
-                GRAVITY if air else 1
+        def prior_as_layer_means(rows: np.ndarray, share: np.ndarray) -> np.ndarray:
+            """Return the prior in the state's units, whether it came as a profile or as partial columns."""
+            prior = inputs["prior"].values[rows]
+            prior_units = inputs["prior"].units
+            if prior_units and state_units and convertible(prior_units, state_units):
+                return convert(prior, prior_units, state_units, what=f"{what}, prior")
+            to_observed_units = factor_for_each_row(
+                unit_codes[rows], units, lambda unit: convert(1, prior_units, unit, what=what)
             )
-            each = partial(_scale, name, field, "kg m-2" if air else "m", what)
-            scale = self.factor or _by_row(codes[rows], units, lambda _, unit: each(unit))
-            share, prior = amount * np.reshape(scale, (-1, 1)), None
-            if "prior" in given:
-                prior, stated = given["prior"][0][rows], given["prior"][1]
-                if stated and attribute(field, "units") and convertible(stated, attribute(field, "units")):
-                    prior = convert(prior, stated, attribute(field, "units"), what=f"{what}, prior")
-                else:  # partial columns
-                    own = _by_row(codes[rows], units, lambda _, unit: convert(1, stated, unit, what=what))
-                    prior = prior * own[:, None] / share
-            return _seen(given, rows, share, prior, thickness)
+            return prior * to_observed_units[:, None] / share
+
+        def terms(rows: np.ndarray, thickness: np.ndarray, vertical: Coordinate) -> LayerTerms:
+            size, size_units = _layer_size(thickness, vertical, what)
+            if self.factor:
+                share = size * self.factor
+            else:
+                factor_to = partial(integral_factor, name=name, field=field, size_units=size_units, what=what)
+                share = size * factor_for_each_row(unit_codes[rows], units, factor_to)[:, None]
+            # share * (mean of x over a layer) is that layer's integral, in the observation's units.
+            prior = prior_as_layer_means(rows, share) if "prior" in inputs else None
+            return _retrieval_terms(inputs, rows, share=share, prior=prior, thickness=thickness)
 
         return terms
 
@@ -247,76 +304,86 @@ class AveragingKernel(ColumnOperator):
     _: KW_ONLY
     prior_value: str = setting(_NAME, default="prior_value")
 
-    def _terms(self, sampler: Sampler, observations: xr.Dataset, given: Given, name: str) -> Terms:
-        if "kernel" not in given:
+    def _terms(
+        self, sampler: Sampler, observations: xr.Dataset, inputs: PerLayerInputs, name: str
+    ) -> TermsOfRows:
+        if "kernel" not in inputs:
             raise InputError(f"{origin(observations, 'observations')} has no kernel; name it (--kernel)")
-        prior, constant = None, np.zeros((observations.sizes["obs"], 1))
-        if "prior" in given:
-            prior = _as_state(sampler, observations, name, *given["prior"])
-            constant = matrix(observations, self.prior_value)
+        kernel = inputs["kernel"].values
+
+        prior = _prior_profiles(sampler, observations, inputs, name)
+        if prior is None:
+            prior_value = np.zeros((observations.sizes["obs"], 1))
+        else:
+            prior_value = read_per_layer(observations, self.prior_value)
             units = attribute(observations.variables[self.prior_value], "units")
-            constant = _as_state(sampler, observations, name, constant, units)
-        kernel = given["kernel"][0]
-        return lambda rows, *_: (kernel[rows], None if prior is None else prior[rows], constant[rows, 0])
+            prior_value = prior_in_state_units(sampler, observations, name, prior_value, units)
+
+        def terms(rows: np.ndarray, thickness: np.ndarray, vertical: Coordinate) -> LayerTerms:
+            prior_of_rows = None if prior is None else prior[rows]
+            return LayerTerms(factor=kernel[rows], prior=prior_of_rows, constant=prior_value[rows, 0])
+
+        return terms
 
 
-def _seen(
-    given: Given, rows: np.ndarray, share: np.ndarray, prior: np.ndarray | None, thickness: np.ndarray
-) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
-    """The terms of sum(share * (prior + kernel * (mean - prior)))."""
-    constant = np.where(thickness > 0, share * (0.0 if prior is None else prior), 0.0).sum(axis=1)
-    return share * (given["kernel"][0][rows] if "kernel" in given else 1.0), prior, constant
+def _check_inputs(inputs: PerLayerInputs, positions: LayerPositions | None, source: str) -> None:
+    """Refuse per-layer columns whose lengths do not fit the layers, and a prior without a kernel."""
+    if positions is None:
+        fitting_lengths = {1}  # the whole column is one layer
+        conflict = "no column gives their levels"
+    else:
+        count = positions.values.shape[1]
+        fitting_lengths = {count - 1, count}
+        conflict = f"there are {count} levels or edges"
+
+    lengths = {column.values.shape[1] for column in inputs.values()}
+    if len(lengths) > 1 or not lengths <= fitting_lengths:
+        counts = ", ".join(f"{column.name!r} has {column.values.shape[1]}" for column in inputs.values())
+        raise InputError(
+            f"{source}: {counts} entries a row, but {conflict}; "
+            "name the right columns (--levels, --kernel, --prior)"
+        )
+    if "prior" in inputs and "kernel" not in inputs:
+        raise InputError(f"{source}: the prior {inputs['prior'].name!r} needs its kernel; name it (--kernel)")
 
 
-def _units(observations: xr.Dataset) -> tuple[np.ndarray, list[str]]:
-    return texts(observations, "units", attribute(observations.variables["value"], "units"))
+def _prior_profiles(
+    sampler: Sampler, observations: xr.Dataset, inputs: PerLayerInputs, name: str
+) -> np.ndarray | None:
+    """Return the prior on (obs, layer) in the units of the state variable `name`; None if there is none."""
+    if "prior" not in inputs:
+        return None
+    prior = inputs["prior"]
+    return prior_in_state_units(sampler, observations, name, prior.values, prior.units)
 
 
-def _by_row(codes: np.ndarray, units: list[str], make: Callable, *shape: int) -> np.ndarray:
-    """What `make` gives for the rows of each unit."""
-    result = np.full((len(codes), *shape), np.nan)
-    for code in np.unique(codes):
-        result[codes == code] = make(codes == code, units[code])
-    return result
+def _retrieval_terms(
+    inputs: PerLayerInputs,
+    rows: np.ndarray,
+    *,
+    share: np.ndarray,
+    prior: np.ndarray | None,
+    thickness: np.ndarray,
+) -> LayerTerms:
+    """Return the terms of H(x) = sum over layers of share * (prior + kernel * (mean of x - prior)).
+
+    The arrays are on (row, layer). A missing kernel counts as 1, and a missing prior as 0.
+    """
+    kernel = inputs["kernel"].values[rows] if "kernel" in inputs else 1.0
+    prior_or_zero = 0.0 if prior is None else prior
+    constant = np.where(thickness > 0, share * prior_or_zero, 0.0).sum(axis=1)
+    return LayerTerms(factor=share * kernel, prior=prior, constant=constant)
 
 
-def _as_state(
-    sampler: Sampler, observations: xr.Dataset, name: str, values: np.ndarray, stated: str
-) -> np.ndarray:
-    """A prior in a state variable's units. If it states none, it has those of the observed value."""
-    attrs, (codes, units) = sampler.ensemble.variables[name].attrs, _units(observations)
-    change = partial(
-        convert,
-        target=attrs.get("units"),
-        difference=is_difference(attrs, name),
-        salinity=is_salinity(name, attrs),
-        what=f"{origin(observations, 'observations')}: the prior of {name!r}",
-    )
-    own = np.where(sampler.variable == sampler.names.index(name), codes, -1)
-
-    def converted(rows: np.ndarray, unit: str) -> np.ndarray:
-        return change(values[rows], stated or unit or None)
-
-    return _by_row(own, [*units, ""], converted, values.shape[1])
+def _layer_size(thickness: np.ndarray, vertical: Coordinate, what: str) -> tuple[np.ndarray, str]:
+    """Return each layer's weight in an integral, and its units: dz in m, or dp / g in kg m-2."""
+    if vertical.role is not Role.PRESSURE:
+        return convert(thickness, vertical.units, "m", what=what), "m"
+    if vertical.units is None:
+        raise InputError(f"{what} needs the units of the state's {vertical.name!r}")
+    return convert(thickness, vertical.units, "Pa", what=what) / GRAVITY, "kg m-2"
 
 
-def _scale(name: str, field: xr.Variable, measure: str, what: str, wanted: str) -> float:
-    """The factor from a variable's units times a `measure` to those `wanted`."""
-    stated = attribute(field, "units")
-    if not stated or not wanted:
-        return 1.0
-    own, words = standard_units(stated), f"{stated} {name} {attribute(field, 'standard_name')}".lower()
-    ways = {f"({own}) ({measure})": 1.0}
-    if _BY_MOLE.search(words) and measure != "m":
-        ways = {f"({own}) (mol m-2)": 1 / _AIR}
-    elif re.search("water|humid|vapou?r|^\\S+ (\\S+ )?(q|hus)", words):
-        ways[f"({own}) ({measure}) (m3 kg-1)"] = 1 / _WATER
-    # UDUNITS drops a temperature's zero from a product, so K m would pass for degC m.
-    shifted = own and convertible(own, "K") and standard_units(re.split(r"[ .*]", wanted)[0]) != own
-    for units, factor in ways.items():
-        if own and not shifted and convertible(units, wanted):
-            return float(convert(factor, units, wanted, what=what))
-    raise InputError(
-        f"{what} is in {stated} times {measure}, which cannot be converted to {wanted!r}; give the number "
-        "that does so as factor= (--factor)"
-    )
+def _same_units(first: str, second: str, what: str) -> bool:
+    """Return whether converting from one of two units to the other changes no number."""
+    return convertible(first, second) and bool((convert([0, 1], first, second, what=what) == [0, 1]).all())

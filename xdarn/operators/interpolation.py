@@ -1,14 +1,15 @@
-"""Interpolation with settings: in log pressure, and with regard to a station's elevation."""
+"""The `Interpolation` operator: optionally in log pressure, and with regard to a station's elevation."""
 
 from __future__ import annotations
 
 from dataclasses import KW_ONLY
+from functools import partial
 from typing import ClassVar
 
 import xarray as xr
 
 from xdarn.operators.base import Grid, Operator, Sampler, Stencil
-from xdarn.operators.elevation import Elevations
+from xdarn.operators.elevation import ElevationGaps
 from xdarn.settings import Settings, kinds, setting, settings
 
 
@@ -16,13 +17,14 @@ from xdarn.settings import Settings, kinds, setting, settings
 class Interpolation(Settings, Operator):
     """The default operator, with choices for the vertical.
 
-    The gap is a station's elevation less that of the model's ground there. The corrections bring H to the
-    station, with g / R of dry air and T the model's screen temperature, or else the standard atmosphere's::
+    The gap is a station's elevation minus that of the model's ground at the station. With
+    `correct_elevation`, the interpolated value is moved from the model's ground to the station::
 
         temperature = H(x) - lapse_rate * gap
         pressure    = H(x) * exp(-g gap / (R (T - lapse_rate * gap / 2)))
 
-    Only fields without levels are concerned, and not those at sea level.
+    Here g is gravity, R the gas constant of dry air, and T the model's screen temperature, or else that of
+    the standard atmosphere. The gap matters only to fields without levels, and not to those at sea level.
 
     Parameters
     ----------
@@ -60,10 +62,11 @@ class Interpolation(Settings, Operator):
 
     def stencil(self, grid: Grid, observations: xr.Dataset) -> Stencil:
         sampler = Sampler.of(grid)
-        stencil = sampler.predicting(
-            observations, lambda index: sampler.linear(observations, index, self.log_pressure)
-        )
+        interpolate = partial(sampler.interpolate, observations, log_pressure=self.log_pressure)
+        stencil = sampler.of_observed_quantity(observations, interpolate)
         if self.max_elevation_gap is None and not self.correct_elevation:
             return stencil
-        elevations = Elevations(sampler, observations, stencil, self.orography)
-        return elevations.stencil(self.max_elevation_gap, self.lapse_rate if self.correct_elevation else None)
+
+        gaps = ElevationGaps(sampler, observations, stencil, self.orography)
+        lapse_rate = self.lapse_rate if self.correct_elevation else None
+        return gaps.adjusted_stencil(max_gap=self.max_elevation_gap, lapse_rate=lapse_rate)

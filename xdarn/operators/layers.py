@@ -1,283 +1,311 @@
-"""Observations of a column: their layers or levels, kernels and priors, and their weights on the state."""
+"""The weights on the state for an observation of several layers or levels.
+
+An operator in `columns` supplies the `LayerTerms` of::
+
+    H(x) = constant + sum over layers of factor * (mean of x over the layer - prior)
+
+An observation lies between several grid points, its "corners". The sum is worked out in the state's vertical
+profile at each corner, and the corners are then combined with the weights of horizontal interpolation.
+
+A profile may not reach through all the layers. If the observation has a prior (a retrieval's a priori
+profile), the state is taken to equal it beyond the profile's ends. If not, that corner is dropped, and the
+others share its weight.
+"""
 
 from __future__ import annotations
 
 import math
-import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from functools import partial
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from xdarn.errors import InputError, origin, suggest
+from xdarn.errors import InputError, origin
 from xdarn.flags import Status
 from xdarn.grids.auxiliary_fields import SURFACE_PRESSURE
-from xdarn.grids.coordinates import Coordinate, ObservedCoordinates, numbers, units_of
+from xdarn.grids.coordinates import Coordinate, ObservedCoordinates
 from xdarn.grids.interpolation import find_corners, flat_index
 from xdarn.grids.locators import AxisLocator
 from xdarn.grids.masks import masked, unmasked
 from xdarn.grids.profiles import Profiles, upward
-from xdarn.grids.roles import PHYSICAL, Role, attribute, role_of
+from xdarn.grids.roles import PHYSICAL, Role
 from xdarn.grids.units import convert
 from xdarn.grids.vertical import Levels
-from xdarn.observations.spellings import other_end
 from xdarn.operators.base import Sampler, Stencil
+from xdarn.operators.layer_positions import LayerPositions
 
+#: Rows are weighed in batches of about this many rows times levels, which bounds the memory.
 _VALUES_AT_ONCE = 500_000
-_PART = re.compile(
-    r"(?i)(^|_)(top|bottom|bot|upper|lower|min|max|bounds|bnds|edges?|interfaces|levels?|layers?|grid)(?=_|$)"
-)
+
+#: One of a state variable's vertical coordinates: the same levels everywhere, or levels that vary.
+VerticalAxis: TypeAlias = AxisLocator | Levels
 
 
-def matrix(observations: xr.Dataset, name: str) -> np.ndarray:
-    """A column as (obs, k) numbers, also if all rows share them."""
-    where = origin(observations, "observations")
-    if name not in observations.variables:
-        raise InputError(f"{where} has no column {name!r}; {suggest(name, observations.variables)}")
-    column, count = observations.variables[name], observations.sizes["obs"]
-    others = {dim: size for dim, size in column.sizes.items() if dim != "obs"}
-    if len(others) > 1 or column.dtype.kind not in "fiu":
-        raise InputError(f"{where}: {name!r} must hold a number or a list of numbers for each observation")
-    return numbers(column.set_dims({"obs": count, **others})).reshape(count, math.prod(others.values()))
+class LayerTerms(NamedTuple):
+    """The terms of H(x) = constant + sum over layers of factor * (mean of x - prior), for some rows."""
+
+    #: On (row, layer).
+    factor: np.ndarray
+    #: On (row, layer), in the state's units; None if the observations have no prior.
+    prior: np.ndarray | None
+    #: On (row,).
+    constant: np.ndarray
 
 
-def listed(
-    observations: xr.Dataset, given: str | None, spelt: str, setting: str, lone: bool = False
-) -> str | None:
-    """The column that a setting names, or else the one list whose name is so `spelt`.
-
-    Failing a list, a `lone` number a row will do.
-    """
-    if given is not None:
-        return given or None
-    lists = (name for name in _lists(observations) if name not in observations.dims)
-    found = [name for name in lists if re.search(spelt, name, re.IGNORECASE)]
-    if lone and not found:
-        plain = (str(name) for name, column in observations.variables.items() if column.dtype.kind == "f")
-        found = [name for name in plain if re.search(spelt, name, re.IGNORECASE) and name != "prior_value"]
-    if len(found) > 1:
-        raise InputError(
-            f"{origin(observations, 'observations')}: both {found[0]!r} and {found[1]!r} could be the "
-            f"{setting}; choose one with {setting}= (--{setting})"
-        )
-    return next(iter(found), None)
-
-
-def _lists(observations: xr.Dataset) -> list[str]:
-    columns = observations.variables.items()
-    return [str(name) for name, v in columns if {*v.dims} - {"obs", "obs_2", "member"}]
+#: Gives the terms from the indices of some rows, their layers' thicknesses on (row, layer), and the state's
+#: vertical coordinate, in whose units the thicknesses are.
+TermsOfRows: TypeAlias = Callable[[np.ndarray, np.ndarray, Coordinate], LayerTerms]
 
 
 @dataclass(frozen=True)
-class Heights:
-    """The vertical positions of each row, (obs, k), as a column that is called `name` would give them."""
-
-    name: str
-    values: np.ndarray
-    attrs: dict
-
-    @classmethod
-    def of(cls, observations: xr.Dataset, given: tuple[str, ...] | None, along: str | None) -> Heights | None:
-        """From the `given` columns, or else from those whose names or attributes say that they are such."""
-        names = given or _spelt(observations, along)
-        if not names:
-            return None
-        values = np.hstack([matrix(observations, name) for name in names])
-        where, columns = origin(observations, "observations"), [observations.variables[n] for n in names]
-        name, attrs = _meaning(observations, names[0])
-        units = {units_of(n, column) for n, column in zip(names, columns, strict=True)} - {None}
-        if len(units) > 1 or values.shape[1] < 2:
-            raise InputError(f"{where}: {', '.join(names)} must give two or more levels a row, in one unit")
-        attrs |= {"units": units.pop()} if units else {}
-        if along is None and role_of(name, xr.Variable((), 0.0, attrs)) not in PHYSICAL:
-            raise InputError(f"{where}: say whether {names[0]!r} is a depth, height or pressure (--along)")
-        return cls(along or name, values, attrs)
-
-    def read(self, observations: xr.Dataset, rows: np.ndarray, coordinate: Coordinate) -> np.ndarray | None:
-        """Some rows in the terms of a state's coordinate; None if they are of another kind."""
-        values = self.values[rows]
-        table = xr.Dataset({self.name: ("obs", values.ravel(), self.attrs)})
-        table.encoding = observations.encoding
-        latitude = ObservedCoordinates(observations).read(Coordinate("latitude", Role.LATITUDE))
-        if latitude is not None:  # for the weight of the water
-            table["latitude"] = "obs", np.repeat(latitude[rows], values.shape[1])
-        found = ObservedCoordinates(table).read(coordinate)
-        if found is None or (np.isnan(found).all() and not np.isnan(values).all()):
-            return None
-        return found.reshape(values.shape)
-
-
-def _meaning(observations: xr.Dataset, name: str) -> tuple[str, dict]:
-    """The position that a column of bounds or levels is of, with its attributes."""
-    own = observations.variables[name].attrs
-    for other, column in observations.variables.items():
-        if attribute(column, "bounds") == name:
-            return str(other), column.attrs | own
-    plain = _PART.sub("", name).strip("_") or name
-    parent = observations.variables.get(plain)
-    return plain, ({} if parent is None else parent.attrs) | own
-
-
-def _spelt(observations: xr.Dataset, along: str | None) -> tuple[str, ...]:
-    """Such columns as pressure_bounds, or depth_top and depth_bottom."""
-
-    def role(name: str) -> Role | None:
-        plain, attrs = _meaning(observations, name)
-        return role_of(plain, xr.Variable((), 0.0, attrs))
-
-    names = [str(name) for name in observations.variables]
-    found: list[tuple[str, ...]] = [(name,) for name in _lists(observations) if role(name) in PHYSICAL]
-    pairs = ((name, bottom) for name in names if (bottom := other_end(name, names)))
-    found += [pair for pair in pairs if "top" in pair[0].lower() or role(pair[0]) in PHYSICAL]
-    found = [each for each in found if along and role(each[0]) is role_of(along)] or found
-    if len(found) > 1:
-        raise InputError(
-            f"{origin(observations, 'observations')}: both {found[0][0]!r} and {found[1][0]!r} could give "
-            "the layers; choose with levels= (--levels)"
-        )
-    return found[0] if found else ()
-
-
-#: From rows, their layers' thicknesses and the vertical coordinate, to what multiplies each layer's mean,
-#: the prior of that mean, if any, and the constant in each row.
-Terms = Callable[[np.ndarray, np.ndarray, Coordinate], tuple[np.ndarray, np.ndarray | None, np.ndarray]]
-
-
-@dataclass(frozen=True)
-class Layered:
-    """Weighs the layers between `heights`, or the whole column if there are none; or the levels, if `points`.
-
-    ::
-
-        H(x) = constant + sum over layers of factor * (mean of x - prior)
-
-    With a prior, what lies beyond the state's column is taken to equal it. Without, a column that ends short
-    leaves the observation to the others around it.
-    """
+class LayerStencils:
+    """Makes the stencil of observations of layers, for whichever state variable is asked for in each row."""
 
     sampler: Sampler
     observations: xr.Dataset
-    heights: Heights | None
+    #: The edges of the layers, or the levels. None means one layer: the whole column.
+    positions: LayerPositions | None
+    #: The vertical coordinate that the user named, if any.
     along: str | None
-    points: bool
-    terms: Callable[[str], Terms]
+    #: Whether the state is read at the `positions`, and not averaged between them.
+    at_levels: bool
+    #: Gives the operator's terms for the state variable of a name.
+    terms_of_variable: Callable[[str], TermsOfRows]
 
-    def rows(self, variable: np.ndarray) -> np.ndarray:
-        """Which rows are of a column: their variable has levels, and they have not left the layer blank."""
-        deep = [self.sampler.geometry.grid(name).vertical is not None for name in self.sampler.names]
-        given = True if self.heights is None else ~np.isnan(self.heights.values).all(axis=1)
-        return np.array([*deep, False])[variable] & given
+    def has_layers(self, variable: np.ndarray) -> np.ndarray:
+        """Return a mask of the rows whose `variable` has levels, and whose layers are not left blank."""
+        has_levels = [self.sampler.geometry.grid(name).vertical is not None for name in self.sampler.names]
+        layered = np.array([*has_levels, False])[variable]  # the last entry is for variable -1
+        if self.positions is not None:
+            layered &= ~np.isnan(self.positions.values).all(axis=1)
+        return layered
 
-    def weigh(self, variable: np.ndarray) -> Stencil:
-        """The stencil of any variable in each row. Rows that are not of a column are interpolated."""
-        sampler, layered = self.sampler, self.rows(variable)
-        plain = sampler.linear(self.observations, np.where(layered, -1, variable))
-        weights, status = unmasked(sampler.geometry, plain.weights, plain.status)  # type: ignore[arg-type]
-        offset, parts = np.zeros(len(status)), [weights.tocoo()]
+    def make(self, variable: np.ndarray) -> Stencil:
+        """Return the stencil of the state `variable` numbered in each row. Blank layers are interpolated."""
+        sampler = self.sampler
+        layered = self.has_layers(variable)
+
+        # The result is no interpolation as a whole, so masked corners must be dealt with here and not later.
+        interpolated = sampler.interpolate(self.observations, np.where(layered, -1, variable))
+        assert interpolated.status is not None
+        weights, status = unmasked(sampler.geometry, interpolated.weights, interpolated.status)
+
+        offset = np.zeros(len(status))
+        parts = [weights.tocoo()]
         for number, name in enumerate(sampler.names):
-            if len(rows := np.flatnonzero(layered & (variable == number))):
-                parts += self._entries(name, rows, status, offset)
-        data, row, col = (np.concatenate([getattr(p, key) for p in parts]) for key in ("data", "row", "col"))
-        return Stencil(
-            sparse.csr_array((data, (row, col)), shape=weights.shape), status=status, offset=offset
-        )
+            rows = np.flatnonzero(layered & (variable == number))
+            if len(rows):
+                parts += self._weigh_variable(name, rows, status, offset)
 
-    def _way(self, name: str, rows: np.ndarray) -> tuple[AxisLocator | Levels, np.ndarray | None]:
-        """The variable's first vertical coordinate that the rows can be put on, and their positions on it."""
-        ways = [w for w in self.sampler.geometry.grid(name).levels if w.coordinates[0].role in PHYSICAL]
-        heights = self.heights or (self.along and Heights(self.along, np.full((len(rows), 1), np.nan), {}))
-        if not heights and ways:  # the air's whole column is weighed by its mass
-            air = [w for w in ways if w.coordinates[0].role is Role.PRESSURE]
-            return ([w for w in air if not w.coordinates[0].of_sea_pressure] or ways)[0], None
-        for way in ways if heights else ():
-            some = rows if self.heights else np.arange(len(rows))
-            if (found := heights.read(self.observations, some, way.coordinates[0])) is not None:  # type: ignore[union-attr]
-                return way, upward(way) * found if self.heights else None
-        known = " or ".join(dict.fromkeys(str(way.coordinates[0]) for way in ways))
-        raise InputError(
-            f"{origin(self.observations, 'observations')}: layers of {name!r} "
-            + (f"must be given by {known}" if known else "need levels that are depths, heights or pressures")
-        )
+        data = np.concatenate([part.data for part in parts])
+        row = np.concatenate([part.row for part in parts])
+        col = np.concatenate([part.col for part in parts])
+        matrix = sparse.csr_array((data, (row, col)), shape=weights.shape)
+        return Stencil(matrix, status=status, offset=offset)
 
-    def _entries(
+    def _choose_axis(self, name: str, rows: np.ndarray) -> tuple[VerticalAxis, np.ndarray | None]:
+        """Return the variable's first vertical axis that suits the rows, and their positions on it.
+
+        The positions are on (row, k), with depths turned into heights. They are None for whole columns.
+        """
+        axes = [
+            axis for axis in self.sampler.geometry.grid(name).levels if axis.coordinates[0].role in PHYSICAL
+        ]
+
+        if self.positions is not None:
+            for axis in axes:
+                positions = self.positions.on_coordinate(self.observations, rows, axis.coordinates[0])
+                if positions is not None:
+                    return axis, upward(axis) * positions
+        elif self.along:
+            # Blank positions test whether the coordinate that the user named converts to an axis.
+            blank = LayerPositions(name=self.along, values=np.full((len(rows), 1), np.nan), attrs={})
+            for axis in axes:
+                if (
+                    blank.on_coordinate(self.observations, np.arange(len(rows)), axis.coordinates[0])
+                    is not None
+                ):
+                    return axis, None
+        elif axes:
+            # A whole column of air is weighed by its mass, so pressure is preferred.
+            in_air_pressure = [axis for axis in axes if _is_air_pressure(axis.coordinates[0])]
+            return (in_air_pressure or axes)[0], None
+
+        what = f"{origin(self.observations, 'observations')}: layers of {name!r}"
+        choices = " or ".join(dict.fromkeys(str(axis.coordinates[0]) for axis in axes))
+        if choices:
+            raise InputError(f"{what} must be given by {choices}")
+        raise InputError(f"{what} need levels that are depths, heights or pressures")
+
+    def _weigh_variable(
         self, name: str, rows: np.ndarray, status: np.ndarray, offset: np.ndarray
-    ) -> Iterator[sparse.coo_array]:
-        """The weights of one variable's rows, whose `status` and `offset` are filled in."""
-        geometry, (way, positions), terms = self.sampler.geometry, self._way(name, rows), self.terms(name)
-        own, observed = geometry.faultless(name), ObservedCoordinates(self.observations)
-        steps, dims = [step for step in own.steps if way not in step.ways], list(own.sizes)
-        stride = math.prod(own.sizes[dim] for dim in dims[dims.index(way.dims[0]) + 1 :])
-        levels = stride * np.arange(own.sizes[way.dims[0]])
-        for part in np.array_split(np.arange(len(rows)), 1 + len(rows) * len(levels) // _VALUES_AT_ONCE):
-            for batch, corners, outcome in find_corners(name, steps, observed, rows[part]):
-                status[batch] = outcome
+    ) -> list[sparse.coo_array]:
+        """Return the weights of one variable's `rows` in parts, and fill in their `status` and `offset`."""
+        geometry = self.sampler.geometry
+        axis, positions = self._choose_axis(name, rows)
+        vertical = axis.coordinates[0]
+        terms = self.terms_of_variable(name)
+        grid = geometry.faultless(name)
+        observed = ObservedCoordinates(self.observations)
+
+        # The corners are found along every axis but the vertical, so they lie on the first level.
+        other_steps = [step for step in grid.steps if axis not in step.ways]
+        level_offsets = _level_offsets(grid.sizes, axis.dims[0])
+
+        parts = []
+        for some_rows in np.array_split(rows, 1 + len(rows) * len(level_offsets) // _VALUES_AT_ONCE):
+            for batch, corners, batch_status in find_corners(name, other_steps, observed, some_rows):
+                status[batch] = batch_status
+                # There is one profile for each pair of a `row` of the batch and a `corner` that has weight.
                 row, corner = np.nonzero(corners.weight > 0)
                 if not len(row):
                     continue
-                index = (
-                    geometry.spans[name].start + flat_index(corners, own.sizes)[row, corner, None] + levels
-                )
-                dry = masked(geometry, index.ravel()).reshape(index.shape)
-                profiles = Profiles(way, corners, row, corner, dry)
-                if positions is None:
-                    at = self._whole(name, way.coordinates[0], profiles, index[:, 0])
-                else:
-                    at = positions[np.searchsorted(rows, batch[row])]
-                weights, constant, reason = self._column(profiles, at, partial(terms, batch[row]), way)
-                share = corners.weight[row, corner] * (reason == Status.USED)
-                reached = np.bincount(row, share, len(batch))
-                share /= np.where(reached > 0, reached, 1)[row]
-                failed = reached[row] == 0
-                status[batch[row[failed]]] = reason[failed]
-                offset[batch] = np.bincount(row, share * np.nan_to_num(constant), len(batch))
-                entry, level = np.nonzero(weights * share[:, None])
-                data = weights[entry, level] * share[entry]
-                shape = len(status), self.sampler.size
-                yield sparse.coo_array((data, (batch[row[entry]], index[entry, level])), shape=shape)
 
-    def _whole(self, name: str, along: Coordinate, profiles: Profiles, index: np.ndarray) -> np.ndarray:
-        """The ends of whole columns. The air's goes down to the surface pressure, if the state has it."""
-        geometry, ends = self.sampler.geometry, profiles.whole.copy()
-        if along.role is Role.PRESSURE and along.units and not along.of_sea_pressure:
-            own = geometry.grid(name)
-            if (ground := SURFACE_PRESSURE.find(self.sampler.ensemble, own.sizes, own.vertical)) is not None:
-                ends[:, 1] = convert(geometry.sample(ground, name, index), "Pa", along.units, what=along.name)
+                first_level = geometry.spans[name].start + flat_index(corners, grid.sizes)[row, corner]
+                state_index = first_level[:, None] + level_offsets  # (profile, level)
+                is_masked = masked(geometry, state_index.ravel()).reshape(state_index.shape)
+                profiles = Profiles(axis, corners, row, corner, is_masked)
+
+                if positions is None:
+                    edges = self._whole_column(name, vertical, profiles, first_level)
+                else:
+                    edges = positions[np.searchsorted(rows, batch[row])]
+                sums = _weigh_profiles(
+                    profiles, edges, partial(terms, batch[row]), vertical=vertical, at_levels=self.at_levels
+                )
+
+                # The usable profiles of a row share its whole weight. A row with none takes their status.
+                share = corners.weight[row, corner] * (sums.status == Status.USED)
+                usable_weight = np.bincount(row, share, len(batch))
+                share /= np.where(usable_weight > 0, usable_weight, 1)[row]
+                failed = usable_weight[row] == 0
+                status[batch[row[failed]]] = sums.status[failed]
+                offset[batch] = np.bincount(row, share * np.nan_to_num(sums.constant), len(batch))
+
+                profile, level = np.nonzero(sums.weights * share[:, None])
+                data = sums.weights[profile, level] * share[profile]
+                where = batch[row[profile]], state_index[profile, level]
+                parts.append(sparse.coo_array((data, where), shape=(len(status), self.sampler.size)))
+        return parts
+
+    def _whole_column(
+        self, name: str, vertical: Coordinate, profiles: Profiles, first_level: np.ndarray
+    ) -> np.ndarray:
+        """Return the two ends of each profile. Air goes down to the surface pressure, if the state has that.
+
+        `first_level` is the flat position in the state of each profile's first level.
+        """
+        geometry = self.sampler.geometry
+        ends = profiles.whole.copy()
+        if _is_air_pressure(vertical) and vertical.units:
+            grid = geometry.grid(name)
+            surface_pressure = SURFACE_PRESSURE.find(self.sampler.ensemble, grid.sizes, grid.vertical)
+            if surface_pressure is not None:
+                pascals = geometry.sample(surface_pressure, name, first_level)
+                ends[:, 1] = convert(pascals, "Pa", vertical.units, what=vertical.name)
         return ends
 
-    def _column(
-        self, profiles: Profiles, at: np.ndarray, terms: Callable, way: AxisLocator | Levels
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each column: the weights of its levels, its constant, and 0 or why it cannot serve."""
-        with np.errstate(divide="ignore", invalid="ignore"):
-            if self.points:
-                exists, inside = np.isfinite(at), profiles.covers(at).astype(float)
-                edges = np.hstack([at[:, :1], at, np.full((len(at), 1), np.nan)])
-                thickness = np.nansum(np.abs([edges[:, 2:] - at, at - edges[:, :-2]]), axis=0) / 2
-                valid = exists.any(axis=1)
-            else:
-                step = np.diff(at, axis=1)
-                exists, thickness = np.isfinite(step), np.abs(step)
-                inside = np.abs(np.diff(at.clip(*(end[:, None] for end in profiles.extent)), axis=1) / step)
-                valid = (step > 0).any(axis=1) != (step < 0).any(axis=1)
-                exists &= step != 0
-            factor, prior, constant = terms(np.where(exists, thickness, 0.0), way.coordinates[0])
-            factor, inside = np.where(exists, factor, 0.0), np.nan_to_num(inside)
-            if prior is not None:
-                constant = constant - np.where(exists, factor * prior * inside, 0.0).sum(axis=1)
-            if self.points:
-                weights = profiles.values(at, factor * inside)
-            else:
-                each = np.pad(np.where(exists, factor / step, 0.0), ((0, 0), (1, 1)))
-                weights = profiles.integrals(at, each[:, :-1] - each[:, 1:])
-        short = (np.isfinite(at) & ~profiles.covers(at)).any(axis=1) & (prior is None)
-        reasons = {
-            Status.MASKED: np.isnan(profiles.extent[0]),
-            Status.MISSING_POSITION: np.isfinite(at).sum(axis=1) < 2 - self.points,
-            Status.INVALID_POSITION: ~valid | np.isinf(at).any(axis=1),
-            Status.NOT_PREDICTED: ~np.isfinite(factor.sum(axis=1) + constant),
-            Status.OUTSIDE_GRID: short | ~inside.any(axis=1),
-        }
-        return weights, constant, np.select(list(reasons.values()), list(map(int, reasons)), 0)
+
+def _is_air_pressure(coordinate: Coordinate) -> bool:
+    return coordinate.role is Role.PRESSURE and not coordinate.of_sea_pressure
+
+
+def _level_offsets(sizes: Mapping[Any, int], level_dim: Hashable) -> np.ndarray:
+    """Return how far each level lies from the first, in a variable of these `sizes` flattened in C order."""
+    dims = list(sizes)
+    later_dims = dims[dims.index(level_dim) + 1 :]
+    stride = math.prod(sizes[dim] for dim in later_dims)
+    return stride * np.arange(sizes[level_dim])
+
+
+class _LayerExtents(NamedTuple):
+    """How the observed layers, or levels, lie in the state's profiles."""
+
+    #: Whether the observation has this layer, (profile, layer). Short lists are padded with NaN.
+    exists: np.ndarray
+    #: On (profile, layer).
+    thickness: np.ndarray
+    #: The fraction of each layer that the profile reaches, (profile, layer).
+    covered: np.ndarray
+    #: Whether the positions make sense, (profile,).
+    valid: np.ndarray
+
+
+def _extents_of_levels(profiles: Profiles, levels: np.ndarray) -> _LayerExtents:
+    """Describe observed `levels`, (profile, k). Each stands for the layer half way to its neighbours."""
+    exists = np.isfinite(levels)
+    previous = np.hstack([levels[:, :1], levels[:, :-1]])
+    following = np.hstack([levels[:, 1:], np.full((len(levels), 1), np.nan)])
+    thickness = np.nansum(np.abs([following - levels, levels - previous]), axis=0) / 2
+    covered = profiles.covers(levels).astype(float)
+    return _LayerExtents(exists=exists, thickness=thickness, covered=covered, valid=exists.any(axis=1))
+
+
+def _extents_of_layers(profiles: Profiles, edges: np.ndarray) -> _LayerExtents:
+    """Describe the layers between `edges`, (profile, k). Valid edges only rise or only fall."""
+    step = np.diff(edges, axis=1)
+    low, high = profiles.extent
+    step_in_profile = np.diff(edges.clip(low[:, None], high[:, None]), axis=1)
+    return _LayerExtents(
+        exists=np.isfinite(step) & (step != 0),
+        thickness=np.abs(step),
+        covered=np.nan_to_num(np.abs(step_in_profile / step)),
+        valid=(step > 0).any(axis=1) != (step < 0).any(axis=1),
+    )
+
+
+class _ProfileSums(NamedTuple):
+    """H in each of the state's profiles: constant + sum over its levels of weights * x."""
+
+    #: On (profile, level).
+    weights: np.ndarray
+    constant: np.ndarray
+    #: 0, or the reason why the profile cannot predict its observation.
+    status: np.ndarray
+
+
+def _weigh_profiles(
+    profiles: Profiles,
+    positions: np.ndarray,
+    terms: Callable[[np.ndarray, Coordinate], LayerTerms],
+    *,
+    vertical: Coordinate,
+    at_levels: bool,
+) -> _ProfileSums:
+    """Return H in each profile. `positions`, on (profile, k), are its observation's levels or layer edges."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        describe = _extents_of_levels if at_levels else _extents_of_layers
+        layers = describe(profiles, positions)
+        factor, prior, constant = terms(np.where(layers.exists, layers.thickness, 0.0), vertical)
+        factor = np.where(layers.exists, factor, 0.0)
+
+        # Beyond the profile x equals the prior, so (x - prior) counts only in the part that is covered.
+        if prior is not None:
+            constant = constant - np.where(layers.exists, factor * prior * layers.covered, 0.0).sum(axis=1)
+
+        if at_levels:
+            weights = profiles.values(positions, factor * layers.covered)
+        else:
+            # With I(z) the integral of x up to z, a layer's mean is (I(next edge) - I(edge)) / step. So each
+            # edge's I is multiplied by factor / step of the layer before it, less that of the layer after.
+            per_unit = np.where(layers.exists, factor / np.diff(positions, axis=1), 0.0)
+            per_unit = np.pad(per_unit, ((0, 0), (1, 1)))
+            weights = profiles.integrals(positions, per_unit[:, :-1] - per_unit[:, 1:])
+
+    outside = ~layers.covered.any(axis=1)
+    if prior is None:
+        outside |= (np.isfinite(positions) & ~profiles.covers(positions)).any(axis=1)
+    fewest_positions = 1 if at_levels else 2
+    faults = {  # the first that holds is the status
+        Status.MASKED: np.isnan(profiles.extent[0]),
+        Status.MISSING_POSITION: np.isfinite(positions).sum(axis=1) < fewest_positions,
+        Status.INVALID_POSITION: ~layers.valid | np.isinf(positions).any(axis=1),
+        Status.NOT_PREDICTED: ~np.isfinite(factor.sum(axis=1) + constant),
+        Status.OUTSIDE_GRID: outside,
+    }
+    status = np.select(list(faults.values()), [int(reason) for reason in faults], 0)
+    return _ProfileSums(weights=weights, constant=constant, status=status)

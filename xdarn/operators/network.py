@@ -1,4 +1,11 @@
-"""The observations of one analysis, less their values: all that a fixed network lets us prepare once."""
+"""The observing network of one analysis: where, what and how well is observed, but not the values.
+
+A cycle often meets the same network again. So whatever depends only on the network (H, the factor of R,
+lists of neighbours) is cached on its `BoundNetwork`, and computed once.
+
+The "stencil" is the few state values that H reads, and a `Support` says which they are. A "row" is one
+observation, and is "used" if it is assimilated. Other rows may still be predicted, to be scored.
+"""
 
 from __future__ import annotations
 
@@ -18,134 +25,136 @@ from xdarn.state.columns import Columns
 from xdarn.state.support import Support
 
 T = TypeVar("T")
-_DENSE_ENTRIES = 10_000
-_KEPT = 16
-# A search tries many radii, whose neighbour lists are worth keeping while they are small.
-_SHARED, _MANY_ROWS = 96, 20_000
+
+#: An H of at most this many rows times columns is applied as a dense matrix. That spares SciPy's overhead in
+#: each cycle of a small model: at 40 by 40 it is 5 times as fast on a mean, and twice on 20 members.
+_LARGEST_DENSE = 10_000
+#: How many results a cache holds.
+_CACHE_SIZE = 16
+# A search tries many radii, whose neighbour lists are worth keeping while they are small. So a network of
+# fewer rows than this has a larger cache for them.
+_SMALL_NETWORK = 20_000
+_CACHE_SIZE_IF_SMALL = 96
+#: If the unmasked values in a row of an interpolation have less weight than this, it is only round-off.
+_NEGLIGIBLE_WEIGHT = 1e-4
 
 
-def remember(store: dict[Any, Any], key: Hashable, make: Callable[[], T], most: int = _KEPT) -> T:
-    """`make()`, kept in `store` among its few most recently used entries."""
-    value = store.pop(key) if key in store else make()
-    store[key] = value
-    if len(store) > most:
-        del store[next(iter(store))]
+def get_or_compute(cache: dict[Any, Any], key: Hashable, make: Callable[[], T], size: int = _CACHE_SIZE) -> T:
+    """Return `cache[key]`, from `make()` if it is absent. The `size` most recently used entries are kept."""
+    value = cache.pop(key) if key in cache else make()
+    cache[key] = value  # a dict keeps its order, so the least recently used is first
+    if len(cache) > size:
+        del cache[next(iter(cache))]
     return value
 
 
-def left_out(status: np.ndarray, rows: np.ndarray, reason: Status | np.ndarray) -> np.ndarray:
-    """`status` with `reason` at the masked `rows`, save where a row is already left out for another."""
-    return np.where(rows & ((status == Status.USED) | (status == Status.PASSIVE)), reason, status).astype(
-        np.int8
-    )
+def exclude_rows(status: np.ndarray, rows: np.ndarray, reason: Status | np.ndarray) -> np.ndarray:
+    """Return a copy of `status` with `reason` in the `rows` (a mask). A row keeps its first reason."""
+    not_yet_excluded = (status == Status.USED) | (status == Status.PASSIVE)
+    return np.where(rows & not_yet_excluded, reason, status).astype(np.int8)
+
+
+def _empty_rows(matrix: sparse.csr_array) -> np.ndarray:
+    """Return the indices of the rows that have no entry."""
+    return np.flatnonzero(np.diff(matrix.indptr) == 0)
 
 
 @dataclass(frozen=True, eq=False)
 class LinearMap:
-    """A matrix, dense or sparse, and its `blind` rows, which have no entry."""
+    """A matrix that gives NaN, and not 0, for a row without weights."""
 
+    #: Dense or sparse.
     matrix: Any
+    #: The indices of the rows without weights.
     blind: np.ndarray
 
     @staticmethod
     def of(matrix: sparse.csr_array) -> LinearMap:
-        return LinearMap(matrix, np.flatnonzero(np.diff(matrix.indptr) == 0))
+        return LinearMap(matrix=matrix, blind=_empty_rows(matrix))
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
-        """Applied to the last axis of `values`, for every row; NaN for a row that sees nothing."""
-        seen = self.matrix.dot(values.T).T
+        """Apply the matrix to the last axis of `values`: (..., stencil) gives (..., row)."""
+        predicted = self.matrix.dot(values.T).T
         if len(self.blind):
-            seen[..., self.blind] = np.nan
-        return seen
+            predicted[..., self.blind] = np.nan
+        return predicted
 
 
 @dataclass(frozen=True, eq=False)
 class Observer(LinearMap):
-    """H on the stencil, and R: what it takes to measure a residual, and small enough to send to a worker."""
+    """H on the stencil, and R: enough to measure a residual, and small enough to send to a worker."""
 
+    #: Selects the rows that are used.
     used: np.ndarray | slice
+    #: Multiplies by R^-1/2 of those rows.
     whiten: Whitener
 
     def residual(self, values: np.ndarray, predicted: np.ndarray) -> np.ndarray:
-        """R^-1/2 (y - Hx) over the rows that are used."""
+        """Return R^-1/2 (y - Hx) for the rows that are used, given y and Hx for all rows."""
         return self.whiten((values - predicted)[self.used])
 
 
 @dataclass(frozen=True, eq=False)
 class BoundNetwork:
-    """Rows of observations and the stencil, the few state values they depend on.
+    """The rows of one analysis, bound to a state: their errors and positions, and H on the stencil.
 
-    `matrix` is H on the stencil, whose values are the `support`. Where H is not linear, the predictions
-    themselves are the stencil, and are updated like a state of their own that lies where the observations
-    do. `function` then makes them from the members' values at `inputs`.
+    A nonlinear H is made linear by augmenting the state. The predictions H(x) themselves are then the stencil
+    and `matrix` is the identity. They are updated like state values that lie where the observations do.
     """
 
+    #: Each row's `Status`.
     status: np.ndarray
     error_std: np.ndarray
+    #: R for all rows, if the errors are correlated.
     covariance: np.ndarray | None
+    #: For each row, the number of the state variable that it observes, or -1.
     variable: np.ndarray
+    #: Returns where all the rows lie. It is called only on demand, as a global filter needs no positions.
     positions: Callable[[], Points]
+    #: H, on (row, stencil value).
     matrix: sparse.csr_array
+    #: Which values the stencil consists of.
     support: Support
+    #: Whether H is an interpolation, whose unmasked values may take over the weight of masked ones.
     interpolates: bool
+    #: Gives, for flat positions in the state, those of the first level in the same vertical column.
     column_of: Callable[[np.ndarray], np.ndarray] | None = None
+    #: If the stencil is the predictions: the state values that they are made from.
     inputs: Support | None = None
+    #: If H is nonlinear: gives the predictions (member, row) from the members' values at the `inputs`.
     function: Callable[[np.ndarray], np.ndarray] | None = None
-    _kept: dict[Any, Any] = field(default_factory=dict, init=False)
-    _shared: dict[Any, Any] = field(default_factory=dict, init=False)
-    _climate: dict[Any, Any] = field(default_factory=dict, init=False)
+
+    # The caches behind `prepared`, `laid_out` and the two methods on the climatology.
+    _own_cache: dict[Any, Any] = field(default_factory=dict, init=False)
+    _shared_cache: dict[Any, Any] = field(default_factory=dict, init=False)
+    _climatology_cache: dict[Any, Any] = field(default_factory=dict, init=False)
 
     def prepared(self, key: Hashable, make: Callable[[], T]) -> T:
-        """`make()`, computed once for this network."""
-        return remember(self._kept, key, make)
+        """Return `make()`, cached under `key` for this network alone."""
+        return get_or_compute(self._own_cache, key, make)
 
     def laid_out(self, key: Hashable, make: Callable[[], T]) -> T:
-        """`make()`, computed once for all networks that differ from this only in errors or `function`."""
-        return remember(self._shared, key, make, _SHARED if len(self.status) < _MANY_ROWS else _KEPT)
-
-    def with_errors(self, error_std: np.ndarray) -> BoundNetwork:
-        other = replace(self, error_std=error_std)
-        vars(other).update(_shared=self._shared, _climate=self._climate, used=self.used)
-        return other
-
-    def with_function(
-        self, function: Callable[[np.ndarray], np.ndarray], climatology: Callable[[], np.ndarray]
-    ) -> BoundNetwork:
-        """A network `of_predictions` that another function makes, given that function of the climatology."""
-        columns = self.support.columns.with_climatology(lambda: climatology()[:, None])
-        other = replace(self, function=function, support=Support(None, columns.take, self.support.frozen))
-        vars(other.support).update(columns=columns)
-        vars(other).update(_shared=self._shared, used=self.used, observer=self.observer)
-        return other
-
-    def observed_climate(self) -> np.ndarray:
-        """H of the climatology's mean, for the rows that are used; NaN where it has none."""
-        return remember(
-            self._climate, "mean", lambda: self.observer(self.support.columns.climatology[0][0])[self.used]
-        )
-
-    def observed_climatology(self) -> np.ndarray:
-        """H of the climatology's anomalies over sqrt(m - 1), for the rows that are used: (p, m)."""
-
-        def make() -> np.ndarray:
-            factor = self.support.columns.climatology[1][:, 0] * ~self.support.frozen
-            return np.ascontiguousarray(self.observer(factor).T[self.used])
-
-        return remember(self._climate, "anomalies", make)
+        """Return `make()`, cached for all networks that differ from this only in errors or `function`."""
+        size = _CACHE_SIZE_IF_SMALL if len(self.status) < _SMALL_NETWORK else _CACHE_SIZE
+        return get_or_compute(self._shared_cache, key, make, size)
 
     @cached_property
     def used(self) -> np.ndarray:
+        """The indices of the rows that are assimilated."""
         return np.flatnonzero(self.status == Status.USED)
 
     @cached_property
     def observer(self) -> Observer:
-        used, small = self.used, np.prod(self.matrix.shape) <= _DENSE_ENTRIES
+        """H for all rows, with R for those that are used."""
+        used = self.used
+        is_small = np.prod(self.matrix.shape) <= _LARGEST_DENSE
+        all_used = len(used) == len(self.status)
         covariance = None if self.covariance is None else self.covariance[np.ix_(used, used)]
         return Observer(
-            self.matrix.toarray() if small else self.matrix,
-            LinearMap.of(self.matrix).blind,
-            slice(None) if len(used) == len(self.status) else used,
-            Whitener(self.error_std[used], covariance),
+            matrix=self.matrix.toarray() if is_small else self.matrix,
+            blind=_empty_rows(self.matrix),
+            used=slice(None) if all_used else used,
+            whiten=Whitener(self.error_std[used], covariance),
         )
 
     @cached_property
@@ -155,77 +164,168 @@ class BoundNetwork:
 
     @cached_property
     def points(self) -> Points:
-        """Where the rows that are used lie."""
+        """The positions of the rows that are used."""
         return self.laid_out("points", lambda: self.positions().take(self.used))
 
-    def without_stencil(self, dry: np.ndarray) -> BoundNetwork:
-        """The network once the stencil values marked `dry` turn out to be missing."""
-        return self.prepared(("dry", dry.tobytes()), lambda: self._wetted(np.flatnonzero(~dry)))
+    def observed_climate(self) -> np.ndarray:
+        """Return H of the climatology's mean, for the rows that are used; NaN where it has no data."""
+
+        def make() -> np.ndarray:
+            mean, _ = self.support.columns.climatology
+            return self.observer(mean[0])[self.used]
+
+        return get_or_compute(self._climatology_cache, "mean", make)
+
+    def observed_climatology(self) -> np.ndarray:
+        """Return H of the climatology's anomalies over sqrt(m - 1), on (used row, its m members).
+
+        State values that are never updated count as having no anomalies.
+        """
+
+        def make() -> np.ndarray:
+            _, factor = self.support.columns.climatology
+            of_updated_values = factor[:, 0] * ~self.support.frozen
+            return np.ascontiguousarray(self.observer(of_updated_values).T[self.used])
+
+        return get_or_compute(self._climatology_cache, "anomalies", make)
+
+    def column_numbers(self) -> np.ndarray:
+        """Return, for each row, the number of the state's column that it weighs most; -1 if there is none."""
+        return self.at_largest_weight(self.support.columns.numbers, fill_value=-1)
+
+    def at_largest_weight(self, of_stencil: np.ndarray, fill_value: Any) -> np.ndarray:
+        """Return, for each row, the entry of `of_stencil` for the stencil value that the row weighs most.
+
+        A row without weights gets the `fill_value`.
+        """
+        matrix = self.matrix
+        counts = np.diff(matrix.indptr)
+        has_weights = counts > 0
+
+        # Sort the weights by row and then by magnitude, so that each row's last is its largest.
+        row_of_weight = np.repeat(np.arange(len(counts)), counts)
+        order = np.lexsort((np.abs(matrix.data), row_of_weight))
+        largest = order[matrix.indptr[1:][has_weights] - 1]
+
+        result = np.full((len(self.status), *of_stencil.shape[1:]), fill_value, dtype=of_stencil.dtype)
+        result[has_weights] = of_stencil[matrix.indices[largest]]
+        return result
+
+    # The methods below return variants of the network. Writing to `vars` of a variant hands it what is cached
+    # here and still holds for it, which a frozen dataclass does not allow by assignment.
+
+    def with_errors(self, error_std: np.ndarray) -> BoundNetwork:
+        """Return the same network with other observation errors."""
+        variant = replace(self, error_std=error_std)
+        vars(variant).update(
+            _shared_cache=self._shared_cache, _climatology_cache=self._climatology_cache, used=self.used
+        )
+        return variant
+
+    def with_function(
+        self, function: Callable[[np.ndarray], np.ndarray], climatology: Callable[[], np.ndarray]
+    ) -> BoundNetwork:
+        """Return a network from `with_predictions_as_stencil` with the nonlinear `function` that predicts it.
+
+        `climatology` returns that function of the climatology's members, on (member, row).
+        """
+        columns = self.support.columns.with_climatology(lambda: climatology()[:, None])
+        support = Support(index=None, locate=columns.take, frozen=self.support.frozen)
+        vars(support).update(columns=columns)
+
+        variant = replace(self, function=function, support=support)
+        vars(variant).update(_shared_cache=self._shared_cache, used=self.used, observer=self.observer)
+        return variant
 
     def without_rows(self, rows: np.ndarray, reason: Status) -> BoundNetwork:
-        """The network with the masked `rows` scored but not used."""
-        return replace(self, status=left_out(self.status, rows, reason))
+        """Return the network in which the `rows` (a mask) are still predicted, but not assimilated."""
+        return replace(self, status=exclude_rows(self.status, rows, reason))
 
-    def _wetted(self, wet: np.ndarray) -> BoundNetwork:
-        matrix, index = self.matrix, self.support.index
-        if self.interpolates and self.column_of is not None and index is not None:
-            matrix = without_dry_columns(matrix, wet, self.column_of(index))
-        matrix = matrix[:, wet]
-        before, after = np.diff(self.matrix.indptr), np.diff(matrix.indptr)
-        if self.interpolates:  # the wet corners share the whole weight, unless theirs is only round-off
-            weight = matrix.sum(axis=1)
-            lost = (after < before) & (weight < 1e-4)
-            scale = np.divide(1, weight, out=(~lost).astype(float), where=(after < before) & ~lost)
+    def without_stencil(self, dry: np.ndarray) -> BoundNetwork:
+        """Return the network without the stencil values marked `dry`: those that are missing, as on land.
+
+        A row that depended on one is excluded, unless H interpolates and the row has other values left.
+        """
+        return self.prepared(("dry", dry.tobytes()), lambda: self._restricted_to(np.flatnonzero(~dry)))
+
+    def _restricted_to(self, kept: np.ndarray) -> BoundNetwork:
+        """Return the network on the stencil values with the indices `kept`."""
+        matrix = self.matrix
+        if self.interpolates and self.column_of is not None and self.support.index is not None:
+            matrix = without_dry_columns(matrix, kept, self.column_of(self.support.index))
+        matrix = matrix[:, kept]
+        weights_per_row = np.diff(matrix.indptr)
+        lost_weights = weights_per_row < np.diff(self.matrix.indptr)
+
+        if self.interpolates:
+            # The remaining values share the whole weight.
+            remaining = matrix.sum(axis=1)
+            excluded = lost_weights & (remaining < _NEGLIGIBLE_WEIGHT)
+            scale = np.where(excluded, 0.0, 1.0)
+            np.divide(1, remaining, out=scale, where=lost_weights & ~excluded)
         else:
-            lost = after < before
-            scale = (~lost).astype(float)
-        matrix.data *= np.repeat(scale, after)
+            excluded = lost_weights
+            scale = np.where(excluded, 0.0, 1.0)
+        matrix.data *= np.repeat(scale, weights_per_row)
         matrix.eliminate_zeros()
-        function, reason = self.function, Status.MASKED if self.inputs is None else Status.NOT_PREDICTED
+
+        reason = Status.MASKED if self.inputs is None else Status.NOT_PREDICTED
         return replace(
             self,
-            status=left_out(self.status, lost, reason),
+            status=exclude_rows(self.status, excluded, reason),
             matrix=matrix,
-            support=self.support.take(wet),
-            function=function and (lambda members: function(members)[:, wet]),
+            support=self.support.take(kept),
+            function=None if self.function is None else _keeping_outputs(self.function, kept),
         )
 
-    def of_predictions(
-        self, numbers: Callable[[], np.ndarray], climatology: Callable[[], np.ndarray], frozen: np.ndarray
+    def with_predictions_as_stencil(
+        self, *, numbers: Callable[[], np.ndarray], climatology: Callable[[], np.ndarray], frozen: np.ndarray
     ) -> BoundNetwork:
-        """The same rows with H(x) for a stencil, given each row's column and H of the climatology."""
+        """Return the same rows with their predictions H(x) as the stencil, and the identity as the matrix.
+
+        `numbers` returns the number of the state's column that each row belongs to. `climatology` returns H
+        of the climatology's members, on (member, row). `frozen` marks the predictions that are never updated.
+        """
         positions = self.positions
 
-        def locate(part: np.ndarray) -> Columns:
+        def locate(rows: np.ndarray) -> Columns:
             return Columns(
-                lambda: positions().take(part), lambda: numbers()[part], lambda: climatology()[:, None, part]
+                locate=lambda: positions().take(rows),
+                number=lambda: numbers()[rows],
+                read_climatology=lambda: climatology()[:, None, rows],
             )
 
-        identity, support = sparse.eye_array(len(self.status), format="csr"), Support(None, locate, frozen)
-        return replace(self, matrix=identity, support=support, interpolates=False, inputs=self.support)
+        return replace(
+            self,
+            matrix=sparse.eye_array(len(self.status), format="csr"),
+            support=Support(index=None, locate=locate, frozen=frozen),
+            interpolates=False,
+            inputs=self.support,
+        )
 
     def at_other_times(self) -> BoundNetwork:
-        """The same rows when a linear H was applied to the state at each observation's own time."""
-        # A copy, since what this network keeps must not refer back to it.
+        """Return the network for a linear H that was applied to the state at each observation's own time.
+
+        Those predictions cannot be had from the state at the time of the analysis, so they are the stencil.
+        """
+        # It is made from a copy, since nothing that this network caches may refer back to it.
         return self.prepared("other times", lambda: replace(self)._at_other_times())
 
     def _at_other_times(self) -> BoundNetwork:
-        def climatology() -> np.ndarray:
+        def predict_climatology() -> np.ndarray:
             mean, factor = self.support.columns.climatology
-            return self.observer(mean[0] + np.sqrt(len(factor) - 1) * factor[:, 0])
+            members = mean[0] + np.sqrt(len(factor) - 1) * factor[:, 0]
+            return self.observer(members)
 
-        return self.of_predictions(
-            self.column_numbers, climatology, self.heaviest(self.support.frozen, False)
+        return self.with_predictions_as_stencil(
+            numbers=self.column_numbers,
+            climatology=predict_climatology,
+            frozen=self.at_largest_weight(self.support.frozen, fill_value=False),
         )
 
-    def column_numbers(self) -> np.ndarray:
-        """For each row, the number of the state's column that it weighs most."""
-        return self.heaviest(self.support.columns.numbers, -1)
 
-    def heaviest(self, of_stencil: np.ndarray, otherwise: Any) -> np.ndarray:
-        """For each row, the entry of `of_stencil` that it weighs most; `otherwise` if it sees nothing."""
-        found = np.full((len(self.status), *of_stencil.shape[1:]), otherwise, dtype=of_stencil.dtype)
-        counts = np.diff(self.matrix.indptr)
-        order = np.lexsort((np.abs(self.matrix.data), np.repeat(np.arange(len(counts)), counts)))
-        found[counts > 0] = of_stencil[self.matrix.indices[order[self.matrix.indptr[1:][counts > 0] - 1]]]
-        return found
+def _keeping_outputs(
+    function: Callable[[np.ndarray], np.ndarray], kept: np.ndarray
+) -> Callable[[np.ndarray], np.ndarray]:
+    """Return a function that gives only the predictions of `function` with the indices `kept`."""
+    return lambda members: function(members)[:, kept]

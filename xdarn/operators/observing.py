@@ -1,11 +1,18 @@
-"""Observations and their operator bound to a state, and the network of any set of rows."""
+"""All the observations of an analysis or a run, checked and bound to a state through their operator.
+
+`Observing` does the costly work once: it converts units, calls the operator and locates the observations.
+Each analysis then asks it for the `BoundNetwork` of its own rows, where a "row" is one observation.
+
+An operator returns a `Stencil`: one sparse matrix if H is linear, and otherwise a function of the products of
+any number of matrices with the state. See `base`.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cache, cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -17,12 +24,22 @@ from xdarn.flags import Status
 from xdarn.grids.localisation import AUTO, Localisation, Radii, Radius, each_length
 from xdarn.observations import sanity_checks
 from xdarn.observations.columns import texts
-from xdarn.observations.table import tabulate
-from xdarn.operators.base import Grid, Operator, Stencil, as_matrix, ready_made_climatology
-from xdarn.operators.network import BoundNetwork, LinearMap, left_out, remember
+from xdarn.observations.table import Table, tabulate
+from xdarn.operators.base import Grid, Operator, Stencil, checked_matrix, predicted_by_climatology
+from xdarn.operators.network import BoundNetwork, LinearMap, exclude_rows, get_or_compute
+from xdarn.state.layout import Layout
 from xdarn.state.space import NO_VALUES, StateSpace
 from xdarn.state.support import Support
 from xdarn.state.tiling import Tiling
+
+
+class _NonlinearParts(NamedTuple):
+    """What can be reused between analyses when H is a function."""
+
+    #: The network, which still lacks its function.
+    network: BoundNetwork
+    #: The stencil's matrices, on the network's `inputs`. Their products are the function's arguments.
+    arguments: list[LinearMap]
 
 
 class Observing:
@@ -34,64 +51,100 @@ class Observing:
     def __init__(
         self, observations: xr.Dataset, operator: Operator, space: StateSpace, *, localised: bool
     ) -> None:
-        self.observations, self.source = observations, origin(observations, "observations")
-        self._space, self._localised = space, localised
-        self._networks: dict[bytes, Any] = {}
-        layout, geometry = space.layout, space.tiling.geometry
-        self.state_names = list(layout.variables)
-        #: The sets of rows that share a radius, and the same by the endings of their diagnostics' names.
-        self.kinds = [*self.state_names, "rows that name no variable"]
-        self.endings = [*(f"_{name}" for name in self.state_names), *[""] * (not operator.in_state_units)]
+        self._space = space
+        self._localised = localised
+        self._network_cache: dict[bytes, Any] = {}
+        geometry = space.tiling.geometry
+
+        self.observations = observations
+        #: What messages call the observations.
+        self.source = origin(observations, "observations")
+        self.state_names = list(space.layout.variables)
+        #: The columns of the observations that give a position or a time.
         self.position_names = geometry.position_names(observations)
-        units = {name: layout.template.variables[name].attrs.get("units") for name in layout.variables}
-        identity = self.position_names if operator.drops_repeats else []
-        attrs = {
-            n: layout.template.variables[n].attrs | {"dims": f.dims} for n, f in layout.variables.items()
-        }
-        self.table = tabulate(
-            observations, units, identity, need_variable=operator.in_state_units, state_attrs=attrs
-        )
+        #: The groups of rows that share a radius: one for each state variable, and a last for variable -1.
+        self.kinds = [*self.state_names, "rows that name no variable"]
+        #: The suffix of each group's diagnostics, as in "radius_t". The last is there only if it can occur.
+        self.endings = [f"_{name}" for name in self.state_names]
+        if not operator.in_state_units:
+            self.endings.append("")
+
+        self.table = self._tabulate(operator)
         variable = self.table.variable
-        self._points = cache(partial(_located, observations, self.position_names, space.tiling, variable))
-        self._grid = Grid(layout, geometry, variable, self.table.value)
-        self._stencil = stencil = operator.stencil(self._grid, observations)
-        if not isinstance(stencil, Stencil) or (stencil.weights is None and stencil.function is None):
-            raise InputError(
-                f"{type(operator).__name__}.stencil must return a Stencil of weights or a function"
-            )
-        several = stencil.function is not None and isinstance(stencil.weights, list | tuple | None)
-        terms = (stencil.weights or []) if several else [stencil.weights]
-        self._terms = [as_matrix(term, layout, observations) for term in terms]  # type: ignore[union-attr]
-        self.status = self.table.status
-        #: The constant in H. It is taken off the values, and put back on the predictions that are reported.
-        self.offset = None if stencil.offset is None else np.broadcast_to(stencil.offset, len(self.status))
-        self.values = self.table.value if self.offset is None else self.table.value - self.offset
-        if stencil.status is not None:
-            unplaced = np.asarray(stencil.status) != Status.USED
-            self.status = left_out(self.status, unplaced, np.asarray(stencil.status))
-            for term in self._terms:
-                term.data[np.repeat(unplaced, np.diff(term.indptr))] = 0.0
-                term.eliminate_zeros()
+        self._points = cache(partial(_locate, observations, self.position_names, space.tiling, variable))
+
+        self._grid = Grid(space.layout, geometry, variable, self.table.value)
+        self._stencil = stencil = _stencil_of(operator, self._grid, observations)
+        self._matrices = _matrices_of(stencil, space.layout, observations)
         #: Whether H needs the whole ensemble in memory.
         self.loads_state = stencil.weights is None
+
+        #: The constant in H, or None. It is taken off the `values`, and put back on reported predictions.
+        self.offset = None
+        #: The observed values, less the `offset`.
+        self.values = self.table.value
+        if stencil.offset is not None:
+            self.offset = np.broadcast_to(stencil.offset, len(self.values))
+            self.values = self.table.value - self.offset
+
+        #: Each row's `Status`, as far as it can be told without the state's values.
+        self.status = self.table.status
+        if stencil.status is not None:
+            self._exclude_unpredictable(np.asarray(stencil.status))
+        # An interpolation has already excluded the rows that lack a position. A matrix without any positions
+        # needs none: its rows are placed by their weights.
         if localised and not stencil.interpolates and (self.position_names or stencil.function):
-            nowhere = np.isnan(self._points().xyz).any(axis=1)
-            self.status = left_out(self.status, nowhere, Status.MISSING_POSITION)
+            lacks_position = np.isnan(self._points().xyz).any(axis=1)
+            self.status = exclude_rows(self.status, lacks_position, Status.MISSING_POSITION)
+
+    def _tabulate(self, operator: Operator) -> Table:
+        """Return the observations as checked arrays, converted and rid of repeats as the operator asks."""
+        layout = self._space.layout
+        state_units = {}
+        state_attrs = {}
+        for name, field in layout.variables.items():
+            attrs = layout.template.variables[name].attrs
+            state_units[name] = attrs.get("units")
+            state_attrs[name] = attrs | {"dims": field.dims}
+        return tabulate(
+            self.observations,
+            state_units,
+            positions=self.position_names if operator.drops_repeats else [],
+            need_variable=operator.in_state_units,
+            state_attrs=state_attrs,
+        )
+
+    def _exclude_unpredictable(self, stencil_status: np.ndarray) -> None:
+        """Exclude the rows that the operator says it cannot predict, and drop their weights."""
+        unpredictable = stencil_status != Status.USED
+        self.status = exclude_rows(self.status, unpredictable, stencil_status)
+        for matrix in self._matrices:
+            matrix.data[np.repeat(unpredictable, np.diff(matrix.indptr))] = 0.0
+            matrix.eliminate_zeros()
+
+    # Facts about the rows
 
     def misplacements(self, radii: Radii) -> list[str]:
-        """Warnings of swapped columns, and of radii that reach nothing."""
+        """Return warnings of columns of positions that look swapped, and of radii that reach nothing."""
         if not self.position_names:
             return []
-        given = self.observations, self._space.tiling.geometry, self.state_names, self.table.variable
+        fixed_radii = Radii(*(None if radius == AUTO else radius for radius in radii))
         return sanity_checks.misplacements(
-            *given, self.status, Radii(*(None if r == AUTO else r for r in radii))
+            self.observations,
+            self._space.tiling.geometry,
+            self.state_names,
+            self.table.variable,
+            self.status,
+            fixed_radii,
         )
 
     @cached_property
     def placed(self) -> bool:
         """Whether the rows have positions, even if no radius asks for them."""
+        if self._localised:
+            return True
         try:
-            return self._localised or (bool(self.position_names) and len(self._points()) > 0)
+            return bool(self.position_names) and len(self._points()) > 0
         except InputError:
             return False
 
@@ -99,192 +152,282 @@ class Observing:
     def platform(self) -> np.ndarray:
         """A number for each row's station, profile or track; -1 where none is named."""
         codes, labels = texts(self.observations, "platform")
-        return np.where(np.array([bool(label) for label in labels], bool)[codes], codes, -1)
+        is_named = np.array([bool(label) for label in labels], bool)
+        return np.where(is_named[codes], codes, -1)
 
     def units_of(self, chosen: str) -> str | None:
-        """The units of a diagnostic that tells of a choice, where they are not simply the grid's."""
-        name = chosen.removeprefix("representation_error_")
-        if name != chosen:
+        """Return the units of the diagnostic named `chosen`, which records a chosen error or radius.
+
+        Return None for any other diagnostic, and for a radius that is simply in the grid's units.
+        """
+        if chosen.startswith("representation_error_"):
+            name = chosen.removeprefix("representation_error_")
             return self._space.layout.template.variables[name].attrs.get("units")
-        return "km" if chosen.startswith("radius") and self._space.spherical else None
+        if chosen.startswith("radius") and self._space.spherical:
+            return "km"
+        return None
 
     def times(self, rows: np.ndarray) -> np.ndarray:
-        """The times of some rows; none if the observations have no times."""
+        """Return the times of some rows; an empty array if the rows have no times of their own."""
         time = self.observations.variables.get("time")
-        return time.values[rows] if time is not None and time.dims == ("obs",) else np.zeros(0)
-
-    def network(self, rows: np.ndarray, like: xr.Dataset | None) -> BoundNetwork:
-        """The network of some rows. Rows that repeat an earlier network get what was prepared for that.
-
-        `like` is the ensemble in hand, which lends its coordinates to a function of the whole state.
-        """
-        if not self._terms:  # nothing then tells whether two rows are alike
-            return self._with_function(*self._nonlinear(rows), rows, like)
-        key = b"all" if len(rows) == len(self.status) else self._signature.take(rows, axis=0).tobytes()
-        if self.table.covariance is not None and key != b"all":
-            key += self.table.covariance[np.ix_(rows, rows)].tobytes()
-        if self._stencil.function is None:
-            return remember(self._networks, key, lambda: self._linear(rows, self._terms[0][rows]))
-        return self._with_function(*remember(self._networks, key, lambda: self._nonlinear(rows)), rows, like)
+        if time is None or time.dims != ("obs",):
+            return np.zeros(0)
+        return time.values[rows]
 
     def sites(self, rows: slice) -> tuple[np.ndarray, np.ndarray] | None:
-        """Of `rows`, the first of each set that differ in value alone, and the number of each row's set.
+        """Group `rows` into sites: sets of rows that differ in nothing but their value.
 
-        None if H is a function or the errors are correlated, as a row then says too little by itself.
+        Return the first row of each site, and each row's site. Return None if H is a function or the errors
+        are correlated, since a row then says too little by itself.
         """
         if self._stencil.function is not None or self.table.covariance is not None:
             return None
         signature = np.ascontiguousarray(self._signature[rows])
-        return np.unique(signature.view(f"V{signature.strides[0]}")[:, 0], True, True)[1:]
-
-    def localisation(self, network: BoundNetwork, radii: Radii) -> Localisation | None:
-        """The used observations, each with the radii of its variable; None if there are no radii."""
-        if not radii.given:
-            return None
-
-        def each(given: Radius, vertical: bool) -> float | np.ndarray:
-            if not isinstance(given, Mapping):
-                return self._space.length(given, vertical)
-            names, variable = self.kinds, network.variable[network.used]
-            if lacking := [names[v] for v in np.unique(variable) if names[v] not in given]:
-                raise InputError(
-                    f"{self.source}: the radius is given by variable, but not for {', '.join(lacking)}"
-                )
-            return np.array([self._space.length(given.get(name), vertical) for name in names])[variable]
-
-        def make() -> Localisation:
-            vertical = None if radii.vertical is None else each(radii.vertical, True)
-            return Localisation(network.points, each(radii.horizontal, False), vertical)
-
-        return network.laid_out(("localisation", *map(str, radii)), make)
-
-    def covariance_localisation(self, network: BoundNetwork, radii: Radii) -> Localisation | None:
-        """The stencil with the taper of a covariance. Of several radii that takes the largest."""
-
-        def make() -> Localisation:
-            horizontal, vertical = (
-                max(self._space.length(r, bool(up)) for r in each_length(given))
-                for up, given in enumerate(radii)
-            )
-            points = network.support.columns.points
-            return Localisation(
-                points, horizontal, None if radii.vertical is None else vertical, definite=True
-            )
-
-        return network.laid_out(("covariance", repr(radii)), make) if radii.given else None
+        as_bytes = signature.view(f"V{signature.strides[0]}")[:, 0]  # one item a row
+        _, first_rows, site_of_row = np.unique(as_bytes, return_index=True, return_inverse=True)
+        return first_rows, site_of_row
 
     @cached_property
     def _signature(self) -> np.ndarray:
-        """Numbers that are equal for two rows just when the rows differ in nothing but value."""
+        """A few numbers for each row, which two rows share only if they differ in nothing but value."""
         parts = [self.status, self.table.error_std, self.table.variable]
-        for matrix in self._terms:
-            rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+        for matrix in self._matrices:
+            # Two checksums stand for a row's weights and the state values that they fall on.
+            row_count = matrix.shape[0]
+            row_of_weight = np.repeat(np.arange(row_count), np.diff(matrix.indptr))
             for wave in (np.sin, np.cos):
-                parts.append(np.bincount(rows, matrix.data * wave(matrix.indices + 0.5), matrix.shape[0]))
-        if self.placed and self.position_names:  # learnt errors and regions use them without a radius
+                parts.append(np.bincount(row_of_weight, matrix.data * wave(matrix.indices + 0.5), row_count))
+
+        # Positions count even without a radius, because learnt errors and nudging regions use them.
+        if self.placed and self.position_names:
             points = self._points()
-            parts += [*points.xyz.T, *([] if points.level is None else [points.level])]
+            parts.extend(points.xyz.T)
+            if points.level is not None:
+                parts.append(points.level)
         return np.column_stack(parts)
+
+    # Localisation
+
+    def localisation(self, network: BoundNetwork, radii: Radii) -> Localisation | None:
+        """Return the taper around each used observation, with its variable's radii; None without radii."""
+        if not radii.given:
+            return None
+
+        def make() -> Localisation:
+            vertical = None
+            if radii.vertical is not None:
+                vertical = self._radius_of_rows(network, radii.vertical, vertical=True)
+            points = network.points
+            horizontal = self._radius_of_rows(network, radii.horizontal, vertical=False)
+            return Localisation(points, horizontal, vertical)
+
+        return network.laid_out(("localisation", str(radii.horizontal), str(radii.vertical)), make)
+
+    def _radius_of_rows(self, network: BoundNetwork, radius: Radius, *, vertical: bool) -> float | np.ndarray:
+        """Return a radius in the points' units: one number, or one for each used row if given by variable."""
+        if not isinstance(radius, Mapping):
+            return self._space.length(radius, vertical)
+
+        variable = network.variable[network.used]
+        observed = [self.kinds[number] for number in np.unique(variable)]
+        lacking = [name for name in observed if name not in radius]
+        if lacking:
+            raise InputError(
+                f"{self.source}: the radius is given by variable, but not for {', '.join(lacking)}"
+            )
+        lengths = np.array([self._space.length(radius.get(name), vertical) for name in self.kinds])
+        return lengths[variable]
+
+    def covariance_localisation(self, network: BoundNetwork, radii: Radii) -> Localisation | None:
+        """Return the taper around each stencil value, for localising a covariance; None without radii.
+
+        If the radii differ by variable, it takes the largest.
+        """
+        if not radii.given:
+            return None
+
+        def largest(radius: Radius, vertical: bool) -> float:
+            return max(self._space.length(length, vertical) for length in each_length(radius))
+
+        def make() -> Localisation:
+            horizontal = largest(radii.horizontal, vertical=False)
+            vertical = None if radii.vertical is None else largest(radii.vertical, vertical=True)
+            return Localisation(network.support.columns.points, horizontal, vertical, definite=True)
+
+        return network.laid_out(("covariance", repr(radii)), make)
+
+    # Networks
+
+    def network(self, rows: np.ndarray, like: xr.Dataset | None) -> BoundNetwork:
+        """Return the network of some rows. If they repeat an earlier network, that one is reused.
+
+        `like` is the current ensemble, whose coordinates are passed on to a function of the whole state.
+        """
+        if not self._matrices:  # without weights, nothing tells whether two rows are alike
+            return self._with_function(self._nonlinear_parts(rows), rows, like)
+
+        key = self._network_key(rows)
+        if self._stencil.function is None:
+            return get_or_compute(
+                self._network_cache, key, lambda: self._linear_network(rows, self._matrices[0][rows])
+            )
+        parts = get_or_compute(self._network_cache, key, lambda: self._nonlinear_parts(rows))
+        return self._with_function(parts, rows, like)
+
+    def _network_key(self, rows: np.ndarray) -> bytes:
+        """Return a key that two sets of rows share if they differ in nothing but their values."""
+        if len(rows) == len(self.status):
+            return b"all"
+        key = self._signature.take(rows, axis=0).tobytes()
+        if self.table.covariance is not None:
+            key += self.table.covariance[np.ix_(rows, rows)].tobytes()
+        return key
 
     def _support(self, index: np.ndarray) -> Support:
         return Support.of_state(self._space.tiling, self._space.climatology, index)
 
     @cached_property
-    def _everything(self) -> Support:
+    def _whole_state(self) -> Support:
         return self._support(np.arange(self._space.layout.size))
 
-    def _linear(self, rows: np.ndarray, matrix: sparse.csr_array) -> BoundNetwork:
-        index, compact = np.unique(matrix.indices, return_inverse=True)
-        table, points = self.table, self._points
+    @cached_property
+    def _interpolation_weights(self) -> Any:
+        return self._grid.interpolation(self.observations).weights
+
+    def _linear_network(self, rows: np.ndarray, matrix: sparse.csr_array) -> BoundNetwork:
+        """Return the network of some rows whose H is `matrix`, on (row, state value)."""
+        # The stencil is the state values that have any weight. H keeps a column for each of those alone.
+        stencil_index, stencil_column = np.unique(matrix.indices, return_inverse=True)
+        on_stencil = sparse.csr_array(
+            (matrix.data, stencil_column, matrix.indptr), shape=(len(rows), len(stencil_index))
+        )
+        lacks_weights = np.diff(matrix.indptr) == 0
+
+        table = self.table
+        all_points = self._points  # so that the network does not refer back to `self`, which caches it
         network = BoundNetwork(
-            status=left_out(self.status[rows], np.diff(matrix.indptr) == 0, Status.NOT_PREDICTED),
+            status=exclude_rows(self.status[rows], lacks_weights, Status.NOT_PREDICTED),
             error_std=table.error_std[rows],
             covariance=None if table.covariance is None else table.covariance[np.ix_(rows, rows)],
             variable=table.variable[rows],
-            positions=cache(lambda: points().take(rows)),
-            matrix=sparse.csr_array((matrix.data, compact, matrix.indptr), shape=(len(rows), len(index))),
-            support=self._support(index),
+            positions=cache(lambda: all_points().take(rows)),
+            matrix=on_stencil,
+            support=self._support(stencil_index),
             interpolates=self._stencil.interpolates,
             column_of=self._space.tiling.geometry.column_of,
         )
         if self.position_names or self._stencil.function is not None:
             return network
-        return replace(network, positions=cache(partial(_at_heaviest, network)))
+        return replace(network, positions=cache(partial(_positions_from_weights, network)))
 
-    def _nonlinear(self, rows: np.ndarray) -> tuple[BoundNetwork, list[LinearMap]]:
-        """A network that still lacks its function, and the terms of that on its inputs."""
-        terms = [term[rows] for term in self._terms]
-        needs = self._linear(rows, sum(map(abs, terms), sparse.csr_array((len(rows), self._grid.size))))
-        inputs = self._everything if self.loads_state else needs.support
-        localised, placing = self._localised, (lambda: needs) if terms else partial(self._interpolated, rows)
+    def _interpolating_network(self, rows: np.ndarray) -> BoundNetwork:
+        return self._linear_network(rows, self._interpolation_weights[rows])
+
+    def _nonlinear_parts(self, rows: np.ndarray) -> _NonlinearParts:
+        """Return the network of some rows whose H is a function, and that function's linear arguments."""
+        matrices = [matrix[rows] for matrix in self._matrices]
+        # This network's stencil is every state value that some argument reads.
+        any_weight = sum(map(abs, matrices), sparse.csr_array((len(rows), self._grid.size)))
+        reading = self._linear_network(rows, any_weight)
+        inputs = self._whole_state if self.loads_state else reading.support
+
+        # A prediction belongs to the column that it weighs most or, without weights, that it lies nearest.
+        placing = (lambda: reading) if matrices else partial(self._interpolating_network, rows)
+        localised = self._localised
 
         @cache
-        def numbers() -> np.ndarray:
+        def column_numbers() -> np.ndarray:
             return placing().column_numbers() if localised else np.full(len(rows), -1)
 
-        network = needs.of_predictions(numbers, lambda: NO_VALUES, np.zeros(len(rows), bool))
-        status = needs.status if terms else self.status[rows]
-        on_inputs = [LinearMap.of(term[:, inputs.index]) for term in terms]
-        return replace(network, status=status, inputs=inputs), on_inputs
+        network = reading.with_predictions_as_stencil(
+            numbers=column_numbers,
+            climatology=lambda: NO_VALUES,  # `_with_function` supplies it
+            frozen=np.zeros(len(rows), bool),
+        )
+        # A function that has no matrices still predicts its rows, though none of them has weights.
+        status = reading.status if matrices else self.status[rows]
+        return _NonlinearParts(
+            network=replace(network, status=status, inputs=inputs),
+            arguments=[LinearMap.of(matrix[:, inputs.index]) for matrix in matrices],
+        )
 
     def _with_function(
-        self, network: BoundNetwork, terms: list[LinearMap], rows: np.ndarray, like: xr.Dataset | None
+        self, parts: _NonlinearParts, rows: np.ndarray, like: xr.Dataset | None
     ) -> BoundNetwork:
-        function, climatology, inputs = (
-            self._function(rows, terms, like),
-            self._space.climatology,
-            network.inputs,
-        )
+        """Return a nonlinear network with the function that predicts these particular `rows`."""
+        network, arguments = parts
+        predict = self._predictor(rows, arguments, like)
+        climatology = self._space.climatology
+        inputs = network.inputs
 
         @cache
-        def of_climatology() -> np.ndarray:
+        def predict_climatology() -> np.ndarray:
             assert climatology is not None and inputs is not None and inputs.index is not None
-            if terms or self.loads_state:
-                return function(climatology.read(inputs.index))
-            return ready_made_climatology(climatology.dataset, self.observations)[:, rows]
+            if arguments or self.loads_state:
+                return predict(climatology.read(inputs.index))
+            return predicted_by_climatology(climatology.dataset, self.observations)[:, rows]
 
-        return network.with_function(function, of_climatology)
+        return network.with_function(predict, predict_climatology)
 
-    def _interpolated(self, rows: np.ndarray) -> BoundNetwork:
-        return self._linear(rows, self._interpolation[rows])
-
-    @cached_property
-    def _interpolation(self) -> Any:
-        return self._grid.interpolation(self.observations).weights
-
-    def _function(
-        self, rows: np.ndarray, terms: list[LinearMap], like: xr.Dataset | None
+    def _predictor(
+        self, rows: np.ndarray, linear_arguments: list[LinearMap], like: xr.Dataset | None
     ) -> Callable[[np.ndarray], np.ndarray]:
-        """The stencil's function, from members' values at its inputs to checked predictions."""
-        function, layout, whole, source = (
-            self._stencil.function,
-            self._space.layout,
-            self.loads_state,
-            self.source,
-        )
+        """Return the function from members' values (member, input) to checked predictions (member, row)."""
+        function = self._stencil.function
         assert function is not None
+        layout = self._space.layout
+        takes_dataset = self.loads_state
+        source = self.source
 
         def predict(members: np.ndarray) -> np.ndarray:
             if not len(rows):
                 return np.empty((len(members), 0))
-            given: list[Any] = [term(members) for term in terms]
-            if whole:  # floats stay float64, whatever the file's type, so that small perturbations survive
-                given = [
-                    layout.rebuild({n: f.view(members).copy() for n, f in layout.variables.items()}, like)
-                ]
-            predicted = np.array(function(rows, *given), dtype=float, order="C")
-            if given and predicted.shape != (len(members), len(rows)):
+
+            arguments: list[Any]
+            if takes_dataset:
+                # The values stay float64, whatever the file's type, so that small perturbations survive.
+                arrays = {name: field.view(members).copy() for name, field in layout.variables.items()}
+                arguments = [layout.rebuild(arrays, like)]
+            else:
+                arguments = [linear_map(members) for linear_map in linear_arguments]
+
+            predicted = np.array(function(rows, *arguments), dtype=float, order="C")
+            expected_shape = (len(members), len(rows))
+            if arguments and predicted.shape != expected_shape:
                 raise InputError(
                     f"the operator returned shape {predicted.shape}; for {len(members)} member(s) and "
-                    f"{source} it must return an array (member, obs) of shape {(len(members), len(rows))}"
+                    f"{source} it must return an array (member, obs) of shape {expected_shape}"
                 )
             return predicted
 
         return predict
 
 
-def _located(observations: xr.Dataset, names: list[str], tiling: Tiling, variable: np.ndarray) -> Points:
-    if not names:
+def _stencil_of(operator: Operator, grid: Grid, observations: xr.Dataset) -> Stencil:
+    """Call an operator, which may be the user's own, and check that it returns a usable `Stencil`."""
+    stencil = operator.stencil(grid, observations)
+    if not isinstance(stencil, Stencil) or (stencil.weights is None and stencil.function is None):
+        raise InputError(f"{type(operator).__name__}.stencil must return a Stencil of weights or a function")
+    return stencil
+
+
+def _matrices_of(stencil: Stencil, layout: Layout, observations: xr.Dataset) -> list[sparse.csr_array]:
+    """Return a stencil's checked matrices: one for a linear H, and any number for a function."""
+    weights: Any = stencil.weights
+    # Without a function, a list is not several matrices but the rows of one.
+    is_list_of_matrices = stencil.function is not None and isinstance(weights, list | tuple)
+    if weights is None:
+        weights = []
+    elif not is_list_of_matrices:
+        weights = [weights]
+    return [checked_matrix(matrix, layout, observations) for matrix in weights]
+
+
+def _locate(
+    observations: xr.Dataset, position_names: list[str], tiling: Tiling, variable: np.ndarray
+) -> Points:
+    """Return where every row lies, in the terms in which distances on the state's grid are measured."""
+    if not position_names:
         raise InputError(
             f"{origin(observations, 'observations')}: a radius needs to know where the observations "
             "lie; give their positions under the state's coordinate names"
@@ -292,8 +435,9 @@ def _located(observations: xr.Dataset, names: list[str], tiling: Tiling, variabl
     return tiling.geometry.locate(observations, variable, tiling.vertical)
 
 
-def _at_heaviest(network: BoundNetwork) -> Points:
-    """Rows that have no position lie at the state value that they weigh most."""
+def _positions_from_weights(network: BoundNetwork) -> Points:
+    """Return positions for rows that give none: each lies at the state value that it weighs most."""
     stencil = network.support.columns.points
-    level = None if stencil.level is None else network.heaviest(stencil.level, np.nan)
-    return replace(stencil, xyz=network.heaviest(stencil.xyz, np.nan), level=level)
+    xyz = network.at_largest_weight(stencil.xyz, fill_value=np.nan)
+    level = None if stencil.level is None else network.at_largest_weight(stencil.level, fill_value=np.nan)
+    return replace(stencil, xyz=xyz, level=level)

@@ -1,6 +1,15 @@
-"""Variables that plain interpolation would get wrong: compass directions, and WRF's T."""
+"""Corrections to H for two kinds of state variable that plain interpolation would get wrong.
+
+- A compass direction wraps round: half way from 350 to 10 degrees is 0, and not 180.
+- WRF's `T` is potential temperature less 300 K, whereas what is observed is usually temperature.
+
+Both are mended by scaling the weights W and adding an offset, so H(x) = W x + offset stays linear. W is a
+sparse matrix (observation, state value). Its "entries" are its stored weights, which lie row after row.
+"""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -12,132 +21,203 @@ from xdarn.grids.geometry import Geometry
 from xdarn.grids.roles import attribute
 from xdarn.grids.staggering import stem
 from xdarn.grids.units import is_direction, standard_units
-from xdarn.observations.columns import standard_names, texts
+from xdarn.observations.columns import standard_names, value_units
 
-# WRF stores potential temperature less this, with R / cp = 2 / 7 and a reference of 1000 hPa.
-_WRF_BASE, _KAPPA, _REFERENCE = 300.0, 2 / 7, 1e5
-# No air is colder than this in K, and below 20 km WRF's T is never as large.
-_COLDEST = 150.0
-_ZERO_CELSIUS, _SAMPLE = 273.15, 300
+#: WRF stores potential temperature less this, in K.
+_WRF_BASE_TEMPERATURE = 300.0
+# Temperature = potential temperature * (pressure / reference) ** kappa, where kappa = R / cp.
+_KAPPA = 2 / 7
+_REFERENCE_PRESSURE = 1e5  # Pa
+#: No air is colder than this in K, and below 20 km WRF's T is never as large. So it tells the two apart.
+_COLDEST_AIR = 150.0
+_ZERO_CELSIUS = 273.15
+#: About how many rows are looked at to judge whether values are in degrees Celsius.
+_SAMPLE_SIZE = 300
 
 
-def as_observed(
+class _RowEntries(NamedTuple):
+    """The entries of some rows of W, none of which is empty."""
+
+    #: Where each entry is in `W.data`.
+    position: np.ndarray
+    #: The flat position in the state that each entry weighs.
+    state_index: np.ndarray
+    weight: np.ndarray
+    #: How many entries each row has.
+    counts: np.ndarray
+
+    @classmethod
+    def of(cls, weights: sparse.csr_array, rows: np.ndarray) -> _RowEntries:
+        counts = np.diff(weights.indptr)
+        is_chosen = np.isin(np.arange(len(counts)), rows)
+        position = np.flatnonzero(np.repeat(is_chosen, counts))
+        return cls(
+            position=position,
+            state_index=weights.indices[position],
+            weight=weights.data[position],
+            counts=counts[rows],
+        )
+
+    def sum_by_row(self, values: np.ndarray) -> np.ndarray:
+        """Return the sum in each row of `values`, which has one number for each entry."""
+        return np.add.reduceat(values, np.cumsum(self.counts) - self.counts)
+
+
+def adjust_to_observed_quantity(
     weights: sparse.csr_array,
+    *,
     state: xr.Dataset,
     geometry: Geometry,
-    variables: dict[str, np.ndarray],
+    rows_by_variable: dict[str, np.ndarray],
     observations: xr.Dataset,
     values: np.ndarray,
 ) -> np.ndarray | None:
-    """The offset that makes W x the quantity that was observed, or None. `weights` are changed to suit.
+    """Scale `weights` in place, and return the offset that makes W x + offset the observed quantity.
 
-    `variables` has the rows of each state variable, and `values` are the observed ones in its units.
+    Return None if no variable needs it. `values` are the observed ones, in the state's units.
     """
     offset = None
-    for name, rows in variables.items():
+    for name, rows in rows_by_variable.items():
         field = state.variables[name]
-        wrf = name in ("T", "THM") and any(stem(str(dim)) == "bottom_top" for dim in field.dims)
-        if not (wrf or is_direction(name, field.attrs)):
+        is_wrf = _is_wrf_temperature(name, field)
+        if not (is_wrf or is_direction(name, field.attrs)):
             continue
-        rows = rows[(np.diff(weights.indptr)[rows] > 0) & np.isfinite(values[rows])]
-        if not len(rows) or (wrf and _is_plain(field)):
+
+        has_weights = np.diff(weights.indptr)[rows] > 0
+        rows = rows[has_weights & np.isfinite(values[rows])]
+        if not len(rows) or (is_wrf and _is_already_converted(field)):
             continue
-        if wrf and np.median(values[rows]) < _COLDEST:
-            some = rows[:: 1 + len(rows) // _SAMPLE]
-            _check_stored(weights[some], state, geometry, name, observations, some, values[some])
-            continue
-        offset = np.zeros(len(values)) if offset is None else offset
-        entries = np.flatnonzero(np.repeat(np.isin(np.arange(len(values)), rows), np.diff(weights.indptr)))
-        index, counts = weights.indices[entries], np.diff(weights.indptr)[rows]
-        starts, weight = np.cumsum(counts) - counts, weights.data[entries]
-        if wrf:
-            weight = weight * _factor(
-                state, geometry, name, index, _potential(observations)[rows].repeat(counts)
+        if is_wrf and np.median(values[rows]) < _COLDEST_AIR:
+            # These are not kelvins, so they are compared with T as it is stored.
+            sample = rows[:: 1 + len(rows) // _SAMPLE_SIZE]
+            _check_not_celsius(
+                weights[sample],
+                values[sample],
+                rows=sample,
+                name=name,
+                state=state,
+                geometry=geometry,
+                observations=observations,
             )
-            weights.data[entries], offset[rows] = weight, _WRF_BASE * np.add.reduceat(weight, starts)
+            continue
+
+        if offset is None:
+            offset = np.zeros(len(values))
+        entries = _RowEntries.of(weights, rows)
+        if is_wrf:
+            # H(x) = sum of weight * factor * (T + 300 K)
+            is_potential = _observes_potential_temperature(observations)[rows].repeat(entries.counts)
+            factor = _to_observed_temperature(state, geometry, name, entries.state_index, is_potential)
+            scaled = entries.weight * factor
+            weights.data[entries.position] = scaled
+            offset[rows] = _WRF_BASE_TEMPERATURE * entries.sum_by_row(scaled)
         else:
-            means = geometry.sample(field, name, index)
-            offset[rows] = _whole_turns(means, weight * np.isfinite(means), starts, counts, values[rows])
+            mean_directions = geometry.sample(field, name, entries.state_index)
+            offset[rows] = _direction_offset(entries, mean_directions, values[rows])
     return offset
 
 
-def _is_plain(field: xr.Variable) -> bool:
-    """Whether a T on WRF's grid has been made a temperature already."""
+def _is_wrf_temperature(name: str, field: xr.Variable) -> bool:
+    return name in ("T", "THM") and any(stem(str(dim)) == "bottom_top" for dim in field.dims)
+
+
+def _is_already_converted(field: xr.Variable) -> bool:
+    """Return whether a T on WRF's grid is a full temperature: by its description, or else its first value."""
     words = " ".join(attribute(field, key) for key in ("description", "long_name", "standard_name")).lower()
     if words.strip():
+        # WRF's own description is "perturbation potential temperature (theta-t0)".
         return "pert" not in words and "t0" not in words
-    return bool(field.isel(dict.fromkeys(field.dims, 0)).values > _COLDEST)
+    first_value = field.isel(dict.fromkeys(field.dims, 0)).values
+    return bool(first_value > _COLDEST_AIR)
 
 
-def _check_stored(
+def _has_wrf_pressure(state: xr.Dataset) -> bool:
+    return {"P", "PB"} <= set(state.variables)
+
+
+def _check_not_celsius(
     weights: sparse.csr_array,
+    values: np.ndarray,
+    *,
+    rows: np.ndarray,
+    name: str,
     state: xr.Dataset,
     geometry: Geometry,
-    name: str,
     observations: xr.Dataset,
-    rows: np.ndarray,
-    values: np.ndarray,
 ) -> None:
-    """Object to small values, which are compared with T as it is stored, if they are degrees Celsius."""
-    where = f"{origin(observations, 'observations')}: WRF's {name!r} is potential temperature less 300 K"
-    codes, units = texts(observations, "units", attribute(observations.variables["value"], "units"))
-    if {"degC", "degF"} & {standard_units(units[code]) for code in np.unique(codes[rows])}:
-        raise InputError(f"{where}, but states no units to convert temperatures to; give it the units 'K'")
-    if not {"P", "PB"} <= set(state.variables) or any(units[code] for code in np.unique(codes[rows])):
+    """Refuse small `values` that are stated to be in degrees, and warn if they only look like Celsius.
+
+    `weights` and `values` are those of the `rows`, which are to be compared with WRF's T as it is stored.
+    """
+    what = f"{origin(observations, 'observations')}: WRF's {name!r} is potential temperature less 300 K"
+    unit_codes, units = value_units(observations)
+    stated_units = [units[code] for code in np.unique(unit_codes[rows])]
+    if {"degC", "degF"} & {standard_units(unit) for unit in stated_units}:
+        raise InputError(f"{what}, but states no units to convert temperatures to; give it the units 'K'")
+    if not _has_wrf_pressure(state) or any(stated_units):
         return
-    theta, starts = geometry.sample(state.variables[name], name, weights.indices), weights.indptr[:-1]
-    celsius = (theta + _WRF_BASE) * _exner(state, geometry, name, weights.indices) - _ZERO_CELSIUS
-    stored, converted = (
-        np.median(np.abs(np.add.reduceat(weights.data * x, starts) - values)) for x in (theta, celsius)
-    )
-    if converted < stored / 2:
+
+    def median_misfit(state_values: np.ndarray) -> float:
+        predicted = np.add.reduceat(weights.data * state_values, weights.indptr[:-1])
+        return np.median(np.abs(predicted - values))
+
+    stored = geometry.sample(state.variables[name], name, weights.indices)
+    kelvin = (stored + _WRF_BASE_TEMPERATURE) * _exner_function(state, geometry, name, weights.indices)
+    if median_misfit(kelvin - _ZERO_CELSIUS) < median_misfit(stored) / 2:
         warn(
-            f"{where}, and the observations are compared with that, but they look like degrees Celsius; "
+            f"{what}, and the observations are compared with that, but they look like degrees Celsius; "
             f"state their units (--units {name}=degC, or K)"
         )
 
 
-def _potential(observations: xr.Dataset) -> np.ndarray:
-    """The rows that say they are potential temperatures."""
-    (codes, names), words = (
-        standard_names(observations),
-        attribute(observations.variables["value"], "long_name"),
-    )
-    return np.array(["potential" in (name or words).lower() for name in names])[codes]
+def _observes_potential_temperature(observations: xr.Dataset) -> np.ndarray:
+    """Return a mask of the rows whose standard name, or else long name, says "potential"."""
+    codes, names = standard_names(observations)
+    long_name = attribute(observations.variables["value"], "long_name")
+    return np.array(["potential" in (name or long_name).lower() for name in names])[codes]
 
 
-def _factor(
-    state: xr.Dataset, geometry: Geometry, name: str, index: np.ndarray, potential: np.ndarray
+def _to_observed_temperature(
+    state: xr.Dataset, geometry: Geometry, name: str, state_index: np.ndarray, is_potential: np.ndarray
 ) -> np.ndarray | float:
-    """From potential temperature to the observed kind of temperature, at these state values."""
-    where = origin(state, "ensemble")
+    """Return the factor from potential temperature to the kind that was observed, at some state values."""
+    source = origin(state, "ensemble")
     if name == "THM":
         raise InputError(
-            f"{where}: WRF's 'THM' is a moist potential temperature less 300 K; observe 'T' instead"
+            f"{source}: WRF's 'THM' is a moist potential temperature less 300 K; observe 'T' instead"
         )
-    if potential.all():
+    if is_potential.all():
         return 1.0
-    if not {"P", "PB"} <= set(state.variables):
+    if not _has_wrf_pressure(state):
         raise InputError(
-            f"{where}: WRF's 'T' is potential temperature less 300 K, but the observations are temperatures; "
-            "keep 'P' and 'PB' in the state, so that one can be computed from the other"
+            f"{source}: WRF's 'T' is potential temperature less 300 K, but the observations are "
+            "temperatures; keep 'P' and 'PB' in the state, so that one can be computed from the other"
         )
-    return np.where(potential, 1.0, _exner(state, geometry, name, index))
+    return np.where(is_potential, 1.0, _exner_function(state, geometry, name, state_index))
 
 
-def _exner(state: xr.Dataset, geometry: Geometry, name: str, index: np.ndarray) -> np.ndarray:
-    pressure = sum(geometry.sample(state.variables[term], name, index) for term in ("P", "PB"))
-    return (pressure / _REFERENCE) ** _KAPPA
+def _exner_function(state: xr.Dataset, geometry: Geometry, name: str, state_index: np.ndarray) -> np.ndarray:
+    """Return temperature over potential temperature, from the ensemble mean of WRF's pressure P + PB."""
+    perturbation = geometry.sample(state.variables["P"], name, state_index)
+    base = geometry.sample(state.variables["PB"], name, state_index)
+    return ((perturbation + base) / _REFERENCE_PRESSURE) ** _KAPPA
 
 
-def _whole_turns(
-    means: np.ndarray, weight: np.ndarray, starts: np.ndarray, counts: np.ndarray, observed: np.ndarray
-) -> np.ndarray:
-    """What to add to interpolated directions, so that they go the short way round and end near `observed`."""
-    means, total = np.nan_to_num(means), np.maximum(np.add.reduceat(weight, starts), np.finfo(float).tiny)
-    centre = np.angle(np.add.reduceat(weight * np.exp(1j * np.radians(means)), starts), deg=True)
-    centre = np.repeat(centre, counts)
-    right, plain = (
-        np.add.reduceat(weight * x, starts) / total for x in (centre + turn(means - centre), means)
-    )
-    return observed + turn(right - observed) - plain
+def _direction_offset(entries: _RowEntries, directions: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """Return what to add to interpolated directions, so that they go the short way round the compass.
+
+    The sum also ends within half a turn of the `observed` direction, so no innovation exceeds 180 degrees.
+    `directions` is the ensemble mean at each entry, in degrees.
+    """
+    weight = entries.weight * np.isfinite(directions)
+    directions = np.nan_to_num(directions)
+    total_weight = np.maximum(entries.sum_by_row(weight), np.finfo(float).tiny)
+
+    # Bring each direction within half a turn of its row's circular mean.
+    circular_mean = np.angle(entries.sum_by_row(weight * np.exp(1j * np.radians(directions))), deg=True)
+    centre = np.repeat(circular_mean, entries.counts)
+    unwrapped = centre + turn(directions - centre)
+
+    short_way = entries.sum_by_row(weight * unwrapped) / total_weight
+    as_plain_numbers = entries.sum_by_row(weight * directions) / total_weight
+    return observed + turn(short_way - observed) - as_plain_numbers

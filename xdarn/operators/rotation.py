@@ -1,10 +1,24 @@
-"""H for a component of a vector that the state holds along other directions."""
+"""H for a component of a vector, such as the wind, that the state holds along other directions.
+
+A model often stores a vector along its grid's x and y, whereas eastward and northward components are
+observed. H must then combine both of the state's components.
+
+A "node" is a grid point of one component that has weight in an observation's interpolation. It measures the
+vector along its own direction. H takes the vector that fits the nodes best, by least squares under the
+interpolation's weights, and projects it on the observed direction. For two components at right angles on the
+same points, that equals rotating at the nodes and then interpolating. It also serves where the components are
+staggered, or where the grid's direction jumps: at a pole, a fold or the edge of a tile.
+
+A direction is the complex number exp(i angle), with the angle anticlockwise from east. A component that is
+`on_grid` lies along the grid's x or y; any other points east or north.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -22,188 +36,321 @@ from xdarn.grids.vectors import Component, grid_direction, partner, places, suff
 from xdarn.observations.columns import standard_names, texts
 from xdarn.observations.spellings import match
 
-Weights = tuple[sparse.csr_array, np.ndarray]  # with each row's status
-# Nodes whose directions differ by more lie across a pole, a fold or a tile's edge.
-_ALIKE = np.cos(np.radians(25))
+#: Nodes whose directions differ by more than 25 degrees lie across a pole, a fold or a tile's edge.
+_COSINE_OF_ALIKE = np.cos(np.radians(25))
+#: The fit is well conditioned while |skew| / |size| is below this. It is 0 for equally weighted nodes at
+#: right angles, and 1 for nodes that are all parallel. See `_projection`.
+_LARGEST_SKEW = 0.95
+#: How nearly parallel nodes must point the observed way to predict the observation on their own.
+_PARALLEL_TOLERANCE = 2e-3
+#: A node's share below this fraction of the largest possible is round-off, and is set to zero.
+_ROUND_OFF = 1e-12
+
+
+class RowWeights(NamedTuple):
+    """A linear H: its matrix (observation, state value), and each observation's status."""
+
+    matrix: sparse.csr_array
+    status: np.ndarray
+
+
+class _RowsToRotate(NamedTuple):
+    """The observations of one of the state's components that need the other component too."""
+
+    name: str
+    #: The state variable that is the other component, if the state has it.
+    partner: str | None
+    rows: np.ndarray
+    #: Whether each of the rows was observed along the grid.
+    on_grid: np.ndarray
 
 
 @dataclass(frozen=True)
 class _Nodes:
-    """The entries of one component's weights, and its direction at each as exp(i angle)."""
+    """The nodes of one component around some observations. Each array has an entry for each node."""
 
+    #: Which of those observations the node belongs to, from 0 to `row_count` - 1.
     row: np.ndarray
-    index: np.ndarray
+    #: The node's flat position in the state.
+    state_index: np.ndarray
     weight: np.ndarray
-    way: np.ndarray
+    direction: np.ndarray
+    row_count: int
 
-    def total(self, values: np.ndarray, count: int) -> np.ndarray:
-        """The weighted sum of complex values in each row."""
-        real, imag = (np.bincount(self.row, self.weight * part, count) for part in (values.real, values.imag))
+    def weighted_sum(self, values: np.ndarray) -> np.ndarray:
+        """Return, for each row, the weighted sum of complex `values` at its nodes."""
+        real = np.bincount(self.row, self.weight * values.real, self.row_count)
+        imag = np.bincount(self.row, self.weight * values.imag, self.row_count)
         return real + 1j * imag
 
-    def leading(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's direction, that of most of its weight; and whether some of its nodes are unlike it."""
-        size = np.abs(self.weight)
+    def main_direction(self) -> np.ndarray:
+        """Return, for each row, the mean direction of the group of nodes that has most of its weight."""
+        mean = self.weighted_sum(self.direction * self._in_main_group() * np.sign(self.weight))
+        return np.exp(1j * np.angle(mean))
 
-        def like_heaviest(weight: np.ndarray) -> np.ndarray:
-            heaviest, order = np.ones(count, complex), np.argsort(weight, kind="stable")
-            heaviest[self.row[order]] = self.way[order]
-            return (self.way / heaviest[self.row]).real > _ALIKE
+    def direction_jumps(self) -> np.ndarray:
+        """Return a mask of the rows whose nodes do not all point about the same way."""
+        return np.bincount(self.row, ~self._in_main_group(), self.row_count) > 0
 
-        first = like_heaviest(size)
-        second = like_heaviest(size * ~first)
-        alike = np.where(
-            np.bincount(self.row, size * first - size * second, count)[self.row] >= 0, first, second
-        )
-        mean = self.total(self.way * alike * np.sign(self.weight), count)
-        return np.exp(1j * np.angle(mean)), np.bincount(self.row, ~alike, count) > 0
+    def _in_main_group(self) -> np.ndarray:
+        """Return a mask of the nodes in their row's main group of like directions.
+
+        Two groups compete by total weight: that of the heaviest node, and that of the heaviest outside it.
+        """
+        magnitude = np.abs(self.weight)
+        in_first = self._like_heaviest(magnitude)
+        in_second = self._like_heaviest(magnitude * ~in_first)
+        lead_of_first = np.bincount(self.row, magnitude * in_first - magnitude * in_second, self.row_count)
+        return np.where(lead_of_first[self.row] >= 0, in_first, in_second)
+
+    def _like_heaviest(self, weight: np.ndarray) -> np.ndarray:
+        """Return a mask of the nodes that point about the same way as their row's node of most `weight`."""
+        ascending = np.argsort(weight, kind="stable")
+        heaviest = np.ones(self.row_count, complex)
+        heaviest[self.row[ascending]] = self.direction[ascending]  # in each row, the last one written stays
+        return (self.direction / heaviest[self.row]).real > _COSINE_OF_ALIKE
 
 
 @dataclass(frozen=True)
-class Rotation:
-    """Finds the rows that need both components. `variable` indexes `names`, the state's variables.
-
-    Each node around a row measures the vector along its own direction. The vector that fits them best, under
-    the interpolation's weights, is projected on the observed direction. For two components at right angles
-    on the same points, that is to rotate at the nodes and then interpolate.
-    """
+class VectorRotation:
+    """Finds the observations that need both components of a vector, and gives them weights on both."""
 
     state: xr.Dataset
     geometry: Geometry
+    #: The names of the state variables.
     names: list[str]
     observations: xr.Dataset
+    #: For each row, the index in `names` of the variable that it observes, or -1.
     variable: np.ndarray
 
-    def applied(self, given: Weights, weigh: Callable[[np.ndarray], Weights]) -> Weights | None:
-        """The weights of unmasked values that give what was observed; None if the `given` ones do.
+    def apply(
+        self, unrotated: RowWeights, weights_of: Callable[[np.ndarray], RowWeights]
+    ) -> RowWeights | None:
+        """Return H with rotation, on unmasked state values alone; None if the `unrotated` H is right.
 
-        `weigh` makes such weights for any variable in each row, or -1 for none.
+        `weights_of` makes an unrotated H, given the state variable to read in each row (-1 for none).
         """
-        found = list(self._rows(given))
-        if not found:
+        groups = list(self._rows_to_rotate(unrotated))
+        if not groups:
             return None
-        others = np.full(len(self.variable), -1)
-        for _, other, rows, _ in found:
-            others[rows] = -1 if other is None else self.names.index(other)
-        (first, status), (second, lacking) = (unmasked(self.geometry, *w) for w in (given, weigh(others)))
-        plain, parts = np.ones(len(status)), []
-        for name, other, rows, on_grid in found:
-            part, known = self._fitted(name, other, rows, on_grid, first, second)
-            lost = rows[~known & (status[rows] == Status.USED)]
-            if other is None and len(lost):
+
+        partner_variable = np.full(len(self.variable), -1)
+        for group in groups:
+            if group.partner is not None:
+                partner_variable[group.rows] = self.names.index(group.partner)
+        of_partner = weights_of(partner_variable)
+        weights, status = unmasked(self.geometry, unrotated.matrix, unrotated.status)
+        partner_weights, partner_status = unmasked(self.geometry, of_partner.matrix, of_partner.status)
+
+        keep_row = np.ones(len(status))
+        rotated_parts = []
+        for group in groups:
+            rotated, determined = self._fit(group, weights, partner_weights)
+            lost = group.rows[~determined & (status[group.rows] == Status.USED)]
+            if group.partner is None and len(lost):
                 raise InputError(
-                    f"{origin(self.state, 'ensemble')}: {name!r} has to be rotated to what was observed, "
-                    "which takes the vector's other component; keep both in the state"
+                    f"{origin(self.state, 'ensemble')}: {group.name!r} has to be rotated to what was "
+                    "observed, which takes the vector's other component; keep both in the state"
                 )
-            status[lost], plain[rows] = np.where(lacking[lost], lacking[lost], Status.MASKED), 0.0
-            parts.append(part)
-        return sparse.csr_array(sum(parts, sparse.diags_array(plain) @ first)), status
+            status[lost] = np.where(partner_status[lost], partner_status[lost], Status.MASKED)
+            keep_row[group.rows] = 0.0
+            rotated_parts.append(rotated)
+
+        other_rows = sparse.diags_array(keep_row) @ weights
+        return RowWeights(matrix=sparse.csr_array(sum(rotated_parts, other_rows)), status=status)
 
     def _component(self, name: str) -> Component | None:
+        """Return which component of a vector a state variable is; None if it is a scalar."""
         field = self.state.variables[name]
         return Component.of(name, field.attrs, field.dims)
 
-    def _rows(self, given: Weights) -> Iterator[tuple[str, str | None, np.ndarray, np.ndarray]]:
-        """For each component: its partner, the rows to turn, and whether each was observed along the grid."""
+    def _rows_to_rotate(self, unrotated: RowWeights) -> Iterator[_RowsToRotate]:
+        """Yield, for each component, its rows that were observed in another frame or lie across a jump."""
         for number, name in enumerate(self.names):
-            if (own := self._component(name)) is None:
+            component = self._component(name)
+            if component is None:
                 continue
-            rows = np.flatnonzero((self.variable == number) & (given[1] == Status.USED))
+            rows = np.flatnonzero((self.variable == number) & (unrotated.status == Status.USED))
             if not len(rows):
                 continue
-            codes, labels = texts(self.observations, "variable")
-            kinds, stated = standard_names(self.observations)
-            frames = [[self._frame(label, meaning, own) for meaning in stated] for label in labels]
-            on_grid = np.array(frames)[codes[rows], kinds[rows]]
-            by_label = np.array([self._frame(label, "", own) for label in labels])[codes[rows]]
-            if (on_grid != by_label).any() and not self._oriented(name, given[0], rows):
-                on_grid = by_label
-            other, turned = partner(self.state, self.names, name), on_grid != own.on_grid
-            if other is not None and not turned.all():
-                with suppress(InputError):  # a grid that does not say where it points is taken to be smooth
-                    turned |= self._nodes(name, given[0], rows, own.on_grid).leading(len(rows))[1]
-            if turned.any():
-                yield name, other, rows[turned], on_grid[turned]
 
-    def _oriented(self, name: str, weights: sparse.csr_array, rows: np.ndarray) -> bool:
-        """Whether it is known which way a component's grid points. There is a warning if not."""
+            on_grid = self._observed_on_grid(name, component, unrotated.matrix, rows)
+            partner_name = partner(self.state, self.names, name)
+            to_rotate = on_grid != component.on_grid
+            if partner_name is not None and not to_rotate.all():
+                with suppress(InputError):  # a grid that does not say where it points is taken to be smooth
+                    nodes = self._nodes(name, unrotated.matrix, rows, on_grid=component.on_grid)
+                    to_rotate |= nodes.direction_jumps()
+            if to_rotate.any():
+                yield _RowsToRotate(
+                    name=name, partner=partner_name, rows=rows[to_rotate], on_grid=on_grid[to_rotate]
+                )
+
+    def _observed_on_grid(
+        self, name: str, component: Component, weights: sparse.csr_array, rows: np.ndarray
+    ) -> np.ndarray:
+        """Return whether each of the `rows` of a component was observed along the grid.
+
+        A row says so by its label in the column `variable`, or by its standard name. The standard name is
+        ignored, with a warning, if it is not known which way the grid points.
+        """
+        label_codes, labels = texts(self.observations, "variable")
+        meaning_codes, meanings = standard_names(self.observations)
+
+        by_label_and_meaning = np.array(
+            [[self._means_on_grid(label, meaning, component) for meaning in meanings] for label in labels]
+        )
+        on_grid = by_label_and_meaning[label_codes[rows], meaning_codes[rows]]
+        by_label = np.array([self._means_on_grid(label, "", component) for label in labels])
+        on_grid_by_label = by_label[label_codes[rows]]
+        if (on_grid == on_grid_by_label).all():
+            return on_grid
+
         try:
-            self._nodes(name, weights, rows, True)
+            self._nodes(name, weights, rows, on_grid=True)
         except InputError:
             warn(
                 f"{origin(self.state, 'ensemble')}: which way the grid of {name!r} points is unknown, so "
                 "its x is taken to point east; add a variable 'angle' from east to its x"
             )
-            return False
-        return True
+            return on_grid_by_label
+        return on_grid
 
-    def _frame(self, label: str, standard_name: str, own: Component) -> bool:
-        """Whether a label means a component along the grid. Under a state's name, `standard_name` says."""
+    def _means_on_grid(self, label: str, standard_name: str, component: Component) -> bool:
+        """Return whether a row's label and standard name mean a component along the grid.
+
+        A label such as "eastward_wind" or "U10_eastward" decides. If the label is just the state variable's
+        name, the standard name decides. If neither says, the row is in the frame of the state's `component`.
+        """
         if label and match(label, self.names) is None:
-            if spelt := suffixed(label, self.names):
-                return spelt[2]
+            with_suffix = suffixed(label, self.names)
+            if with_suffix:
+                _, _, on_grid = with_suffix
+                return on_grid
+            stated = Component.named(label)
         else:
-            label = standard_name
-        stated = Component.named(label)
-        return stated.on_grid if stated and stated.axis == own.axis else own.on_grid
+            stated = Component.named(standard_name)
 
-    def _nodes(self, name: str, weights: sparse.csr_array, rows: np.ndarray, on_grid: bool) -> _Nodes:
-        """A component's nodes, with the direction of its axis along the grid, or else on the Earth."""
-        own, grid, entries = self._component(name), self.geometry.grid(name), weights[rows].tocoo()
-        assert own is not None
-        distinct, each = np.unique(entries.col, return_inverse=True)
-        nodes, angle = self.geometry.indexer(name, distinct), np.full(entries.nnz, own.axis * np.pi / 2)
+        if stated and stated.axis == component.axis:
+            return stated.on_grid
+        return component.on_grid
+
+    def _nodes(self, name: str, weights: sparse.csr_array, rows: np.ndarray, *, on_grid: bool) -> _Nodes:
+        """Return a component's nodes around some `rows`, less any whose direction is unknown.
+
+        Their direction is that of the grid's x or y if `on_grid`, and otherwise east or north.
+        """
+        component = self._component(name)
+        assert component is not None
+        grid = self.geometry.grid(name)
+        entries = weights[rows].tocoo()
+        # Observations share grid points, so each distinct one is looked up once.
+        distinct, which_distinct = np.unique(entries.col, return_inverse=True)
+        indexer = self.geometry.indexer(name, distinct)
+
         if on_grid and entries.nnz:
-            angle = grid_direction(self.state, name, grid, nodes, own.axis)[each]
+            angle = grid_direction(self.state, name, grid, indexer, component.axis)[which_distinct]
+        else:
+            angle = np.full(entries.nnz, component.axis * np.pi / 2)
         if grid.surface is not None and grid.surface.spherical and entries.nnz:
-            lon, lat = (values[each] for values in places(grid.surface, nodes, len(distinct)))
-            angle = angle + self._convergence(rows, entries.row, lon, lat)
+            lon, lat = places(grid.surface, indexer, len(distinct))
+            angle = angle + self._meridian_convergence(
+                rows, entries.row, lon[which_distinct], lat[which_distinct]
+            )
+
         known = np.isfinite(angle)
-        return _Nodes(entries.row[known], entries.col[known], entries.data[known], np.exp(1j * angle[known]))
+        return _Nodes(
+            row=entries.row[known],
+            state_index=entries.col[known],
+            weight=entries.data[known],
+            direction=np.exp(1j * angle[known]),
+            row_count=len(rows),
+        )
 
-    def _convergence(self, rows: np.ndarray, row: np.ndarray, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
-        """Near a pole, how far east at each node is turned from east at its observation."""
-        polar = np.bincount(row, np.abs(lat) > POLAR_LATITUDE, len(rows)) > 0
-        own = np.zeros(len(rows))
-        own[row] = lon
-        if polar.any():
-            given = ObservedCoordinates(self.observations).read(Coordinate("longitude", Role.LONGITUDE))
-            own = own if given is None else np.where(np.isfinite(given[rows]), given[rows], own)
-        apart = wrapped(lon - own[row])
-        polar |= np.bincount(row, np.abs(apart) > 90, len(rows)) > 0  # a coarse grid's cells reach the pole
-        return np.where(polar[row], np.radians(apart) * np.sin(np.radians(lat)), 0.0)
+    def _meridian_convergence(
+        self, rows: np.ndarray, row_of_node: np.ndarray, lon: np.ndarray, lat: np.ndarray
+    ) -> np.ndarray:
+        """Return the angle in radians from east at an observation to east at each of its nodes.
 
-    def _fitted(
-        self,
-        name: str,
-        other: str | None,
-        rows: np.ndarray,
-        on_grid: np.ndarray,
-        first: sparse.csr_array,
-        second: sparse.csr_array,
+        It is (difference in longitude) * sin(latitude) near a pole, and is neglected elsewhere. `lon` and
+        `lat` are the nodes', and `row_of_node` indexes `rows`.
+        """
+        is_polar = np.bincount(row_of_node, np.abs(lat) > POLAR_LATITUDE, len(rows)) > 0
+
+        # A row that gives no longitude takes that of one of its nodes.
+        row_lon = np.zeros(len(rows))
+        row_lon[row_of_node] = lon
+        if is_polar.any():
+            observed_lon = ObservedCoordinates(self.observations).read(
+                Coordinate("longitude", Role.LONGITUDE)
+            )
+            if observed_lon is not None:
+                row_lon = np.where(np.isfinite(observed_lon[rows]), observed_lon[rows], row_lon)
+
+        lon_difference = wrapped(lon - row_lon[row_of_node])
+        # On a coarse grid a cell may reach over the pole from a lower latitude.
+        is_polar |= np.bincount(row_of_node, np.abs(lon_difference) > 90, len(rows)) > 0
+        return np.where(is_polar[row_of_node], np.radians(lon_difference) * np.sin(np.radians(lat)), 0.0)
+
+    def _fit(
+        self, group: _RowsToRotate, weights: sparse.csr_array, partner_weights: sparse.csr_array
     ) -> tuple[sparse.csr_array, np.ndarray]:
-        """The weights of these rows, and which of them the nodes determine."""
-        own, count = self._component(name), len(rows)
-        assert own is not None
-        wanted = np.full(count, 1j**own.axis, complex)
-        if on_grid.any():
-            wanted = np.where(on_grid, self._nodes(name, first, rows, True).leading(count)[0], wanted)
-        sources = {name: first} | ({} if other is None else {other: second})
-        parts = {key: self._nodes(key, weights, rows, own.on_grid) for key, weights in sources.items()}
-        # In complex numbers, the normal matrix takes z to (size z + skew conj(z)) / 2.
-        size = sum(part.total(np.ones(len(part.row)), count) for part in parts.values()).real  # type: ignore[union-attr]
-        skew = sum(part.total(part.way**2, count) for part in parts.values())
-        length = first[rows].sum(axis=1)  # 1, unless the row is an integral or has a kernel
-        sound = np.abs(skew) < 0.95 * np.abs(size)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            both = 2 * (size * wanted - skew * wanted.conj()) / (size**2 - np.abs(skew) ** 2)
-            solution = np.where(sound, both, wanted / size) * length
-            known = sound | (np.abs(skew / size - wanted**2) < 2e-3)  # or all nodes point the observed way
-        result = sparse.csr_array(first.shape)
-        for key, part in parts.items():
-            units = (attribute(self.state.variables[each], "units") for each in (key, name))
-            share = (part.way.conj() * np.where(known, solution, 0)[part.row]).real
-            share[np.abs(share) < 1e-12 * np.abs(solution[part.row])] = 0.0
-            weight = convert(part.weight * share, *units, difference=True, what=key)
-            result = result + sparse.csr_array((weight, (rows[part.row], part.index)), shape=first.shape)
-        return result, known
+        """Return the rotated weights of a group of rows, and a mask of those that the nodes determine.
+
+        The matrix has the shape of `weights`, and is empty outside the group's rows.
+        """
+        name = group.name
+        rows = group.rows
+        component = self._component(name)
+        assert component is not None
+
+        observed_direction = np.full(len(rows), 1j**component.axis, complex)  # east or north
+        if group.on_grid.any():
+            along_grid = self._nodes(name, weights, rows, on_grid=True).main_direction()
+            observed_direction = np.where(group.on_grid, along_grid, observed_direction)
+
+        nodes_of = {name: self._nodes(name, weights, rows, on_grid=component.on_grid)}
+        if group.partner is not None:
+            nodes_of[group.partner] = self._nodes(
+                group.partner, partner_weights, rows, on_grid=component.on_grid
+            )
+
+        row_sum = weights[rows].sum(axis=1)  # 1, unless the row is an integral or has a kernel
+        projection, determined = _projection(list(nodes_of.values()), observed_direction, row_sum)
+
+        rotated = sparse.csr_array(weights.shape)
+        wanted_units = attribute(self.state.variables[name], "units")
+        for variable, nodes in nodes_of.items():
+            share = (nodes.direction.conj() * np.where(determined, projection, 0)[nodes.row]).real
+            share[np.abs(share) < _ROUND_OFF * np.abs(projection[nodes.row])] = 0.0
+            units = attribute(self.state.variables[variable], "units")
+            weight = convert(nodes.weight * share, units, wanted_units, difference=True, what=variable)
+            where = rows[nodes.row], nodes.state_index
+            rotated = rotated + sparse.csr_array((weight, where), shape=weights.shape)
+        return rotated, determined
+
+
+def _projection(
+    components: list[_Nodes], observed_direction: np.ndarray, row_sum: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return for each row the vector s that gives its nodes' shares in H, and whether the nodes determine it.
+
+    Let node k have weight w_k, direction e_k and value x_k, and let o be the observed direction. The vector
+    that fits the nodes best is v = N^-1 sum(w_k e_k x_k), where N = sum(w_k e_k e_k^T) is 2 by 2. So::
+
+        H(x) = o . v = sum(w_k (e_k . s) x_k),    where s = N^-1 o
+
+    In complex numbers N takes z to (size z + skew conj(z)) / 2, with size = sum(w_k) and
+    skew = sum(w_k e_k^2), which is easily inverted. s is then scaled by `row_sum`.
+    """
+    size = np.real(sum(nodes.weighted_sum(np.ones(len(nodes.row))) for nodes in components))
+    skew = sum(nodes.weighted_sum(nodes.direction**2) for nodes in components)
+    well_conditioned = np.abs(skew) < _LARGEST_SKEW * np.abs(size)
+
+    with np.errstate(divide="ignore", invalid="ignore"):
+        numerator = 2 * (size * observed_direction - skew * observed_direction.conj())
+        by_inverse = numerator / (size**2 - np.abs(skew) ** 2)
+        # Parallel nodes leave N singular. They still suffice if they lie along the observed direction.
+        along_observed = np.abs(skew / size - observed_direction**2) < _PARALLEL_TOLERANCE
+        projection = np.where(well_conditioned, by_inverse, observed_direction / size) * row_sum
+    return projection, well_conditioned | along_observed
