@@ -1,9 +1,14 @@
-"""Telling masks, classes and counts from quantities. A weighted sum of codes is no code."""
+"""Telling categorical variables (masks, classes, counts) from physical quantities.
+
+A model's restart file holds both. An analysis is a weighted sum of members, and a weighted sum of soil types
+or level indices means nothing. So unless the user names the variables to update, these are left alone.
+"""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Hashable, Iterator
+from enum import Enum, auto
 from typing import Any
 
 import numpy as np
@@ -12,55 +17,80 @@ import xarray as xr
 from xdarn.errors import origin, warn
 from xdarn.state.layout import state_variables
 
+# The patterns below are matched against text in lower case.
+
+#: The name of a land-sea mask, or of the count of wet levels that serves as one.
 _MASK_NAME = re.compile(r"(.*_)?([tuvfw]|land|sea|lake|landsea|ocean)?mask(_.*|util|\dd)?|lsm|xland|km[tu]")
-# As in the restart files of WRF, MPAS, FV3, CLM, CICE, NEMO and the IFS.
-_CODE_NAME = re.compile(
-    r".*(ma?sk|flag|_type|_class|_category|_code|seed).*|lu_index|i?(vg|sl|lc)typ|[vs]type|soiltyp|sct_dom|slt|tv[lh]"
+#: The name of a categorical variable in the restart files of WRF, MPAS, FV3, CLM, CICE, NEMO and the IFS.
+_CATEGORICAL_NAME = re.compile(
+    # Flags, random seeds, and types of soil, vegetation and land use.
+    r".*(ma?sk|flag|_type|_class|_category|_code|seed).*|lu_index|i?(vg|sl|lc)typ|[vs]type|soiltyp|sct_dom"
+    r"|slt|tv[lh]"
+    # Counts of snow layers, and indices of levels.
     r"|snl(sno)?|isnow(xy)?|snowxy|k(pbl|bot|top)|mbathy|mbk[tuv]|(min|max)level\w+|(top|bottom)_level"
+    # Other indices and counts.
     r"|\w+_(ityp\w*|active|index)|n(um)?_?(snow_?)?(layers|levels)|n_?steps?"
 )
-_CODE_DESCRIPTION = re.compile(
+#: A description of one, such as "soil type" or "number of snow layers", but not "ice area per category".
+_CATEGORICAL_DESCRIPTION = re.compile(
     r"(?<!per )(?<!by )(?<!each )\b(category|class|classification|type|mask|flag|code)\b"
     r"|(number|index) of .*(layer|level|step)|(layer|level) (index|number|count)"
 )
+#: A `units` attribute that names no physical unit: blank, "1", "none", "code table 4.2", "0=sea 1=land", ...
 _NO_UNITS = re.compile(
     r"|1|-+|none|n/?a|unknown|(unit|dimension)less|nondim\w*|#|number|count|index|category|class|flag"
     r"|.*code table.*|.*\d ?[=:].*|\(?0 ?[-/] ?1\)?"
 )
+
+# A variable whose name and description say nothing is suspected if its values are no larger than this,
 _LARGEST_CODE = 255
-_REPEATS = 4  # how often each value must occur, on average, for an unknown field to be taken as codes
+# and each occurs this often on average.
+_FEWEST_REPEATS = 4
+
+
+class _VariableNature(Enum):
+    QUANTITY = auto()
+    CATEGORICAL = auto()
+    #: Only its values look categorical.
+    SUSPECTED = auto()
 
 
 def is_mask_or_flag(name: Hashable, variable: xr.Variable) -> bool:
-    return bool(
-        _MASK_NAME.fullmatch(str(name).lower())
-        or str(variable.attrs.get("standard_name", "")).strip().endswith("binary_mask")
-        or "flag_meanings" in variable.attrs
-    )
+    """Return whether a variable's name or CF attributes say that it is a mask or a flag."""
+    if _MASK_NAME.fullmatch(str(name).lower()):
+        return True
+    standard_name = str(variable.attrs.get("standard_name", "")).strip()
+    return standard_name.endswith("binary_mask") or "flag_meanings" in variable.attrs
 
 
 def quantities(ensemble: xr.Dataset) -> list[str]:
-    """The state variables that are updated unless others are named: all but masks, classes and counts.
+    """Return the state variables that are updated by default: all but masks, classes and counts.
 
-    Those are known by CF's flag attributes, or else are whole numbers without units that have a model's
-    name or description for such a thing. A few small whole numbers with no such name draw a warning.
+    Those are known by CF's flag attributes, or else are whole numbers without units that have a model's name
+    or description for such a thing. A few small whole numbers with no such name are left out with a warning.
+    If that would leave nothing to update, the suspected variables are updated, and failing those all.
     """
     names = state_variables(ensemble)
     if len(names) == 1:
         return names
-    verdicts = {name: _verdict(name, ensemble.variables[name]) for name in names}
-    kept = [name for name in names if verdicts[name] is None]
-    if kept and (guessed := [name for name in names if verdicts[name] == "guessed"]):
+
+    nature = {name: _classify(name, ensemble.variables[name]) for name in names}
+    physical = [name for name in names if nature[name] is _VariableNature.QUANTITY]
+    suspected = [name for name in names if nature[name] is _VariableNature.SUSPECTED]
+    if not physical:
+        return suspected or names
+
+    if suspected:
         warn(
-            f"{origin(ensemble, 'ensemble')}: {', '.join(map(repr, guessed))} holds a few whole numbers "
+            f"{origin(ensemble, 'ensemble')}: {', '.join(map(repr, suspected))} holds a few whole numbers "
             "and has no units, as a class or a count does, so it is not updated; to choose, name the "
             "variables to update with --variables (variables=)"
         )
-    return kept or [name for name in names if verdicts[name] != "known"] or names
+    return physical
 
 
 def pieces(data: Any) -> Iterator[np.ndarray]:
-    """An array whole, or a dask array block by block, for a search that usually ends in the first."""
+    """Yield a NumPy array whole, or a dask array block by block, so that a search can stop early."""
     if not hasattr(data, "dask"):
         yield np.asarray(data)
         return
@@ -68,31 +98,45 @@ def pieces(data: Any) -> Iterator[np.ndarray]:
         yield np.asarray(data.blocks[index])
 
 
-def _verdict(name: str, variable: xr.Variable) -> str | None:
+def _classify(name: str, variable: xr.Variable) -> _VariableNature:
+    """Classify a variable by its attributes and name, and read its values only if those do not settle it."""
     attrs = variable.attrs
     if is_mask_or_flag(name, variable) or "flag_values" in attrs or "flag_masks" in attrs:
-        return "known"
+        return _VariableNature.CATEGORICAL
     if not _NO_UNITS.fullmatch(str(attrs.get("units", "")).strip().lower()):
-        return None
-    named = _CODE_NAME.fullmatch(name.lower())
-    words = " ".join(str(attrs.get(key, "")) for key in ("standard_name", "long_name", "description"))
-    described = _CODE_DESCRIPTION.search(words.lower().replace("_", " "))
-    integer = variable.dtype.kind in "iu"
-    if integer and (named or described):
-        return "known"
-    codes, count, differ = np.zeros(0), 0, False
+        return _VariableNature.QUANTITY
+
+    description = " ".join(str(attrs.get(key, "")) for key in ("standard_name", "long_name", "description"))
+    name_says_so = _CATEGORICAL_NAME.fullmatch(name.lower())
+    description_says_so = _CATEGORICAL_DESCRIPTION.search(description.lower().replace("_", " "))
+    if variable.dtype.kind in "iu" and (name_says_so or description_says_so):
+        return _VariableNature.CATEGORICAL
+
+    distinct = np.zeros(0)
+    count = 0
+    members_differ = False
     for piece in pieces(variable.transpose("member", ...).data):
-        if not (_whole(piece[:1]) and _whole(piece)):
-            return None
-        known = piece[np.isfinite(piece)]
-        codes, count = np.union1d(codes, known), count + known.size
-        differ = differ or bool(((piece > piece[:1]) | (piece < piece[:1])).any())
+        first_member = piece[:1]  # which is enough to recognise most quantities
+        if not (_all_whole(first_member) and _all_whole(piece)):
+            return _VariableNature.QUANTITY
+        finite = piece[np.isfinite(piece)]
+        distinct = np.union1d(distinct, finite)
+        count += finite.size
+        if not members_differ:  # "!=" would take two NaNs for different
+            members_differ = bool(((piece > first_member) | (piece < first_member)).any())
+
     # A quantity may well start from zero everywhere, so a field of one value proves little.
-    if named or (described and len(codes) > 1):
-        return "known"
-    few = differ and np.abs(codes).max() <= _LARGEST_CODE and count >= _REPEATS * len(codes)
-    return "guessed" if few else None
+    if name_says_so or (description_says_so and len(distinct) > 1):
+        return _VariableNature.CATEGORICAL
+    if (
+        members_differ
+        and np.abs(distinct).max() <= _LARGEST_CODE
+        and count >= _FEWEST_REPEATS * len(distinct)
+    ):
+        return _VariableNature.SUSPECTED
+    return _VariableNature.QUANTITY
 
 
-def _whole(values: np.ndarray) -> bool:
+def _all_whole(values: np.ndarray) -> bool:
+    """Return whether all the values are whole numbers or NaN."""
     return not (np.abs(values - np.rint(values)) > 0).any()

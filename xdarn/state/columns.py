@@ -1,4 +1,11 @@
-"""Some columns of a state, and the stages that work on them."""
+"""A set of a state's columns, and the stages of an analysis that work on such a set.
+
+A "column" is all the state values that share a position, and so share the weights of a local filter: every
+level of every variable at a grid point or, under vertical localisation, one level of them. The members'
+values in some columns are an array (member, depth, column), where "depth" counts the values in a column.
+
+A "patch" is a box of columns, the unit of parallel work; see `tiling`.
+"""
 
 from __future__ import annotations
 
@@ -16,44 +23,34 @@ from xdarn.core.points import Points
 from xdarn.grids.localisation import Localisation
 
 T = TypeVar("T")
+#: What the stages report about one patch, by name, for the analysis to combine over all patches.
 Tally = dict[str, Any]
 
 
 @dataclass(eq=False)
 class Columns:
-    """What is known of some columns besides the ensemble's values. Each part is worked out on first use.
+    """What a stage may know of some columns, besides the ensemble's values in them.
 
-    They are the whole of the `patch` with that number, or else values from anywhere, each one deep. Those lie
-    at the flat positions `index`, if they are part of the state.
+    The columns are either a whole patch, or single values from anywhere, each taken as a column of depth 1.
+    Their positions, numbers and climatology are costly and often not needed. So they are given as functions,
+    which are called when `points`, `numbers` and `climatology` are first read.
     """
 
     locate: Callable[[], Points]
     number: Callable[[], np.ndarray]
+    #: Returns the climatology's members on (member, depth, column); None if there is no climatology.
     read_climatology: Callable[[], np.ndarray] | None
+    #: The number of the patch, if the columns are one.
     patch: int | None = None
+    #: The flat positions in the state, if the columns are single values of it.
     index: np.ndarray | None = None
-    _kept: WeakKeyDictionary[Any, Any] = field(default_factory=WeakKeyDictionary)
-    read_variance: Callable[[], np.ndarray] | None = None  # a shorter way to `climatology_variance`
-
-    def take(self, index: np.ndarray) -> Columns:
-        """Some of these columns."""
-        read = self.read_climatology
-        part = Columns(
-            lambda: self.points.take(index),
-            lambda: self.numbers[index],
-            read and (lambda: read()[..., index]),
-            index=None if self.index is None else self.index[index],
-        )
-        if "climatology" in vars(self):  # already read
-            part.climatology = self.climatology[0][..., index], self.climatology[1][..., index]
-        return part
-
-    def with_climatology(self, read: Callable[[], np.ndarray]) -> Columns:
-        """The same columns, sharing what is worked out for them, under another climatology."""
-        return Columns(lambda: self.points, lambda: self.numbers, read, self.patch, self.index, self._kept)
+    _cache: WeakKeyDictionary[Any, Any] = field(default_factory=WeakKeyDictionary)
+    #: Returns `climatology_variance` without forming all the anomalies, where there is a way to.
+    read_variance: Callable[[], np.ndarray] | None = None
 
     @cached_property
     def points(self) -> Points:
+        """The position of each column."""
         return self.locate()
 
     @cached_property
@@ -63,35 +60,69 @@ class Columns:
 
     @cached_property
     def climatology(self) -> tuple[np.ndarray, np.ndarray]:
-        """The climatology's mean, and its anomalies over sqrt(n - 1)."""
+        """The climatology's mean (depth, column), and its anomalies over sqrt(n - 1) for its n members."""
         assert self.read_climatology is not None
         return covariance_factor(self.read_climatology())
 
     @cached_property
     def climatology_variance(self) -> np.ndarray:
-        return sum_of_squares(self.climatology[1]) if self.read_variance is None else self.read_variance()
+        """The climatology's variance, on (depth, column)."""
+        if self.read_variance is not None:
+            return self.read_variance()
+        _, factor = self.climatology
+        return sum_of_squares(factor)
+
+    def take(self, index: np.ndarray) -> Columns:
+        """Return some of these columns, by their places among them."""
+        read_all = self.read_climatology
+        subset = Columns(
+            locate=lambda: self.points.take(index),
+            number=lambda: self.numbers[index],
+            read_climatology=None if read_all is None else lambda: read_all()[..., index],
+            index=None if self.index is None else self.index[index],
+        )
+        if "climatology" in vars(self):  # it is cached already, so it need not be read again
+            mean, factor = self.climatology
+            subset.climatology = mean[..., index], factor[..., index]
+        return subset
+
+    def with_climatology(self, read: Callable[[], np.ndarray]) -> Columns:
+        """Return the same columns with another climatology. They share positions and cache with these."""
+        return Columns(
+            locate=lambda: self.points,
+            number=lambda: self.numbers,
+            read_climatology=read,
+            patch=self.patch,
+            index=self.index,
+            _cache=self._cache,
+        )
 
     def kept(self, owner: Any, make: Callable[[], T]) -> T:
-        """`make()`, kept for as long as `owner` lives."""
-        found = self._kept.get(owner)
-        if found is None:
-            found = self._kept[owner] = make()
-        return found
+        """Return `make()`, which is cached with these columns for as long as the object `owner` lives."""
+        value = self._cache.get(owner)
+        if value is None:
+            value = self._cache[owner] = make()
+        return value
 
     def near(self, localisation: Localisation) -> tuple[np.ndarray, Neighbours]:
+        """Return the indices of the sources that may reach these columns, and each column's neighbours."""
         return self.kept(localisation, lambda: localisation.near(self.points))
 
 
 class Stage(Protocol):
-    """One stage of an analysis. What it does to a value depends on nothing else among the columns.
+    """One step of an analysis, such as the filter's update or the enforcing of limits.
 
-    It gets the prior and the stage before's result, each (member, depth, column), and returns its own
-    result, changing neither. It may leave findings in `tally`.
+    It is given the `prior` and the `current` values, which are the previous stage's result. Both are float64
+    arrays (member, depth, column). It returns the new values and changes neither. It may report in `tally`.
 
-    The arrays are float64, and a lazy state reads its climatology along with them. A stage can spare it
-    that: with a true `takes_single` it may be given float32, and then returns that; with a true
-    `ignores_climatology` it may be given columns that have none. One that `only_rounds` to the variables'
-    types need not be called at all.
+    What it does to one value must not depend on which other columns it is given. That is why patches can be
+    worked on in any order, and why the result has no seams.
+
+    A stage may set these attributes to True, to save work:
+
+    - `takes_single`: it may be given float32, and then returns float32.
+    - `ignores_climatology`: it may be given columns without a climatology, so a lazy state need not read it.
+    - `only_rounds`: it just rounds to the variables' types, so a state may do that without calling it.
     """
 
     def __call__(

@@ -1,4 +1,4 @@
-"""What a variable's attributes say of its values: the range that is valid, and statistics that go stale."""
+"""Attributes that describe a variable's values: the valid range, and statistics that go stale."""
 
 from __future__ import annotations
 
@@ -13,71 +13,104 @@ import xarray as xr
 from xdarn.grids.units import is_direction
 
 RANGE_ATTRIBUTES = ("valid_min", "valid_max", "valid_range")
+#: The lower and the upper limit of each variable. None means that there is no limit on that side.
 Limits = Mapping[str, tuple[float | None, float | None]]
 
+#: The name of an attribute such as "checksum" or "data_md5".
 _CHECKSUM = re.compile(r"(.*_)?(checksum|chksum|md5(sum)?|sha\d+(sum)?|crc32)", re.IGNORECASE)
+#: The name of an attribute such as "actual_range", "data_min" or "STATISTICS_MEAN".
 _STATISTIC = re.compile(
     r"((actual|data|field)_?)?(min(imum)?|max(imum)?|mean)(_value)?|(actual|data)_range|statistics_.*",
     re.IGNORECASE,
 )
+#: What parts numbers that are written as text, with the "f" that may end a float: "0.f, 100.f".
+_NUMBER_SEPARATOR = re.compile(r"[fF]?[,\s]+|[fF]$")
 
 
 def checksums(attrs: Mapping[Any, Any]) -> list[Any]:
-    """The attributes that hold a checksum, as FMS gives each variable of a restart file."""
+    """Return the names of attributes that hold a checksum, as FMS gives each variable of a restart file."""
     return [key for key in attrs if _CHECKSUM.fullmatch(str(key))]
 
 
 def statistics(attrs: Mapping[Any, Any]) -> list[Any]:
-    """The attributes that were computed from a variable's values, and so are wrong once one changes."""
+    """Return the names of attributes that were computed from the values, and are wrong once one changes."""
     return checksums(attrs) + [key for key in attrs if _STATISTIC.fullmatch(str(key))]
 
 
 def valid_range(attrs: Mapping[Any, Any]) -> tuple[float, float] | None:
-    """The least and greatest valid value (CF 2.5.1), one of which may be infinite; None if none is usable."""
-    both, least, greatest = (_numbers(attrs.get(key)) for key in ("valid_range", "valid_min", "valid_max"))
-    low, high = both if len(both) == 2 else ([*least, -math.inf][0], [*greatest, math.inf][0])
-    return (low, high) if low < high and (math.isfinite(low) or math.isfinite(high)) else None
+    """Return the least and greatest valid value (CF 2.5.1); None if no usable range is given.
+
+    One of the two may be infinite.
+    """
+    pair = _numbers(attrs.get("valid_range"))
+    if len(pair) == 2:
+        low, high = pair
+    else:
+        minimum = _numbers(attrs.get("valid_min"))
+        maximum = _numbers(attrs.get("valid_max"))
+        low = minimum[0] if minimum else -math.inf
+        high = maximum[0] if maximum else math.inf
+
+    if low < high and (math.isfinite(low) or math.isfinite(high)):
+        return low, high
+    return None
 
 
 def without_range(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
+    """Return the attributes less those that give a valid range."""
     return {key: value for key, value in attrs.items() if key not in RANGE_ATTRIBUTES}
 
 
 def with_widest_range(attrs: Sequence[Mapping[Any, Any]]) -> dict[Any, Any]:
-    """The first of these attributes, with a valid range that holds each one's, as for joined files."""
-    ranges = {valid_range(own) for own in attrs}
+    """Return the first of several files' attributes for one variable, with a valid range that covers all."""
+    ranges = {valid_range(of_file) for of_file in attrs}
     if len(ranges) == 1:
         return dict(attrs[0])
-    low, high = zip(*(valid or (-math.inf, math.inf) for valid in ranges), strict=True)
-    ends = {"valid_min": min(low), "valid_max": max(high)}
-    return without_range(attrs[0]) | {key: end for key, end in ends.items() if math.isfinite(end)}
+
+    widest = without_range(attrs[0])
+    known = [valid or (-math.inf, math.inf) for valid in ranges]
+    lowest = min(low for low, _ in known)
+    highest = max(high for _, high in known)
+    if math.isfinite(lowest):
+        widest["valid_min"] = lowest
+    if math.isfinite(highest):
+        widest["valid_max"] = highest
+    return widest
 
 
 def within_valid_ranges(limits: Limits, ensemble: xr.Dataset) -> Limits:
-    """`limits`, narrowed to the state's valid ranges: a value beyond those would be read as missing."""
+    """Return the user's `limits`, narrowed to the state's valid ranges.
+
+    An analysis beyond a variable's valid range would be read back from its file as missing.
+    """
     narrowed = dict(limits)
-    for name, variable in ensemble.data_vars.variables.items():
-        if is_direction(str(name), variable.attrs):  # which wraps round instead
+    for key, variable in ensemble.data_vars.variables.items():
+        name = str(key)
+        if is_direction(name, variable.attrs):  # which wraps round instead
             continue
-        if (
-            "member" in variable.dims
-            and variable.dtype.kind in "fiu"
-            and (valid := valid_range(variable.attrs))
-        ):
-            lower, upper = limits.get(str(name), (None, None))
-            low = max(valid[0], -math.inf if lower is None else lower)
-            high = min(valid[1], math.inf if upper is None else upper)
-            if low <= high:
-                narrowed[str(name)] = (low, high)
+        is_state = "member" in variable.dims and variable.dtype.kind in "fiu"
+        valid = valid_range(variable.attrs) if is_state else None
+        if valid is None:
+            continue
+
+        low, high = valid
+        lower, upper = limits.get(name, (None, None))
+        if lower is not None:
+            low = max(low, lower)
+        if upper is not None:
+            high = min(high, upper)
+        if low <= high:
+            narrowed[name] = (low, high)
     return narrowed
 
 
 def _numbers(attribute: Any) -> list[float]:
+    """Return the numbers in an attribute, which may be a number, an array or text; [] if it holds none."""
     if attribute is None:
         return []
-    entries = (
-        re.split(r"[fF]?[,\s]+|[fF]$", attribute.strip("[] ")) if isinstance(attribute, str) else attribute
-    )
+    entries = attribute
+    if isinstance(attribute, str):
+        entries = _NUMBER_SEPARATOR.split(attribute.strip("[] "))
     try:
         return [float(entry) for entry in np.ravel(entries) if not isinstance(entry, str) or entry]
     except (TypeError, ValueError):

@@ -1,4 +1,14 @@
-"""Running a stage on a large stencil block by block, on dask's threads or the cluster's workers."""
+"""Running a stage on a large stencil in parallel blocks, on dask's threads or a cluster's workers.
+
+The "stencil" is the state values that the observation operator reads, and a "stage" is one step of an
+analysis (see `columns`). With very many observations, running stages on the stencil would otherwise be the
+largest share of the calling process's work.
+
+A block may go to another process, from which it cannot reach back to the state for positions or climatology.
+Nor is it known beforehand which of those a stage needs, and reading the climatology is costly. So blocks are
+sent with only what has been worked out so far. If the stage asks for more, that is worked out here, and the
+blocks start again.
+"""
 
 from __future__ import annotations
 
@@ -10,51 +20,66 @@ import numpy as np
 from xdarn.core.tasks import spread
 from xdarn.state.columns import Columns, Stage
 
+#: How many stencil values a block has.
 _BLOCK = 8192
 
 
-class _Unknown(Exception):
-    """A stage asked for an attribute of its columns that was not sent along."""
+class _AttributeNotSent(Exception):
+    """A stage asked for an attribute of its columns that was not sent along. The argument is its name."""
 
 
 def run_in_blocks(stage: Stage, columns: Columns, prior: np.ndarray, current: np.ndarray) -> np.ndarray:
-    """What `stage` makes of columns that are one value deep.
-
-    A block cannot reach back to the state. So what it turns out to need of `columns` is worked out here,
-    and the blocks start again. That way the climatology is read only for a stage that uses it.
-    """
-    if prior.shape[-1] <= _BLOCK:
+    """Return the result of a `stage` on columns of depth 1. The arrays are on (member, 1, column)."""
+    count = prior.shape[-1]
+    if count <= _BLOCK:
         return stage(columns, prior, current, {})
-    blocks = [slice(first, first + _BLOCK) for first in range(0, prior.shape[-1], _BLOCK)]
-    run = partial(_run, stage, columns.read_climatology is not None)
+
+    blocks = [slice(first, first + _BLOCK) for first in range(0, count, _BLOCK)]
+    has_climatology = columns.read_climatology is not None
+    run = partial(_run_block, stage, has_climatology)
     while True:
-        done = spread(run, [(_known(columns, at), prior[..., at], current[..., at]) for at in blocks])
-        if not (missing := {part for part in done if isinstance(part, str)}):
-            return np.concatenate(done, axis=-1)
-        for name in missing:
-            getattr(columns, name)
+        arguments = [
+            (_cached_attributes(columns, block), prior[..., block], current[..., block]) for block in blocks
+        ]
+        results = spread(run, arguments)
+        not_sent = {result for result in results if isinstance(result, str)}
+        if not not_sent:
+            return np.concatenate(results, axis=-1)
+        for name in not_sent:
+            getattr(columns, name)  # reading a cached property works it out
 
 
-def _known(columns: Columns, block: slice) -> dict[str, Any]:
-    cuts = {
-        "points": lambda: columns.points.take(block),
-        "numbers": lambda: columns.numbers[block],
-        "index": lambda: np.asarray(columns.index)[block],
-        "climatology": lambda: tuple(part[..., block] for part in columns.climatology),
-    }
-    return {name: cut() for name, cut in cuts.items() if vars(columns).get(name) is not None}
+def _cached_attributes(columns: Columns, block: slice) -> dict[str, Any]:
+    """Return a block's part of those attributes of `columns` that have been worked out so far."""
+    cached = vars(columns)
+    attributes: dict[str, Any] = {}
+    if "points" in cached:
+        attributes["points"] = columns.points.take(block)
+    if "numbers" in cached:
+        attributes["numbers"] = columns.numbers[block]
+    if columns.index is not None:
+        attributes["index"] = columns.index[block]
+    if "climatology" in cached:
+        mean, factor = columns.climatology
+        attributes["climatology"] = mean[..., block], factor[..., block]
+    return attributes
 
 
-def _run(stage: Stage, climate: bool, known: dict[str, Any], prior: np.ndarray, current: np.ndarray) -> Any:
-    """The block after the stage, or else the name of what it lacked."""
-    locate, number, read = (partial(_lack, name) for name in ("points", "numbers", "climatology"))
-    columns = Columns(locate, number, read if climate else None)
-    vars(columns).update(known)
+def _run_block(
+    stage: Stage, has_climatology: bool, attributes: dict[str, Any], prior: np.ndarray, current: np.ndarray
+) -> Any:
+    """Return a block after the stage, or else the name of the attribute that the stage asked for in vain."""
+    columns = Columns(
+        locate=partial(_raise_not_sent, "points"),
+        number=partial(_raise_not_sent, "numbers"),
+        read_climatology=partial(_raise_not_sent, "climatology") if has_climatology else None,
+    )
+    vars(columns).update(attributes)
     try:
         return stage(columns, np.ascontiguousarray(prior), np.ascontiguousarray(current), {})
-    except _Unknown as unknown:
-        return unknown.args[0]
+    except _AttributeNotSent as error:
+        return error.args[0]
 
 
-def _lack(name: str) -> NoReturn:
-    raise _Unknown(name)
+def _raise_not_sent(name: str) -> NoReturn:
+    raise _AttributeNotSent(name)
