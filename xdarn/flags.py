@@ -1,4 +1,4 @@
-"""The CF flags that diagnostics carry. Their numbers are part of the file format."""
+"""The status codes that diagnostics carry, as CF flags. Their numbers are part of the format."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ class Flags(IntEnum):
 
     @classmethod
     def attributes(cls) -> dict[str, Any]:
+        """Return the attributes `flag_values` and `flag_meanings` for a variable that holds these codes."""
         return {
             "flag_values": np.array([flag.value for flag in cls], dtype=np.int8),
             "flag_meanings": " ".join(flag.name.lower() for flag in cls),
@@ -20,31 +21,31 @@ class Flags(IntEnum):
 
 
 class Status(Flags):
-    """What became of an observation."""
+    """What became of an observation: it was used, or else the first reason why it was not."""
 
-    USED = 0
+    USED = 0  # it was assimilated
     MISSING_VALUE = 1
     MISSING_POSITION = 2
     OUTSIDE_GRID = 3
-    MASKED = 4
+    MASKED = 4  # the state has no data where it lies, as on land in an ocean model
     OUTSIDE_WINDOW = 5
     MISSING_ERROR = 6
-    SOURCE_REJECTED = 7
-    REPEATED = 8
+    SOURCE_REJECTED = 7  # its own file's quality flag rejects it
+    REPEATED = 8  # it is a second report of an earlier observation
     THINNED = 9
-    MERGED = 10
-    PASSIVE = 11
+    MERGED = 10  # it went into a super-observation
+    PASSIVE = 11  # it is compared with the state, but not assimilated
     OUTLIER = 12
-    NOT_PREDICTED = 13
-    OTHER_VARIABLE = 14
+    NOT_PREDICTED = 13  # the observation operator gives no value for it
+    OTHER_VARIABLE = 14  # it is of a variable that the state lacks
     INVALID_POSITION = 15
-    ELEVATION_GAP = 16
+    ELEVATION_GAP = 16  # its station is too far above or below the model's ground
 
 
 class NudgingStatus(Flags):
-    """How an analysis, or one region of it, stands to its residual bounds.
+    """Whether the residual of an analysis, or of one region of it, is within the bounds of residual nudging.
 
-    The bounds hold for the first three. For the next four they may not; the measured norm tells.
+    With the first three codes the bounds hold. With the next four they may not, and the measured norm tells.
     """
 
     WITHIN_BOUNDS = 0

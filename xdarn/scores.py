@@ -1,4 +1,7 @@
-"""Scores, from Datasets to Datasets. They are lazy under dask, and group with `.groupby(...).map(score)`."""
+"""Scores of ensembles and of analyses. Each takes Datasets and returns a Dataset.
+
+They are lazy under dask. To score by group, use `.groupby(...).map(score)`.
+"""
 
 from xdarn.diagnostics.consistency import error_variance_factor
 from xdarn.diagnostics.impact import expected_gain, influence

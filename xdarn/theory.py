@@ -1,15 +1,22 @@
 """The theory of Luo and Hoteit (2013), doi:10.1175/MWR-D-13-00067.1, on small dense arrays.
 
-Equation numbers are the paper's. The mean is updated with the gain::
+Residual nudging keeps the norm of the analysis residual y - H x between two bounds, by scaling R in the gain
+with a factor gamma. These functions say which gamma will do. Equation numbers are the paper's.
 
-    G = alpha C H^T (delta H C H^T + gamma R)^-1,
+There are m state values and p observations, with background covariance C, observation operator H and
+observation error covariance R. The mean is updated with the gain::
 
-which multiplies the whitened residual by Phi = I - alpha A (delta A + gamma I)^-1, where
-A = R^-1/2 H C H^T R^-T/2. A bound beta sqrt(p) on the residual norm enters as xi, its ratio to the
-background's residual norm.
+    G = alpha C H^T (delta H C H^T + gamma R)^-1
 
-Of `eigenvalues`, which are A's, only the smallest and the largest are read, so any pair that brackets the
-spectrum will do. Where the rest matter, `complete=True` says that they are all there.
+That multiplies the whitened residual, R^-1/2 (y - H x), by the matrix::
+
+    Phi = I - alpha A (delta A + gamma I)^-1,    where A = R^-1/2 H C H^T R^-T/2
+
+A bound on the residual's norm is written beta sqrt(p). Its ratio to the norm of the background's residual is
+called xi.
+
+An argument `eigenvalues` means those of A. Only the smallest and the largest are read, so any pair that
+brackets the spectrum will do. Where the others matter, `complete=True` says that they are all there.
 
 >>> [(low, high)] = admissible_gamma([1.0, 3.0], xi_lower=0.2, xi_upper=0.5)
 >>> round(low, 12), round(high, 12)
@@ -63,7 +70,7 @@ class Scenario(NamedTuple):
 
 
 def residual_norm(residual: ArrayLike, R: ArrayLike) -> float:
-    """The length of a residual, in units of the observation error.
+    """Return the length of a residual, in units of the observation error.
 
     It is::
 
@@ -90,12 +97,13 @@ def residual_norm(residual: ArrayLike, R: ArrayLike) -> float:
     >>> residual_norm([6.0, 8.0], R=[4.0, 4.0])
     5.0
     """
-    r = _array("residual", residual, 1)
-    return float(np.linalg.norm(linalg.solve_triangular(_root(R, len(r)), r, lower=True)))
+    r = _checked_array("residual", residual, ndim=1)
+    whitened = linalg.solve_triangular(_cholesky_factor(R, len(r)), r, lower=True)
+    return float(np.linalg.norm(whitened))
 
 
 def whitened_covariance(C: ArrayLike, H: ArrayLike, R: ArrayLike) -> np.ndarray:
-    """The background covariance in observation space, in units of the observation error.
+    """Return the background covariance in observation space, in units of the observation error.
 
     With the Cholesky factor for R^1/2::
 
@@ -119,16 +127,16 @@ def whitened_covariance(C: ArrayLike, H: ArrayLike, R: ArrayLike) -> np.ndarray:
     ----------
     Luo and Hoteit (2013), doi:10.1175/MWR-D-13-00067.1, Eq. 11.
     """
-    covariance, operator, root = _system(C, H, R)
-    whitened = linalg.solve_triangular(root, operator, lower=True)
-    A = whitened @ covariance @ whitened.T
-    return (A + A.T) / 2
+    system = _checked_system(C, H, R)
+    whitened_H = linalg.solve_triangular(system.root_of_R, system.H, lower=True)  # R^-1/2 H, (p, m)
+    A = whitened_H @ system.C @ whitened_H.T
+    return (A + A.T) / 2  # symmetric despite round-off
 
 
 def gain(
     C: ArrayLike, H: ArrayLike, R: ArrayLike, gamma: float = 1.0, *, alpha: float = 1.0, delta: float = 1.0
 ) -> np.ndarray:
-    """The gain that updates the mean. The defaults give the Kalman gain.
+    """Return the gain that updates the mean. The defaults give the Kalman gain.
 
     It is::
 
@@ -163,14 +171,15 @@ def gain(
     >>> gain([[3.0]], [[1.0]], [1.0])
     array([[0.75]])
     """
-    _positive(gamma=gamma, alpha=alpha, delta=delta)
-    covariance, operator, root = _system(C, H, R)
-    cross = operator @ covariance
-    return alpha * np.linalg.solve(delta * cross @ operator.T + gamma * root @ root.T, cross).T
+    _check_positive(gamma=gamma, alpha=alpha, delta=delta)
+    system = _checked_system(C, H, R)
+    HC = system.H @ system.C  # (p, m)
+    innovation_covariance = delta * HC @ system.H.T + gamma * system.root_of_R @ system.root_of_R.T  # (p, p)
+    return alpha * np.linalg.solve(innovation_covariance, HC).T
 
 
 def phi(A: ArrayLike, gamma: float = 1.0, *, alpha: float = 1.0, delta: float = 1.0) -> np.ndarray:
-    """The matrix that turns the whitened residual before the update into that after.
+    """Return the matrix that turns the whitened residual before the update into that after.
 
     It is::
 
@@ -196,16 +205,17 @@ def phi(A: ArrayLike, gamma: float = 1.0, *, alpha: float = 1.0, delta: float = 
     ----------
     Luo and Hoteit (2013), doi:10.1175/MWR-D-13-00067.1, Eq. 17.
     """
-    _positive(gamma=gamma, alpha=alpha, delta=delta)
-    matrix = _covariance("A", A)
+    _check_positive(gamma=gamma, alpha=alpha, delta=delta)
+    matrix = _checked_covariance("A", A)
     identity = np.eye(len(matrix))
+    # Over a common denominator, Phi = (delta A + gamma I)^-1 ((delta - alpha) A + gamma I).
     return np.linalg.solve(delta * matrix + gamma * identity, (delta - alpha) * matrix + gamma * identity)
 
 
 def mu(
     eigenvalues: ArrayLike, gamma: float = 1.0, *, alpha: float = 1.0, delta: float = 1.0
 ) -> tuple[float, float]:
-    """The extreme eigenvalues of Phi.
+    """Return the extreme eigenvalues of Phi.
 
     Each eigenvalue lambda of A gives one of Phi::
 
@@ -236,9 +246,12 @@ def mu(
     >>> mu([1.0, 3.0])
     (0.25, 0.5)
     """
-    _positive(gamma=gamma, alpha=alpha, delta=delta)
-    values = _spectrum(eigenvalues)
-    return intervals.phi(values[-1], gamma, alpha, delta), intervals.phi(values[0], gamma, alpha, delta)
+    _check_positive(gamma=gamma, alpha=alpha, delta=delta)
+    values = _checked_spectrum(eigenvalues)
+    # mu falls as lambda rises.
+    mu_min = intervals.phi(values[-1], gamma, alpha, delta)
+    mu_max = intervals.phi(values[0], gamma, alpha, delta)
+    return mu_min, mu_max
 
 
 def nu(
@@ -249,7 +262,7 @@ def nu(
     delta: float = 1.0,
     complete: bool = False,
 ) -> tuple[float, float]:
-    """The extreme eigenvalues of Phi^-1.
+    """Return the extreme eigenvalues of Phi^-1.
 
     Each eigenvalue lambda of A gives one of Phi^-1::
 
@@ -275,24 +288,28 @@ def nu(
     Returns
     -------
     tuple of float
-        (nu_min, nu_max). In that case, unless the spectrum is `complete`, all that can be said is (-inf,
-        inf).
+        (nu_min, nu_max). It is (-inf, inf) if Phi is singular, or if it may be and the spectrum is not
+        `complete`.
 
     References
     ----------
     Luo and Hoteit (2013), doi:10.1175/MWR-D-13-00067.1, Eq. 23.
     """
-    _positive(gamma=gamma, alpha=alpha, delta=delta)
-    factors = [intervals.phi(value, gamma, alpha, delta) for value in _spectrum(eigenvalues)]
-    if 0 in factors or (not complete and factors[-1] < 0 < factors[0]):
+    _check_positive(gamma=gamma, alpha=alpha, delta=delta)
+    mus = [
+        intervals.phi(value, gamma, alpha, delta) for value in _checked_spectrum(eigenvalues)
+    ]  # descending
+    changes_sign = mus[-1] < 0 < mus[0]
+    if 0 in mus or (changes_sign and not complete):
         return -math.inf, math.inf
-    return min(1 / factor for factor in factors), max(1 / factor for factor in factors)
+    nus = [1 / value for value in mus]
+    return min(nus), max(nus)
 
 
 def upper_scenario(
     eigenvalues: ArrayLike, gamma: float = 1.0, *, alpha: float = 1.0, delta: float = 1.0
 ) -> Scenario:
-    """The sign case of `mu`, and the norm of Phi.
+    """Return the sign case of `mu`, and the norm of Phi.
 
     The upper bound is sure to hold if::
 
@@ -329,7 +346,7 @@ def lower_scenario(
     delta: float = 1.0,
     complete: bool = False,
 ) -> Scenario:
-    """The sign case of `nu`, and the norm of Phi^-1.
+    """Return the sign case of `nu`, and the norm of Phi^-1.
 
     The lower bound is sure to hold if::
 
@@ -369,7 +386,7 @@ def admissible_gamma(
     delta: float = 1.0,
     complete: bool = False,
 ) -> list[tuple[float, float]]:
-    """The intervals of gamma that keep the residual within bounds whatever its direction.
+    """Return the intervals of gamma that keep the residual within bounds whatever its direction.
 
     With alpha = delta = 1 there is at most one, which is the paper's::
 
@@ -408,9 +425,10 @@ def admissible_gamma(
     >>> round(low, 12), round(high, 12)
     (0.75, 1.0)
     """
-    _positive(alpha=alpha, delta=delta)
-    _ordered("xi", xi_lower, xi_upper)
-    values = _spectrum(eigenvalues)
+    _check_positive(alpha=alpha, delta=delta)
+    _check_ordered("xi", xi_lower, xi_upper)
+    values = _checked_spectrum(eigenvalues)
+    # The ranges in which A's eigenvalues are known to lie.
     bands = [(value, value) for value in values] if complete else [(values[0], values[-1])]
     return intervals.sufficient_intervals(bands, xi_lower, xi_upper, alpha, delta)
 
@@ -426,7 +444,7 @@ def exact_gamma(
     alpha: float = 1.0,
     delta: float = 1.0,
 ) -> list[tuple[float, float]]:
-    """The intervals of gamma that bring this background residual within bounds, and no other gamma does.
+    """Return exactly those intervals of gamma that bring this background residual within bounds.
 
     They solve::
 
@@ -456,21 +474,23 @@ def exact_gamma(
     list of tuple of float
         The intervals (low, high), in ascending order. There is at most one if delta >= alpha.
     """
-    _positive(alpha=alpha, delta=delta)
-    _ordered("beta", beta_lower, beta_upper)
-    A, r = whitened_covariance(C, H, R), _array("residual", residual, 1)
-    if len(r) != len(A):
-        raise InputError(f"residual has {len(r)} entries, but H has {len(A)} rows")
-    spectrum = Spectrum.of_matrix(A, linalg.solve_triangular(_root(R, len(r)), r, lower=True))
-    return intervals.exact_intervals(
-        spectrum, beta_lower * len(r) ** 0.5, beta_upper * len(r) ** 0.5, alpha, delta
-    )
+    _check_positive(alpha=alpha, delta=delta)
+    _check_ordered("beta", beta_lower, beta_upper)
+    A = whitened_covariance(C, H, R)
+    r = _checked_array("residual", residual, ndim=1)
+    p = len(r)
+    if p != len(A):
+        raise InputError(f"residual has {p} entries, but H has {len(A)} rows")
+
+    whitened = linalg.solve_triangular(_cholesky_factor(R, p), r, lower=True)
+    spectrum = Spectrum.of_matrix(A, whitened)
+    return intervals.exact_intervals(spectrum, beta_lower * p**0.5, beta_upper * p**0.5, alpha, delta)
 
 
 def beta_lower_limit(
     eigenvalues: ArrayLike, beta_upper: float, xi_upper: float, *, alpha: float = 1.0, delta: float = 1.0
 ) -> float:
-    """The largest beta_lower for which `admissible_gamma` finds an interval.
+    """Return the largest beta_lower for which `admissible_gamma` finds an interval.
 
     With alpha = delta = 1, xi_upper < 1 and kappa = lambda_max / lambda_min, it is the paper's::
 
@@ -500,15 +520,16 @@ def beta_lower_limit(
     ----------
     Luo and Hoteit (2013), doi:10.1175/MWR-D-13-00067.1, Eqs. 26 and 29.
     """
-    _positive(beta_upper=beta_upper, xi_upper=xi_upper, alpha=alpha, delta=delta)
-    values = _spectrum(eigenvalues)
-    return beta_upper / xi_upper * intervals.xi_lower_limit(values[0], values[-1], xi_upper, alpha, delta)
+    _check_positive(beta_upper=beta_upper, xi_upper=xi_upper, alpha=alpha, delta=delta)
+    values = _checked_spectrum(eigenvalues)
+    xi_limit = intervals.xi_lower_limit(values[0], values[-1], xi_upper, alpha, delta)
+    return beta_upper / xi_upper * xi_limit  # beta and xi are in the same ratio for both bounds
 
 
 def weyl_bounds(
     tau: ArrayLike, rho: ArrayLike, ensemble_weight: float = 0.5, climatology_weight: float = 0.5
 ) -> tuple[float, float]:
-    """A pair that brackets A's eigenvalues for a hybrid covariance.
+    """Return a pair that brackets A's eigenvalues for a hybrid covariance.
 
     By Weyl's inequalities::
 
@@ -537,56 +558,78 @@ def weyl_bounds(
         raise InputError(
             f"the weights must not be negative, but are {ensemble_weight} and {climatology_weight}"
         )
-    taus, rhos = _spectrum(tau, "tau"), _spectrum(rho, "rho")
-    return climatology_weight * rhos[0], ensemble_weight * taus[-1] + climatology_weight * rhos[-1]
+    taus = _checked_spectrum(tau, "tau")
+    rhos = _checked_spectrum(rho, "rho")
+    lower = climatology_weight * rhos[0]
+    upper = ensemble_weight * taus[-1] + climatology_weight * rhos[-1]
+    return lower, upper
 
 
 def _scenario(smallest: float, largest: float) -> Scenario:
+    """Return the sign case and the 2-norm of a symmetric matrix with these extreme eigenvalues."""
     if smallest >= 0:
-        return Scenario("a", largest)
+        return Scenario(case="a", norm=largest)
     if largest <= 0:
-        return Scenario("b", -smallest)
-    return Scenario("c", largest) if largest >= -smallest else Scenario("d", -smallest)
+        return Scenario(case="b", norm=-smallest)
+    if largest >= -smallest:
+        return Scenario(case="c", norm=largest)
+    return Scenario(case="d", norm=-smallest)
 
 
-def _positive(**numbers: float) -> None:
+# Checking the arguments. `name` is what a message calls the argument.
+
+#: An eigenvalue may be negative by this fraction of the largest, as round-off makes it in a singular matrix.
+_EIGENVALUE_TOLERANCE = 1e-10
+#: A symmetric matrix may differ from its transpose by this fraction of its largest entry.
+_SYMMETRY_TOLERANCE = 1e-8
+
+
+def _check_positive(**numbers: float) -> None:
     for name, value in numbers.items():
         if not 0 < value < math.inf:
             raise InputError(f"{name} must be positive and finite, not {value!r}")
 
 
-def _ordered(name: str, lower: float, upper: float) -> None:
+def _check_ordered(name: str, lower: float, upper: float) -> None:
     if not 0 <= lower <= upper:
         raise InputError(f"0 <= {name}_lower <= {name}_upper must hold, but they are {lower!r} and {upper!r}")
 
 
-def _array(name: str, values: ArrayLike, ndim: int) -> np.ndarray:
-    array = np.asarray(values.toarray() if sparse.issparse(values) else values, dtype=float)  # type: ignore
+def _checked_array(name: str, values: ArrayLike, *, ndim: int) -> np.ndarray:
+    """Return a finite, dense float64 vector (`ndim` 1) or matrix (`ndim` 2) that is not empty."""
+    dense = values.toarray() if sparse.issparse(values) else values  # type: ignore[union-attr]
+    array = np.asarray(dense, dtype=float)
     if array.ndim != ndim or not array.size:
-        raise InputError(f"{name} must be a {('vector', 'matrix')[ndim - 1]}, but has shape {array.shape}")
+        wanted = "vector" if ndim == 1 else "matrix"
+        raise InputError(f"{name} must be a {wanted}, but has shape {array.shape}")
     if not np.isfinite(array).all():
         raise InputError(f"{name} holds NaN or infinity")
     return array
 
 
-def _spectrum(eigenvalues: ArrayLike, name: str = "eigenvalues") -> list[float]:
-    """In ascending order, with the slightly negative ones that round-off gives a singular matrix set to 0."""
-    values = np.sort(_array(name, np.atleast_1d(eigenvalues), 1))
-    if values[0] < -1e-10 * values[-1]:
+def _checked_spectrum(eigenvalues: ArrayLike, name: str = "eigenvalues") -> list[float]:
+    """Return eigenvalues in ascending order. Set slightly negative ones to 0, and refuse any others."""
+    values = np.sort(_checked_array(name, np.atleast_1d(eigenvalues), ndim=1))
+    if values[0] < -_EIGENVALUE_TOLERANCE * values[-1]:
         raise InputError(f"{name} must be those of a positive semi-definite matrix, but one is {values[0]:g}")
     return np.maximum(values, 0.0).tolist()
 
 
-def _covariance(name: str, values: ArrayLike) -> np.ndarray:
-    matrix = _array(name, values, 2)
-    if matrix.shape != matrix.T.shape or np.abs(matrix - matrix.T).max() > 1e-8 * np.abs(matrix).max():
+def _checked_covariance(name: str, values: ArrayLike) -> np.ndarray:
+    """Return a dense matrix that is symmetric and positive semi-definite."""
+    matrix = _checked_array(name, values, ndim=2)
+    is_square = matrix.shape == matrix.T.shape
+    if not is_square or np.abs(matrix - matrix.T).max() > _SYMMETRY_TOLERANCE * np.abs(matrix).max():
         raise InputError(f"{name}, of shape {matrix.shape}, is not a symmetric matrix")
-    _spectrum(np.linalg.eigvalsh(matrix), f"the eigenvalues of {name}")
+    _checked_spectrum(np.linalg.eigvalsh(matrix), f"the eigenvalues of {name}")  # which refuses negative ones
     return matrix
 
 
-def _root(R: ArrayLike, p: int) -> np.ndarray:
-    matrix = _covariance("R", np.diag(_array("R", R, 1)) if np.ndim(R) == 1 else R)
+def _cholesky_factor(R: ArrayLike, p: int) -> np.ndarray:
+    """Return the lower triangular R^1/2 for p observations, from R or from its diagonal."""
+    if np.ndim(R) == 1:
+        R = np.diag(_checked_array("R", R, ndim=1))
+    matrix = _checked_covariance("R", R)
     if len(matrix) != p:
         raise InputError(f"R has {len(matrix)} rows, but there are {p} observations")
     try:
@@ -595,8 +638,18 @@ def _root(R: ArrayLike, p: int) -> np.ndarray:
         raise InputError("R is not positive definite") from None
 
 
-def _system(C: ArrayLike, H: ArrayLike, R: ArrayLike) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    covariance, operator = _covariance("C", C), _array("H", H, 2)
+class _DenseSystem(NamedTuple):
+    """The matrices of an analysis with m state values and p observations."""
+
+    C: np.ndarray  # (m, m)
+    H: np.ndarray  # (p, m)
+    root_of_R: np.ndarray  # (p, p), lower triangular
+
+
+def _checked_system(C: ArrayLike, H: ArrayLike, R: ArrayLike) -> _DenseSystem:
+    """Return the three matrices as dense arrays whose shapes agree, with R factorised."""
+    covariance = _checked_covariance("C", C)
+    operator = _checked_array("H", H, ndim=2)
     if operator.shape[1] != len(covariance):
         raise InputError(f"H has {operator.shape[1]} columns, but C has {len(covariance)} rows")
-    return covariance, operator, _root(R, len(operator))
+    return _DenseSystem(C=covariance, H=operator, root_of_R=_cholesky_factor(R, len(operator)))

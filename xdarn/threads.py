@@ -1,4 +1,7 @@
-"""Keeping BLAS to one thread while dask supplies the parallelism."""
+"""Keeping BLAS to one thread while dask supplies the parallelism.
+
+Otherwise each of dask's threads would start as many BLAS threads as there are cores.
+"""
 
 from __future__ import annotations
 
@@ -10,34 +13,39 @@ from typing import Any
 
 @cache
 def _controller() -> Any:
+    """Return the controller of the BLAS libraries that are loaded. They are looked for only once."""
     import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the controller finds it)
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
 
 
-class _Limit:
-    """It is process-wide, so the last holder to leave lifts it."""
+class _BlasLimit:
+    """A context that limits BLAS to one thread, and that several threads may be inside at once.
+
+    The limit holds for the whole process. So the first to enter sets it, and the last to leave lifts it.
+    """
 
     def __init__(self) -> None:
-        self._lock, self._holders = threading.Lock(), 0
+        self._lock = threading.Lock()
+        self._holders = 0
 
     def __enter__(self) -> None:
         with self._lock:
-            if not self._holders:
+            if self._holders == 0:
                 self._limit = _controller().limit(limits=1, user_api="blas")
             self._holders += 1
 
     def __exit__(self, *error: object) -> None:
         with self._lock:
             self._holders -= 1
-            if not self._holders:
+            if self._holders == 0:
                 self._limit.restore_original_limits()
 
 
-_LIMIT = _Limit()
+_BLAS_LIMIT = _BlasLimit()
 
 
 def single_blas_thread() -> AbstractContextManager[None]:
-    """Limit BLAS to one thread."""
-    return _LIMIT
+    """Return a context inside which BLAS uses one thread."""
+    return _BLAS_LIMIT

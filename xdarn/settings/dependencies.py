@@ -1,6 +1,14 @@
-"""All that a user's function or object depends on: attributes, code, globals, helpers and files.
+"""Finding all that a user's function or object depends on: attributes, code, globals, helpers and files.
 
-The user's own code is followed wherever it leads. An installed library is known by name and version.
+A run must not resume with a model that has been edited since. So it records a table of the model's
+dependencies, with one "entry" for each thing that has a name: a global, an attribute, a method, a file. A
+later difference can then be reported by that name.
+
+An entry's value is a "token". That is the value itself for None or a plain number, and otherwise a digest (a
+hash) of its parts, so no text of the user's is stored. The user's own code is followed wherever it leads,
+whereas an installed library is known by name and version; see `authorship`.
+
+Entry names and tokens are stored in checkpoints. A change to either would stop earlier runs from resuming.
 """
 
 from __future__ import annotations
@@ -10,12 +18,9 @@ import ctypes
 import dataclasses
 import dis
 import functools
-import importlib.metadata
 import importlib.util
 import math
 import os
-import sys
-import sysconfig
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from types import BuiltinFunctionType, CodeType, FunctionType, MethodType, ModuleType
@@ -26,186 +31,270 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from xdarn.settings.digests import contents, digest, file_digest
+from xdarn.settings.authorship import (
+    CORE_PACKAGES,
+    is_installed,
+    is_user_code,
+    is_xdarn_class,
+    library_name,
+    package_of,
+)
+from xdarn.settings.digests import data_digest, digest, file_digest
 
-#: How the entries begin for a file that is part of a model, and for one that it names and may even write.
-FILE, NAMED_FILE = "the file ", "the named file "
+#: How the name of an entry begins for a file that is part of a model.
+FILE = "the file "
+#: How it begins for a file whose path the model merely holds, and which it may even write.
+NAMED_FILE = "the named file "
 
-#: What xdarn itself stands on. Results agree to round-off across their versions, so those do not count.
-_GROUND = {"xdarn", "numpy", "scipy", "pandas", "xarray", "dask", "numba", "netCDF4", "cftime", "tqdm"}
-_GROUND |= sys.stdlib_module_names
 #: Objects of these packages carry work out or report on it, and differ from one process to the next.
-_MACHINERY = {"_io", "_thread", "asyncio", "concurrent", "distributed", "logging", "matplotlib", "os"}
-_MACHINERY |= {"multiprocessing", "queue", "socket", "subprocess", "tempfile", "threading", "tqdm", "weakref"}
-_DEEPEST = 60
+_IGNORED_PACKAGES = {
+    *("_io", "_thread", "asyncio", "concurrent", "distributed", "logging", "matplotlib", "os"),
+    *("multiprocessing", "queue", "socket", "subprocess", "tempfile", "threading", "tqdm", "weakref"),
+}
+#: How deeply objects within objects are followed.
+_MAX_DEPTH = 60
+#: The token of an object that lies deeper than that, or that is met again inside itself.
+_NOT_FOLLOWED = "..."
 
-#: For an entry and its value, the values that it had before runs in this process changed it.
-_BEFORE: dict[tuple[str, Any], set[Any]] = {}
+#: For an entry's name and token, the tokens that it had before runs in this process changed it.
+_EARLIER_TOKENS: dict[tuple[str, Any], set[Any]] = {}
 
 
 def dependencies(value: Any) -> dict[str, Any]:
-    """Each thing that `value` depends on, by name, as a number or a digest. No text of the user's is shown.
+    """Return the token of each thing that a function or object depends on, sorted by name.
 
-    The fields of a dataclass are left to the caller.
+    The fields of a dataclass are left out, since `describe` records those itself.
     """
-    walk = _Walk()
+    walk = _DependencyWalk()
     if isinstance(value, FunctionType):
-        for name, item in captured(value).items():
-            walk.enter(value, name, item)
-        walk.found["its code"] = digest(walk.function(value))
+        for name, item in closure_values(value).items():
+            walk.add_entry(value, name, item)
+        walk.entries["its code"] = digest(walk.function_parts(value))
     elif dataclasses.is_dataclass(value) and not isinstance(value, type):
-        walk.files_of(value)
-        if not is_ours(type(value)):
-            told = {field.name for field in dataclasses.fields(value) if field.init}
-            for name in told:
-                walk.mention(getattr(value, name))
-            walk.instance(value, told)
-    elif _is_users(type(value)):
-        walk.instance(value, set())
+        walk.add_model_files(value)
+        if not is_xdarn_class(type(value)):
+            field_names = {field.name for field in dataclasses.fields(value) if field.init}
+            for name in field_names:
+                walk.add_named_file(getattr(value, name))
+            walk.add_instance(value, skip=field_names)
+    elif is_user_code(type(value)):
+        walk.add_instance(value, skip=set())
     else:
-        walk.found["its state"] = walk.token(value)
-    return dict(sorted(walk.found.items()))
+        walk.entries["its state"] = walk.token(value)
+    return dict(sorted(walk.entries.items()))
 
 
 @contextmanager
 def watching(*values: Any) -> Iterator[None]:
-    """Note what models change in themselves as they run, such as counters and caches."""
-    watched = [part for value in values for part in _callables(value)]
-    before = [dependencies(value) for value in watched]
+    """Note what the models among some settings change in themselves while they run inside this context.
+
+    A counter or a cache is no edit by the user, so it must not stop the same process from resuming the run.
+    """
+    watched = [part for value in values for part in _parts_with_dependencies(value)]
+    tables_before = [dependencies(part) for part in watched]
     try:
         yield
     finally:
-        for old, new in zip(before, map(dependencies, watched), strict=True):
-            for name in old.keys() | new.keys():
-                if (was := old.get(name)) != (now := new.get(name)):
-                    _BEFORE.setdefault((name, now), set()).update({was}, _BEFORE.get((name, was), ()))
+        for part, before in zip(watched, tables_before, strict=True):
+            _note_changes(before, dependencies(part))
 
 
-def _callables(value: Any) -> Iterator[Any]:
-    """The parts of a setting that `describe` gives a table of dependencies each."""
+def _note_changes(before: dict[str, Any], after: dict[str, Any]) -> None:
+    for name in before.keys() | after.keys():
+        old = before.get(name)
+        new = after.get(name)
+        if old != new:
+            earlier = _EARLIER_TOKENS.setdefault((name, new), set())
+            earlier.add(old)
+            earlier.update(_EARLIER_TOKENS.get((name, old), ()))  # from the runs before this one
+
+
+def changed_itself(name: str, old: Any, new: Any) -> bool:
+    """Return whether it was a run, under `watching`, that took an entry from one token to the other."""
+    return old in _EARLIER_TOKENS.get((name, new), ())
+
+
+def _parts_with_dependencies(value: Any) -> Iterator[Any]:
+    """Yield the functions and objects in a setting to which `describe` gives a table of dependencies."""
     if isinstance(value, MethodType):
-        yield from (value.__self__, value.__func__)
+        yield value.__self__
+        yield value.__func__
     elif isinstance(value, functools.partial):
-        yield from (
-            part for x in (value.func, *value.args, *value.keywords.values()) for part in _callables(x)
-        )
-    elif dataclasses.is_dataclass(value) and is_ours(type(value)):
-        yield from (part for x in dataclasses.fields(value) for part in _callables(getattr(value, x.name)))
-    elif callable(value) or _is_users(type(value)):
+        for part in (value.func, *value.args, *value.keywords.values()):
+            yield from _parts_with_dependencies(part)
+    elif dataclasses.is_dataclass(value) and is_xdarn_class(type(value)):
+        for field in dataclasses.fields(value):
+            yield from _parts_with_dependencies(getattr(value, field.name))
+    elif callable(value) or is_user_code(type(value)):
         yield value
 
 
-def changed_itself(name: str, was: Any, now: Any) -> bool:
-    """Whether it was running, under `watching`, that took the entry `name` from one value to the other."""
-    return was in _BEFORE.get((name, now), ())
-
-
-def captured(function: FunctionType) -> dict[str, Any]:
-    """The values in a function's closure."""
+def closure_values(function: FunctionType) -> dict[str, Any]:
+    """Return the values in a function's closure, by name."""
     values = {}
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
-        with suppress(ValueError):  # not assigned yet
+        with suppress(ValueError):  # the variable is not assigned yet
             values[name] = cell.cell_contents
     return values
 
 
-def is_ours(kind: type) -> bool:
-    """Whether a class is xdarn's."""
-    return _package(kind) == "xdarn"
-
-
-def _package(thing: Any) -> str:
-    name = thing.__name__ if isinstance(thing, ModuleType) else getattr(thing, "__module__", None)
-    return str(name).partition(".")[0]
-
-
-@functools.cache
-def _is_installed(file: str) -> bool:
-    path = os.path.realpath(file)
-    library = os.path.realpath(sysconfig.get_path("stdlib")) + os.sep
-    return path.startswith(library) or bool({"site-packages", "dist-packages"} & set(path.split(os.sep)))
-
-
-def _is_users(thing: Any) -> bool:
-    """Whether a function, class or module is of the kind that gets edited: not part of a library."""
-    if isinstance(thing, FunctionType):  # by its globals, as a decorator borrows the name of what it wraps
-        name, file = str(thing.__globals__.get("__name__")), thing.__globals__.get("__file__")
-    else:
-        module = thing if isinstance(thing, ModuleType) else sys.modules.get(thing.__module__)
-        name, file = _package(thing), getattr(module, "__file__", None)
-    package = name.partition(".")[0]
-    if package in ("xdarn", "__main__"):
-        return package == "__main__"
-    return not _is_installed(file) if file else package not in _GROUND
-
-
-def _library_name(thing: Any) -> str:
-    package = _package(thing)
-    version = "" if package in _GROUND else _version(package)
-    return f"{package} {version} {getattr(thing, '__qualname__', thing.__name__)}"
-
-
-@functools.cache
-def _version(package: str) -> str:
-    with suppress(ImportError, ValueError):
-        return importlib.metadata.version(package)
-    return str(getattr(sys.modules.get(package), "__version__", ""))
-
-
-def _codes(code: CodeType) -> Iterator[CodeType]:
+def _with_nested_code(code: CodeType) -> Iterator[CodeType]:
+    """Yield a code object, and those of the functions and classes that are defined inside it."""
     yield code
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _codes(constant)
+            yield from _with_nested_code(constant)
 
 
-def _state(value: Any) -> dict[str, Any] | None:
-    """An object's attributes as pickle would take them, so that `__getstate__` can leave some out."""
+def _attributes(value: Any) -> dict[str, Any] | None:
+    """Return an object's attributes as pickle takes them, so that `__getstate__` can leave some out.
+
+    Cached properties are left out too. Return None if the object's state is not a table of attributes.
+    """
     try:
         state = value.__getstate__()
     except Exception:  # a class may refuse to be pickled in any way that it likes
         state = getattr(value, "__dict__", None)
-    parts = state if isinstance(state, tuple) else (state,)  # with slots, there are two tables
-    if not all(isinstance(part, dict | None) for part in parts):
+    tables = state if isinstance(state, tuple) else (state,)  # with slots, there are two
+    if not all(isinstance(table, dict | None) for table in tables):
         return None
-    cached = (functools.cached_property,)
-    items = (item for part in parts for item in (part or {}).items())
-    return {str(k): v for k, v in items if not isinstance(getattr(type(value), str(k), None), cached)}
+
+    attributes = {}
+    for table in tables:
+        for name, item in (table or {}).items():
+            if not isinstance(getattr(type(value), str(name), None), functools.cached_property):
+                attributes[str(name)] = item
+    return attributes
 
 
-class _Walk:
-    """Turns values into tokens, and gathers in `found` the named things that it meets on the way."""
+class _DependencyWalk:
+    """Turns values into tokens, and gathers as `entries` the named things that it meets on the way.
+
+    The methods named `*_parts` return the list whose digest is a value's token. They may add entries too.
+    """
 
     def __init__(self) -> None:
-        self.found: dict[str, Any] = {}
-        self._entered: set[tuple[int, str]] = set()
-        self._known: dict[int, tuple[Any, str]] = {}  # the value is kept, so that its id is not reused
+        self.entries: dict[str, Any] = {}
+        #: The (id of owner, name) of everything that has been dealt with.
+        self._visited: set[tuple[int, str]] = set()
+        #: Each value met and its token, by id. The value is kept alive so that its id is not reused.
+        self._tokens: dict[int, tuple[Any, str]] = {}
         self._depth = 0
 
-    def enter(self, owner: Any, name: str, value: Any) -> None:
-        """Give `value` an entry of its own."""
-        if (id(owner), name) not in self._entered:
-            self._entered.add((id(owner), name))
-            while name in self.found:
-                name += "'"
-            self.found[name] = None
-            self.found[name] = self.token(value)
+    # Entries
+
+    def add_entry(self, owner: Any, name: str, value: Any) -> None:
+        """Add an entry for a `value` that an object or a namespace, its `owner`, holds under `name`."""
+        if (id(owner), name) in self._visited:
+            return
+        self._visited.add((id(owner), name))
+        while name in self.entries:  # another owner has the same name
+            name += "'"
+        self.entries[name] = None  # reserve the name, since making the token may add other entries
+        self.entries[name] = self.token(value)
+
+    def add_instance(self, value: Any, *, skip: set[str]) -> None:
+        """Add entries for an object's class, and for each of its attributes but those to `skip`."""
+        self.entries["its class"] = self.token(type(value))
+        attributes = _attributes(value)
+        if attributes is None or isinstance(value, dict | list | functools.partial):
+            self.entries["its state"] = self.token(value)  # it holds more than attributes
+            return
+
+        self._tokens[id(value)] = value, "itself"  # for an attribute that refers back to the object
+        for name in sorted(attributes.keys() - skip):
+            self.add_entry(value, name, attributes[name])
+
+    def add_model_files(self, model: Any) -> None:
+        """Add entries for the files of a model that lists them, as xdarn's wrappers of other programs do."""
+        if not hasattr(model, "_model_files"):
+            return
+        model_files, named_files = model._model_files()
+        for path in model_files:
+            self.entries[FILE + path] = file_digest(path)
+        for path in named_files:
+            self.add_named_file(path)
+
+    def add_named_file(self, value: Any) -> None:
+        """Add an entry if `value` is the path of a file. An empty file is a flag, or a log not yet begun."""
+        if not isinstance(value, str | os.PathLike):
+            return
+        path = os.fsdecode(value)
+        if path and FILE + path not in self.entries and os.path.isfile(path) and os.path.getsize(path):
+            self.entries[NAMED_FILE + path] = file_digest(path)
+
+    def _add_source_file(self, file: str | None) -> None:
+        if file and os.path.isfile(file):
+            self.entries[FILE + file] = file_digest(file)
+
+    def _add_global(self, namespace: dict[str, Any], name: str, attribute_names: list[str]) -> None:
+        """Add an entry for a global that a function reads.
+
+        If it is a module of the user's, add only what the function may take from it: those of the
+        `attribute_names` that it has. A core package, such as NumPy, gets no entry.
+        """
+        value = namespace[name]
+        if not isinstance(value, ModuleType):
+            self.add_entry(namespace, name, value)
+            return
+        if not is_user_code(value):
+            if package_of(value) not in CORE_PACKAGES:
+                self.add_entry(namespace, name, value)
+            return
+
+        visit = (id(value), " ".join(["", *attribute_names]))  # the blank keeps it apart from any real name
+        if visit in self._visited:
+            return
+        self._visited.add(visit)
+        for attribute in attribute_names:
+            if attribute in vars(value) and not attribute.startswith("__"):
+                self._add_global(vars(value), attribute, attribute_names)
+
+        file = getattr(value, "__file__", None)
+        if file and not str(file).endswith(".py"):  # it is compiled, as by f2py, and has no code to follow
+            self._add_source_file(file)
+
+    def _add_import(self, name: str, package: str | None) -> None:
+        """Add the source file of a user's module that a function imports, since it may not be loaded yet."""
+        full_names = [name]
+        if package:  # the import may be relative
+            full_names.append(f"{package}.{name}")
+        for full_name in full_names:
+            with suppress(ImportError, ValueError):
+                top_level = importlib.util.find_spec(full_name.partition(".")[0])
+                if top_level is None or top_level.name == "xdarn":
+                    continue
+                if top_level.origin and is_installed(top_level.origin):
+                    continue
+                self._add_source_file(getattr(importlib.util.find_spec(full_name), "origin", None))
+
+    # Tokens
 
     def token(self, value: Any) -> Any:
+        """Return None or a finite number as it is, and any other value as the digest of its parts."""
         if value is None or type(value) in (bool, int) or (type(value) is float and math.isfinite(value)):
             return value
-        if id(value) not in self._known and self._depth < _DEEPEST:
-            self._known[id(value)] = value, "..."
-            self._depth += 1
-            self._known[id(value)] = value, digest([type(value).__name__, *self._parts(value)])
-            self._depth -= 1
-        return self._known.get(id(value), (value, "..."))[1]
+        if id(value) in self._tokens:
+            _, token = self._tokens[id(value)]
+            return token
+        if self._depth >= _MAX_DEPTH:
+            return _NOT_FOLLOWED
+
+        self._tokens[id(value)] = value, _NOT_FOLLOWED
+        self._depth += 1
+        token = digest([type(value).__name__, *self._parts(value)])
+        self._depth -= 1
+        self._tokens[id(value)] = value, token
+        return token
 
     def _parts(self, value: Any) -> list[Any]:
-        kind = type(value)
-        self.mention(value)
-        if _is_users(kind) and not isinstance(value, type):
-            self.token(kind)
+        """Return the parts of any value."""
+        cls = type(value)
+        self.add_named_file(value)
+        if is_user_code(cls) and not isinstance(value, type):
+            self.token(cls)  # for the entries of its methods
+
+        # Scalars and data
         if isinstance(value, str | bytes | bytearray | int | float | complex | np.generic | np.dtype | range):
             return [value]
         if isinstance(value, np.ndarray) and value.dtype.kind == "O":
@@ -213,32 +302,38 @@ class _Walk:
         if isinstance(value, np.ma.MaskedArray):
             return [self.token(value.data), self.token(value.mask)]
         if isinstance(value, np.ndarray) or sparse.issparse(value):
-            return [value.dtype.str, digest(contents(value))]
+            return [value.dtype.str, data_digest(value)]
         if isinstance(value, xr.Dataset | xr.DataArray):
             attrs = {key: item for key, item in value.attrs.items() if key != "history"}
-            return [digest(contents(value)), self.token(attrs)]
+            return [data_digest(value), self.token(attrs)]
         if isinstance(value, pd.DataFrame | pd.Series | pd.Index):
             return [self.token(np.asarray(part)) for part in (value, *getattr(value, "axes", ()))]
-        if _package(kind) in _MACHINERY and not callable(value):
+
+        if package_of(cls) in _IGNORED_PACKAGES and not callable(value):
             return []
+
+        # Containers. A mapping is sorted too, since one that was made from a set has no lasting order.
         if isinstance(value, set | frozenset):
             return sorted(str(self.token(item)) for item in value)
-        if kind in (list, tuple):
+        if cls in (list, tuple):
             return [self.token(item) for item in value]
-        if isinstance(value, Mapping) and not _is_users(kind):  # one made from a set has no lasting order
+        if isinstance(value, Mapping) and not is_user_code(cls):
             return sorted(str((self.token(key), self.token(item))) for key, item in list(value.items()))
-        return self._code(value) or self._object(value)
 
-    def _code(self, value: Any) -> list[Any]:
-        """The parts of a function, class or module; none for anything else."""
+        code_parts = self._code_parts(value)
+        return self._object_parts(value) if code_parts is None else code_parts
+
+    def _code_parts(self, value: Any) -> list[Any] | None:
+        """Return the parts of a function, class, module or the like; None for anything else."""
         if isinstance(value, FunctionType):
-            return [*self.function(value), self.token(captured(value))]
+            return [*self.function_parts(value), self.token(closure_values(value))]
         if isinstance(value, type):
-            return self._class(value)
+            return self._class_parts(value)
         if isinstance(value, ModuleType):
-            self._source(getattr(value, "__file__", None) if _is_users(value) else None)
-            return [_library_name(value)]
-        if isinstance(value, CodeType):
+            if is_user_code(value):
+                self._add_source_file(getattr(value, "__file__", None))
+            return [library_name(value)]
+        if isinstance(value, CodeType):  # without line numbers, so that comments may be edited
             return [value.co_code, value.co_exceptiontable, value.co_names, self.token(value.co_consts)]
         if isinstance(value, MethodType | BuiltinFunctionType):
             return [value.__name__, self.token(value.__self__), self.token(getattr(value, "__func__", None))]
@@ -246,103 +341,72 @@ class _Walk:
             return [self.token(value.fget), self.token(value.fset)]
         if isinstance(value, functools.cached_property):
             return [self.token(value.func)]
-        if not _is_users(type(value)) and hasattr(value, "__wrapped__"):  # compiled, cached, static, ...
+        if not is_user_code(type(value)) and hasattr(value, "__wrapped__"):  # compiled, cached, static, ...
             return [self.token(value.__wrapped__)]
-        return []
+        return None
 
-    def function(self, function: FunctionType) -> list[Any]:
-        if not _is_users(function):
-            return [_library_name(function)]
-        names, namespace = set(), function.__globals__
-        steps = [step for code in _codes(function.__code__) for step in dis.get_instructions(code)]
-        for step in steps:
-            if step.opname in ("LOAD_GLOBAL", "LOAD_NAME") and step.argval in namespace:
-                names.add(step.argval)
-            elif step.opname == "IMPORT_NAME":
-                self._imported(step.argval, namespace.get("__package__"))
-        attributes = sorted({name for code in _codes(function.__code__) for name in code.co_names})
-        for name in sorted(names - {"__file__", "__name__"}):
-            self._global(namespace, name, attributes)
+    def function_parts(self, function: FunctionType) -> list[Any]:
+        """Return a function's parts but for its closure. Add entries for its globals and its imports."""
+        if not is_user_code(function):
+            return [library_name(function)]
+
+        namespace = function.__globals__
+        global_names = set()
+        attribute_names: set[str] = set()
+        for code in _with_nested_code(function.__code__):
+            attribute_names.update(code.co_names)
+            for instruction in dis.get_instructions(code):
+                if instruction.opname in ("LOAD_GLOBAL", "LOAD_NAME") and instruction.argval in namespace:
+                    global_names.add(instruction.argval)
+                elif instruction.opname == "IMPORT_NAME":
+                    self._add_import(instruction.argval, namespace.get("__package__"))
+        for name in sorted(global_names - {"__file__", "__name__"}):
+            self._add_global(namespace, name, sorted(attribute_names))
+
         parts = function.__code__, function.__defaults__, function.__kwdefaults__, vars(function)
         return [self.token(part) for part in parts]
 
-    def _global(self, namespace: dict[str, Any], name: str, attributes: list[str]) -> None:
-        """Enter a global; of a user's module, those `attributes` that it has."""
-        value = namespace[name]
-        if not isinstance(value, ModuleType) or not (_is_users(value) or _package(value) in _GROUND):
-            self.enter(namespace, name, value)
-        elif _is_users(value) and (visit := (id(value), " ".join(["", *attributes]))) not in self._entered:
-            self._entered.add(visit)
-            for attribute in (a for a in attributes if a in vars(value) and not a.startswith("__")):
-                self._global(vars(value), attribute, attributes)
-            if not str(getattr(value, "__file__", None) or ".py").endswith(".py"):  # compiled, as by f2py
-                self._source(value.__file__)
-
-    def _imported(self, name: str, package: str | None) -> None:
-        """A module that a function imports as it runs may not be loaded yet, so its source stands for it."""
-        for spelt in (name, f"{package}.{name}") if package else (name,):
-            with suppress(ImportError, ValueError):
-                top = importlib.util.find_spec(spelt.partition(".")[0])
-                if top and top.name != "xdarn" and not (top.origin and _is_installed(top.origin)):
-                    self._source(getattr(importlib.util.find_spec(spelt), "origin", None))
-
-    def _source(self, file: str | None) -> None:
-        if file and os.path.isfile(file):
-            self.found[FILE + file] = file_digest(file)
-
-    def _class(self, kind: type) -> list[Any]:
-        for base in filter(_is_users, kind.__mro__):
+    def _class_parts(self, cls: type) -> list[Any]:
+        """Return the names of a class and its bases. Add an entry for each member of those of the user's."""
+        for base in filter(is_user_code, cls.__mro__):
             for name, member in list(vars(base).items()):
-                special = name.startswith(("__", "_abc_")) and not isinstance(member, FunctionType)
-                if not special and name not in ("__repr__", "__str__"):
-                    self.enter(base, f"{base.__name__}.{name}", member)
-        return [base.__name__ if _is_users(base) else _library_name(base) for base in kind.__mro__]
+                is_bookkeeping = name.startswith(("__", "_abc_")) and not isinstance(member, FunctionType)
+                if not is_bookkeeping and name not in ("__repr__", "__str__"):
+                    self.add_entry(base, f"{base.__name__}.{name}", member)
+        return [base.__name__ if is_user_code(base) else library_name(base) for base in cls.__mro__]
 
-    def instance(self, value: Any, told: set[str]) -> None:
-        """Enter an object's class, and each of its attributes but those `told`."""
-        self.found["its class"] = self.token(type(value))
-        state = _state(value)
-        if state is None or isinstance(value, dict | list | functools.partial):
-            self.found["its state"] = self.token(value)
-            return
-        self._known[id(value)] = value, "itself"
-        for name in sorted(state.keys() - told):
-            self.enter(value, name, state[name])
+    def _object_parts(self, value: Any) -> list[Any]:
+        """Return the parts of an object of any other class: as a rule, what pickle would rebuild it from."""
+        cls = type(value)
+        class_token = self.token(cls)
 
-    def _object(self, value: Any) -> list[Any]:
-        kind = self.token(type(value))
         if dataclasses.is_dataclass(value):
-            self.files_of(value)
-            if is_ours(type(value)):
-                fields = (field for field in dataclasses.fields(value) if field.init and field.compare)
-                return [kind, *(self.token(getattr(value, field.name)) for field in fields)]
-        if hasattr(type(value), "__array__") and not _is_users(type(value)):  # another library's array
+            self.add_model_files(value)
+            if is_xdarn_class(cls):
+                fields = [field for field in dataclasses.fields(value) if field.init and field.compare]
+                return [class_token, *(self.token(getattr(value, field.name)) for field in fields)]
+        if hasattr(cls, "__array__") and not is_user_code(cls):  # another library's array
             with suppress(Exception):
-                return [self.token(np.asarray(value.detach().cpu() if hasattr(value, "detach") else value))]
+                on_host = value.detach().cpu() if hasattr(value, "detach") else value  # as for PyTorch
+                return [self.token(np.asarray(on_host))]
         if isinstance(value, ctypes.CDLL):
             return [self.token(value._name)]
+
         try:
-            reducer = copyreg.dispatch_table.get(type(value))
-            recipe: Any = reducer(value) if reducer else value.__reduce_ex__(4)
+            reducer = copyreg.dispatch_table.get(cls)
+            reduced: Any = reducer(value) if reducer else value.__reduce_ex__(4)
         except Exception:  # it cannot be pickled, as an open file or a handle of a C library cannot
             name = getattr(value, "__name__", None)
-            return [kind, self.token(_state(value) if _is_users(type(value)) else None), self.token(name)]
-        if isinstance(recipe, str):
-            return [kind, recipe]
-        if _is_users(type(value)) and (state := _state(value)) is not None:
-            recipe = (*recipe[:2], state, *recipe[3:])
-        return [kind, *(self.token(list(x) if isinstance(x, Iterator) else x) for x in recipe[1:])]
+            attributes = _attributes(value) if is_user_code(cls) else None
+            return [class_token, self.token(attributes), self.token(name)]
+        if isinstance(reduced, str):  # it is pickled by name
+            return [class_token, reduced]
 
-    def files_of(self, model: Any) -> None:
-        """Enter the files of a model that says which it has."""
-        if hasattr(model, "_model_files"):
-            own, named = model._model_files()
-            self.found |= {FILE + path: file_digest(path) for path in own}
-            for path in named:
-                self.mention(path)
-
-    def mention(self, value: Any) -> None:
-        """Enter the file that `value` names, if it does. An empty one is a flag, or a log not yet begun."""
-        path = os.fsdecode(value) if isinstance(value, str | os.PathLike) else ""
-        if path and FILE + path not in self.found and os.path.isfile(path) and os.path.getsize(path):
-            self.found[NAMED_FILE + path] = file_digest(path)
+        # Pickle's recipe is (constructor, arguments, state, iterator of items, iterator of pairs).
+        attributes = _attributes(value) if is_user_code(cls) else None
+        if attributes is not None:
+            reduced = (*reduced[:2], attributes, *reduced[3:])
+        parts = [class_token]
+        for part in reduced[1:]:
+            parts.append(self.token(list(part) if isinstance(part, Iterator) else part))
+        return parts

@@ -1,12 +1,20 @@
-"""An output folder whose work can be killed at any moment and taken up again.
+"""An output folder whose work can be killed at any moment and resumed.
 
-Work in progress lives in `checkpoint/`, beside the settings it was begun with. Everything in there appears
-by one rename, whole or not at all. Results take their final names before `checkpoint/` goes, so a folder
-that has one is unfinished, whatever else it holds.
+Work in progress lives in its `checkpoint/`::
 
-Settings include digests of a model's files. Two things alter the record of them: a named file that changes
-while the work goes on is the model's own writing, and is forgotten; and after a model has failed, its files
-may be mended, which the record then says under "mended".
+    settings.json    the settings that the work was begun with, from `fingerprint.describe`
+    lock             held by the process that is writing
+    scratch/         where the next part, or the results, are built
+    failed           an empty file, there if the last attempt ended in a failure of the model
+    part-000000000/  the finished parts
+
+A part appears by one rename, whole or not at all. Results take their final names before `checkpoint/` goes,
+so a folder that has one is unfinished, whatever else it holds.
+
+The settings include digests of a model's files (see `dependencies`), and work resumes only if they still
+match. There are two exceptions. A file that the model names, and that changes while the work goes on, is the
+model's own output, and is dropped from the record. And after the model has failed, the user may mend its
+files, which the record then lists under "mended".
 """
 
 from __future__ import annotations
@@ -25,81 +33,124 @@ from xdarn.errors import InputError, warn
 from xdarn.io.access import LOCK, changing
 from xdarn.io.atomic import check_writable, replacing, writing
 from xdarn.io.netcdf import read_result
-from xdarn.settings.comparison import differences, uses_in
+from xdarn.settings.comparison import dependency_tables, differences
 from xdarn.settings.dependencies import NAMED_FILE
 from xdarn.version import FORMAT_VERSION, __version__
 
-_OURS = ("settings.json", "lock", "scratch", "failed")
+#: What `checkpoint/` holds besides finished work.
+_BOOKKEEPING = ("settings.json", "lock", "scratch", "failed")
 _VERSIONS = {"xdarn_version": __version__, "xdarn_format_version": FORMAT_VERSION}
+#: How many differences in the settings a message lists.
+_MOST_LISTED = 4
 
 
 class Folder:
-    """The output folder of one run or sweep."""
+    """The output folder of one run or sweep. Its methods take `settings` as JSON text."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path)
         self.checkpoint = self.path / "checkpoint"
-        self._settings, self._lock, self._scratch, self._failed = (self.checkpoint / name for name in _OURS)
-        self._discarded = self.path / ".checkpoint.discarded"
+        self._settings_file = self.checkpoint / "settings.json"
+        self._lock_file = self.checkpoint / "lock"
+        self._scratch = self.checkpoint / "scratch"
+        self._failure_marker = self.checkpoint / "failed"
+        self._trash = self.path / ".checkpoint.discarded"
+        #: What settings.json holds.
         self._recorded: dict[str, Any] = {}
-        self._stamps: dict[str, tuple[int, int] | None] = {}
+        #: The size and date of each file that the model names, from when the folder was claimed.
+        self._named_files: dict[str, tuple[int, int] | None] = {}
 
     def holds(self, marker: str, settings: str) -> bool:
-        """Whether the work is finished here already, by the settings in the result file `marker`."""
-        if self._settings.exists() or not (self.path / marker).is_file():
+        """Return whether the work is finished here already. Refuse results that have other settings.
+
+        `marker` is the name of a result file that records the settings.
+        """
+        if self._settings_file.exists() or not (self.path / marker).is_file():
             return False
         try:
             with read_result(self.path / marker) as result:
-                earlier = result.attrs.get("xdarn_settings")
+                recorded_text = result.attrs.get("xdarn_settings")
         except InputError:
             return False
-        if earlier is not None:
-            shutil.rmtree(self._discarded, ignore_errors=True)  # a kill may have cut its removal short
-            recorded = json.loads(earlier)
-            self._compare(recorded, json.loads(settings), "holds the results of")
-            self._tell_mended(recorded)
-        return earlier is not None
+        if recorded_text is None:
+            return False
+
+        shutil.rmtree(self._trash, ignore_errors=True)  # a kill may have cut its removal short
+        recorded = json.loads(recorded_text)
+        self._check_same_settings(recorded, json.loads(settings), verb="holds the results of")
+        self._warn_if_mended(recorded)
+        return True
 
     @contextmanager
     def claim(
         self, names: Sequence[str], settings: str, overwrite: bool, inputs: Sequence = ()
     ) -> Iterator[None]:
-        """Hold the folder, to write the files `names`. Work that was begun with these settings is kept."""
-        resuming = self._settings.exists()
+        """Lock the folder in order to write the files `names`, and remove the checkpoint on success.
+
+        Work that was begun with these `settings` is kept, unless `overwrite`. The `inputs` are files that
+        must not be written over.
+        """
+        resuming = self._settings_file.exists()
         check_writable([self.path / name for name in names], overwrite or resuming, inputs)
-        if not resuming and self.checkpoint.exists() and not self._only_ours():
+        if not resuming and self.checkpoint.exists() and not self._has_only_bookkeeping():
             raise InputError(
                 f"{self.checkpoint} is in the way, and is not xdarn's; move it or write elsewhere"
             )
-        new = not self.path.exists()
+
+        is_new = not self.path.exists()
         with writing(self.path):
             self.checkpoint.mkdir(parents=True, exist_ok=True)
         with self._locked():
-            self._begin(_VERSIONS | json.loads(settings), overwrite)
-            self._failed.unlink(missing_ok=True)
-            named = (name for uses in uses_in(self._recorded) for name in uses if name.startswith(NAMED_FILE))
-            self._stamps = {name: _stamp(name) for name in named}
+            self._begin_or_resume(_VERSIONS | json.loads(settings), overwrite)
+            self._failure_marker.unlink(missing_ok=True)
+            self._note_named_files()
             try:
                 yield
             except BaseException as error:
-                with suppress(OSError, InputError):
-                    self._forget_written()
-                    if getattr(error, "log", None):  # a `ModelError` of a program
-                        self._failed.touch()
-                if self._only_ours():  # nothing was achieved, so nothing should stand in a new attempt's way
-                    shutil.rmtree(self.checkpoint, ignore_errors=True)
-                    if new and not any(self.path.iterdir()):
-                        self.path.rmdir()
+                self._after_failure(error, folder_is_new=is_new)
                 raise
         self._discard(self.checkpoint)
 
-    def _only_ours(self) -> bool:
-        names = os.listdir(self.checkpoint) if self.checkpoint.is_dir() else ["a file"]
-        return all(name in _OURS or name.startswith(".settings.json") for name in names)
+    def scratch(self) -> Path:
+        """Return an empty folder, in which to build what `add_part` or `publish` then renames into place."""
+        self._forget_model_outputs()
+        shutil.rmtree(self._scratch, ignore_errors=True)
+        with writing(self._scratch):
+            self._scratch.mkdir()
+        return self._scratch
+
+    def parts(self) -> list[Path]:
+        """Return the finished parts of a run, in order."""
+        return sorted(self.checkpoint.glob("part-*"))
+
+    def add_part(self, built: Path, number: int) -> Path:
+        """Make the folder `built` a finished part, and return its new path."""
+        with writing(built):
+            return built.rename(self.checkpoint / f"part-{number:09d}")
+
+    def publish(self, built: Path, names: Sequence[str]) -> None:
+        """Move the files `names` from `built` into the folder. An old one that `built` lacks is removed."""
+        for name in names:
+            with writing(self.path / name):
+                if (built / name).exists():
+                    self._update_settings_in(built / name)
+                    os.replace(built / name, self.path / name)
+                else:
+                    (self.path / name).unlink(missing_ok=True)
+
+    # Beginning and ending
+
+    def _has_only_bookkeeping(self) -> bool:
+        """Return whether `checkpoint/` is a folder with no finished work in it, and nobody else's files."""
+        if not self.checkpoint.is_dir():
+            return False
+        names = os.listdir(self.checkpoint)
+        # A kill while settings.json is being replaced leaves its temporary file.
+        return all(name in _BOOKKEEPING or name.startswith(".settings.json") for name in names)
 
     @contextmanager
     def _locked(self) -> Iterator[None]:
-        lock = locket.lock_file(str(self._lock), timeout=0)
+        lock = locket.lock_file(str(self._lock_file), timeout=0)
         try:
             lock.acquire()
         except locket.LockError:
@@ -111,112 +162,139 @@ class Folder:
         finally:
             lock.release()
 
-    def _begin(self, settings: dict[str, Any], overwrite: bool) -> None:
-        if self._settings.exists() and not overwrite and not self._only_ours():
-            self._resume(json.loads(self._settings.read_text()), settings)
+    def _begin_or_resume(self, settings: dict[str, Any], overwrite: bool) -> None:
+        """Resume if there is finished work to keep. If not, clear the checkpoint and record the settings."""
+        was_begun = self._settings_file.exists()
+        if was_begun and not overwrite and not self._has_only_bookkeeping():
+            self._resume(json.loads(self._settings_file.read_text()), settings)
             return
-        if self._settings.exists():  # should a kill interrupt the clearing, what is left matches no settings
+
+        if was_begun:  # should a kill interrupt the clearing, what is left must match no settings
             self._record({"state": "being cleared"})
         for path in list(self.checkpoint.iterdir()):
-            if path.name not in _OURS:
+            if path.name not in _BOOKKEEPING:
                 self._discard(path)
         self._record(settings)
 
-    def _resume(self, earlier: dict[str, Any], now: dict[str, Any]) -> None:
-        if earlier.get("xdarn_format_version", FORMAT_VERSION) <= FORMAT_VERSION:  # not a later release's
-            earlier |= _VERSIONS
-        mended = self._compare(earlier, now, "was begun with", self._failed.exists())
+    def _resume(self, recorded: dict[str, Any], settings: dict[str, Any]) -> None:
+        """Refuse `settings` that differ from those `recorded`, and bring the record up to date."""
+        # An earlier release's work can be resumed. A later format's keeps its version, and so is refused.
+        if recorded.get("xdarn_format_version", FORMAT_VERSION) <= FORMAT_VERSION:
+            recorded |= _VERSIONS
+
+        mended = self._check_same_settings(
+            recorded, settings, verb="was begun with", files_may_change=self._failure_marker.exists()
+        )
         if mended:
-            for old, new in zip(uses_in(earlier), uses_in(now), strict=False):
-                old |= {name: new[name] for name in old.keys() & new.keys()}
-            earlier["mended"] = [*earlier.get("mended", ()), *mended]
-        self._record(earlier)
-        self._tell_mended(earlier)
+            for old, new in zip(dependency_tables(recorded), dependency_tables(settings), strict=False):
+                old.update({name: new[name] for name in old.keys() & new.keys()})
+            recorded["mended"] = [*recorded.get("mended", ()), *mended]
+        self._record(recorded)
+        self._warn_if_mended(recorded)
 
-    def _tell_mended(self, settings: dict[str, Any]) -> None:
-        if mended := dict.fromkeys(settings.get("mended", ())):
-            warn(
-                f"{self.path}: since a failure of the model, {'; '.join(mended)}. The work before that "
-                "failure is kept as it was; to redo it, begin again with --overwrite (overwrite=True)"
-            )
+    def _after_failure(self, error: BaseException, *, folder_is_new: bool) -> None:
+        """Leave the checkpoint ready for another attempt."""
+        with suppress(OSError, InputError):
+            self._forget_model_outputs()
+            if getattr(error, "log", None):  # it is the `ModelError` of an external program
+                self._failure_marker.touch()
 
-    def _forget_written(self) -> None:
-        if written := [name for name, stamp in self._stamps.items() if _stamp(name) != stamp]:
-            for name in written:
-                del self._stamps[name]
-                for uses in uses_in(self._recorded):
-                    uses.pop(name, None)
-            self._record(self._recorded)
+        if self._has_only_bookkeeping():  # nothing was achieved, so nothing should stand in the way
+            shutil.rmtree(self.checkpoint, ignore_errors=True)
+            if folder_is_new and not any(self.path.iterdir()):
+                self.path.rmdir()
+
+    def _discard(self, path: Path) -> None:
+        """Remove a file or folder. A folder is renamed first, so that a kill cannot leave half of it."""
+        if not path.is_dir():
+            path.unlink()
+            return
+        shutil.rmtree(self._trash, ignore_errors=True)
+        path.rename(self._trash)
+        shutil.rmtree(self._trash, ignore_errors=True)
+
+    # The record of the settings
 
     def _record(self, settings: dict[str, Any]) -> None:
         self._recorded = settings
-        with replacing(self._settings) as temporary:
+        with replacing(self._settings_file) as temporary:
             temporary.write_text(json.dumps(settings, indent=1))
 
-    def _compare(self, earlier: dict[str, Any], now: Any, verb: str, mending: bool = False) -> list[str]:
-        """Refuse other settings. If `mending`, changes to files are returned instead."""
-        every = list(differences({key: value for key, value in earlier.items() if key != "mended"}, now))
-        found = [text for text, kind in every if kind == "setting" or (kind == "file" and not mending)]
-        if found:
-            listed = "; ".join(found[:4]) + (f"; and {len(found) - 4} more" if len(found) > 4 else "")
+    def _check_same_settings(
+        self, recorded: dict[str, Any], settings: Any, *, verb: str, files_may_change: bool = False
+    ) -> list[str]:
+        """Refuse `settings` that differ from those `recorded`, with "<folder> <verb> other settings".
+
+        If `files_may_change`, the differences in a model's files are returned instead.
+        """
+        comparable = {key: value for key, value in recorded.items() if key != "mended"}
+        found = list(differences(comparable, settings))
+
+        refused_kinds = ("setting",) if files_may_change else ("setting", "file")
+        refused = [difference.text for difference in found if difference.kind in refused_kinds]
+        if refused:
+            listed = "; ".join(refused[:_MOST_LISTED])
+            if len(refused) > _MOST_LISTED:
+                listed += f"; and {len(refused) - _MOST_LISTED} more"
             raise InputError(
                 f"{self.path} {verb} other settings: {listed}. "
                 "Restore them, write elsewhere, or begin again with --overwrite (overwrite=True)"
             )
-        if unknown := [text for text, kind in every if kind == "unrecorded"]:
+
+        unrecorded = [difference.text for difference in found if difference.kind == "unrecorded"]
+        if unrecorded:
             warn(
                 f"{self.path} is from a version of xdarn that did not record the code, globals and files "
-                f"behind {', '.join(unknown)}; if they have changed, begin again with --overwrite "
+                f"behind {', '.join(unrecorded)}; if they have changed, begin again with --overwrite "
                 "(overwrite=True)"
             )
-        return [text for text, kind in every if kind == "file"]
+        return [difference.text for difference in found if difference.kind == "file"]
 
-    def _discard(self, path: Path) -> None:
-        if not path.is_dir():
-            path.unlink()
+    def _warn_if_mended(self, recorded: dict[str, Any]) -> None:
+        changes = dict.fromkeys(recorded.get("mended", ()))
+        if changes:
+            warn(
+                f"{self.path}: since a failure of the model, {'; '.join(changes)}. The work before that "
+                "failure is kept as it was; to redo it, begin again with --overwrite (overwrite=True)"
+            )
+
+    def _note_named_files(self) -> None:
+        """Note the size and date of each file that the model names, to see later whether it wrote to it."""
+        self._named_files = {}
+        for table in dependency_tables(self._recorded):
+            for entry in table:
+                if entry.startswith(NAMED_FILE):
+                    self._named_files[entry] = _size_and_date(entry)
+
+    def _forget_model_outputs(self) -> None:
+        """Drop from the record the named files that have changed since the folder was claimed."""
+        changed = [entry for entry, before in self._named_files.items() if _size_and_date(entry) != before]
+        if not changed:
             return
-        shutil.rmtree(self._discarded, ignore_errors=True)
-        path.rename(self._discarded)
-        shutil.rmtree(self._discarded, ignore_errors=True)
+        for entry in changed:
+            del self._named_files[entry]
+            for table in dependency_tables(self._recorded):
+                table.pop(entry, None)
+        self._record(self._recorded)
 
-    def scratch(self) -> Path:
-        """An empty folder in which to build what is then renamed into place."""
-        self._forget_written()
-        shutil.rmtree(self._scratch, ignore_errors=True)
-        with writing(self._scratch):
-            self._scratch.mkdir()
-        return self._scratch
+    def _update_settings_in(self, result: Path) -> None:
+        """Write the recorded settings into a result file, whose own may be from before the record changed.
 
-    def parts(self) -> list[Path]:
-        """The finished parts of a run, in order."""
-        return sorted(self.checkpoint.glob("part-*"))
-
-    def add_part(self, built: Path, number: int) -> Path:
-        """Make the folder `built` a part."""
-        with writing(built):
-            return built.rename(self.checkpoint / f"part-{number:09d}")
-
-    def publish(self, built: Path, names: Sequence[str]) -> None:
-        """Give the files in `built` their final names, and remove any others of `names`."""
-        for name in names:
-            with writing(self.path / name):
-                if (built / name).exists():
-                    self._amend(built / name)
-                    os.replace(built / name, self.path / name)
-                else:
-                    (self.path / name).unlink(missing_ok=True)
-
-    def _amend(self, result: Path) -> None:
-        """Make the settings in a result those on record, which parts that were written earlier may lack."""
-        if result.suffix == ".nc" and next(uses_in(self._recorded), None) is not None:
-            settings = {key: value for key, value in self._recorded.items() if key not in _VERSIONS}
-            with changing(result, "a") as file, LOCK:
-                if "xdarn_settings" in file.ncattrs():
-                    file.setncattr("xdarn_settings", json.dumps(settings))
+        Only tables of dependencies ever change, so settings without one need no update.
+        """
+        has_dependencies = next(dependency_tables(self._recorded), None) is not None
+        if result.suffix != ".nc" or not has_dependencies:
+            return
+        settings = {key: value for key, value in self._recorded.items() if key not in _VERSIONS}
+        with changing(result, "a") as file, LOCK:
+            if "xdarn_settings" in file.ncattrs():
+                file.setncattr("xdarn_settings", json.dumps(settings))
 
 
-def _stamp(entry: str) -> tuple[int, int] | None:
-    with suppress(OSError):
+def _size_and_date(entry: str) -> tuple[int, int] | None:
+    """Return the size and modification time of the file in a `NAMED_FILE` entry; None if it is gone."""
+    try:
         status = os.stat(entry.removeprefix(NAMED_FILE))
-        return status.st_size, status.st_mtime_ns
-    return None
+    except OSError:
+        return None
+    return status.st_size, status.st_mtime_ns

@@ -1,9 +1,14 @@
-"""The kinds of value that a setting takes: how each is checked, and how it is typed as a flag."""
+"""The kinds of value that a setting can take: how each is checked, and how it is typed as a flag.
+
+A class gives each of its settings a kind, as in `setting(kinds.number(least=0), default=1.0)`; see
+`declaration`. Kinds combine with "|": `number(above=0) | choice("auto")` accepts either.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
 from pathlib import Path
@@ -17,147 +22,217 @@ from xdarn.io.ensemble import decoded
 
 
 def is_number(value: Any) -> bool:
+    """Return whether a value is a real number. True and False are not."""
     return isinstance(value, Real) and not isinstance(value, bool)
 
 
 def number_or_word(text: str) -> Any:
-    for kind in (int, float):
-        try:
-            return kind(text)
-        except ValueError:
-            pass
+    """Return the text of a flag as an int or a float if it is one, as None for "none", or else as it is."""
+    with suppress(ValueError):
+        return int(text)
+    with suppress(ValueError):
+        return float(text)
     return None if text == "none" else text
 
 
 @dataclass(frozen=True)
 class Kind:
-    """`wanted` says in words what `accepts` tests, and `tidy` gives an accepted value its one form.
+    """A kind of value for a setting."""
 
-    As a flag it is typed like `metavar`, or is a switch if that is None. `parse` gets its text, or if it is
-    `repeated` all its texts. In TOML, a table's `name` chooses one of the `classes`.
-    """
-
+    #: What is accepted, in words that complete "<setting> must be ...".
     wanted: str
+    #: Tests a value.
     accepts: Callable[[Any], bool]
+    #: What `--help` shows after the flag. None makes the flag a switch, which takes no text.
     metavar: str | None = "NUMBER"
+    #: Turns the flag's text into a value. If the flag is `repeated`, it is given all the texts.
     parse: Callable[[Any], Any] = number_or_word
+    #: Gives an accepted value its one standard form, such as a tuple for any list of names.
     tidy: Callable[[Any], Any] = lambda value: value
+    #: Whether the flag may be given several times.
     repeated: bool = False
+    #: For a setting that is an object: the classes that a flag, or the `name` in a TOML table, can choose.
     classes: Mapping[str, type] = field(default_factory=dict)
 
     def __or__(self, other: Kind) -> Kind:
+        """Return the kind that accepts a value of either. Its flag is parsed as this one's is."""
+
+        def tidy(value: Any) -> Any:
+            return self.tidy(value) if self.accepts(value) else other.tidy(value)
+
         return replace(
             self,
             wanted=f"{self.wanted} or {other.wanted}",
             accepts=lambda value: self.accepts(value) or other.accepts(value),
             metavar="|".join(filter(None, (self.metavar, other.metavar))),
-            tidy=lambda value: (self if self.accepts(value) else other).tidy(value),
+            tidy=tidy,
             classes={**self.classes, **other.classes},
         )
 
 
+# Kinds that take arguments
+
+
 def number(*, above: float = -math.inf, least: float = -math.inf, most: float = math.inf) -> Kind:
-    """A finite number in a range."""
-    ends = {"above": above, "at least": least, "at most": most}
-    limits = " and ".join(f"{word} {end:g}" for word, end in ends.items() if math.isfinite(end))
-    return Kind(
-        f"a number {limits}".strip(),
-        lambda value: is_number(value) and math.isfinite(value) and least <= value <= most and value > above,
-        parse=lambda text: float(value) if is_number(value := number_or_word(text)) else value,
-    )
+    """Return the kind of a finite number that is greater than `above`, and from `least` to `most`."""
+
+    def accepts(value: Any) -> bool:
+        return is_number(value) and math.isfinite(value) and least <= value <= most and value > above
+
+    def parse(text: str) -> Any:
+        value = number_or_word(text)
+        return float(value) if is_number(value) else value
+
+    limits = {"above": above, "at least": least, "at most": most}
+    conditions = " and ".join(f"{words} {limit:g}" for words, limit in limits.items() if math.isfinite(limit))
+    return Kind(wanted=f"a number {conditions}".strip(), accepts=accepts, parse=parse)
 
 
 def whole(least: int, most: float = math.inf) -> Kind:
-    return Kind(
-        f"a whole number, at least {least}" + f" and at most {most:g}" * (most < math.inf),
-        lambda value: is_number(value) and isinstance(value, Integral) and least <= int(value) <= most,
-        "N",
-    )
+    """Return the kind of a whole number from `least` to `most`."""
+
+    def accepts(value: Any) -> bool:
+        return is_number(value) and isinstance(value, Integral) and least <= int(value) <= most
+
+    wanted = f"a whole number, at least {least}"
+    if most < math.inf:
+        wanted += f" and at most {most:g}"
+    return Kind(wanted=wanted, accepts=accepts, metavar="N")
 
 
 def choice(*words: str) -> Kind:
-    return Kind(" or ".join(map(repr, words)), lambda v: isinstance(v, str) and v in words, "|".join(words))
+    """Return the kind of a text that is one of these words."""
+    return Kind(
+        wanted=" or ".join(map(repr, words)),
+        accepts=lambda value: isinstance(value, str) and value in words,
+        metavar="|".join(words),
+    )
 
 
 def instance(**classes: type) -> Kind:
-    """An object of one of these classes, which flags and TOML call by their keywords."""
-    wanted = " or ".join(f"{cls.__name__}(...)" for cls in classes.values())
-    return Kind(wanted, lambda v: isinstance(v, tuple(classes.values())), "|".join(classes), classes=classes)
+    """Return the kind of an object of one of these classes. Flags and TOML call them by their keywords."""
+    return Kind(
+        wanted=" or ".join(f"{cls.__name__}(...)" for cls in classes.values()),
+        accepts=lambda value: isinstance(value, tuple(classes.values())),
+        metavar="|".join(classes),
+        classes=classes,
+    )
 
 
 def function(wanted: str) -> Kind:
-    return Kind(wanted, lambda value: callable(value) and not isinstance(value, type), "")
+    """Return the kind of any callable but a class. `wanted` says in words what it should do."""
+    return Kind(
+        wanted=wanted, accepts=lambda value: callable(value) and not isinstance(value, type), metavar=""
+    )
 
 
-def by_variable(texts: Sequence[str], form: str, parse: Callable[[str], Any]) -> dict[str, Any]:
-    """The values of a flag that was repeated as VARIABLE=VALUE."""
+# Parsing flags
+
+
+def parse_by_variable(texts: Sequence[str], parse: Callable[[str], Any], *, usage: str) -> dict[str, Any]:
+    """Return the values of a flag that was repeated as VARIABLE=VALUE. An error shows the `usage`."""
+    values = {}
     try:
-        return {name.strip(): parse(value) for name, value in (text.rsplit("=", 1) for text in texts)}
+        for text in texts:
+            name, value = text.rsplit("=", 1)
+            values[name.strip()] = parse(value)
     except ValueError:
-        raise InputError(f"give {form}") from None
+        raise InputError(f"give {usage}") from None
+    return values
 
 
-def _are_lengths(given: Any) -> bool:
-    """Their units can only be judged beside a grid."""
-    lengths = given.values() if isinstance(given, Mapping) else [given]
+def parse_range(text: str) -> tuple[float | None, float | None]:
+    """Return the two ends of "LOW:HIGH". An end that is left blank is None."""
+    low, high = (float(end) if end.strip() else None for end in text.split(":"))
+    return low, high
+
+
+def parse_names(texts: Sequence[str]) -> list[str]:
+    """Return the names from a flag that may be repeated, and may list several with commas."""
+    names = [name.strip() for name in ",".join(texts).split(",")]
+    return [name for name in names if name]
+
+
+# Fixed kinds
+
+NONE = Kind(wanted="None", accepts=lambda value: value is None, metavar="none")
+SWITCH = Kind(wanted="True or False", accepts=lambda value: value in (True, False), metavar=None, parse=bool)
+
+
+def _are_lengths(value: Any) -> bool:
+    """Accept None, a length, or one for each variable. Any text passes: only a grid can judge its units."""
+    if value is None:
+        return True
+    lengths = value.values() if isinstance(value, Mapping) else [value]
     return all(isinstance(length, str) or (is_number(length) and length > 0) for length in lengths)
 
 
 def _parse_lengths(texts: Sequence[str]) -> Any:
     if len(texts) == 1 and "=" not in texts[0]:
         return number_or_word(texts[0])
-    return by_variable(texts, "one length, or VARIABLE=LENGTH for each observed variable", number_or_word)
+    usage = "one length, or VARIABLE=LENGTH for each observed variable"
+    return parse_by_variable(texts, number_or_word, usage=usage)
 
 
-def _is_range(pair: Any) -> bool:
-    if not isinstance(pair, Sequence) or len(pair) != 2:
+#: A localisation radius.
+LENGTHS = Kind(
+    wanted='a positive length such as 8 or "500 km", or one for each variable',
+    accepts=_are_lengths,
+    metavar="[VARIABLE=]LENGTH",
+    parse=_parse_lengths,
+    tidy=lambda value: dict(value) if isinstance(value, Mapping) else value,
+    repeated=True,
+)
+
+
+def _are_names(value: Any) -> bool:
+    """Accept one name, or anything to iterate over that is not known to be empty."""
+    is_empty = isinstance(value, Sized) and len(value) == 0
+    return isinstance(value, Iterable) and not is_empty
+
+
+NAMES = Kind(
+    wanted="the names of one or more state variables",
+    accepts=_are_names,
+    metavar="NAME,...",
+    parse=parse_names,
+    tidy=lambda value: (value,) if isinstance(value, str) else tuple(value),
+    repeated=True,
+)
+
+
+def is_range(value: Any) -> bool:
+    """Return whether a value is a pair (lower, upper) in order. Either end may be None, but not NaN."""
+    if not isinstance(value, Sequence) or len(value) != 2:
         return False
-    ends = [end for end in pair if end is not None]
-    return all(is_number(end) and end == end for end in ends) and ends == sorted(ends)
+    ends = [end for end in value if end is not None]
+    return all(is_number(end) and not math.isnan(end) for end in ends) and ends == sorted(ends)
 
 
-def _parse_range(text: str) -> tuple[float | None, float | None]:
-    low, high = (float(end) if end.strip() else None for end in text.split(":"))
-    return low, high
+LIMITS = Kind(
+    wanted='a (lower, upper) pair for each variable, as in {"ice": (0, 1)}',
+    accepts=lambda value: isinstance(value, Mapping) and all(map(is_range, value.values())),
+    metavar="VARIABLE=LOW:HIGH",
+    parse=lambda texts: parse_by_variable(
+        texts, parse_range, usage="VARIABLE=LOW:HIGH, as in ice=0:1 or rain=0:"
+    ),
+    tidy=lambda value: {name: tuple(pair) for name, pair in value.items()},
+    repeated=True,
+)
 
 
 def _climatology(given: Any) -> xr.Dataset:
+    """Return a climatology as a Dataset of two or more members, from a Dataset or the paths of files."""
     if isinstance(given, xr.Dataset) and given.sizes.get("member", 0) >= 2:
         return decoded(given, "climatology")
-    opened = open_climatology(given)
-    if opened.sizes["member"] < 2:
-        raise InputError(f"{origin(opened, 'climatology')}: a climatology needs two or more states")
-    return opened
+    climatology = open_climatology(given)
+    if climatology.sizes["member"] < 2:
+        raise InputError(f"{origin(climatology, 'climatology')}: a climatology needs two or more states")
+    return climatology
 
 
-NONE = Kind("None", lambda value: value is None, "none")
-SWITCH = Kind("True or False", lambda value: value in (True, False), None, bool)
-LENGTHS = Kind(
-    'a positive length such as 8 or "500 km", or one for each variable',
-    lambda given: given is None or _are_lengths(given),
-    "[VARIABLE=]LENGTH",
-    _parse_lengths,
-    lambda given: dict(given) if isinstance(given, Mapping) else given,
-    repeated=True,
-)
-NAMES = Kind(
-    "the names of one or more state variables",
-    lambda given: isinstance(given, Iterable) and (not isinstance(given, Sized) or len(given) > 0),
-    "NAME,...",
-    lambda texts: [name.strip() for text in texts for name in text.split(",") if name.strip()],
-    lambda given: (given,) if isinstance(given, str) else tuple(given),
-    repeated=True,
-)
-LIMITS = Kind(
-    'a (lower, upper) pair for each variable, as in {"ice": (0, 1)}',
-    lambda given: isinstance(given, Mapping) and all(map(_is_range, given.values())),
-    "VARIABLE=LOW:HIGH",
-    lambda texts: by_variable(texts, "VARIABLE=LOW:HIGH, as in ice=0:1 or rain=0:", _parse_range),
-    lambda given: {name: tuple(pair) for name, pair in given.items()},
-    repeated=True,
-)
 CLIMATOLOGY = Kind(
-    "a Dataset or a file of model states",
-    lambda given: isinstance(given, xr.Dataset | str | Path | list | tuple),
+    wanted="a Dataset or a file of model states",
+    accepts=lambda value: isinstance(value, xr.Dataset | str | Path | list | tuple),
     tidy=_climatology,
 )

@@ -1,44 +1,51 @@
-"""The kind of the setting `transforms`.
+"""The `Kind` of the setting `transforms`: the scale on which each bounded variable is updated.
 
-Python: `{"k": "log", "ice": (0, 1)}`. TOML: `{ k = "log", ice = [0, 1], snow = [5, inf] }`. Flags:
-`--transforms k=log --transforms ice=0:1 --transforms snow=5:`.
+A transform is "log", "quantile", or a range with at least one finite end. `state.transforms` applies them.
+
+- Python: `{"k": "log", "ice": (0, 1)}`.
+- TOML: `{ k = "log", ice = [0, 1], snow = [5, inf] }`.
+- Flags: `--transforms k=log --transforms ice=0:1 --transforms snow=5:`.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from xdarn.settings.kinds import LIMITS, Kind, by_variable
-
-_WORDS = ("log", "quantile")
+from xdarn.settings.kinds import Kind, is_range, parse_by_variable, parse_range
 
 
-def _is_transform(given: Any) -> bool:
-    if isinstance(given, str):
-        return given in _WORDS
-    return LIMITS.accepts({"": given}) and given[0] != given[1] and _tidy(given) != (None, None)
+def _is_transform(value: Any) -> bool:
+    if isinstance(value, str):
+        return value in ("log", "quantile")
+    if not is_range(value):
+        return False
+    lower, upper = value
+    return lower != upper and _tidy_transform(value) != (None, None)
 
 
-def _tidy(given: Any) -> Any:
-    if isinstance(given, str):
-        return given
-    return tuple(None if end is None or math.isinf(end) else float(end) for end in given)
+def _tidy_transform(transform: Any) -> Any:
+    """Return a word as it is, and a range as a tuple of floats with None for an end that is open."""
+    if isinstance(transform, str):
+        return transform
+    return tuple(None if end is None or math.isinf(end) else float(end) for end in transform)
 
 
-def _parse(text: str) -> Any:
-    if ":" not in text:
-        return text.strip()
-    lower, upper = (float(end) if end.strip() else None for end in text.split(":"))
-    return lower, upper
+def _parse_transform(text: str) -> Any:
+    return parse_range(text) if ":" in text else text.strip()
+
+
+def _parse(texts: Sequence[str]) -> dict[str, Any]:
+    usage = "VARIABLE=log, VARIABLE=quantile or VARIABLE=LOW:HIGH"
+    return parse_by_variable(texts, _parse_transform, usage=usage)
 
 
 TRANSFORMS = Kind(
-    '"log", "quantile" or a (lower, upper) range for each variable, as in {"k": "log", "ice": (0, 1)}',
-    lambda given: isinstance(given, Mapping) and all(map(_is_transform, given.values())),
-    "VARIABLE=log|quantile|LOW:HIGH",
-    lambda texts: by_variable(texts, "VARIABLE=log, VARIABLE=quantile or VARIABLE=LOW:HIGH", _parse),
-    lambda given: {name: _tidy(one) for name, one in given.items()},
+    wanted='"log", "quantile" or a (lower, upper) range for each variable, as in {"k": "log", "ice": (0, 1)}',
+    accepts=lambda value: isinstance(value, Mapping) and all(map(_is_transform, value.values())),
+    metavar="VARIABLE=log|quantile|LOW:HIGH",
+    parse=_parse,
+    tidy=lambda value: {name: _tidy_transform(transform) for name, transform in value.items()},
     repeated=True,
 )
