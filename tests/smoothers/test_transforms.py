@@ -1,4 +1,4 @@
-"""Transforms as a wrapper of any stage."""
+"""Anamorphosis: a stage of an analysis works on a transformed variable, and its result is mapped back."""
 
 import numpy as np
 import pytest
@@ -11,53 +11,69 @@ from xdarn.state.lazy import Conclusion
 from xdarn.state.space import NO_VALUES, StateSpace
 from xdarn.state.transforms import Anamorphosis, Transformed
 
-KINDS = ["log", "quantile", (0.1, 0.7), (0.1, None), (None, 0.7)]
+EVERY_TRANSFORM = ["log", "quantile", (0.1, 0.7), (0.1, None), (None, 0.7)]
 
 
-def through(values, transform, change, chunks=None):
-    """The members after `change` has been made to them on the transformed scale."""
+def after_change(values, transform, change, chunks=None):
+    """Return the members after the function `change` has been applied to them on the transformed scale."""
     ensemble = xr.Dataset({"a": (("member", "x"), values), "plain": (("member", "x"), np.ones(values.shape))})
-    ensemble = ensemble.chunk(x=chunks) if chunks else ensemble
+    if chunks:
+        ensemble = ensemble.chunk(x=chunks)
     space = StateSpace(ensemble, None)
     prior, _ = space.open(ensemble, None)
     anamorphosis = Anamorphosis(space.tiling, TRANSFORMS.tidy({"a": transform}))
-    stage = Transformed(lambda columns, first, current, tally: change(current), anamorphosis)
-    return prior.analysis(prior.state.apply(stage), NO_VALUES, Conclusion())[0].a.values
+    stage = Transformed(lambda columns, prior, current, tally: change(current), anamorphosis)
+    analysis, _ = prior.analysis(prior.state.apply(stage), NO_VALUES, Conclusion())
+    return analysis.a.values
 
 
-def draw(dtype=float):
+def random_members(dtype=float):
+    """Return 20 members of 9 cells, inside the range of every transform."""
     return np.random.default_rng(0).uniform(0.1, 0.7, (20, 9)).astype(dtype)
 
 
 def test_log_and_interval_are_the_textbook_maps():
-    x = draw()
-    np.testing.assert_allclose(through(x, "log", lambda z: z + 1), x * np.e)
-    np.testing.assert_allclose(through(x, (None, 2), lambda z: z + 1), 2 - (2 - x) / np.e)
+    x = random_members()
+    np.testing.assert_allclose(after_change(x, "log", lambda z: z + 1), x * np.e)
+    np.testing.assert_allclose(after_change(x, (None, 2), lambda z: z + 1), 2 - (2 - x) / np.e)
     expected = 3 * special.expit(special.logit((x + 1) / 3) + 1) - 1
-    np.testing.assert_allclose(through(x, (-1, 2), lambda z: z + 1, chunks=4), expected)
+    np.testing.assert_allclose(after_change(x, (-1, 2), lambda z: z + 1, chunks=4), expected)
 
 
 def test_quantiles_are_normal_scores_and_zeros_stay_a_point_mass():
-    x, seen = draw(), []
-    through(x, "quantile", lambda z: seen.append(z[:, 0]) or z)
-    np.testing.assert_allclose(seen[0], stats.norm.ppf((stats.rankdata(x, axis=0) - 0.5) / 20))
+    x = random_members()
+    scores = []
+
+    def record(z):
+        scores.append(z[:, 0])
+        return z
+
+    after_change(x, "quantile", record)
+    np.testing.assert_allclose(scores[0], stats.norm.ppf((stats.rankdata(x, axis=0) - 0.5) / 20))
+
     rain = np.maximum(x - 0.4, 0)
-    drier, wetter = (through(rain, "quantile", lambda z, by=by: z + by) for by in (-0.5, 1.5))
+    drier = after_change(rain, "quantile", lambda z: z - 0.5)
+    wetter = after_change(rain, "quantile", lambda z: z + 1.5)
     assert (drier == 0).sum() > (rain == 0).sum() > (wetter == 0).sum()
     assert (drier >= 0).all() and (drier <= rain).all() and (wetter.max(0) > rain.max(0)).all()
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("transform", KINDS)
-def test_values_keep_their_range_and_untouched_ones_their_bits(transform, dtype):
-    x = draw(dtype)
+@pytest.mark.parametrize("transform", EVERY_TRANSFORM)
+def test_values_keep_their_range_and_untouched_ones_gain_no_round_off(transform, dtype):
+    x = random_members(dtype)
     lower, upper = (0, None) if isinstance(transform, str) else transform
-    x[:5, 0], x[5:9, 0], x[:, 1], x[3, 2], x[:, 3] = lower or 0, upper or 0.7, lower or 0, np.nan, np.nan
-    assert through(x, transform, lambda z: z + 0).tobytes() == x.tobytes()
-    np.testing.assert_allclose(through(x, transform, lambda z: z + 1e-9), x, atol=1e-6)
-    np.testing.assert_allclose(through(x, transform, lambda z: z - 1e-9), x, atol=1e-6)
+    x[:5, 0] = lower or 0  # a cell with some members on each bound
+    x[5:9, 0] = upper or 0.7
+    x[:, 1] = lower or 0  # one with all on a bound
+    x[3, 2] = np.nan  # one that a member lacks
+    x[:, 3] = np.nan  # one that all lack
+
+    assert after_change(x, transform, lambda z: z + 0).tobytes() == x.tobytes()
+    np.testing.assert_allclose(after_change(x, transform, lambda z: z + 1e-9), x, atol=1e-6)
+    np.testing.assert_allclose(after_change(x, transform, lambda z: z - 1e-9), x, atol=1e-6)
     for push in (-800, -3, 3, 800):
-        moved = through(x, transform, lambda z, push=push: z + push)
+        moved = after_change(x, transform, lambda z, push=push: z + push)
         assert (np.isfinite(moved) == np.isfinite(x)).all()
         assert not (np.sign(push) * (moved - x) < 0).any()
         assert lower is None or np.nanmin(moved) >= dtype(lower)
@@ -66,22 +82,24 @@ def test_values_keep_their_range_and_untouched_ones_their_bits(transform, dtype)
             assert not np.isin(moved[:, 4:], [dtype(end) for end in (lower, upper) if end is not None]).any()
 
 
-@pytest.mark.parametrize("transform", KINDS)
+@pytest.mark.parametrize("transform", EVERY_TRANSFORM)
 def test_a_second_stage_takes_up_where_the_first_left_off(transform):
-    ensemble = xr.Dataset({"a": (("member", "x"), draw())})
+    ensemble = xr.Dataset({"a": (("member", "x"), random_members())})
     space = StateSpace(ensemble, None)
     anamorphosis = Anamorphosis(space.tiling, {"a": transform})
     state = space.open(ensemble, None)[0].state
     for factor in (2.0, 0.5):
-        state = state.apply(Transformed(lambda c, p, z, t, factor=factor: z * factor, anamorphosis))
-    np.testing.assert_allclose(state.current, draw(), rtol=1e-8)
+        state = state.apply(
+            Transformed(lambda columns, prior, z, tally, factor=factor: z * factor, anamorphosis)
+        )
+    np.testing.assert_allclose(state.current, random_members(), rtol=1e-8)
 
 
 def test_a_prior_out_of_range_is_refused():
     with pytest.raises(InputError, match=r"'a' holds -0\.\d+, but its transform 'log'"):
-        through(-draw(), "log", lambda z: z)
+        after_change(-random_members(), "log", lambda z: z)
     with pytest.raises(InputError, match="'a' holds integers"):
-        through(np.ones((3, 2), int), "log", lambda z: z)
+        after_change(np.ones((3, 2), int), "log", lambda z: z)
 
 
 def test_flags_and_toml_spell_the_same():
