@@ -1,3 +1,5 @@
+"""`cycle` against the exact Kalman filter of a linear model: times, operators, files and bad input."""
+
 import datetime
 import tracemalloc
 
@@ -6,35 +8,45 @@ import numpy as np
 import pytest
 import xarray as xr
 from cf_check import assert_cf
-from experiment_cases import MATRIX, SIZE, assert_same_bits, ensemble, linear, observations, twin
+from experiment_cases import MATRIX, SIZE, assert_same_bits, ensemble, linear, observations, persistence, twin
 
 import xdarn
 from xdarn import ETKF, InputError, XdarnWarning
-from xdarn.cycling import run as runs
+from xdarn.cycling import run as run_module
 from xdarn.cycling import schedule
-from xdarn.experiments import twin as twins
+from xdarn.experiments import twin as twin_module
 from xdarn.flags import Status
 
 
-def kalman_filter(first, observed):
-    """The mean and covariance at each whole time."""
-    mean, P, history = first.u.values.mean(axis=0), np.cov(first.u.values.T), {}
+def kalman_filter(initial, observed):
+    """Return the exact analysis mean and covariance at each whole time, as two lists."""
+    mean = initial.u.values.mean(axis=0)
+    P = np.cov(initial.u.values.T)
+    means = []
+    covariances = []
     for time in range(int(observed.time.max()) + 1):
-        if time:
-            mean, P = MATRIX @ mean, MATRIX @ P @ MATRIX.T
+        if time > 0:
+            mean = MATRIX @ mean
+            P = MATRIX @ P @ MATRIX.T
+
         now = observed.isel(obs=observed.time.values == time)
         H = np.eye(SIZE)[now.x.values.astype(int)]
-        K = P @ H.T @ np.linalg.inv(H @ P @ H.T + np.diag(now.error_std.values**2))
-        mean, P = mean + K @ (now.value.values - H @ mean), P - K @ H @ P
-        history[time] = mean, P
-    return history
+        R = np.diag(now.error_std.values**2)
+        K = P @ H.T @ np.linalg.inv(H @ P @ H.T + R)
+        mean = mean + K @ (now.value.values - H @ mean)
+        P = P - K @ H @ P
+
+        means.append(mean)
+        covariances.append(P)
+    return means, covariances
 
 
 def assert_kalman(run, observed, times):
-    history = kalman_filter(ensemble(), observed)
-    np.testing.assert_allclose(run.mean.u, [history[t][0] for t in times], atol=1e-9, rtol=0)
-    np.testing.assert_allclose(run.spread.u**2, [np.diag(history[t][1]) for t in times], atol=1e-9, rtol=0)
-    np.testing.assert_allclose(np.cov(run.ensemble.u.values.T), history[times[-1]][1], atol=1e-9, rtol=0)
+    """Assert that the analyses of `run`, at `times`, are those of the Kalman filter for `observed`."""
+    means, covariances = kalman_filter(ensemble(), observed)
+    np.testing.assert_allclose(run.mean.u, [means[t] for t in times], atol=1e-9, rtol=0)
+    np.testing.assert_allclose(run.spread.u**2, [np.diag(covariances[t]) for t in times], atol=1e-9, rtol=0)
+    np.testing.assert_allclose(np.cov(run.ensemble.u.values.T), covariances[times[-1]], atol=1e-9, rtol=0)
 
 
 def test_etkf_on_a_linear_model_is_the_kalman_filter_for_rows_in_any_order():
@@ -66,7 +78,7 @@ def test_observations_at_the_start_need_no_forecast():
 
 
 def test_slots_round_the_times():
-    ragged = observations().assign(time=lambda o: o.time + np.linspace(-0.3, 0.3, 9))
+    ragged = observations().assign(time=lambda table: table.time + np.linspace(-0.3, 0.3, 9))
     assert_kalman(xdarn.cycle(ETKF(), linear, ensemble(), ragged, slot=1), observations(), [1, 2, 4, 5, 8])
 
 
@@ -100,9 +112,9 @@ def test_an_operator_may_be_that_of_one_time_even_with_rows_before_the_start():
 def test_dates_keep_their_calendar_through_files(start, tmp_path):
     hour = np.timedelta64(1, "h") if isinstance(start, np.datetime64) else datetime.timedelta(hours=1)
     dated = observations().assign(time=("obs", [start + int(t) * hour for t in observations().time.values]))
-    first = ensemble().assign_coords(time=start)
+    initial = ensemble().assign_coords(time=start)
     options = {"window": "4h", "output": tmp_path, "checkpoint_seconds": 0, "keep_ensembles": True}
-    run = xdarn.cycle(ETKF(), linear, first, dated, **options)
+    run = xdarn.cycle(ETKF(), linear, initial, dated, **options)
     assert_kalman(run, observations(), [4, 8])
     assert list(run.mean.time.values) == [start + 4 * hour, start + 8 * hour]
     assert run.ensemble.time.values[()] == start + 8 * hour
@@ -115,20 +127,32 @@ def test_dates_keep_their_calendar_through_files(start, tmp_path):
 def test_csv_dates_are_read_in_the_models_calendar(tmp_path):
     (tmp_path / "o.csv").write_text("time,x,value,error_std\n2001-03-01 01:00,1,0.5,1\n")
     spans = []
-    start = cftime.Datetime360Day(2001, 2, 28)
-    xdarn.cycle(ETKF(), lambda e, a, b: spans.append(b - a) or e, ensemble(), tmp_path / "o.csv", start)
-    assert spans == [datetime.timedelta(days=3, hours=1)]
+
+    def model(state, start, stop):
+        spans.append(stop - start)
+        return state
+
+    xdarn.cycle(ETKF(), model, ensemble(), tmp_path / "o.csv", start=cftime.Datetime360Day(2001, 2, 28))
+    assert spans == [datetime.timedelta(days=3, hours=1)]  # February has 30 days
 
 
 def test_the_array_path_gives_the_bits_of_the_dataset_path():
     model = xdarn.models.Lorenz96(size=SIZE)
-    observed = observations().rename(x="site").assign(time=lambda o: (0.05 * o.time).astype("f4"))
-    runs = [xdarn.cycle(ETKF(), m, model.initial(5), observed) for m in (model, lambda *a: model(*a))]
-    assert_same_bits(*runs)
+
+    def wrapped(state, start, stop):  # not known to be built in, so it is run on Datasets
+        return model(state, start, stop)
+
+    observed = observations().rename(x="site").assign(time=lambda table: (0.05 * table.time).astype("f4"))
+    on_arrays = xdarn.cycle(ETKF(), model, model.initial(5), observed)
+    on_datasets = xdarn.cycle(ETKF(), wrapped, model.initial(5), observed)
+    assert_same_bits(on_arrays, on_datasets)
 
 
 def test_a_lazy_ensemble_gives_the_same_run():
-    run = xdarn.cycle(ETKF(), lambda *a: linear(*a).chunk(x=2), ensemble().chunk(x=2), observations([1, 2]))
+    def lazy_model(state, start, stop):
+        return linear(state, start, stop).chunk(x=2)
+
+    run = xdarn.cycle(ETKF(), lazy_model, ensemble().chunk(x=2), observations([1, 2]))
     assert_kalman(run, observations([1, 2]), [1, 2])
 
 
@@ -137,21 +161,21 @@ def test_a_model_that_works_in_place_leaves_the_input_alone():
         state.u.values += 1
         return state
 
-    first = ensemble()
-    xdarn.cycle(ETKF(), in_place, first, observations())
-    xr.testing.assert_identical(first, ensemble())
+    initial = ensemble()
+    xdarn.cycle(ETKF(), in_place, initial, observations())
+    xr.testing.assert_identical(initial, ensemble())
 
 
 def test_masked_cells_stay_masked_and_types_are_kept():
-    first = ensemble().astype("f4").where(ensemble().x != 3)
-    run = xdarn.cycle(ETKF(), lambda state, *_: state, first, observations().assign(x=lambda o: o.x % 3))
+    initial = ensemble().astype("f4").where(ensemble().x != 3)
+    run = xdarn.cycle(ETKF(), persistence, initial, observations().assign(x=lambda table: table.x % 3))
     assert run.mean.u.isnull().values.tolist() == [[False, False, False, True]] * 5
     assert run.mean.u.dtype == run.ensemble.u.dtype == np.float32
 
 
 def test_enoi_cycles_a_single_state():
     state = ensemble().isel(member=0)
-    run = xdarn.cycle(xdarn.EnOI(ensemble()), lambda state, *_: state, state, observations([1]))
+    run = xdarn.cycle(xdarn.EnOI(ensemble()), persistence, state, observations([1]))
     once = xdarn.EnOI(ensemble()).assimilate(state, observations([1])).ensemble
     np.testing.assert_allclose(run.mean.u[0], once.u)
 
@@ -163,13 +187,14 @@ def test_an_overflow_ends_the_run_and_is_recorded(tmp_path):
     with pytest.warns(XdarnWarning, match="overflowed at cycle 3"):
         xdarn.cycle(ETKF(), unstable, ensemble(), observations(), output=tmp_path)
     run = xdarn.Run.open(tmp_path)
-    assert (run.diverged_cycle, run.mean.sizes["time"]) == (3, 3)
+    assert run.diverged_cycle == 3
+    assert run.mean.sizes["time"] == 3
     assert "overflowed" in repr(run)
 
 
-@pytest.mark.parametrize("loaded", [0, 2**22])
-def test_a_saved_run_loads_back_at_once_or_lazily(loaded, tmp_path, monkeypatch):
-    monkeypatch.setattr(runs, "_LOADED_BYTES", loaded)
+@pytest.mark.parametrize("max_loaded_bytes", [0, 2**22])
+def test_a_saved_run_loads_back_at_once_or_lazily(max_loaded_bytes, tmp_path, monkeypatch):
+    monkeypatch.setattr(run_module, "_MAX_LOADED_BYTES", max_loaded_bytes)
     run = twin().run(keep_ensembles=True)
     run.to_netcdf(tmp_path)
     assert_same_bits(xdarn.Run.open(tmp_path), run)
@@ -181,10 +206,10 @@ def test_a_saved_run_loads_back_at_once_or_lazily(loaded, tmp_path, monkeypatch)
 
 
 def test_streaming_keeps_memory_flat(tmp_path, monkeypatch):
-    monkeypatch.setattr(twins, "_LEG_VALUES", 2 * 4000)
-    monkeypatch.setattr(runs, "_LOADED_BYTES", 0)
+    monkeypatch.setattr(twin_module, "_MAX_LEG_VALUES", 2 * 4000)
+    monkeypatch.setattr(run_module, "_MAX_LOADED_BYTES", 0)
     peaks = []
-    for cycles in (1, 4, 12):
+    for cycles in (1, 4, 12):  # the first run only pays for what is done once
         large = xdarn.Twin(ETKF(), xdarn.models.Lorenz96(4000), members=3, cycles=cycles, spin_up=0)
         tracemalloc.start()
         large.run(output=tmp_path / str(cycles))
@@ -209,9 +234,9 @@ def test_streaming_keeps_memory_flat(tmp_path, monkeypatch):
     ],
 )
 def test_bad_input_is_refused_and_writes_nothing(changes, message, tmp_path):
-    given = {"filter": ETKF(), "model": linear, "ensemble": ensemble(), "observations": observations()}
+    arguments = {"filter": ETKF(), "model": linear, "ensemble": ensemble(), "observations": observations()}
     with pytest.raises(InputError, match=message):
-        xdarn.cycle(**given | changes, output=tmp_path / "out")
+        xdarn.cycle(**arguments | changes, output=tmp_path / "out")
     assert not list(tmp_path.iterdir())
 
 

@@ -1,3 +1,5 @@
+"""`ExternalModel`, with shell scripts standing in for the program."""
+
 import shutil
 import sys
 import time
@@ -6,7 +8,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from cf_check import assert_cf
-from experiment_cases import assert_same_bits, ensemble, observations
+from experiment_cases import assert_same_bits, ensemble, observations, persistence
 
 import xdarn
 from xdarn import ETKF, InputError
@@ -16,6 +18,7 @@ pytestmark = pytest.mark.skipif(shutil.which("sh") is None, reason="the stand-in
 
 
 def scripted(tmp_path, script, *arguments, **options):
+    """Return the model that runs a shell script, in which `arguments` are $1, $2 and so on."""
     return ExternalModel(["sh", "-c", script, "sh", *arguments], folder=tmp_path / "work", **options)
 
 
@@ -24,9 +27,9 @@ def test_arguments_reach_the_program_as_they_are_in_its_own_folder(tmp_path):
     words = ["{member}", "{start}/{stop}", "{duration}", "a b; $HOME *", "{{start}}"]
     script = 'cat namelist; printf "%s\\n" "$@"; cp input.nc output.nc'
     model = scripted(tmp_path, script, *words, files=[tmp_path / "namelist"], keep=True)
-    first = ensemble(2).transpose().assign_coords(member=[7, 9])
+    initial = ensemble(2).transpose().assign_coords(member=[7, 9])
     xr.testing.assert_identical(
-        model(first, np.datetime64("2020-01-01"), np.datetime64("2020-01-01T06")), first
+        model(initial, np.datetime64("2020-01-01"), np.datetime64("2020-01-01T06")), initial
     )
     (folder,) = tmp_path.glob("work/*/member_009")
     expected = [
@@ -42,24 +45,26 @@ def test_arguments_reach_the_program_as_they_are_in_its_own_folder(tmp_path):
 
 
 def test_a_failed_member_is_named_with_its_log_and_earlier_cycles_are_kept(tmp_path):
+    # While the file `flag` exists, member 1 fails on its way to time 3.
     flag = tmp_path / "broken"
     flag.touch()
     script = 'if [ -e "$3" ] && [ "$1 $2" = "1 3" ]; then echo CFL >&2; exit 4; fi; cp input.nc output.nc'
-    given = (
-        ETKF(),
-        scripted(tmp_path, script, "{member}", "{stop}", flag),
-        ensemble(3),
-        observations([1, 2, 3]),
-    )
+
+    def cycle(model, output):
+        return xdarn.cycle(ETKF(), model, ensemble(3), observations([1, 2, 3]), output=output)
+
     with pytest.raises(ModelError, match="member 1 failed from 2 to 3: it exited with status 4") as caught:
-        xdarn.cycle(*given, output=tmp_path / "out")
-    assert str(caught.value.log) in str(caught.value) and caught.value.log.read_text() == "CFL\n"
-    assert caught.value.run.mean.sizes["time"] == xdarn.Run.open(tmp_path / "out").mean.sizes["time"] == 2
+        cycle(scripted(tmp_path, script, "{member}", "{stop}", flag), tmp_path / "out")
+    error = caught.value
+    assert str(error.log) in str(error)
+    assert error.log.read_text() == "CFL\n"
+    assert error.run.mean.sizes["time"] == xdarn.Run.open(tmp_path / "out").mean.sizes["time"] == 2
+
     flag.unlink()
-    longer = scripted(tmp_path, script, "{member}", "{stop}", flag, timeout=9999)
-    resumed = xdarn.cycle(given[0], longer, *given[2:], output=tmp_path / "out")
-    assert_same_bits(resumed, xdarn.cycle(ETKF(), lambda state, *_: state, *given[2:]))
-    assert len(list((tmp_path / "work").iterdir())) == 1
+    with_longer_timeout = scripted(tmp_path, script, "{member}", "{stop}", flag, timeout=9999)
+    resumed = cycle(with_longer_timeout, tmp_path / "out")
+    assert_same_bits(resumed, cycle(persistence, output=None))
+    assert len(list((tmp_path / "work").iterdir())) == 1  # only the failed forecast's folder stays
 
 
 def test_the_timeout_ends_the_program_and_its_children(tmp_path):

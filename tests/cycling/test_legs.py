@@ -1,7 +1,8 @@
-"""A run is the same however it is cut into legs and parts."""
+"""A run is the same however it is cut into legs (groups of cycles) and parts (their stored results)."""
 
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pytest
@@ -16,34 +17,38 @@ from xdarn.cycling import schedule
 @pytest.mark.parametrize("stored", [False, True])
 def test_each_row_keeps_its_units(tmp_path, monkeypatch, names, stored):
     monkeypatch.setattr(schedule, "LEG_ROWS", 2)
-    first = ensemble().assign(s=ensemble().u.assign_attrs(units="K"))
-    seen = observations((1, 1, 2, 2)).assign(variable=("obs", list(names)))
-    found = xdarn.cycle(ETKF(), linear, first, seen, output=tmp_path if stored else None).diagnostics
-    assert "units" not in found.value.attrs
-    assert found.units.values.tolist() == [first[name].units for name in names]
+    initial = ensemble().assign(s=ensemble().u.assign_attrs(units="K"))
+    observed = observations((1, 1, 2, 2)).assign(variable=("obs", list(names)))
+    output = tmp_path if stored else None
+    diagnostics = xdarn.cycle(ETKF(), linear, initial, observed, output=output).diagnostics
+    assert "units" not in diagnostics.value.attrs
+    assert diagnostics.units.values.tolist() == [initial[name].units for name in names]
 
 
 def test_shared_units_stay_an_attribute(monkeypatch):
     monkeypatch.setattr(schedule, "LEG_ROWS", 2)
-    found = xdarn.cycle(ETKF(), linear, ensemble(), observations()).diagnostics
-    assert found.value.units == "m" and "units" not in found
+    diagnostics = xdarn.cycle(ETKF(), linear, ensemble(), observations()).diagnostics
+    assert diagnostics.value.units == "m"
+    assert "units" not in diagnostics
 
 
 def test_rows_with_the_same_operator_but_other_positions_are_another_network(monkeypatch):
-    rng = np.random.default_rng(0)
-    x = rng.uniform(0, 3, 6 * SIZE)
+    x = np.random.default_rng(0).uniform(0, 3, 6 * SIZE)
     x[:SIZE] = 1.0  # at first they share a place, and so their errors
-    seen = observations(np.repeat(np.arange(1, 7), SIZE)).assign(x=("obs", x), error_std=0.2)
-    given = ETKF(errors="learnt"), linear, ensemble(), seen.assign(value=3 * seen.value)
-    whole = xdarn.cycle(*given, operator=np.eye(SIZE))
-    monkeypatch.setattr(schedule, "LEG_ROWS", SIZE)  # nothing is then kept from one cycle to the next
-    assert_same_bits(whole, xdarn.cycle(*given, operator=np.eye(SIZE)))
+    observed = observations(np.repeat(np.arange(1, 7), SIZE)).assign(x=("obs", x), error_std=0.2)
+    observed = observed.assign(value=3 * observed.value)
+    cycle = partial(xdarn.cycle, ETKF(errors="learnt"), linear, ensemble(), observed, operator=np.eye(SIZE))
+
+    in_one_leg = cycle()
+    monkeypatch.setattr(schedule, "LEG_ROWS", SIZE)  # nothing is then cached from one cycle to the next
+    assert_same_bits(in_one_leg, cycle())
 
 
 @pytest.mark.filterwarnings("ignore:.*no observation is usable")
 def test_an_unfinished_run_opens_though_a_part_has_no_observations(tmp_path):
-    start, seen = np.datetime64("2000-01-01"), observations((2, 4))
-    seen["time"] = "obs", start + seen.time.values.astype("m8[h]")
+    start = np.datetime64("2000-01-01")
+    observed = observations((2, 4))
+    observed["time"] = ("obs", start + observed.time.values.astype("m8[h]"))
 
     def model(state, begin, stop):
         if stop > start + np.timedelta64(3, "h"):
@@ -52,10 +57,11 @@ def test_an_unfinished_run_opens_though_a_part_has_no_observations(tmp_path):
 
     with suppress(KeyboardInterrupt):
         xdarn.cycle(
-            ETKF(), model, ensemble(), seen, start, window="1h", output=tmp_path, checkpoint_seconds=0
+            ETKF(), model, ensemble(), observed, start, window="1h", output=tmp_path, checkpoint_seconds=0
         )
     run = xdarn.Run.open(tmp_path)
-    assert run.mean.sizes["time"] == 3 and run.diagnostics.obs_time.values == seen.time.values[0]
+    assert run.mean.sizes["time"] == 3
+    assert run.diagnostics.obs_time.values == observed.time.values[0]
 
 
 def test_a_model_with_slots_can_be_recorded(tmp_path):
@@ -82,7 +88,7 @@ def test_a_model_with_slots_can_be_recorded(tmp_path):
         (lambda outcome: (outcome, {"rng": np.random.default_rng(0)}), "a Generator as 'rng'"),
     ],
 )
-def test_a_step_hands_on_only_what_a_checkpoint_gives_back(returned, message, lag):
+def test_a_step_carries_only_what_a_checkpoint_gives_back(returned, message, lag):
     class Wrong(xdarn.Step):
         def advance(self, window, ensemble, carried):
             return returned(window.analyse(window.forecast(ensemble)))
@@ -92,19 +98,24 @@ def test_a_step_hands_on_only_what_a_checkpoint_gives_back(returned, message, la
 
 
 @pytest.mark.parametrize(
-    ("file", "left"),
+    ("file", "contents"),
     [("learnt.npz", ""), ("learnt.npz", None), ("carried.npz", None), ("position.json", "{}")],
 )
-def test_a_damaged_checkpoint_is_refused(tmp_path, file, left):
+def test_a_damaged_checkpoint_is_refused(tmp_path, file, contents):
     def model(state, start, stop):
         if stop > 2:
             raise KeyboardInterrupt
         return state
 
-    given = ETKF(inflation=xdarn.AdaptiveInflation()), model, ensemble(), observations()
+    filter = ETKF(inflation=xdarn.AdaptiveInflation())
+    cycle = partial(xdarn.cycle, filter, model, ensemble(), observations(), lag=1, output=tmp_path)
     with suppress(KeyboardInterrupt):
-        xdarn.cycle(*given, lag=1, output=tmp_path)
+        cycle()
+
     (path,) = tmp_path.glob(f"checkpoint/part-*/{file}")
-    path.unlink() if left is None else path.write_text(left)
+    if contents is None:
+        path.unlink()
+    else:
+        path.write_text(contents)
     with pytest.raises(InputError, match="is damaged"):
-        xdarn.cycle(*given, lag=1, output=tmp_path)
+        cycle()

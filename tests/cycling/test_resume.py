@@ -1,3 +1,5 @@
+"""A run or a sweep that is killed at any moment resumes to the same bits, but only with its settings."""
+
 import json
 import os
 import shutil
@@ -10,7 +12,7 @@ from contextlib import suppress
 import numpy as np
 import pytest
 import xarray as xr
-from experiment_cases import assert_same_bits, ensemble, linear, observations, twin
+from experiment_cases import assert_same_bits, ensemble, linear, observations, persistence, twin
 
 import xdarn
 from xdarn import ETKF, InputError, XdarnWarning
@@ -34,7 +36,8 @@ def work(kind, output):
 
 work("run", None)
 for line in sys.stdin:
-    if not (child := os.fork()):
+    child = os.fork()
+    if child == 0:
         signal.alarm(300)
         print(os.getpid(), flush=True)
         work(*line.strip().split(" ", 1))
@@ -45,18 +48,22 @@ for line in sys.stdin:
 
 @pytest.fixture(scope="module")
 def attempt():
-    """Does the work in another process, which gets SIGKILL as soon as `moment()` holds."""
+    """A function that does a "run" or a "sweep" in another process, and returns its exit status.
+
+    The process gets SIGKILL as soon as `should_kill()` holds.
+    """
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with subprocess.Popen([sys.executable, "-c", SCRIPT], env=environment, **pipes) as server:
 
-        def attempt(kind, output, moment=None):
+        def attempt(kind, output, should_kill=None):
             print(kind, output, file=server.stdin, flush=True)
             child = int(server.stdout.readline())
-            with suppress(ProcessLookupError):
-                while moment is not None:
-                    os.kill(child, signal.SIGKILL if moment() else 0)
-                    time.sleep(0.001)
+            if should_kill is not None:
+                with suppress(ProcessLookupError):
+                    while True:  # signal 0 does nothing, but raises once the child has gone
+                        os.kill(child, signal.SIGKILL if should_kill() else 0)
+                        time.sleep(0.001)
             return int(server.stdout.readline())
 
         yield attempt
@@ -64,18 +71,21 @@ def attempt():
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork and SIGKILL")
 def test_a_run_killed_at_several_moments_resumes_to_the_same_bits(attempt, tmp_path):
-    whole, broken = tmp_path / "whole", tmp_path / "broken"
+    whole = tmp_path / "whole"
+    broken = tmp_path / "broken"
     assert attempt("run", whole) == 0
-    moments = [
+    # Each attempt is killed once the next of these appears.
+    milestones = [
         "settings.json",
         "part-000000000",
         "scratch/diagnostics.nc",
         "part-000000003",
         "part-000000005",
     ]
-    endings = [attempt("run", broken, (broken / "checkpoint" / name).exists) for name in moments]
-    endings.append(attempt("run", broken, (broken / "mean.nc").exists))
-    assert set(endings) <= {0, signal.SIGKILL} and endings.count(signal.SIGKILL) >= 3
+    statuses = [attempt("run", broken, (broken / "checkpoint" / name).exists) for name in milestones]
+    statuses.append(attempt("run", broken, (broken / "mean.nc").exists))
+    assert set(statuses) <= {0, signal.SIGKILL}
+    assert statuses.count(signal.SIGKILL) >= 3
     assert attempt("run", broken) == 0
     assert_same_bits(xdarn.Run.open(broken), xdarn.Run.open(whole))
     assert sorted(os.listdir(broken)) == sorted(os.listdir(whole))
@@ -83,13 +93,14 @@ def test_a_run_killed_at_several_moments_resumes_to_the_same_bits(attempt, tmp_p
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork and SIGKILL")
 def test_a_killed_sweep_resumes_to_the_same_bits(attempt, tmp_path):
-    whole, broken = tmp_path / "whole", tmp_path / "broken"
+    whole = tmp_path / "whole"
+    broken = tmp_path / "broken"
     journal = broken / "checkpoint" / "runs.jsonl"
     assert attempt("sweep", whole) == 0
     assert attempt("sweep", broken, journal.exists) == signal.SIGKILL
     with pytest.raises(InputError, match="unfinished"):
         xdarn.open_sweep(broken)
-    with journal.open("a") as file:
+    with journal.open("a") as file:  # a line that a kill cut short
         file.write('{"9": {"rmse_analysis": 0.1')
     attempt("sweep", broken, (broken / "checkpoint" / "scratch").exists)
     assert attempt("sweep", broken) == 0
@@ -98,10 +109,11 @@ def test_a_killed_sweep_resumes_to_the_same_bits(attempt, tmp_path):
 
 def test_a_kill_between_any_two_renames_can_be_resumed(tmp_path, monkeypatch):
     """The folder is copied before each rename and removal of a run that replaces an earlier one."""
-    folder, copies = tmp_path / "run", []
+    folder = tmp_path / "run"
+    copies = []
     twin(cycles=1).run(9, output=folder, keep_ensembles=True)
 
-    def watched(function):
+    def copying_first(function):
         def call(*args, **kwargs):
             if "partial" not in str(args[0]) and "dir_fd" not in kwargs and os.path.exists(args[0]):
                 copies.append(shutil.copytree(folder, tmp_path / str(len(copies))))
@@ -111,7 +123,7 @@ def test_a_kill_between_any_two_renames_can_be_resumed(tmp_path, monkeypatch):
 
     with monkeypatch.context() as patch:
         for name in ("rename", "replace", "unlink"):
-            patch.setattr(os, name, watched(getattr(os, name)))
+            patch.setattr(os, name, copying_first(getattr(os, name)))
         whole = twin(cycles=2).run(output=folder, overwrite=True, checkpoint_seconds=0)
     assert len(copies) > 8
     for copy in copies:
@@ -136,16 +148,21 @@ def interrupted(tmp_path):
     """The arguments of a cycle that was interrupted after three analyses."""
     flag = tmp_path / "flag"
     flag.write_text("5")
-    given = {"filter": xdarn.EnKF(), "model": Interruptible(flag), "ensemble": ensemble().astype("f4")}
-    given |= {"observations": observations(), "output": tmp_path / "out"}
+    arguments = {
+        "filter": xdarn.EnKF(),
+        "model": Interruptible(flag),
+        "ensemble": ensemble().astype("f4"),
+        "observations": observations(),
+        "output": tmp_path / "out",
+    }
     with pytest.raises(KeyboardInterrupt):
-        xdarn.cycle(**given)
+        xdarn.cycle(**arguments)
     flag.unlink()
-    return given
+    return arguments
 
 
 def test_an_interrupted_cycle_keeps_its_analyses_and_resumes(interrupted, monkeypatch):
-    monkeypatch.setattr("xdarn.cycling.run._LOADED_BYTES", 0)
+    monkeypatch.setattr("xdarn.cycling.run._MAX_LOADED_BYTES", 0)
     assert xdarn.Run.open(interrupted["output"]).mean.time.values.tolist() == [1, 2, 4]
     assert not list(interrupted["output"].glob("*.nc"))
     assert_same_bits(xdarn.cycle(**interrupted), xdarn.cycle(**interrupted | {"output": None}))
@@ -155,7 +172,10 @@ def test_resuming_with_other_settings_is_refused_by_name(interrupted):
     for changes, message in [
         ({"filter": xdarn.EnKF(rtps=0.5)}, "filter.rtps was 0.0 and is now 0.5"),
         ({"filter": ETKF()}, 'filter was "EnKF" and is now "ETKF"'),
-        ({"observations": observations().assign(value=lambda o: o.value + 1)}, "observations.value was"),
+        (
+            {"observations": observations().assign(value=lambda table: table.value + 1)},
+            "observations.value was",
+        ),
         ({"model": linear}, "model was"),
         ({"window": 4}, "window was null and is now 4"),
     ]:
@@ -168,8 +188,8 @@ def test_a_chunked_file_is_the_same_ensemble_each_time_it_is_opened(tmp_path):
     ensemble().to_netcdf(tmp_path / "first.nc")
     runs = []
     for _ in range(2):
-        first = xdarn.open_ensemble(tmp_path / "first.nc", chunks={"x": 2})
-        runs.append(xdarn.cycle(ETKF(), linear, first, observations([1]), output=tmp_path / "out"))
+        initial = xdarn.open_ensemble(tmp_path / "first.nc", chunks={"x": 2})
+        runs.append(xdarn.cycle(ETKF(), linear, initial, observations([1]), output=tmp_path / "out"))
     assert_same_bits(*runs)
 
 
@@ -183,12 +203,14 @@ def test_finished_work_is_returned_and_never_replaced_unasked(tmp_path):
 
 
 def test_parts_with_no_rows_or_longer_names_join(tmp_path):
-    first = ensemble().assign(longer_name=ensemble().u + 1)
+    initial = ensemble().assign(longer_name=ensemble().u + 1)
     observed = observations([2, 4]).assign(variable=("obs", ["u", "longer_name"]))
-    given = ETKF(), lambda state, *_: state, first, observed
     with pytest.warns(XdarnWarning, match="no observation"):
-        runs = [xdarn.cycle(*given, window=1, output=o, checkpoint_seconds=0) for o in (None, tmp_path)]
-    assert_same_bits(*runs)
+        in_memory = xdarn.cycle(ETKF(), persistence, initial, observed, window=1)
+        in_parts = xdarn.cycle(
+            ETKF(), persistence, initial, observed, window=1, output=tmp_path, checkpoint_seconds=0
+        )
+    assert_same_bits(in_memory, in_parts)
 
 
 def test_a_folder_in_use_or_with_a_strangers_checkpoint_is_refused(tmp_path):

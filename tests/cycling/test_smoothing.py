@@ -1,57 +1,102 @@
 """The ensemble Kalman smoother and the iterative one, against dense formulas."""
 
+from functools import partial
+from typing import NamedTuple
+
 import cftime
 import numpy as np
 import pytest
 import scipy.optimize
 import xarray as xr
 from cf_check import assert_cf
-from experiment_cases import MATRIX, SIZE, assert_same_bits, ensemble, linear, observations, twin
+from experiment_cases import (
+    MATRIX,
+    SIZE,
+    assert_same_bits,
+    ensemble,
+    linear,
+    observation_table,
+    observations,
+    persistence,
+    twin,
+)
 
 import xdarn
 from xdarn import EAKF, ETKF, LETKF, IEnKS, InputError, XdarnWarning
 from xdarn.cycling import batch, schedule
-from xdarn.experiments import twin as twins
+from xdarn.experiments import twin as twin_module
 from xdarn.experiments.config import Experiment
 from xdarn.state import tiling
 
+#: The analysis times of `observations()`.
 TIMES = [1, 2, 4, 5, 8]
 EVERYWHERE = 1e7  # a radius whose taper is 1 to round-off
 
 
-def rauch_tung_striebel(first, observed, until, inflation=1.0, noise=0.0):
-    """The mean and variance at each whole time, given the observations up to `until`."""
-    mean, P, M = first.u.values.mean(axis=0), np.cov(first.u.values.T), MATRIX
+class ForwardStep(NamedTuple):
+    """What the backward pass of the smoother needs from one step of the Kalman filter."""
+
+    previous_mean: np.ndarray
+    previous_P: np.ndarray
+    forecast_mean: np.ndarray
+    forecast_P: np.ndarray
+    smoother_gain: np.ndarray
+
+
+def rauch_tung_striebel(initial, observed, until, inflation=1.0, noise=0.0):
+    """Return the exact mean and variance at each whole time, given the observations up to `until`."""
+    M = MATRIX
+    mean = initial.u.values.mean(axis=0)
+    P = np.cov(initial.u.values.T)
+
     forward = []
     for time in range(1, until + 1):
         now = observed.isel(obs=observed.time.values == time)
         factor = inflation if now.sizes["obs"] else 1.0
-        prior = M @ mean, factor * M @ P @ M.T + noise * np.eye(SIZE)
-        back = np.sqrt(factor) * P @ M.T @ np.linalg.inv(prior[1])
+        forecast_mean = M @ mean
+        forecast_P = factor * M @ P @ M.T + noise * np.eye(SIZE)
+        smoother_gain = np.sqrt(factor) * P @ M.T @ np.linalg.inv(forecast_P)
+        forward.append(
+            ForwardStep(
+                previous_mean=mean,
+                previous_P=P,
+                forecast_mean=forecast_mean,
+                forecast_P=forecast_P,
+                smoother_gain=smoother_gain,
+            )
+        )
+
         H = np.eye(SIZE)[now.x.values.astype(int)]
-        K = prior[1] @ H.T @ np.linalg.inv(H @ prior[1] @ H.T + np.diag(now.error_std.values**2))
-        forward.append((mean, P, back, prior))
-        mean, P = prior[0] + K @ (now.value.values - H @ prior[0]), prior[1] - K @ H @ prior[1]
+        R = np.diag(now.error_std.values**2)
+        K = forecast_P @ H.T @ np.linalg.inv(H @ forecast_P @ H.T + R)
+        mean = forecast_mean + K @ (now.value.values - H @ forecast_mean)
+        P = forecast_P - K @ H @ forecast_P
+
     smoothed = {until: (mean, np.diag(P))}
-    for time, (filtered, covariance, back, prior) in reversed(list(enumerate(forward))):
-        mean, P = filtered + back @ (mean - prior[0]), covariance + back @ (P - prior[1]) @ back.T
-        smoothed[time] = mean, np.diag(P)
+    for time, step in reversed(list(enumerate(forward))):
+        G = step.smoother_gain
+        mean = step.previous_mean + G @ (mean - step.forecast_mean)
+        P = step.previous_P + G @ (P - step.forecast_P) @ G.T
+        smoothed[time] = (mean, np.diag(P))
     return smoothed
 
 
-def assert_smoothed(run, lag, times=TIMES, first=None, atol=1e-9, **dense):
-    first = ensemble() if first is None else first
-    for seen, (mean, spread) in {
-        0: (run.mean, run.spread),
-        lag: (run.smoothed_mean, run.smoothed_spread),
-    }.items():
-        until = [times[min(k + seen, len(times) - 1)] for k in range(len(times))]
-        exact = [
-            rauch_tung_striebel(first, observations(), u, **dense)[t]
-            for t, u in zip(times, until, strict=True)
-        ]
-        np.testing.assert_allclose(mean.u, [pair[0] for pair in exact], atol=atol, rtol=0)
-        np.testing.assert_allclose(spread.u**2, [pair[1] for pair in exact], atol=atol, rtol=0)
+def assert_smoothed(run, lag, times=TIMES, initial=None, atol=1e-9, **exact_options):
+    """Assert that `run` has the exact filter's moments, and the exact smoother's with this `lag`."""
+    if initial is None:
+        initial = ensemble()
+
+    def assert_exact(mean, spread, later_analyses):
+        for k, time in enumerate(times):
+            until = times[min(k + later_analyses, len(times) - 1)]
+            exact = rauch_tung_striebel(initial, observations(), until, **exact_options)
+            exact_mean, exact_variance = exact[time]
+            np.testing.assert_allclose(mean.u[k], exact_mean, atol=atol, rtol=0)
+            np.testing.assert_allclose(spread.u[k] ** 2, exact_variance, atol=atol, rtol=0)
+        assert mean.sizes["time"] == spread.sizes["time"] == len(times)
+
+    assert_exact(run.mean, run.spread, later_analyses=0)
+    assert_exact(run.smoothed_mean, run.smoothed_spread, later_analyses=lag)
     xr.testing.assert_identical(run.smoothed_mean.time, run.mean.time)
     xr.testing.assert_identical(run.smoothed_spread.isel(time=-1), run.spread.isel(time=-1))
 
@@ -83,64 +128,76 @@ def test_the_stochastic_smoother_of_a_noisy_model_is_kalman_s_to_sampling_error(
             state["u"] += 0.5 * np.random.default_rng([7, time]).normal(size=state.u.shape)
         return state
 
-    first, sampling = ensemble(600), 5 / 600**0.5
-    run = xdarn.cycle(xdarn.EnKF(), noisy, first, observations(), lag=2)
-    assert_smoothed(run, 2, first=first, noise=0.25, atol=sampling)
-    assert abs(run.smoothed_mean.u - run.mean.u).max() > sampling
+    initial = ensemble(600)
+    sampling_error = 5 / 600**0.5
+    run = xdarn.cycle(xdarn.EnKF(), noisy, initial, observations(), lag=2)
+    assert_smoothed(run, 2, initial=initial, noise=0.25, atol=sampling_error)
+    assert abs(run.smoothed_mean.u - run.mean.u).max() > sampling_error
 
 
 @pytest.mark.parametrize("filter", [ETKF(rotate=True), LETKF(EVERYWHERE)])
-@pytest.mark.parametrize(("back", "lag"), [(1, None), (3, None), (3, 1), (2, 4)])
-def test_the_iterative_smoother_of_a_linear_model_is_kalman_s(filter, back, lag):
-    run = xdarn.cycle(filter, linear, ensemble(), observations(), step=IEnKS(back, 3, 0), lag=lag)
-    assert_smoothed(run, back if lag is None else lag)
+@pytest.mark.parametrize(("ienks_lag", "lag"), [(1, None), (3, None), (3, 1), (2, 4)])
+def test_the_iterative_smoother_of_a_linear_model_is_kalman_s(filter, ienks_lag, lag):
+    run = xdarn.cycle(
+        filter,
+        linear,
+        ensemble(),
+        observations(),
+        step=IEnKS(lag=ienks_lag, iterations=3, tolerance=0),
+        lag=lag,
+    )
+    assert_smoothed(run, ienks_lag if lag is None else lag)
     assert run.diagnostics.iterations.values.tolist() == [3] * 5
 
 
-@pytest.mark.parametrize("step", [None, IEnKS(2)])
+@pytest.mark.parametrize("step", [None, IEnKS(lag=2)])
 def test_windows_may_hold_observations_at_several_times_or_none(step):
     with pytest.warns(XdarnWarning, match="no observation is usable"):
         run = xdarn.cycle(ETKF(), linear, ensemble(), observations(), times=[2, 3, 6, 7, 8], step=step, lag=2)
     assert_smoothed(run, 2, [2, 3, 6, 7, 8])
-    assert step is None or run.diagnostics.iterations.values.tolist() == [4, 0, 4, 0, 4]
+    if step is not None:
+        assert run.diagnostics.iterations.values.tolist() == [4, 0, 4, 0, 4]
 
 
 @pytest.mark.parametrize(
     "filter", [ETKF(inflation=1.4), ETKF(inflation=xdarn.AdaptiveInflation(initial=1.2), outlier_threshold=1)]
 )
 def test_on_a_linear_model_iterating_changes_no_diagnostic(filter):
-    plain, iterated = (
-        xdarn.cycle(filter, linear, ensemble(), observations(), window=4, step=step)
-        for step in (None, IEnKS())
-    )
+    plain = xdarn.cycle(filter, linear, ensemble(), observations(), window=4)
+    iterated = xdarn.cycle(filter, linear, ensemble(), observations(), window=4, step=IEnKS())
     xr.testing.assert_allclose(iterated.diagnostics.drop_vars("iterations"), plain.diagnostics, atol=1e-9)
 
 
 def test_a_local_smoother_of_a_state_that_stays_put_gives_each_time_a_later_analysis():
-    run = xdarn.cycle(LETKF(2.5, rotate=True), lambda e, *_: e, ensemble(), observations(), lag=2)
+    run = xdarn.cycle(LETKF(2.5, rotate=True), persistence, ensemble(), observations(), lag=2)
     np.testing.assert_allclose(run.smoothed_mean.u, run.mean.u[[2, 3, 4, 4, 4]], atol=1e-12)
     np.testing.assert_allclose(run.smoothed_spread.u, run.spread.u[[2, 3, 4, 4, 4]], atol=1e-12)
 
 
-@pytest.mark.parametrize("step", [None, IEnKS(2, 1), IEnKS(2, 1, velocity={"lon": 90 / 86400})])
+@pytest.mark.parametrize(
+    "step", [None, IEnKS(lag=2, iterations=1), IEnKS(lag=2, iterations=1, velocity={"lon": 90 / 86400})]
+)
 def test_a_globe_of_several_variables_in_many_patches_is_smoothed_like_its_analyses(step, monkeypatch):
     def model(state, start, stop):  # carried east by one cell a day, or not at all
         return state.roll(lon=1) if step and step.velocity else state
 
     monkeypatch.setattr(tiling, "_IN_MEMORY", (64, 64))
-    rng, days = np.random.default_rng(3), xr.date_range("2001-01-01", periods=4).values
-    first = xr.Dataset(
+    rng = np.random.default_rng(3)
+    days = xr.date_range("2001-01-01", periods=4).values
+    initial = xr.Dataset(
         {
             "t": (("lon", "member", "level", "lat"), rng.normal(size=(4, 5, 2, 3))),
             "ice": (("member", "lat", "lon"), rng.normal(size=(5, 3, 4))),
         },
         {"lat": [-40.0, 0, 40], "lon": [0.0, 90, 180, 270], "time": days[0]},
     )
-    table = {"lat": [10.0, -20, 30], "lon": [20.0, 300, 50], "time": days[1:], "value": [1.0, -1, 2]}
-    seen = xr.Dataset({k: ("obs", v) for k, v in table.items()}).assign(variable="ice", error_std=0.5)
-    run = xdarn.cycle(LETKF("9000 km"), model, first, seen, step=step, lag=2)
-    last = xdarn.cycle(LETKF("9000 km"), model, first, seen).mean.isel(time=-1, drop=True)
-    xr.testing.assert_allclose(model(model(run.smoothed_mean.isel(time=0, drop=True), 0, 1), 1, 2), last)
+    observed = observation_table(lat=[10.0, -20, 30], lon=[20.0, 300, 50], time=days[1:], value=[1.0, -1, 2])
+    observed = observed.assign(variable="ice", error_std=0.5)
+
+    smoother = xdarn.cycle(LETKF("9000 km"), model, initial, observed, step=step, lag=2)
+    first_smoothed = smoother.smoothed_mean.isel(time=0, drop=True)
+    last_analysis = xdarn.cycle(LETKF("9000 km"), model, initial, observed).mean.isel(time=-1, drop=True)
+    xr.testing.assert_allclose(model(model(first_smoothed, 0, 1), 1, 2), last_analysis)
 
 
 def test_a_run_that_overflows_is_smoothed_as_far_as_it_got():
@@ -153,23 +210,20 @@ def test_a_run_that_overflows_is_smoothed_as_far_as_it_got():
 
 
 def test_one_local_step_is_the_letkf():
-    runs = [
-        xdarn.cycle(LETKF(2.5, rtps=0.3), lambda e, *_: e, ensemble(), observations(), step=step)
-        for step in (None, IEnKS(iterations=1))
-    ]
-    np.testing.assert_allclose(runs[0].ensemble.u, runs[1].ensemble.u, atol=1e-12)
+    cycle = partial(xdarn.cycle, LETKF(2.5, rtps=0.3), persistence, ensemble(), observations())
+    np.testing.assert_allclose(cycle().ensemble.u, cycle(step=IEnKS(iterations=1)).ensemble.u, atol=1e-12)
 
 
-@pytest.mark.parametrize("back", [1, 2])
-def test_with_the_flow_s_velocity_one_local_step_is_the_letkf_of_a_state_that_is_carried_along(back):
-    def carry(state, start, stop):
+@pytest.mark.parametrize("ienks_lag", [1, 2])
+def test_with_the_flow_s_velocity_one_local_step_is_the_letkf_of_a_state_that_is_carried_along(ienks_lag):
+    def advection(state, start, stop):
         return state.roll(x=round(stop - start))
 
-    first = ensemble().assign_coords(x=ensemble().x.assign_attrs(modulo=SIZE))
-    plain, following, static = (
-        xdarn.cycle(LETKF(1.8), carry, first, observations(), step=step, lag=0).mean.u
-        for step in (None, IEnKS(back, 1, velocity={"x": 1}), IEnKS(back, 1))
-    )
+    initial = ensemble().assign_coords(x=ensemble().x.assign_attrs(modulo=SIZE))
+    cycle = partial(xdarn.cycle, LETKF(1.8), advection, initial, observations(), lag=0)
+    plain = cycle().mean.u
+    following = cycle(step=IEnKS(lag=ienks_lag, iterations=1, velocity={"x": 1})).mean.u
+    static = cycle(step=IEnKS(lag=ienks_lag, iterations=1)).mean.u
     np.testing.assert_allclose(following, plain, atol=1e-12)
     assert abs(static - plain).max() > 0.1
 
@@ -183,38 +237,51 @@ def test_iterating_finds_the_mode_under_a_nonlinear_model_and_operator(filter, t
             state = state + 0.3 * np.sin(state)
         return state
 
-    first = 0.5 + 1e-3 * ensemble()  # so narrow that the members' regression is the derivative
-    mean, P = first.u.values.mean(axis=0), np.cov(first.u.values.T)
+    initial = 0.5 + 1e-3 * ensemble()  # so narrow that the members' regression is the derivative
+    mean = initial.u.values.mean(axis=0)
+    P_root = np.linalg.cholesky(np.cov(initial.u.values.T))
     value = model(mean + 0.3, 0, 2) ** 3
-    table = {"time": [2.0] * SIZE, "x": first.x.values, "value": value, "error_std": [3e-3] * SIZE}
-    seen = xr.Dataset({name: ("obs", column) for name, column in table.items()})
-    root = np.linalg.cholesky(P)
-    best = scipy.optimize.least_squares(
-        lambda z: np.r_[z, (value - model(mean + root @ z, 0, 2) ** 3) / 3e-3], np.zeros(SIZE), ftol=1e-14
+    observed = observation_table(time=[2.0] * SIZE, x=initial.x.values, value=value, error_std=[3e-3] * SIZE)
+
+    def residuals(z):
+        """Of the 4D-Var cost function, for the initial state mean + P_root z."""
+        misfit = value - model(mean + P_root @ z, 0, 2) ** 3
+        return np.concatenate([z, misfit / 3e-3])
+
+    best = scipy.optimize.least_squares(residuals, np.zeros(SIZE), ftol=1e-14)
+    analysis_time = 2 if times is None else 3
+    mode = model(mean + P_root @ best.x, 0, analysis_time)
+
+    cycle = partial(
+        xdarn.cycle, filter, model, initial, observed, times=times, operator=lambda state: state.u**3
     )
-    mode = model(mean + root @ best.x, 0, 2 if times is None else 3)
-    plain, iterated = (
-        xdarn.cycle(filter, model, first, seen, times=times, operator=lambda e: e.u**3, step=step)
-        for step in (None, IEnKS(iterations=30))
-    )
-    assert abs(plain.mean.u - mode).max() > 0.02 and abs(iterated.mean.u - mode).max() < 1e-3
+    plain = cycle()
+    iterated = cycle(step=IEnKS(iterations=30))
+    assert abs(plain.mean.u - mode).max() > 0.02
+    assert abs(iterated.mean.u - mode).max() < 1e-3
     assert 2 < iterated.diagnostics.iterations.item() < 30
     xr.testing.assert_equal(iterated.diagnostics.background, plain.diagnostics.background)
 
 
 @pytest.mark.filterwarnings("ignore:.*absurdly far")
 def test_iterating_stops_where_the_operator_is_no_longer_defined():
-    first = 2 + 0.3 * ensemble()
-    seen = xr.Dataset({"time": ("obs", [1.0]), "value": ("obs", [-3.0]), "error_std": ("obs", [0.1])})
+    initial = 2 + 0.3 * ensemble()
+    observed = observation_table(time=[1.0], value=[-3.0], error_std=[0.1])
     with np.errstate(invalid="ignore"):
         run = xdarn.cycle(
-            ETKF(), lambda e, *_: e, first, seen, operator=lambda e: np.log(e.u[:, :1]), step=IEnKS(1, 2)
+            ETKF(),
+            persistence,
+            initial,
+            observed,
+            operator=lambda state: np.log(state.u[:, :1]),
+            step=IEnKS(lag=1, iterations=2),
         )
-    assert run.diagnostics.iterations.item() == 1 and np.isfinite(run.mean.u).all()
+    assert run.diagnostics.iterations.item() == 1
+    assert np.isfinite(run.mean.u).all()
 
 
 @pytest.mark.filterwarnings("ignore:.*member")
-@pytest.mark.parametrize("step", [None, IEnKS(2, 4)])
+@pytest.mark.parametrize("step", [None, IEnKS(lag=2, iterations=4)])
 @pytest.mark.parametrize("chunked", [False, True])
 def test_masks_missing_members_and_dates_change_nothing(step, chunked):
     def model(state, start, stop):
@@ -224,9 +291,9 @@ def test_masks_missing_members_and_dates_change_nothing(step, chunked):
         return state.chunk(x=2) if chunked else state
 
     dates = xr.date_range("2001-02-30", periods=9, freq="h", calendar="360_day", use_cftime=True)
-    first = ensemble().pad(member=(1, 0)).reindex(x=np.arange(SIZE + 1.0)).assign_coords(time=dates[0])
-    seen = observations().assign(time=("obs", dates[observations().time.values.astype(int)]))
-    run = xdarn.cycle(LETKF(3), model, first, seen, step=step, lag=3)
+    initial = ensemble().pad(member=(1, 0)).reindex(x=np.arange(SIZE + 1.0)).assign_coords(time=dates[0])
+    observed = observations().assign(time=("obs", dates[observations().time.values.astype(int)]))
+    run = xdarn.cycle(LETKF(3), model, initial, observed, step=step, lag=3)
     plain = xdarn.cycle(LETKF(3), linear, ensemble(), observations(), step=step, lag=3)
     assert run.smoothed_mean.time[0].item() == cftime.Datetime360Day(2001, 2, 30, 1)
     for name in ("mean", "smoothed_mean", "smoothed_spread"):
@@ -234,40 +301,45 @@ def test_masks_missing_members_and_dates_change_nothing(step, chunked):
         assert getattr(run, name).u[:, SIZE].isnull().all()
 
 
-@pytest.mark.parametrize("step", [None, IEnKS(2)])
+@pytest.mark.parametrize("step", [None, IEnKS(lag=2)])
 def test_smoothed_members_keep_to_the_limits(step):
-    first, seen = abs(ensemble()), observations().assign(value=lambda o: o.value - 2)
-    free, held = (
-        xdarn.cycle(ETKF(limits=limits), lambda e, *_: e, first, seen, step=step, lag=3)
-        for limits in (None, {"u": (0, None)})
-    )
-    assert free.smoothed_mean.u.min() < 0 <= held.smoothed_mean.u.min()
+    initial = abs(ensemble())
+    observed = observations().assign(value=lambda table: table.value - 2)
+    free = xdarn.cycle(ETKF(), persistence, initial, observed, step=step, lag=3)
+    limited = xdarn.cycle(ETKF(limits={"u": (0, None)}), persistence, initial, observed, step=step, lag=3)
+    assert free.smoothed_mean.u.min() < 0 <= limited.smoothed_mean.u.min()
 
 
 def test_a_lag_leaves_the_filter_s_own_results_bit_for_bit():
     filter = LETKF(4, inflation=xdarn.AdaptiveInflation(), rotate=True, rtpp=0.2)
-    plain, lagged = twin(filter).run(), twin(filter, lag=3).run()
+    plain = twin(filter).run()
+    lagged = twin(filter, lag=3).run()
     xr.testing.assert_identical(lagged.mean, plain.mean)
     xr.testing.assert_equal(lagged.diagnostics[list(plain.diagnostics)], plain.diagnostics)
-    assert plain.smoothed_mean is None and "rmse_smoothed" not in plain.summary
+    assert plain.smoothed_mean is None
+    assert "rmse_smoothed" not in plain.summary
 
 
 @pytest.mark.parametrize("lag", [1, 3])
 def test_the_safeguard_holds_an_iterated_analysis_and_the_run_goes_on_from_it(lag):
-    climate = xdarn.model_climatology(twin().model, steps=2000)
-    free, held = (
-        twin(ETKF(nudging=guard), members=3, cycles=60, step=IEnKS(lag, 3)).run().summary
-        for guard in (None, xdarn.ResidualNudging(climate, beta_upper=1.2))
-    )
-    assert held["nudged_fraction"] > 0 and held["upper_violations"] == 0
-    assert held["rmse_background"] < 0.7 * free["rmse_background"]
+    def summary(nudging):
+        return twin(ETKF(nudging=nudging), members=3, cycles=60, step=IEnKS(lag, iterations=3)).run().summary
+
+    climatology = xdarn.model_climatology(twin().model, steps=2000)
+    free = summary(None)
+    nudged = summary(xdarn.ResidualNudging(climatology, beta_upper=1.2))
+    assert nudged["nudged_fraction"] > 0
+    assert nudged["upper_violations"] == 0
+    assert nudged["rmse_background"] < 0.7 * free["rmse_background"]
 
 
-@pytest.mark.parametrize("step", [None, IEnKS(3, 2)])
-@pytest.mark.parametrize("fatal", [2.0, 5.0, 8.0])
-def test_a_stopped_run_is_a_shorter_one_and_resumes_to_the_same_bits(step, fatal, tmp_path, monkeypatch):
-    def go(model=linear, seen=observations(), **options):  # noqa: B008
-        return xdarn.cycle(LETKF(3, rotate=True), model, ensemble(), seen, step=step, lag=2, **options)
+@pytest.mark.parametrize("step", [None, IEnKS(lag=3, iterations=2)])
+@pytest.mark.parametrize("interrupted_at", [2.0, 5.0, 8.0])
+def test_a_stopped_run_is_a_shorter_one_and_resumes_to_the_same_bits(
+    step, interrupted_at, tmp_path, monkeypatch
+):
+    def cycle(model, observed, **options):
+        return xdarn.cycle(LETKF(3, rotate=True), model, ensemble(), observed, step=step, lag=2, **options)
 
     class Fragile:
         broken = True
@@ -276,21 +348,26 @@ def test_a_stopped_run_is_a_shorter_one_and_resumes_to_the_same_bits(step, fatal
             return {}
 
         def __call__(self, state, start, stop):
-            if stop == fatal and self.broken:
+            if stop == interrupted_at and self.broken:
                 raise KeyboardInterrupt
             return linear(state, start, stop)
 
-    whole, model = go(), Fragile()
+    observed = observations()
+    whole = cycle(linear, observed)
+
+    model = Fragile()
     monkeypatch.setattr(schedule, "LEG_ROWS", 4)
+    checkpoint_seconds = 30 if interrupted_at == 5 else 0  # parts of several cycles, or of one each
     with pytest.raises(KeyboardInterrupt):
-        go(model, output=tmp_path, checkpoint_seconds=30 * (fatal == 5))
-    shorter = go(seen=observations().isel(obs=observations().time.values < fatal))
+        cycle(model, observed, output=tmp_path, checkpoint_seconds=checkpoint_seconds)
+    shorter = cycle(linear, observed.isel(obs=observed.time.values < interrupted_at))
     xr.testing.assert_equal(xdarn.Run.open(tmp_path).smoothed_mean, shorter.smoothed_mean)
+
     model.broken = False
-    assert_same_bits(go(model, output=tmp_path), whole)
+    assert_same_bits(cycle(model, observed, output=tmp_path), whole)
 
 
-@pytest.mark.parametrize("settings", [{"lag": 5}, {"step": IEnKS(4, 2), "average": "steps"}])
+@pytest.mark.parametrize("settings", [{"lag": 5}, {"step": IEnKS(lag=4, iterations=2), "average": "steps"}])
 def test_a_twin_scores_the_smoothed_means_however_it_is_cut(settings, tmp_path, monkeypatch):
     experiment = twin(burn_in=2, **settings)
     whole = experiment.run()
@@ -298,7 +375,7 @@ def test_a_twin_scores_the_smoothed_means_however_it_is_cut(settings, tmp_path, 
     np.testing.assert_allclose(whole.diagnostics.rmse_smoothed, errors)
     assert whole.summary["rmse_smoothed"] == pytest.approx(errors[2:].mean().item())
     assert "smoothed" in repr(whole)
-    monkeypatch.setattr(twins, "_LEG_VALUES", 12 * 4)
+    monkeypatch.setattr(twin_module, "_MAX_LEG_VALUES", 12 * 4)
     monkeypatch.setattr(batch, "BATCH_CYCLES", 3)
     assert_same_bits(experiment.run(), whole)
     assert_same_bits(experiment.run(output=tmp_path / "streamed"), whole)
@@ -310,7 +387,8 @@ def test_a_twin_scores_the_smoothed_means_however_it_is_cut(settings, tmp_path, 
 
 
 def test_the_steps_between_analyses_are_scored_by_the_first_forecast():
-    plain, iterated = (twin(cycles=1, average="steps", step=step).run() for step in (None, IEnKS()))
+    plain = twin(cycles=1, average="steps").run()
+    iterated = twin(cycles=1, average="steps", step=IEnKS()).run()
     xr.testing.assert_equal(iterated.diagnostics.rmse_forecast, plain.diagnostics.rmse_forecast)
 
 
@@ -331,24 +409,24 @@ def test_a_toml_file_sweeps_lags_and_iterations(tmp_path):
 
 def test_a_toml_file_smooths_a_cycle_on_files(tmp_path):
     model = xdarn.models.Lorenz96(size=SIZE)
-    seen = observations().rename(x="site").assign(time=lambda o: o.time / 10)
+    observed = observations().rename(x="site").assign(time=lambda table: table.time / 10)
     model.initial(5).to_netcdf(tmp_path / "first.nc")
-    seen.to_netcdf(tmp_path / "seen.nc")
+    observed.to_netcdf(tmp_path / "observations.nc")
     (tmp_path / "e.toml").write_text(
         """
         filter = {name = "etkf"}
         model = {name = "lorenz96", size = 4}
         ensemble = {path = "first.nc"}
-        observations = {path = "seen.nc"}
+        observations = {path = "observations.nc"}
         cycle = {lag = 3, step = {name = "ienks", lag = 2}}
         """
     )
-    direct = xdarn.cycle(ETKF(), model, model.initial(5), seen, lag=3, step=IEnKS(2))
+    direct = xdarn.cycle(ETKF(), model, model.initial(5), observed, lag=3, step=IEnKS(lag=2))
     xr.testing.assert_equal(Experiment(tmp_path / "e.toml").run().smoothed_mean, direct.smoothed_mean)
 
 
 @pytest.mark.parametrize(
-    ("filter", "settings", "words"),
+    ("filter", "settings", "message"),
     [
         (ETKF(), {"lag": -1}, "lag counts analyses"),
         (ETKF(), {"lag": "6h"}, "lag counts analyses"),
@@ -361,6 +439,6 @@ def test_a_toml_file_smooths_a_cycle_on_files(tmp_path):
         (ETKF(variables=["u"]), {"step": IEnKS()}, "no `variables`"),
     ],
 )
-def test_what_cannot_be_smoothed_is_refused(filter, settings, words):
-    with pytest.raises(InputError, match=words):
+def test_what_cannot_be_smoothed_is_refused(filter, settings, message):
+    with pytest.raises(InputError, match=message):
         xdarn.cycle(filter, linear, ensemble(), observations(), **settings)

@@ -1,3 +1,5 @@
+"""Climatologies from model runs and from archives, against the moments of the states themselves."""
+
 import json
 import warnings
 
@@ -13,12 +15,13 @@ from distributed import Client
 import xdarn
 from xdarn import InputError, XdarnWarning
 from xdarn.cli import main
-from xdarn.climatology import archive as module
+from xdarn.climatology import archive as archive_module
 from xdarn.climatology.moments import Moments
 from xdarn.models import Lorenz63, Lorenz96, Lorenz96TwoScale
 
 
 def flat(dataset, dim="member"):
+    """Return the variables on `dim` side by side, as one (dim, value) matrix."""
     fields = [
         dataset[name].transpose(dim, ...).values for name in dataset.data_vars if dim in dataset[name].dims
     ]
@@ -26,6 +29,7 @@ def flat(dataset, dim="member"):
 
 
 def assert_same_moments(members, states, tolerance=1e-10):
+    """Assert equal means and covariances, in units of each value's standard deviation."""
     scale = states.std(axis=0)
     scale[scale == 0] = 1
     np.testing.assert_allclose(
@@ -35,19 +39,19 @@ def assert_same_moments(members, states, tolerance=1e-10):
 
 
 def free_run(model, steps, segments, seed, every=1):
+    """Return all the states that `model_climatology` samples with these arguments, as (state, value)."""
     seeds = np.random.SeedSequence(seed).spawn(segments)
-    starts = [model.advance(model.flatten(model.initial(1, own)), 0, 500 * model.step) for own in seeds]
     lengths = [len(part) for part in np.array_split(np.arange(steps // every), segments)]
-    return np.vstack(
-        [
-            model.trajectory(X, 0, n * every)[every - 1 :: every, 0]
-            for X, n in zip(starts, lengths, strict=True)
-        ]
-    )
+    states = []
+    for segment_seed, length in zip(seeds, lengths, strict=True):
+        start = model.advance(model.flatten(model.initial(1, segment_seed)), 0, 500 * model.step)
+        trajectory = model.trajectory(start, 0, length * every)
+        states.append(trajectory[every - 1 :: every, 0])
+    return np.vstack(states)
 
 
 def make_archive(steps, cells, seed=0):
-    """Two variables, in units eight orders apart, with a steeply falling spectrum."""
+    """Return two variables, in units eight orders apart, with a steeply falling spectrum."""
     rng = np.random.default_rng(seed)
     modes = rng.standard_normal((steps, 30)) * 0.7 ** np.arange(30)
     fields = (modes @ rng.standard_normal((30, 3 * cells))).reshape(steps, 3, cells)
@@ -69,6 +73,7 @@ def make_archive(steps, cells, seed=0):
 
 
 def run(*arguments):
+    """Call `xdarn climatology`."""
     return CliRunner().invoke(main, ["climatology", *map(str, arguments)])
 
 
@@ -144,7 +149,8 @@ def test_a_small_state_loses_nothing_in_any_units_or_chunks(steps, chunks):
     archive = make_archive(steps, 5)
     climatology = xdarn.archive_climatology(archive.chunk(chunks) if chunks else archive)
     assert climatology.sizes["member"] == min(steps, 16)
-    assert climatology.q.dims == ("x", "member") and climatology.p.units == "Pa"
+    assert climatology.q.dims == ("x", "member")
+    assert climatology.p.units == "Pa"
     xr.testing.assert_identical(climatology.depth, archive.depth)
     assert_same_moments(flat(climatology), flat(archive, "time"))
 
@@ -155,17 +161,23 @@ def test_a_small_state_loses_nothing_in_any_units_or_chunks(steps, chunks):
     ids=["products", "power iteration", "truncated merges", "lossless merges"],
 )
 def test_fewer_members_hold_the_leading_modes(monkeypatch, steps, cells, exact_steps, tolerance):
-    monkeypatch.setattr(module, "_EXACT_STEPS", exact_steps)
+    monkeypatch.setattr(archive_module, "_MAX_EXACT_STEPS", exact_steps)
     archive = make_archive(steps, cells)
     climatology = xdarn.archive_climatology(archive.chunk(x=150), members=7)
-    scale = np.repeat([float(archive[name].var("time").sum()) ** 0.5 for name in "pq"], [2 * cells, cells])
-    states, members = flat(archive, "time") / scale, flat(climatology) / scale
-    _, singular, modes = np.linalg.svd(states - states.mean(axis=0), full_matrices=False)
-    best = modes[:6].T * singular[:6] ** 2 @ modes[:6] / (steps - 1)
+
+    # With each variable scaled to a total variance of 1, seven members hold the best covariance of rank 6.
+    scale = np.repeat(
+        [float(archive[name].var("time").sum()) ** 0.5 for name in ("p", "q")], [2 * cells, cells]
+    )
+    states = flat(archive, "time") / scale
+    members = flat(climatology) / scale
+    _, singular_values, modes = np.linalg.svd(states - states.mean(axis=0), full_matrices=False)
+    best = modes[:6].T * singular_values[:6] ** 2 @ modes[:6] / (steps - 1)
     np.testing.assert_allclose(members.mean(axis=0), states.mean(axis=0), atol=1e-12)
     np.testing.assert_allclose(np.cov(members.T), best, atol=tolerance * best.max())
-    share = climatology.q.var("member", ddof=1).sum() / archive.q.var("time", ddof=1).sum()
-    assert climatology.q.xdarn_variance_kept == pytest.approx(float(share))
+
+    fraction = climatology.q.var("member", ddof=1).sum() / archive.q.var("time", ddof=1).sum()
+    assert climatology.q.xdarn_variance_kept == pytest.approx(float(fraction))
 
 
 def test_a_chunked_archive_gives_a_lazy_climatology_in_the_same_blocks():
@@ -176,19 +188,23 @@ def test_a_chunked_archive_gives_a_lazy_climatology_in_the_same_blocks():
 @pytest.mark.parametrize("steps", [40, 2100])
 def test_missing_steps_are_left_out_and_gaps_masked_and_both_are_named(steps):
     archive = make_archive(steps, 5)
-    archive["p"][:, :, 0] = np.nan
-    archive["q"][:, 17] = np.nan
-    archive["q"][3, 20] = np.inf
-    archive["p"][17, 1, 2] = np.nan
+    archive["p"][:, :, 0] = np.nan  # a permanent mask, which is no gap
+    archive["q"][:, 17] = np.nan  # a wholly missing step
+    archive["q"][3, 20] = np.inf  # a gap in one cell
+    archive["p"][17, 1, 2] = np.nan  # a gap at the step that is left out anyway
     with pytest.warns(XdarnWarning) as caught:
         climatology = xdarn.archive_climatology(archive)
     left_out, masked = (str(warning.message) for warning in caught)
     assert "q at step 17 (time 2000-01-18)" in left_out
-    assert "1 of the 5 cells of q" in masked and "step 20" in masked
-    states, members = flat(archive.drop_isel(time=17), "time"), flat(climatology)
-    whole = np.isfinite(states).all(axis=0)
-    assert np.isnan(members[:, ~whole]).all() and len(members) == 13
-    assert_same_moments(members[:, whole], states[:, whole])
+    assert "1 of the 5 cells of q" in masked
+    assert "step 20" in masked
+
+    states = flat(archive.drop_isel(time=17), "time")
+    members = flat(climatology)
+    complete = np.isfinite(states).all(axis=0)
+    assert np.isnan(members[:, ~complete]).all()
+    assert len(members) == 13
+    assert_same_moments(members[:, complete], states[:, complete])
 
 
 def test_an_archive_with_nothing_to_go_on_is_refused():
@@ -211,8 +227,8 @@ def test_a_cluster_gives_the_same_climatologies_as_threads():
     expected = climatologies()
     loopback = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
     with Client(processes=False, n_workers=2, threads_per_worker=1, **loopback):
-        for found, wanted in zip(climatologies(), expected, strict=True):
-            xr.testing.assert_identical(found, wanted)
+        for on_cluster, on_threads in zip(climatologies(), expected, strict=True):
+            xr.testing.assert_identical(on_cluster, on_threads)
 
 
 def test_the_storm_archive_loses_its_empty_step(real_data):
@@ -235,15 +251,20 @@ def test_draws_have_the_climatologys_moments_and_depend_only_on_the_seed():
     xr.testing.assert_allclose(
         xdarn.draw_ensemble(climatology, 5, 1), drawn.isel(member=slice(5)), rtol=1e-12
     )
-    assert drawn.x.attrs == Lorenz63().initial(1).x.attrs and "xdarn_kind" not in drawn.attrs
+    assert drawn.x.attrs == Lorenz63().initial(1).x.attrs
+    assert "xdarn_kind" not in drawn.attrs
 
 
 def test_draws_keep_masks_constants_types_and_laziness():
     climatology = make_archive(6, 5).astype("float32").rename(time="member")
-    climatology["q"][0], climatology["q"][1] = np.nan, 0.1
+    climatology["q"][0] = np.nan
+    climatology["q"][1] = 0.1
     drawn = xdarn.draw_ensemble(climatology.chunk(x=2), 3)
-    assert drawn.q.chunks and drawn.q.dtype == np.float32 and drawn.q.dims == ("x", "member")
-    assert drawn.q[0].isnull().all() and (drawn.q[1] == np.float32(0.1)).all()
+    assert drawn.q.chunks
+    assert drawn.q.dtype == np.float32
+    assert drawn.q.dims == ("x", "member")
+    assert drawn.q[0].isnull().all()
+    assert (drawn.q[1] == np.float32(0.1)).all()
     xr.testing.assert_allclose(drawn, xdarn.draw_ensemble(climatology, 3))
     climatology["q"][2, 0] = np.nan
     with pytest.raises(InputError, match="q is missing in some members"):
@@ -252,12 +273,13 @@ def test_draws_keep_masks_constants_types_and_laziness():
 
 def test_the_command_runs_a_model_and_overwrites_only_when_asked(tmp_path):
     path = tmp_path / "climate.nc"
-    arguments = "--model", "lorenz96", "--set", "size=8", "--set", "forcing=6.5", "--steps", 900, "-o", path
+    arguments = ["--model", "lorenz96", "--set", "size=8", "--set", "forcing=6.5", "--steps", 900, "-o", path]
     assert "9 members for 900 states; variance kept: x 100.0%" in run(*arguments).output
     assert_cf(path)
     written = xdarn.open_ensemble(path)
     np.testing.assert_array_equal(written.x, xdarn.model_climatology(Lorenz96(8, 6.5), 900).x)
-    assert json.loads(written.xdarn_settings)["seed"] == 0 and written.site.modulo == 8
+    assert json.loads(written.xdarn_settings)["seed"] == 0
+    assert written.site.modulo == 8
     assert run(*arguments).exit_code == 2
     assert run(*arguments, "--overwrite").exit_code == 0
 
@@ -272,7 +294,8 @@ def test_the_command_joins_files_along_time(tmp_path, cuts):
     for i, cut in enumerate(cuts):
         archive.isel(time=cut).to_netcdf(tmp_path / f"part{i}.nc")
     result = run(tmp_path / "part*.nc", "-o", tmp_path / "out.nc", "--chunks", "x=2")
-    assert result.exit_code == 0 and "warning" not in result.output, result.output
+    assert result.exit_code == 0, result.output
+    assert "warning" not in result.output, result.output
     assert_cf(tmp_path / "out.nc")
     written = xdarn.open_ensemble(tmp_path / "out.nc")
     assert_same_moments(flat(written[["p", "q"]]), flat(archive, "time"))
@@ -306,5 +329,6 @@ def test_the_command_compresses_real_archives_to_valid_cf(tmp_path, name):
 )
 def test_the_command_names_bad_input_and_writes_nothing(tmp_path, arguments, message):
     result = run(*arguments, "-o", tmp_path / "out.nc")
-    assert result.exit_code == 2 and message in result.output
+    assert result.exit_code == 2
+    assert message in result.output
     assert not list(tmp_path.iterdir())

@@ -1,3 +1,5 @@
+"""`xdarn run`: experiments in TOML files, against the same ones in Python."""
+
 import runpy
 import shutil
 from dataclasses import replace
@@ -29,6 +31,7 @@ name = "etkf"
 
 
 def run(path, text=None):
+    """Call `xdarn run` on the file `path`, after writing `text` to it if that is given."""
     if text is not None:
         path.write_text(text)
     return CliRunner().invoke(main, ["run", str(path), "--workers", "1"], catch_exceptions=False)
@@ -43,10 +46,10 @@ def test_a_file_gives_what_python_gives(tmp_path):
     case.biased = { model.forcing = 6, members = 5 }
     """
     assert run(tmp_path / "a.toml", "seeds = [3]" + TWIN + over).exit_code == 0
-    cell = twin(
+    same_twin = twin(
         xdarn.LETKF(4, inflation=xdarn.AdaptiveInflation()), members=5, network=xdarn.Network(0.5, 0.5)
     )
-    expected = replace(cell, model=xdarn.models.Lorenz96(12, 6)).run(3).summary["rmse_analysis"]
+    expected = replace(same_twin, model=xdarn.models.Lorenz96(12, 6)).run(3).summary["rmse_analysis"]
     result = xdarn.open_sweep(tmp_path / "a-out")
     assert result.rmse_analysis.sel(error_std=0.5, filter="local", case="biased", seed=3) == expected
 
@@ -54,6 +57,7 @@ def test_a_file_gives_what_python_gives(tmp_path):
 @pytest.mark.parametrize("name", ["twin", "sweep"])
 def test_the_examples_run(name, tmp_path):
     text = (EXAMPLES / f"{name}.toml").read_text()
+    # Shorten the run, by turning the example's own values into comments.
     for long, short in [
         ("cycles = ", "cycles = 4 #"),
         ("burn_in = ", "burn_in = 1 #"),
@@ -61,7 +65,8 @@ def test_the_examples_run(name, tmp_path):
     ]:
         text = text.replace(long, short)
     result = run(tmp_path / "example.toml", text)
-    assert result.exit_code == 0 and "rmse" in result.output.lower()
+    assert result.exit_code == 0
+    assert "rmse" in result.output.lower()
     assert list((tmp_path / "out" / name).glob("*.nc"))
 
 
@@ -74,15 +79,15 @@ def test_the_external_example_draws_the_ensemble_to_the_observations(tmp_path):
     text = (folder / "experiment.toml").read_text().replace('window = "6h"', "times = [2024-01-01T06:00:00]")
     result = run(folder / "experiment.toml", text)
     assert result.exit_code == 0, result.output
-    found = xr.load_dataset(folder / "out" / "diagnostics.nc")
-    assert (
-        found.observations_used == 5 and found.residual_norm_analysis < 0.3 * found.residual_norm_background
-    )
+    diagnostics = xr.load_dataset(folder / "out" / "diagnostics.nc")
+    assert diagnostics.observations_used == 5
+    assert diagnostics.residual_norm_analysis < 0.3 * diagnostics.residual_norm_background
 
-    result = run(
-        folder / "experiment.toml", text.replace(', "namelist.toml"', "").replace('"out"', '"other"')
-    )
-    assert result.exit_code == 1 and "exited with status 1" in result.output and "log.txt" in result.output
+    without_namelist = text.replace(', "namelist.toml"', "").replace('"out"', '"other"')
+    result = run(folder / "experiment.toml", without_namelist)
+    assert result.exit_code == 1
+    assert "exited with status 1" in result.output
+    assert "log.txt" in result.output
 
 
 @pytest.mark.parametrize(
@@ -107,7 +112,9 @@ def test_the_external_example_draws_the_ensemble_to_the_observations(tmp_path):
 def test_a_bad_file_gets_one_message_and_writes_nothing(text, message, tmp_path):
     result = run(tmp_path / "bad.toml", text)
     assert result.exit_code == 2
-    assert message in result.output and "bad.toml" in result.output and result.output.count("\n") == 1
+    assert message in result.output
+    assert "bad.toml" in result.output
+    assert result.output.count("\n") == 1
     assert [path.name for path in tmp_path.iterdir()] == ["bad.toml"]
 
 
@@ -124,4 +131,5 @@ def test_the_step_of_a_model_is_its_time_step(tmp_path):
 def test_the_output_of_a_calibration_is_one_path(tmp_path):
     text = 'output = ["a"]\nsmoother = "esmda"\n[ensemble]\npath = "a.nc"\n[observations]\npath = "a.csv"'
     result = run(tmp_path / "a.toml", text)
-    assert result.exit_code == 2 and "output must be a path" in result.output
+    assert result.exit_code == 2
+    assert "output must be a path" in result.output

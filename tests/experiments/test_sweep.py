@@ -1,3 +1,5 @@
+"""Sweeps: each cell is its own twin experiment, whatever the other cells and the workers are."""
+
 import os
 from dataclasses import replace
 
@@ -18,8 +20,8 @@ def test_each_cell_is_its_own_twin():
     result = sweep(twin(), {**OVER, "network.fraction": [1.0, 0.25]}, seeds=[3, 4])
     assert result.rmse_analysis.dims == ("inflation", "forcing", "fraction", "seed")
     cell = replace(twin(ETKF(inflation=1.2), network=Network(0.25)), model=Lorenz96(12, 6))
-    found = result.sel(inflation=1.2, forcing=6, fraction=0.25, seed=4)
-    np.testing.assert_equal({name: found[name].item() for name in found}, cell.run(4).summary)
+    in_sweep = result.sel(inflation=1.2, forcing=6, fraction=0.25, seed=4)
+    np.testing.assert_equal({name: in_sweep[name].item() for name in in_sweep}, cell.run(4).summary)
 
 
 def test_adding_values_or_seeds_changes_no_other_cell():
@@ -29,11 +31,11 @@ def test_adding_values_or_seeds_changes_no_other_cell():
 
 
 def test_worker_processes_take_local_functions_and_change_no_bit(tmp_path):
-    def observed(x):
+    def identity_that_notes_its_process(x):
         (tmp_path / str(os.getpid())).touch()
         return x
 
-    experiment = twin(network=Network(0.5, function=observed))
+    experiment = twin(network=Network(0.5, function=identity_that_notes_its_process))
     xr.testing.assert_equal(sweep(experiment, OVER, workers=2), sweep(experiment, OVER, workers=1))
     assert len(list(tmp_path.iterdir())) == 2
     with pytest.raises(InputError, match=r"^in the sweep at variables=.*no variable 'y'; .*x$"):
@@ -100,7 +102,7 @@ def test_filters_and_cases_label_their_dimensions_and_load_back(tmp_path):
     ],
 )
 def test_a_bad_sweep_is_refused_before_any_run(over, seeds, message, tmp_path, monkeypatch):
-    monkeypatch.delattr(xdarn.Twin, "_prepare")
+    monkeypatch.delattr(xdarn.Twin, "_prepare")  # so that starting any run fails
     with pytest.raises(InputError, match=message):
         sweep(twin(), over, seeds, output=tmp_path / "out")
     assert not list(tmp_path.iterdir())

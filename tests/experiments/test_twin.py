@@ -1,3 +1,5 @@
+"""Twin experiments: the truth, the synthetic observations, the scores, and bad settings."""
+
 from dataclasses import replace
 
 import numpy as np
@@ -7,13 +9,15 @@ from experiment_cases import assert_same_bits, ensemble, linear, twin
 
 import xdarn
 from xdarn import ETKF, InputError, Network, Twin
-from xdarn.experiments import twin as twins
+from xdarn.experiments import twin as twin_module
 from xdarn.models import KuramotoSivashinsky, Lorenz63, Lorenz96, Lorenz96TwoScale
 
 
 def noise(run):
-    found = run.diagnostics
-    return found.value.values - run.truth.x.values[found.cycle.values, found.site.values.astype(int)]
+    """Return each observation less the true value that it was made from."""
+    diagnostics = run.diagnostics
+    true_values = run.truth.x.values[diagnostics.cycle.values, diagnostics.site.values.astype(int)]
+    return diagnostics.value.values - true_values
 
 
 def test_the_truth_follows_its_own_model_and_scores_are_against_it():
@@ -30,6 +34,7 @@ def test_a_seed_fixes_truth_and_noise_whatever_else_changes():
     one = twin().run(5)
     other = twin(xdarn.EnKF(), members=5, cycles=20, network=Network(1.0, error_std=2.0)).run(5)
     np.testing.assert_array_equal(one.truth.x, other.truth.x[:12])
+    # Both have the same standard normal draws at the cycles and the sites that they share.
     np.testing.assert_allclose(
         2 * noise(one).reshape(12, 6), noise(other).reshape(20, 12)[:12, ::2], atol=1e-13
     )
@@ -45,23 +50,31 @@ def test_understating_changes_what_the_filter_is_told_and_not_the_noise():
 
 
 def test_a_nonlinear_function_makes_and_predicts_the_observations_of_a_moving_network():
-    run = twin(network=Network(0.5, 1e-3, 1e-6, function=np.tanh, moving=True)).run()
-    found = run.diagnostics
-    place = found.cycle.values, found.site.values.astype(int)
-    np.testing.assert_allclose(found.value, np.tanh(run.truth.x.values[place]), atol=5e-3)
-    np.testing.assert_allclose(found.analysis, np.tanh(run.mean.x.values[place]), atol=1e-12)
-    assert len({tuple(sites) for sites in place[1].reshape(12, 6)}) > 6
+    network = Network(fraction=0.5, error_std=1e-3, understatement=1e-6, function=np.tanh, moving=True)
+    run = twin(network=network).run()
+    diagnostics = run.diagnostics
+    cycles = diagnostics.cycle.values
+    sites = diagnostics.site.values.astype(int)
+    np.testing.assert_allclose(diagnostics.value, np.tanh(run.truth.x.values[cycles, sites]), atol=5e-3)
+    np.testing.assert_allclose(diagnostics.analysis, np.tanh(run.mean.x.values[cycles, sites]), atol=1e-12)
+    distinct_networks = {tuple(of_cycle) for of_cycle in sites.reshape(12, 6)}
+    assert len(distinct_networks) > 6
 
 
 def test_the_average_over_steps_counts_the_forecasts_between_analyses():
     experiment = twin(average="steps", window=0.15, burn_in=1)
-    run, model, errors = experiment.run(keep_ensembles=True), experiment.model, []
+    run = experiment.run(keep_ensembles=True)
+
+    # A window has three steps. The first two are forecasts from the analysis before.
+    model = experiment.model
+    forecast_rmses = []
     for members, truth in zip(run.ensembles.x.values[:-1], run.truth.x.values[:-1], strict=True):
-        gaps = model.trajectory(members, 0, 2).mean(axis=1) - model.trajectory(truth[None], 0, 2)[:, 0]
-        errors += list(np.sqrt((gaps**2).mean(axis=1)))
-    analyses = list(run.diagnostics.rmse_analysis.values[1:])
-    assert run.summary["rmse_analysis"] == pytest.approx(np.mean(errors + analyses))
-    assert run.summary["rmse_analysis_at_analyses"] == pytest.approx(np.mean(analyses))
+        errors = model.trajectory(members, 0, 2).mean(axis=1) - model.trajectory(truth[None], 0, 2)[:, 0]
+        forecast_rmses += list(np.sqrt((errors**2).mean(axis=1)))
+
+    analysis_rmses = list(run.diagnostics.rmse_analysis.values[1:])
+    assert run.summary["rmse_analysis"] == pytest.approx(np.mean(forecast_rmses + analysis_rmses))
+    assert run.summary["rmse_analysis_at_analyses"] == pytest.approx(np.mean(analysis_rmses))
 
 
 def test_model_error_is_added_to_the_truth():
@@ -73,7 +86,7 @@ def test_cutting_a_run_into_legs_changes_no_bit(monkeypatch):
     filter = xdarn.EnKF(inflation=xdarn.AdaptiveInflation(), rotate=True)
     experiment = twin(filter, network=Network(0.5, moving=True), average="steps")
     whole = experiment.run()
-    monkeypatch.setattr(twins, "_LEG_VALUES", 5 * 24)
+    monkeypatch.setattr(twin_module, "_MAX_LEG_VALUES", 5 * 24)
     assert_same_bits(experiment.run(), whole)
 
 
@@ -100,7 +113,7 @@ def test_other_models_are_tracked(model, truth, observed):
 
 
 @pytest.mark.parametrize(
-    ("filter", "model", "settings", "listed"),
+    ("filter", "model", "settings", "dapper_rmse"),
     [
         (xdarn.DEnKF(posterior_inflation=1.01**2), Lorenz96(), {"members": 40}, 0.18),
         (xdarn.LETKF(14.56, posterior_inflation=1.04**2, rotate=True), Lorenz96(), {"members": 7}, 0.22),
@@ -112,9 +125,9 @@ def test_other_models_are_tracked(model, truth, observed):
         ),
     ],
 )
-def test_short_runs_come_near_the_accuracy_that_dapper_lists(filter, model, settings, listed):
+def test_short_runs_come_near_the_accuracy_that_dapper_lists(filter, model, settings, dapper_rmse):
     run = Twin(filter, model, cycles=800, burn_in=300, spin_up=0, **settings).run()
-    assert run.summary["rmse_analysis"] == pytest.approx(listed, rel=0.15)
+    assert run.summary["rmse_analysis"] == pytest.approx(dapper_rmse, rel=0.15)
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,5 @@
+"""The built-in models, against their equations as written plainly here and solved by SciPy."""
+
 import pickle
 import warnings
 from dataclasses import replace
@@ -18,12 +20,14 @@ def lorenz96(x, forcing):
     return (np.roll(x, -1) - np.roll(x, 2)) * np.roll(x, 1) - x + forcing
 
 
-def lorenz63(s):
-    return np.array([9 * (s[1] - s[0]), 27 * s[0] - s[1] - s[0] * s[2], s[0] * s[1] - 2.5 * s[2]])
+def lorenz63(state):
+    a, b, c = state
+    return np.array([9 * (b - a), 27 * a - b - a * c, a * b - 2.5 * c])
 
 
 def two_scale(state, h=0.8, c=6.0, b=9.0):
-    x, y = state[:5], state[5:]
+    x = state[:5]
+    y = state[5:]
     slow = lorenz96(x, 10.0) - h * c / b * y.reshape(5, 3).sum(axis=1)
     fast = -c * b * np.roll(y, -1) * (np.roll(y, -2) - np.roll(y, 1)) - c * y + h * c / b * np.repeat(x, 3)
     return np.r_[slow, fast]
@@ -42,24 +46,30 @@ def spun_up(model, members=3):
     ("model", "tendency", "span"),
     [
         (Lorenz96(step=0.01), lambda x: lorenz96(x, 8.0), 0.4),
-        (Lorenz96(4, 6.0, 0.01), lambda x: lorenz96(x, 6.0), 0.4),
-        (Lorenz63(9.0, 27.0, 2.5, 0.004), lorenz63, 0.4),
-        (Lorenz96TwoScale(5, 3, 10.0, 0.8, 6.0, 9.0, 0.001), two_scale, 0.05),
-        (KuramotoSivashinsky(32, 22.0, 0.02), kuramoto, 1.0),
-        (KuramotoSivashinsky(31, 22.0, 0.02), kuramoto, 1.0),
+        (Lorenz96(size=4, forcing=6.0, step=0.01), lambda x: lorenz96(x, 6.0), 0.4),
+        (Lorenz63(sigma=9.0, rho=27.0, beta=2.5, step=0.004), lorenz63, 0.4),
+        (
+            Lorenz96TwoScale(
+                5, 3, forcing=10.0, coupling=0.8, time_ratio=6.0, amplitude_ratio=9.0, step=0.001
+            ),
+            two_scale,
+            0.05,
+        ),
+        (KuramotoSivashinsky(32, length=22.0, step=0.02), kuramoto, 1.0),
+        (KuramotoSivashinsky(31, length=22.0, step=0.02), kuramoto, 1.0),
     ],
 )
 def test_each_model_converges_to_scipys_solution_at_fourth_order(model, tendency, span):
+    def solve(start):
+        solution = solve_ivp(lambda _, x: tendency(x), (0, span), start, "DOP853", rtol=1e-12, atol=1e-13)
+        return solution.y[:, -1]
+
     X = spun_up(model)
-    exact = [
-        solve_ivp(lambda _, x: tendency(x), (0, span), x, "DOP853", rtol=1e-12, atol=1e-13).y[:, -1]
-        for x in X
-    ]
-    coarse, fine = (
-        np.abs(replace(model, step=model.step / k).advance(X, 0, span) - exact).max() for k in (1, 2)
-    )
-    assert fine < 1e-4
-    assert 10 < coarse / fine < 36
+    exact = [solve(member) for member in X]
+    coarse_error = np.abs(model.advance(X, 0, span) - exact).max()
+    fine_error = np.abs(replace(model, step=model.step / 2).advance(X, 0, span) - exact).max()
+    assert fine_error < 1e-4
+    assert 10 < coarse_error / fine_error < 36  # halving the step gains about 2^4
 
 
 def test_lorenz96_takes_the_classical_runge_kutta_step():
@@ -74,8 +84,10 @@ def test_lorenz96_takes_the_classical_runge_kutta_step():
 
 @each_model
 def test_the_bits_do_not_depend_on_stops_or_on_the_path_taken(model):
-    X, step = spun_up(model), model.step
-    before, whole = X.copy(), model.advance(X, 0, 6 * step)
+    X = spun_up(model)
+    step = model.step
+    before = X.copy()
+    whole = model.advance(X, 0, 6 * step)
     np.testing.assert_array_equal(model.advance(model.advance(X, 0, 2 * step), 2 * step, 6 * step), whole)
     np.testing.assert_array_equal(model.trajectory(X, 0, 6)[-1], whole)
     np.testing.assert_array_equal(model.trajectory(X, 0, 6, every=3), model.trajectory(X, 0, 6)[2::3])
@@ -88,9 +100,9 @@ def test_the_bits_do_not_depend_on_stops_or_on_the_path_taken(model):
 @each_model
 def test_a_member_overflows_quietly_and_alone(model):
     X = spun_up(model)
-    wild = X * np.array([[1e6], [1], [1]])
+    with_huge_member = X * np.array([[1e6], [1], [1]])
     with warnings.catch_warnings(action="error"):
-        result = model.advance(wild, 0, 50 * model.step)
+        result = model.advance(with_huge_member, 0, 50 * model.step)
     assert not np.isfinite(result[0]).any()
     np.testing.assert_array_equal(result[1:], model.advance(X, 0, 50 * model.step)[1:])
 
@@ -116,10 +128,11 @@ def test_round_off_in_the_times_is_forgiven():
 def test_a_forecast_keeps_the_form_of_the_dataset():
     model = Lorenz96()
     plain = model.initial(3).astype("float32")
-    given = plain.transpose("site", "member").assign(depth=("site", np.ones(40))).assign_attrs(note="kept")
-    forecast = model(given, 0.0, 0.2)
-    xr.testing.assert_identical(forecast, given.assign(x=model(plain, 0.0, 0.2).x.T))
-    assert forecast.x.dtype == np.float32 and forecast.site.attrs["modulo"] == 40
+    unusual = plain.transpose("site", "member").assign(depth=("site", np.ones(40))).assign_attrs(note="kept")
+    forecast = model(unusual, 0.0, 0.2)
+    xr.testing.assert_identical(forecast, unusual.assign(x=model(plain, 0.0, 0.2).x.T))
+    assert forecast.x.dtype == np.float32
+    assert forecast.site.attrs["modulo"] == 40
 
 
 @pytest.mark.parametrize(

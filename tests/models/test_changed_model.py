@@ -6,6 +6,7 @@ import runpy
 import shutil
 import subprocess
 import sys
+from functools import partial
 
 import pytest
 from experiment_cases import assert_same_bits, ensemble, linear, observations
@@ -83,7 +84,7 @@ FILES = {
 
 @pytest.fixture
 def record(tmp_path, monkeypatch):
-    """The record of the model, after one replacement in all of its files."""
+    """A function that returns what a run records of the model, after one replacement in all its files."""
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
 
@@ -99,7 +100,8 @@ def record(tmp_path, monkeypatch):
 def test_every_dependency_counts_and_nothing_else(record):
     first = record()
     changes = [(str(number), "777") for number in range(101, 134)] + [("sin as", "cos as")]
-    assert [old for old, new in changes if not list(differences(first, record(old, new)))] == []
+    unnoticed = [old for old, new in changes if not list(differences(first, record(old, new)))]
+    assert unnoticed == []
     assert record() == record("999", "998") == record("def helper", "# a remark\ndef helper") == first
     assert [text for text, _ in differences(first, record("101", "7"))] == [
         "RATE in model was 101 and is now 7"
@@ -124,8 +126,11 @@ def test_records_of_release_1_still_match():
 
 
 class Counting:
+    """A model that changes itself as it runs, by counting its calls."""
+
     def __init__(self, rate):
-        self.rate, self.calls = rate, 0
+        self.rate = rate
+        self.calls = 0
 
     def __call__(self, state, start, stop):
         self.calls += 1
@@ -134,21 +139,22 @@ class Counting:
 
 @pytest.mark.parametrize("method", [False, True])
 def test_what_a_model_changes_in_itself_is_no_change_of_model(method, tmp_path):
-    counting, given = Counting(0.9), (ensemble(), observations([1, 2]))
+    counting = Counting(0.9)
     model = counting.__call__ if method else counting
+    cycle = partial(xdarn.cycle, ETKF(), model, ensemble(), observations([1, 2]), output=tmp_path)
     with watching(model):
-        first = xdarn.cycle(ETKF(), model, *given, output=tmp_path)
-    assert_same_bits(xdarn.cycle(ETKF(), model, *given, output=tmp_path), first)
+        first = cycle()
+    assert_same_bits(cycle(), first)
     assert counting.calls == 2
     counting.rate = 0.5
     with pytest.raises(InputError, match=r"settings: rate in model\S* was 0\.9 and is now 0\.5\. "):
-        xdarn.cycle(ETKF(), model, *given, output=tmp_path)
+        cycle()
 
 
-shell = pytest.mark.skipif(shutil.which("sh") is None, reason="the stand-in programs are shell scripts")
+needs_shell = pytest.mark.skipif(shutil.which("sh") is None, reason="the stand-in programs are shell scripts")
 
 
-@shell
+@needs_shell
 def test_an_edit_to_any_file_of_a_program_is_refused_but_its_own_log_is_not(tmp_path):
     names = ["program", "namelist", "data/table", "named", "option", "member_1", "in_shell"]
     (tmp_path / "data").mkdir()
@@ -158,35 +164,35 @@ def test_an_edit_to_any_file_of_a_program_is_refused_but_its_own_log_is_not(tmp_
     words = [tmp_path / name for name in ("program", "calls", "named", "member_{member}")]
     words += [f"--in={tmp_path}/option", f"cat '{tmp_path}/in_shell' > x"]
     model = ExternalModel(words, files=[tmp_path / "namelist", tmp_path / "data"], folder=tmp_path / "work")
-    given = ETKF(), model, ensemble(2), observations([1])
-    first = xdarn.cycle(*given, output=tmp_path / "out")
+    cycle = partial(xdarn.cycle, ETKF(), model, ensemble(2), observations([1]), output=tmp_path / "out")
+    first = cycle()
     for name in names:
         text = (tmp_path / name).read_text()
         (tmp_path / name).write_text(text + "# edited")
         with pytest.raises(InputError, match=f"{name.split('/')[0]} of model has changed"):
-            xdarn.cycle(*given, output=tmp_path / "out")
+            cycle()
         (tmp_path / name).write_text(text)
-    assert_same_bits(xdarn.cycle(*given, output=tmp_path / "out"), first)
+    assert_same_bits(cycle(), first)
 
 
-@shell
+@needs_shell
 def test_a_program_that_failed_may_be_mended_and_the_run_says_so(tmp_path):
-    script, out = tmp_path / "model.sh", tmp_path / "out"
+    script = tmp_path / "model.sh"
     script.write_text('[ "$1" = 1 ] && cp input.nc output.nc')
     model = ExternalModel(["sh", script, "{stop}"], folder=tmp_path / "work")
-    given = ETKF(), model, ensemble(2), observations([1, 2])
+    cycle = partial(xdarn.cycle, ETKF(), model, ensemble(2), observations([1, 2]), output=tmp_path / "out")
     with pytest.raises(ModelError):
-        xdarn.cycle(*given, output=out)
+        cycle()
     script.write_text('[ "$1" = 2 ] && cp input.nc output.nc')
     for _ in ("resumed", "returned"):
         with pytest.warns(XdarnWarning, match=r"since a failure of the model, the file .*model\.sh"):
-            assert xdarn.cycle(*given, output=out).mean.sizes["time"] == 2
+            assert cycle().mean.sizes["time"] == 2
     script.write_text("cp input.nc output.nc")
     with pytest.raises(InputError, match=r"model\.sh of model has changed"):
-        xdarn.cycle(*given, output=out)
+        cycle()
 
 
-@shell
+@needs_shell
 def test_a_launched_program_and_a_scripts_own_modules_are_named(tmp_path, monkeypatch):
     texts = {
         "main.py": "import numpy, drag",

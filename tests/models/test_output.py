@@ -17,31 +17,36 @@ from xdarn.models.output_checks import checked_forecast
 from xdarn.state.layout import Layout
 
 pytestmark = pytest.mark.skipif(shutil.which("sh") is None, reason="the stand-in programs are shell scripts")
-START, STOP = np.datetime64("2020-01-01T00", "ns"), np.datetime64("2020-01-01T06", "ns")
-BACK = slice(None, None, -1)
+START = np.datetime64("2020-01-01T00", "ns")
+STOP = np.datetime64("2020-01-01T06", "ns")
+REVERSED = slice(None, None, -1)
 
 
 def sea(members=1):
-    """A curvilinear grid with one cell of land, and stations with names."""
-    rng, (j, i) = np.random.default_rng(0), np.indices((3, 4))
+    """Return a curvilinear grid with one cell of land, and stations with names."""
+    rng = np.random.default_rng(0)
     t = 285 + rng.normal(size=(members, 3, 4))
     t[:, 0, 0] = np.nan
     state = {
         "t": (("member", "y", "x"), t, {"units": "K"}),
         "n": (("member", "site"), rng.integers(9, size=(members, 2))),
     }
-    lat, lon = 40.1 + j + 0.1 * i, 350.3 + i
+    j, i = np.indices((3, 4))
+    lat = 40.1 + j + 0.1 * i
+    lon = 350.3 + i
     grid = {"lat": (("y", "x"), lat, {"units": "degrees_north"}), "lon": (("y", "x"), lon)}
     return xr.Dataset(state, grid | {"site": ["b", "a"], "member": np.arange(members) + 3, "time": START})
 
 
-def put(state, name, value, index=(..., 1, 2)):
+def with_value(state, name, value, index=(..., 1, 2)):
+    """Return `state` with one cell of the variable `name` set to `value`."""
     values = state[name].values.astype(float)
     values[index] = value
     return state.assign({name: state[name].copy(data=values)})
 
 
-def writing(tmp_path, change, command=("cp",), **options):
+def model_writing(tmp_path, change, command=("cp",), **options):
+    """Return a model whose output, whatever its input, is one member of `sea` after `change`."""
     change(sea().isel(member=0)).to_netcdf(tmp_path / "made.nc")
     return ExternalModel([*command, tmp_path / "made.nc", "{output}"], folder=tmp_path / "work", **options)
 
@@ -50,7 +55,8 @@ def celsius(state):
     return state.assign(t=(state.t - 273.15).assign_attrs(units="degC"))
 
 
-SAME = {
+#: Ways to write the same state.
+EQUIVALENT = {
     "other units": celsius,
     "transposed": lambda s: s.transpose(),
     "a record dimension, at the stop": lambda s: s.assign_coords(time=STOP).expand_dims("time"),
@@ -59,35 +65,43 @@ SAME = {
     "zero on land": lambda s: s.fillna(0),
     "a fill on land": lambda s: s.fillna(1e20),
 }
+#: Ways to write another state, each under the pattern of the error that it must cause.
 WRONG = {
-    "'t'.*coordinate 'lat'": lambda s: s.isel(y=BACK),
-    "'t'.*coordinate 'latitude'": lambda s: s.isel(y=BACK).rename(lat="latitude"),
+    "'t'.*coordinate 'lat'": lambda s: s.isel(y=REVERSED),
+    "'t'.*coordinate 'latitude'": lambda s: s.isel(y=REVERSED).rename(lat="latitude"),
     "'t'.*coordinate 'lon'": lambda s: s.assign_coords(lon=s.lon + 0.01),
     "'n'.*coordinate 'site'": lambda s: s.sortby("site"),
     "'t'.*cannot convert units 'm'": lambda s: s.assign(t=s.t.assign_attrs(units="m")),
-    r"'t' is missing or not finite at 1 of 12 values \(first at y=1, x=2\)": lambda s: put(s, "t", np.nan),
-    "'t' is missing or not finite": lambda s: put(s, "t", np.inf),
-    "'t' is missing": lambda s: put(s, "t", -5).assign(t=lambda s: s.t.assign_attrs(missing_value=-5.0)),
-    "'n' is missing": lambda s: put(s, "n", np.nan, 0),
-    "'t' is -999 ": lambda s: put(s, "t", -999),
-    r"'t' is 1e\+20 ": lambda s: put(s, "t", 1e20),
-    r"'t' is 1e\+200 ": lambda s: put(s, "t", 1e200),
+    r"'t' is missing or not finite at 1 of 12 values \(first at y=1, x=2\)": lambda s: with_value(
+        s, "t", np.nan
+    ),
+    "'t' is missing or not finite": lambda s: with_value(s, "t", np.inf),
+    "'t' is missing": lambda s: with_value(s, "t", -5).assign(
+        t=lambda s: s.t.assign_attrs(missing_value=-5.0)
+    ),
+    "'n' is missing": lambda s: with_value(s, "n", np.nan, 0),
+    "'t' is -999 ": lambda s: with_value(s, "t", -999),
+    r"'t' is 1e\+20 ": lambda s: with_value(s, "t", 1e20),
+    r"'t' is 1e\+200 ": lambda s: with_value(s, "t", 1e200),
     "'n' does not hold numbers": lambda s: s.assign(n=("site", ["x", "y"])),
     "is that of member 4": lambda s: s.assign_coords(member=4),
     "'time' is 2020-01-01T03:00:00": lambda s: s.assign_coords(time=START + (STOP - START) / 2),
 }
 
 
-@pytest.mark.parametrize("way", SAME)
+@pytest.mark.parametrize("way", EQUIVALENT)
 def test_the_same_state_written_another_way_is_the_same(way, tmp_path):
-    xr.testing.assert_allclose(writing(tmp_path, SAME[way])(sea(), START, STOP), sea(), rtol=1e-14)
+    xr.testing.assert_allclose(
+        model_writing(tmp_path, EQUIVALENT[way])(sea(), START, STOP), sea(), rtol=1e-14
+    )
 
 
 @pytest.mark.parametrize("cause", WRONG)
 def test_another_state_fails_by_member_variable_and_log(cause, tmp_path):
     with pytest.raises(ModelError, match=f"member 3 failed.*{cause}.*log.txt") as caught:
-        writing(tmp_path, WRONG[cause])(sea(), START, STOP)
-    assert caught.value.member == 3 and caught.value.log.exists()
+        model_writing(tmp_path, WRONG[cause])(sea(), START, STOP)
+    assert caught.value.member == 3
+    assert caught.value.log.exists()
 
 
 @pytest.mark.parametrize(
@@ -99,12 +113,12 @@ def test_a_count_a_pressure_a_depth_or_a_new_source_is_no_fill(before, after):
 
 
 def test_an_old_or_cut_file_fails(tmp_path):
-    model = writing(tmp_path, lambda s: s, ("cp", "-p"))
+    model = model_writing(tmp_path, lambda s: s, ("cp", "-p"))
     os.utime(tmp_path / "made.nc", (1e9, 1e9))
     with pytest.raises(ModelError, match=r"older than input\.nc"):
         model(sea(), START, STOP)
     for form in ("NETCDF4", "NETCDF3_CLASSIC"):
-        model = writing(tmp_path, lambda s: s)
+        model = model_writing(tmp_path, lambda s: s)
         sea().isel(member=0).to_netcdf(tmp_path / "made.nc", format=form)
         os.truncate(tmp_path / "made.nc", os.path.getsize(tmp_path / "made.nc") - 16)
         with pytest.raises(ModelError, match=r"member 3 failed.*output\.nc"):
@@ -113,35 +127,38 @@ def test_an_old_or_cut_file_fails(tmp_path):
 
 def test_a_mask_may_move_where_that_is_said(tmp_path):
     def tide(state):
-        return put(put(state, "t", np.nan), "t", 284.0, (..., 0, 0))
+        one_cell_dried = with_value(state, "t", np.nan)
+        return with_value(one_cell_dried, "t", 284.0, (..., 0, 0))  # and the cell of land flooded
 
-    xr.testing.assert_equal(writing(tmp_path, tide, moving_mask=["t"])(sea(), START, STOP), tide(sea()))
+    model = model_writing(tmp_path, tide, moving_mask=["t"])
+    xr.testing.assert_equal(model(sea(), START, STOP), tide(sea()))
 
 
 def test_a_members_own_coordinates_come_back(tmp_path):
-    def deep(state, factor):
+    def with_depth(state, factor):
         return state.assign_coords(depth=state.t.variable * factor)
 
-    forecast = writing(tmp_path, lambda s: deep(s, 2))(deep(sea(), 1), START, STOP)
-    xr.testing.assert_equal(forecast, deep(sea(), 2))
+    forecast = model_writing(tmp_path, lambda s: with_depth(s, 2))(with_depth(sea(), 1), START, STOP)
+    xr.testing.assert_equal(forecast, with_depth(sea(), 2))
 
 
 def test_positions_that_are_state_may_move(tmp_path):
     def drifted(state, by):
         return state.assign(longitude=state.n + by)
 
-    forecast = writing(tmp_path, lambda s: drifted(s, 1.5))(drifted(sea(), 0.5), START, STOP)
+    forecast = model_writing(tmp_path, lambda s: drifted(s, 1.5))(drifted(sea(), 0.5), START, STOP)
     xr.testing.assert_equal(forecast, drifted(sea(), 1.5))
 
 
 @pytest.mark.parametrize("text", ["{{case}}", "{member} {x}", 'it\'s "a" $b; c', "[a-z]*?", "é 海", "-n"])
 def test_paths_and_labels_pass_unchanged(text, tmp_path):
-    (folder := tmp_path / text).mkdir()
+    folder = tmp_path / text
+    folder.mkdir()
     (folder / text).write_text('printf %s "$3"; cp "$1" "$2"')
     command = ["sh", folder / text, "{input}", "{output}", "{member}"]
     model = ExternalModel(command, files=[folder / text], folder=folder / "work", keep=True)
-    first = ensemble(1).assign_coords(member=[f"a/{text}"])
-    xr.testing.assert_identical(model(first, 0, 1), first)
+    initial = ensemble(1).assign_coords(member=[f"a/{text}"])
+    xr.testing.assert_identical(model(initial, 0, 1), initial)
     assert [log.read_text() for log in folder.rglob("log.txt")] == [f"a/{text}"]
 
 
@@ -162,11 +179,11 @@ def test_files_that_would_replace_each_other_are_refused(tmp_path):
 
 def test_one_member_runs_alone_and_its_failure_halts_no_other(tmp_path):
     model = ExternalModel(["sh", "-c", 'cp input.nc output.nc; exit "$0"', "{member}"], folder=tmp_path)
-    given = ensemble().isel(member=0)
+    member = ensemble().isel(member=0)
     with pytest.raises(ModelError, match="member 2 failed: it exited with status 2"):
-        run_member(model, given, 2, like=given)
-    like = given.assign(u=given.u.assign_attrs(units="cm"))
-    np.testing.assert_allclose(run_member(model, given, 0, like=like).u, 100 * given.u)
+        run_member(model, member, 2, like=member)
+    like = member.assign(u=member.u.assign_attrs(units="cm"))
+    np.testing.assert_allclose(run_member(model, member, 0, like=like).u, 100 * member.u)
 
 
 @pytest.mark.parametrize(
@@ -175,8 +192,8 @@ def test_one_member_runs_alone_and_its_failure_halts_no_other(tmp_path):
         celsius,
         lambda s: s.isel(member=[2, 0, 1]),
         lambda s: s.sortby("site"),
-        lambda s: s.isel(y=BACK),
-        lambda s: s.isel(y=BACK, x=BACK, member=BACK),
+        lambda s: s.isel(y=REVERSED),
+        lambda s: s.isel(y=REVERSED, x=REVERSED, member=REVERSED),
     ],
 )
 def test_a_python_models_state_is_put_back_in_its_order_and_units(change):
@@ -184,23 +201,29 @@ def test_a_python_models_state_is_put_back_in_its_order_and_units(change):
 
 
 def test_longitudes_of_another_convention_are_put_back_and_a_moved_grid_is_left():
-    first = ensemble().rename(x="lon").assign_coords(lon=[0.0, 90, 180, 270])
-    rolled = first.assign_coords(lon=(first.lon + 180) % 360 - 180).sortby("lon")
-    xr.testing.assert_equal(checked_forecast(rolled, first, Layout(first)), first)
-    moved = first.assign_coords(lon=first.lon + 1)
-    xr.testing.assert_equal(checked_forecast(moved, first, Layout(first)), moved)
+    initial = ensemble().rename(x="lon").assign_coords(lon=[0.0, 90, 180, 270])
+    rolled = initial.assign_coords(lon=(initial.lon + 180) % 360 - 180).sortby("lon")
+    xr.testing.assert_equal(checked_forecast(rolled, initial, Layout(initial)), initial)
+    moved = initial.assign_coords(lon=initial.lon + 1)
+    xr.testing.assert_equal(checked_forecast(moved, initial, Layout(initial)), moved)
 
 
 def test_a_python_model_that_sorts_its_grid_gives_the_same_run():
-    models = (lambda s, *_: s * 0.9), (lambda s, *_: s.isel(x=BACK) * 0.9)
-    plain, flipped = (xdarn.cycle(ETKF(), model, ensemble(), observations([1, 2])) for model in models)
+    def decay(state, start, stop):
+        return state * 0.9
+
+    def decay_and_flip(state, start, stop):
+        return state.isel(x=REVERSED) * 0.9
+
+    plain = xdarn.cycle(ETKF(), decay, ensemble(), observations([1, 2]))
+    flipped = xdarn.cycle(ETKF(), decay_and_flip, ensemble(), observations([1, 2]))
     xr.testing.assert_equal(plain.mean, flipped.mean)
 
 
 def test_a_python_models_faults_name_the_member():
     for change, error, message in [
-        (lambda s: put(s, "t", -9999, (1, 1, 2)), ModelError, "member 4 failed.*'t' as -9999"),
-        (lambda s: put(s, "t", np.nan, (2, 1, 2)), FloatingPointError, "member 5, 't'.*y=1, x=2"),
+        (lambda s: with_value(s, "t", -9999, (1, 1, 2)), ModelError, "member 4 failed.*'t' as -9999"),
+        (lambda s: with_value(s, "t", np.nan, (2, 1, 2)), FloatingPointError, "member 5, 't'.*y=1, x=2"),
         (lambda s: s.isel(member=[0, 0, 1]), ModelError, "member 3 more than once"),
         (lambda s: s.assign(t=s.t.assign_attrs(units="m")), InputError, "cannot convert"),
     ]:
@@ -210,7 +233,7 @@ def test_a_python_models_faults_name_the_member():
 
 def test_a_blow_up_in_a_python_model_ends_the_run_by_name():
     def model(state, start, stop):
-        return put(state, "u", np.nan, (4, 1)) if stop == 2 else state
+        return with_value(state, "u", np.nan, (4, 1)) if stop == 2 else state
 
     with pytest.warns(XdarnWarning, match="overflowed at cycle 1"):
         assert xdarn.cycle(ETKF(), model, ensemble(), observations([1, 2])).diverged_cycle == 1

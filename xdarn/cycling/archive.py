@@ -1,23 +1,25 @@
-"""Where a run's batches go: into memory, or into parts on disk that are joined at the end."""
+"""Where the results of a run are stored while it goes on: in memory, or in an output folder.
+
+The time loop hands over its finished cycles in batches. Each batch is stored as one part, and the parts are
+joined at the end. In a folder, the last part also holds the checkpoint from which the run can resume.
+"""
 
 from __future__ import annotations
 
-import json
 import os
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
-from zipfile import BadZipFile
 
-import numpy as np
 import xarray as xr
 
 from xdarn.cycling import in_files
 from xdarn.cycling.batch import Batch
-from xdarn.cycling.loop import Checkpoint, Loop
-from xdarn.cycling.run import FILES, PART_FILES, PENDING, Run, assemble, growing, save
+from xdarn.cycling.checkpoint import read_checkpoint, remove_checkpoint, write_checkpoint
+from xdarn.cycling.loop import Loop
+from xdarn.cycling.run import FILES, PART_FILES, PENDING, Run, assemble, growing_dim, save
 from xdarn.errors import InputError
 from xdarn.io.access import LOCK, changing, open_raw, slabs
 from xdarn.io.atomic import flush, writing
@@ -26,247 +28,241 @@ from xdarn.io.restart import has_sources, restart_paths
 from xdarn.io.source import attributes
 from xdarn.settings.folder import Folder
 
-_STATE = FILES["ensemble"]
-_HANDED_ON = ("learnt", "carried")
-_STAMPS = ("xdarn_", "title", "history", "Conventions")
 
-
-class Memory:
-    """Keeps a run in memory."""
+class MemoryRunStore:
+    """Keeps the results of `loop` in memory. `attrs` become attributes of the diagnostics."""
 
     def __init__(self, loop: Loop, attrs: Mapping[str, Any]) -> None:
-        self.loop, self.attrs = loop, attrs
+        self._loop = loop
+        self._attrs = attrs
         self._parts: list[dict[str, xr.Dataset]] = []
 
     @contextmanager
-    def filling(self) -> Iterator[bool]:
-        """The time during which batches arrive. Yields whether any are wanted."""
+    def receiving(self) -> Iterator[bool]:
+        """Enclose the running of the loop. Yield whether there are cycles to run, as here there are."""
         yield True
-        _require_cycles(self.loop)
+        _require_one_cycle(self._loop)
 
-    def keep(self, batch: Batch) -> None:
-        """Take the next batch."""
-        part = _labelled(batch, self.attrs)
-        self._parts.append(
-            part | {name: batch.forecaster.put_away(part[name]) for name in ("mean", "spread")}
-        )
-        self._last, self._pending = _last_analysis(self.loop, batch), batch.label_smoothed(pending=True)
+    def add(self, batch: Batch) -> None:
+        """Keep the next batch."""
+        part = _label(batch, self._attrs)
+        for name in ("mean", "spread"):
+            part[name] = batch.forecaster.offload(part[name])
+        self._parts.append(part)
+        self._last_analysis = _last_analysis(self._loop, batch)
+        self._pending = batch.label_smoothed(pending=True)
 
     def result(self) -> Run:
-        """The run so far."""
-        run = assemble([*self._parts, self._pending], self._last)
-        run.diagnostics.attrs.update(_ending(self.loop))
+        """Return the run so far."""
+        run = assemble([*self._parts, self._pending], self._last_analysis)
+        run.diagnostics.attrs.update(_divergence_attrs(self._loop))
         return run
 
 
-class Archive:
-    """Keeps a run in a folder, one part for each batch. The last part also holds the loop's position."""
+class FolderRunStore:
+    """Keeps the results of `loop` in the folder `output`, never replacing any of the files `inputs`."""
 
     def __init__(
         self,
         loop: Loop,
         attrs: Mapping[str, Any],
         output: str | os.PathLike[str],
+        *,
         overwrite: bool,
         inputs: Sequence,
     ) -> None:
-        self.loop, self.attrs, self.overwrite, self.inputs = loop, attrs, overwrite, inputs
-        self.folder = Folder(output)
+        self._loop = loop
+        self._attrs = attrs
+        self._folder = Folder(output)
+        self._overwrite = overwrite
+        self._inputs = inputs
         self._parts: list[Path] = []
 
     @contextmanager
-    def filling(self) -> Iterator[bool]:
-        """The time during which batches arrive. Yields whether any are wanted; the loop is set to resume."""
-        settings, names = self.attrs["xdarn_settings"], list(FILES.values())
-        if not self.overwrite and self.folder.holds(FILES["mean"], settings):
+    def receiving(self) -> Iterator[bool]:
+        """Enclose the running of the loop. Yield whether there are cycles to run.
+
+        On entering, the loop is set to resume from the folder's checkpoint, if it has one. On leaving without
+        an error, the parts are joined into the run's final files.
+        """
+        settings = self._attrs["xdarn_settings"]
+        if not self._overwrite and self._folder.holds(FILES["mean"], settings):
             yield False
             return
-        first = self.loop.ensemble
-        own_format = in_files.is_in_files(first) and has_sources(first)
-        restarts = restart_paths(first, self.folder.path / RESTART) if own_format else []
-        written = [*names, *(str(path.relative_to(self.folder.path)) for path in restarts)]
-        with self.folder.claim(written, settings, self.overwrite, self.inputs):
-            self._parts = self.folder.parts()
+
+        # An ensemble that stays in its model's own restart files also ends in such files.
+        initial = self._loop.ensemble
+        restart_files = []
+        if in_files.is_in_files(initial) and has_sources(initial):
+            restart_files = restart_paths(initial, self._folder.path / RESTART)
+        result_names = list(FILES.values())
+        restart_names = [str(path.relative_to(self._folder.path)) for path in restart_files]
+
+        with self._folder.claim([*result_names, *restart_names], settings, self._overwrite, self._inputs):
+            self._parts = self._folder.parts()
             if self._parts:
-                self.loop.checkpoint = _read_checkpoint(self._parts[-1], first, self.loop.model)
+                self._loop.checkpoint = read_checkpoint(self._parts[-1], initial, self._loop.model)
+
             yield True
-            _require_cycles(self.loop)
-            if restarts:
-                in_files.write_last(self.loop.checkpoint.state, restarts)
-            self.folder.publish(self._join(), names)
 
-    def keep(self, batch: Batch) -> None:
-        """Write the next batch, and the checkpoint that follows it."""
-        built, state, checkpoint = (
-            self.folder.scratch(),
-            _last_analysis(self.loop, batch),
-            self.loop.checkpoint,
-        )
-        files = {PART_FILES[name]: dataset for name, dataset in _labelled(batch, self.attrs).items()}
-        save(built, {**files, _STATE: state}, self.attrs)
-        if pending := batch.label_smoothed(pending=True):
-            save(
-                built / PENDING, {PART_FILES[name]: dataset for name, dataset in pending.items()}, self.attrs
-            )
-        with writing(built):
-            (built / "position.json").write_text(
-                json.dumps({"cycles": checkpoint.cycles, "time": checkpoint.time})
-            )
-            for name in _HANDED_ON:
-                np.savez(built / name, **getattr(checkpoint, name))
-            for path in [built / "position.json", *built.glob("*.npz")]:
-                flush(path)  # the checkpoint before this one is about to go
-            if in_files.is_in_files(self.loop.ensemble):
-                in_files.save_members(state, self.loop.ensemble, built)
-        self._parts.append(self.folder.add_part(built, len(self._parts)))
+            _require_one_cycle(self._loop)
+            if restart_files:
+                in_files.write_final_restarts(self._loop.checkpoint.state, restart_files)
+            self._folder.publish(self._join_parts(), result_names)
+
+    def add(self, batch: Batch) -> None:
+        """Write the next batch as a part, with the checkpoint that follows it.
+
+        The part is built in a scratch folder and then renamed, so that it appears whole or not at all.
+        """
+        scratch = self._folder.scratch()
+        state = _last_analysis(self._loop, batch)
+        datasets = _label(batch, self._attrs) | {"ensemble": state}
+        save(scratch, _by_file_name(datasets), self._attrs)
+        pending = batch.label_smoothed(pending=True)
+        if pending:
+            save(scratch / PENDING, _by_file_name(pending), self._attrs)
+        write_checkpoint(self._loop.checkpoint, state, self._loop.ensemble, scratch)
+        self._parts.append(self._folder.add_part(scratch, len(self._parts)))
+
+        # Two parts are cleared, in case a kill interrupted the clearing of the older one.
         for earlier in self._parts[-3:-1]:
-            for name in (_STATE, *(f"{name}.npz" for name in _HANDED_ON)):
-                (earlier / name).unlink(missing_ok=True)
-            for name in (PENDING, in_files.MEMBERS):
-                shutil.rmtree(earlier / name, ignore_errors=True)
+            remove_checkpoint(earlier)
+            shutil.rmtree(earlier / PENDING, ignore_errors=True)
 
-    def _join(self) -> Path:
-        built = self.folder.scratch()
+    def _join_parts(self) -> Path:
+        """Build the run's final files in a scratch folder, and return that folder."""
+        scratch = self._folder.scratch()
         for name in FILES.values():
-            if parts := self._holding(name):
-                late = name == FILES["diagnostics"]
-                scores = self._holding(PART_FILES["smoothed_scores"]) if late else []
-                with writing(self.folder.path / name):
-                    concatenate(parts, scores, built / name, _ending(self.loop) if late else {})
-        return built
+            pieces = self._pieces_of(name)
+            if not pieces:
+                continue
+            score_pieces = []
+            attrs = {}
+            if name == FILES["diagnostics"]:
+                score_pieces = self._pieces_of(PART_FILES["smoothed_scores"])
+                attrs = _divergence_attrs(self._loop)
+            with writing(self._folder.path / name):
+                concatenate(pieces, score_pieces, scratch / name, attrs)
+        return scratch
 
-    def _holding(self, name: str) -> list[Path]:
-        """The pieces of one file, in order."""
+    def _pieces_of(self, name: str) -> list[Path]:
+        """Return, in order, the files in the parts that make up the file `name`; none if the run lacks it."""
         last = self._parts[-1]
-        parts = [last] if name == _STATE else self._parts
-        if name.startswith("smoothed"):  # the first parts may have settled nothing
-            return [part / name for part in [*parts, last / PENDING] if (part / name).exists()]
-        return [part / name for part in parts] if (last / name).exists() else []
+        if name.startswith("smoothed"):  # the first `lag` cycles have none, and the last are still pending
+            candidates = [folder / name for folder in [*self._parts, last / PENDING]]
+            return [path for path in candidates if path.exists()]
+        if not (last / name).exists():
+            return []
+        if name == FILES["ensemble"]:
+            return [last / name]
+        return [part / name for part in self._parts]
 
     def result(self) -> Run:
-        """The run so far."""
-        return Run.open(self.folder.path)
+        """Return the run so far."""
+        return Run.open(self._folder.path)
 
 
-def _require_cycles(loop: Loop) -> None:
+def _require_one_cycle(loop: Loop) -> None:
     if not loop.checkpoint.cycles:
         raise InputError(
-            f"the state overflowed before the first analysis{loop.cause}; "
+            f"the state overflowed before the first analysis{loop.divergence_cause}; "
             "check the model, its step and the ensemble"
         )
 
 
-def _ending(loop: Loop) -> dict[str, int]:
-    return {} if loop.diverged_cycle is None else {"diverged_cycle": loop.diverged_cycle}
+def _divergence_attrs(loop: Loop) -> dict[str, int]:
+    """Return the attribute that marks a run that overflowed, if this one did."""
+    if loop.diverged_cycle is None:
+        return {}
+    return {"diverged_cycle": loop.diverged_cycle}
 
 
-def _labelled(batch: Batch, attrs: Mapping[str, Any]) -> dict[str, xr.Dataset]:
-    part = batch.label()
-    part["diagnostics"].attrs.update(attrs)
-    return part
+def _label(batch: Batch, attrs: Mapping[str, Any]) -> dict[str, xr.Dataset]:
+    """Return the Datasets of a batch, with `attrs` on its diagnostics."""
+    datasets = batch.label()
+    datasets["diagnostics"].attrs.update(attrs)
+    return datasets
+
+
+def _by_file_name(datasets: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+    return {PART_FILES[name]: dataset for name, dataset in datasets.items()}
 
 
 def _last_analysis(loop: Loop, batch: Batch) -> xr.Dataset:
-    state, time = loop.checkpoint.state, loop.checkpoint.time
-    return (
-        state
-        if isinstance(state, xr.Dataset)
-        else loop.clock.dated(batch.forecaster.layout.unflatten(state), time)
-    )
-
-
-def _read_checkpoint(part: Path, first: xr.Dataset, model: Any) -> Checkpoint:
-    """The position saved in `part`. What NetCDF does not keep exactly is taken from the `first` ensemble."""
-    try:
-        where = json.loads((part / "position.json").read_text())
-        cycles, time = where["cycles"], where["time"]
-        if any(part.glob("*.npz")):
-            learnt, carried = (_arrays(part / f"{name}.npz") for name in _HANDED_ON)
-        else:  # format 1
-            path = part / "learnt.npy"
-            learnt, carried = {"inflation": np.load(path)} if path.exists() else {}, {}
-        stored = xr.open_dataset(part / _STATE, engine="netcdf4", decode_timedelta=False)
-        lazy = {k: v for k, v in first.variables.items() if v.chunks and in_files.is_in_files(first)}
-        with stored:
-            for name, variable in stored.variables.items():
-                if name not in lazy:
-                    variable.load()
-    except (OSError, EOFError, KeyError, ValueError, BadZipFile) as error:
-        raise InputError(
-            f"the checkpoint {part} is damaged ({error}); begin again with --overwrite"
-        ) from error
-    names = dict.fromkeys(
-        [*(name for name in first.variables if name in stored.variables), *stored.variables]
-    )
-    variables = {name: stored.variables[name] for name in names}
-    variables |= {k: variables[k].chunk(dict(v.chunksizes)) for k, v in lazy.items() if "member" in v.dims}
-    variables |= {k: v for k, v in lazy.items() if "member" not in v.dims}
-    variables = {name: _restored(v, first.variables.get(name)) for name, v in variables.items()}
-    coords = {name: variables.pop(name) for name in names if name in first.coords or name in stored.dims}
-    own = {key: value for key, value in stored.attrs.items() if not key.startswith(_STAMPS)}
-    state = xr.Dataset(variables, coords, first.attrs | own)
-    state.encoding = first.encoding
-    if lazy:
-        with stored:
-            state = in_files.resumed(state, first, part, model.folder)
-    return Checkpoint(cycles, time, state, learnt, carried)
-
-
-def _arrays(path: Path) -> dict[str, np.ndarray]:
-    with np.load(path) as saved:
-        return dict(saved)
-
-
-def _restored(stored: xr.Variable, first: xr.Variable | None) -> xr.Variable:
-    if first is None:
-        return stored
-    if first.dtype.kind in "iu" and "_FillValue" in stored.encoding:
-        stored = stored.fillna(stored.encoding["_FillValue"]).astype(stored.encoding["dtype"])
-    return xr.Variable(stored.dims, stored.data, first.attrs, first.encoding)
+    """Return the loop's latest analysis as a Dataset, even if the loop holds it as a matrix."""
+    state = loop.checkpoint.state
+    if isinstance(state, xr.Dataset):
+        return state
+    return loop.clock.dated(batch.forecaster.layout.unflatten(state), loop.checkpoint.time)
 
 
 def concatenate(
     parts: Sequence[Path], beside: Sequence[Path], target: Path, attrs: Mapping[str, Any]
 ) -> None:
-    """Join files along `time` and `obs`, one at a time and as they are stored.
+    """Join the NetCDF files `parts` along `time` and `obs` into `target`, and add `attrs` to theirs.
 
-    Those `beside` hold more variables over the same span, cut at other places.
+    The files are copied one at a time and without decoding, so memory stays small. The files `beside` hold
+    more variables over the same span of time, but may be cut at other places.
     """
-    sizes: dict[str, int] = {}
-    for part in parts:
-        with LOCK, open_raw(part) as file:
-            for name, dim in file.dimensions.items():
-                sizes[name] = (
-                    sizes.get(name, 0) + len(dim) if growing([name]) else max(sizes.get(name, 0), len(dim))
-                )
+    sizes = _joined_sizes(parts)
     with changing(target, "w") as joined, LOCK:
         for name, size in sizes.items():
             joined.createDimension(name, size)
-        for series in (parts, beside):
-            done = dict.fromkeys(sizes, 0)
-            for part in series:
-                with open_raw(part) as file:
-                    joined.setncatts(attributes(file) | dict(attrs) if series is parts else {})
-                    for variable in file.variables.values():
-                        _append(variable, joined, done)
-                    for name in filter(lambda name: growing([name]), file.dimensions):
-                        done[name] += len(file.dimensions[name])
+        _append_files(parts, joined, attrs)
+        _append_files(beside, joined, None)
     flush(target)
 
 
-def _append(variable: Any, joined: Any, done: Mapping[str, int]) -> None:
-    if not variable.size and variable.name not in joined.variables and joined.dimensions["obs"].size:
-        return  # a column without rows may not have its true type
-    new = variable.name not in joined.variables
-    if new:
+def _joined_sizes(parts: Sequence[Path]) -> dict[str, int]:
+    """Return each dimension's length after joining. That of a text column's characters is the longest."""
+    sizes: dict[str, int] = {}
+    for part in parts:
+        with LOCK, open_raw(part) as file:
+            for name, dimension in file.dimensions.items():
+                if growing_dim([name]):
+                    sizes[name] = sizes.get(name, 0) + len(dimension)
+                else:
+                    sizes[name] = max(sizes.get(name, 0), len(dimension))
+    return sizes
+
+
+def _append_files(paths: Sequence[Path], joined: Any, attrs: Mapping[str, Any] | None) -> None:
+    """Copy files end to end into the open file `joined`. Unless `attrs` is None, copy attributes too."""
+    offsets = dict.fromkeys(joined.dimensions, 0)
+    for path in paths:
+        with open_raw(path) as file:
+            if attrs is not None:
+                joined.setncatts(attributes(file) | dict(attrs))
+            for variable in file.variables.values():
+                _append_variable(variable, joined, offsets)
+            for name, dimension in file.dimensions.items():
+                if growing_dim([name]):
+                    offsets[name] += len(dimension)
+
+
+def _append_variable(variable: Any, joined: Any, offsets: Mapping[str, int]) -> None:
+    """Copy a netCDF4 variable into `joined`, at `offsets` along its dimensions. Create it if need be."""
+    is_new = variable.name not in joined.variables
+    if is_new and not variable.size and joined.dimensions["obs"].size:
+        return  # a column without rows may not have its true type, so a later file creates it
+
+    if is_new:
         attrs = attributes(variable)
-        fill = attrs.pop("_FillValue", None)
-        copy = joined.createVariable(variable.name, variable.dtype, variable.dimensions, fill_value=fill)
+        fill_value = attrs.pop("_FillValue", None)
+        copy = joined.createVariable(
+            variable.name, variable.dtype, variable.dimensions, fill_value=fill_value
+        )
         copy.setncatts(attrs)
         copy.set_auto_maskandscale(False)
         copy.set_auto_chartostring(False)
-    if variable.size and (new or growing(variable.dimensions)):
-        for part in slabs(variable.shape):
-            cuts = zip(variable.dimensions, part, strict=True)
-            region = tuple(slice(done[d] + cut.start, done[d] + cut.stop) for d, cut in cuts)
-            joined.variables[variable.name][region or ...] = variable[part or ...]
+
+    # A variable that does not grow, such as a coordinate of the grid, is copied from the first file only.
+    if variable.size and (is_new or growing_dim(variable.dimensions)):
+        for source in slabs(variable.shape):
+            destination = tuple(
+                slice(offsets[dim] + cut.start, offsets[dim] + cut.stop)
+                for dim, cut in zip(variable.dimensions, source, strict=True)
+            )
+            # A scalar's region is the empty tuple, for which `...` stands in.
+            joined.variables[variable.name][destination or ...] = variable[source or ...]

@@ -1,4 +1,8 @@
-"""`cycle`: a filter and a model in turn, over observations at many times."""
+"""`cycle`: run a model and a filter in turn, over observations at many times.
+
+`cycle` checks its arguments and sorts the observations into legs, which are groups of consecutive cycles that
+are prepared together. `run_loop` then takes the time loop through the legs; twin experiments share it.
+"""
 
 from __future__ import annotations
 
@@ -13,11 +17,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from tqdm import tqdm
 
-from xdarn.cycling.archive import Archive, Memory
-from xdarn.cycling.in_files import for_cycling
+from xdarn.cycling.archive import FolderRunStore, MemoryRunStore
+from xdarn.cycling.in_files import load_or_spill
+from xdarn.cycling.leg import Leg
 from xdarn.cycling.loop import Loop
 from xdarn.cycling.run import Run
-from xdarn.cycling.schedule import Leg, Schedule
+from xdarn.cycling.schedule import Schedule
 from xdarn.cycling.step import Step
 from xdarn.errors import InputError, warn
 from xdarn.filters.base import Filter
@@ -54,21 +59,22 @@ def cycle(
     Parameters
     ----------
     filter : Filter
-        Makes each analysis.
+        The filter that makes each analysis.
     model : callable
-        Takes ``(ensemble, start, stop)`` to the ensemble at `stop`.
+        ``model(ensemble, start, stop)`` returns the ensemble at `stop`.
     ensemble : Dataset or path
-        The first members. With an `ExternalModel`, large or chunked ones stay in files, in its own format,
-        unless there is a `step`, a `lag` or `keep_ensembles`.
+        The initial ensemble. With an `ExternalModel`, a large or chunked one stays in files, in the model's
+        own format, unless there is a `step`, a `lag` or `keep_ensembles`.
     observations : Dataset or path
-        They have a `time`, and come in any order.
+        The observations of the whole run. Each needs a `time`, and they may come in any order.
     start : float or date, optional
         When `ensemble` is valid. By default its own `time`, or 0.
     times : array, optional
-        When to analyse. Each analysis takes the observations since the one before, and compares each with
-        the forecast at its own time.
+        When to analyse. Each analysis takes the observations made since the previous one, and compares each
+        with the forecast at the observation's own time.
     window : float or duration, optional
-        Analyse at this interval, such as "6h" for dates; with `times`, take no older observation.
+        Analyse at this interval, such as "6h" for dates. Together with `times`, it is instead the age from
+        which an observation is too old to be used.
     slot : float or duration, optional
         Round observation times to multiples of this from `start`, so that the model stops less often.
     operator : Operator, matrix or callable, optional
@@ -76,42 +82,45 @@ def cycle(
     step : Step, optional
         What is done in each window; by default a forecast and an analysis. `IEnKS` iterates them.
     lag : int, optional
-        Smooth: each analysis also updates the ensembles of this many before it, which gives
+        Smooth: each analysis also updates the ensembles of this many earlier analyses, which gives
         `Run.smoothed_mean` and `Run.smoothed_spread`. By default the lag of an `IEnKS`, or else none.
     output : path, optional
-        A folder to stream to. Calling again with the same settings resumes, to the same bits.
+        A folder to which results are written as the run goes. Calling again with the same settings resumes
+        the run, and gives the same results bit for bit.
     overwrite : bool
         Begin again, whatever `output` holds.
     keep_ensembles : bool
-        Keep every analysis, not only its mean and spread.
+        Keep every analysis ensemble, not only its mean and spread.
     checkpoint_seconds : float
-        The most wall-clock time between checkpoints, where a cycle takes less.
+        Write a checkpoint at the end of a cycle once this much wall-clock time has passed since the last.
 
     Returns
     -------
     Run
-        If the state overflows, it ends there with a warning, and `Run.diverged_cycle` says where.
+        If the state overflows, the run ends there with a warning, and `Run.diverged_cycle` says where.
 
     Examples
     --------
     >>> import xarray as xr, xdarn
     >>> model = xdarn.models.Lorenz96()
     >>> columns = {"time": [0.05, 0.1], "site": [3, 20], "value": [1.0, 4.0], "error_std": [1.0, 1.0]}
-    >>> seen = xr.Dataset({name: ("obs", values) for name, values in columns.items()})
-    >>> xdarn.cycle(xdarn.LETKF(8), model, model.initial(10), seen).mean.x.shape
+    >>> observations = xr.Dataset({name: ("obs", values) for name, values in columns.items()})
+    >>> xdarn.cycle(xdarn.LETKF(8), model, model.initial(10), observations).mean.x.shape
     (2, 40)
     """
     check_filter(filter)
-    ensemble, observations = filter._with_members(filter._open(ensemble)), open_observations(observations)
-    ensemble = for_cycling(ensemble, model, may_stay=step is None and lag is None and not keep_ensembles)
+    ensemble = filter._with_members(filter._open(ensemble))
+    observations = open_observations(observations)
+
+    needs_whole_ensemble = step is not None or lag is not None or keep_ensembles
+    ensemble = load_or_spill(ensemble, model, may_stay_in_files=not needs_whole_ensemble)
     for note in taken_as_numbers(ensemble, "ensemble", "in a cycle"):
         warn(note)
+
     schedule = Schedule(ensemble, observations, start, times, window, slot, operator)
-    loop = Loop(filter, model, ensemble, schedule.clock, step, keep_ensembles, lag)
-    units = set()
-    for leg in schedule.legs(operator):
-        if len(leg.times) < len(schedule.times):  # a bad row near the end should stop the run at its start
-            units |= set(np.atleast_1d(np.asarray(loop.setup(leg).observing.table.units, dtype=object)))
+    loop = Loop(filter, model, ensemble, schedule.clock, step=step, keep_ensembles=keep_ensembles, lag=lag)
+    observed_units = _check_legs_and_list_units(loop, schedule, operator)
+
     settings = {
         "filter": filter,
         "model": model,
@@ -123,35 +132,49 @@ def cycle(
         "slot": schedule.slot,
         "operator": operator,
         "keep_ensembles": keep_ensembles,
-        **{name: value for name, value in (("step", step), ("lag", lag)) if value is not None},
     }
-    legs = schedule.legs(operator, mixed_units=len(units) > 1)
-    return carry_out(loop, legs, len(schedule.times), settings, {}, output, overwrite, checkpoint_seconds)
+    # These two are recorded only if they are set, so that the settings of a run without them still match.
+    if step is not None:
+        settings["step"] = step
+    if lag is not None:
+        settings["lag"] = lag
+
+    return run_loop(
+        loop,
+        schedule.legs(operator, mixed_units=len(observed_units) > 1),
+        cycles=len(schedule.times),
+        settings=settings,
+        attrs={},
+        output=output,
+        overwrite=overwrite,
+        checkpoint_seconds=checkpoint_seconds,
+    )
+
+
+def _check_legs_and_list_units(loop: Loop, schedule: Schedule, operator: OperatorLike | None) -> set[Any]:
+    """Set up each leg in advance, and return the distinct units of the observations in all of them.
+
+    A bad row near the end then stops the run at its start. A run of one leg needs neither the check nor the
+    units, and gives an empty set.
+    """
+    units: set[Any] = set()
+    for leg in schedule.legs(operator):
+        if len(leg.times) < len(schedule.times):
+            units_of_leg = loop.setup(leg).observing.table.units
+            units.update(np.atleast_1d(np.asarray(units_of_leg, dtype=object)))
+    return units
 
 
 def check_filter(filter: Any) -> None:
-    """Refuse what is not a filter."""
+    """Raise an InputError unless `filter` is an instance of a filter."""
     if not isinstance(filter, Filter):
         raise InputError(f"filter must be a filter with its settings, such as xdarn.ETKF(), not {filter!r}")
 
 
-def described(settings: Mapping[str, Any], output: object) -> str:
-    """Settings as the JSON that files record. Only resuming from an `output` needs digests of the data."""
-    text = json.dumps(describe(settings, digests=output is not None))
-    return json.dumps(json.loads(text, object_hook=_what_decides_results))
-
-
-def _what_decides_results(table: dict[str, Any]) -> dict[str, Any]:
-    """Where and how patiently an external model runs may change on resuming."""
-    if table.get("name") != ExternalModel.__name__:
-        return table
-    free = {field.name for field in fields(ExternalModel) if not field.compare}
-    return {key: value for key, value in table.items() if key not in free}
-
-
-def carry_out(
+def run_loop(
     loop: Loop,
     legs: Iterable[Leg],
+    *,
     cycles: int,
     settings: Mapping[str, Any],
     attrs: Mapping[str, Any],
@@ -159,46 +182,80 @@ def carry_out(
     overwrite: bool,
     checkpoint_seconds: float,
 ) -> Run:
-    """Take `loop` through its legs, into memory or into the folder `output`."""
+    """Take `loop` through `legs`, which hold `cycles` cycles in all, and return the run.
+
+    The results are kept in memory, or in the folder `output`, which resumes only under the same `settings`.
+    `attrs` become attributes of the run's diagnostics.
+    """
     if not (is_number(checkpoint_seconds) and checkpoint_seconds >= 0):
         raise InputError(f"checkpoint_seconds must be 0 or more, not {checkpoint_seconds!r}")
+
     attrs = {**attrs, "xdarn_kind": "run", "xdarn_settings": described(settings, output)}
+    store: MemoryRunStore | FolderRunStore
     if output is None:
-        store: Memory | Archive = Memory(loop, attrs)
+        store = MemoryRunStore(loop, attrs)
+        watched = []
     else:
-        store = Archive(loop, attrs, output, overwrite, sources(settings))
-        loop.patience = checkpoint_seconds
+        store = FolderRunStore(loop, attrs, output, overwrite=overwrite, inputs=sources(settings))
+        loop.checkpoint_seconds = checkpoint_seconds
+        # What a model changes in itself while it runs must not count as a change of settings on resuming.
+        watched = list(settings.values())
+
     try:
-        watched = settings.values() if output is not None else ()
-        with watching(*watched), store.filling() as wanted, _bar(loop, cycles) as bar:
-            loop.note, loop.tick = warn, bar.update
-            loop.run(legs if wanted else (), store.keep)
+        with watching(*watched), store.receiving() as unfinished, _progress_bar(loop, cycles) as bar:
+            loop.on_warning = warn
+            loop.on_cycle = bar.update
+            if unfinished:
+                loop.run(legs, store.add)
     except ModelError as error:
         error.run = store.result() if loop.checkpoint.cycles else None
         raise
+
     run = store.result()
     if run.diverged_cycle is not None:
         warn(
-            f"the state overflowed at cycle {run.diverged_cycle} of {cycles}{loop.cause}; the run ends there"
+            f"the state overflowed at cycle {run.diverged_cycle} of {cycles}{loop.divergence_cause}; "
+            "the run ends there"
         )
     return run
 
 
-def _bar(loop: Loop, cycles: int) -> tqdm:
+def _progress_bar(loop: Loop, cycles: int) -> tqdm:
+    """Return a bar that appears after two seconds, and only on a terminal."""
     return tqdm(
         desc="cycles", total=cycles, initial=loop.checkpoint.cycles, delay=2.0, leave=False, disable=None
     )
 
 
+def described(settings: Mapping[str, Any], output: object) -> str:
+    """Return `settings` as the JSON text that result files record.
+
+    Data are recorded by their digests only if there is an `output` folder, since only resuming needs those.
+    """
+    text = json.dumps(describe(settings, digests=output is not None))
+    return json.dumps(json.loads(text, object_hook=_without_execution_options))
+
+
+def _without_execution_options(table: dict[str, Any]) -> dict[str, Any]:
+    """Drop an external model's folder, timeout and the like, which may change on resuming."""
+    if table.get("name") != ExternalModel.__name__:
+        return table
+    execution_options = {field.name for field in fields(ExternalModel) if not field.compare}
+    return {key: value for key, value in table.items() if key not in execution_options}
+
+
 def sources(settings: Any) -> list[str]:
-    """The files that the Datasets among `settings` were read from, which output must never replace."""
+    """Return the files that any Dataset within `settings` was read from, which output must never replace."""
     if hasattr(settings, "encoding") and isinstance(settings.encoding, dict):
-        found = [*settings.encoding.get("sources", []), settings.encoding.get("source")]
-        return [str(path) for path in found if path]
+        paths = [*settings.encoding.get("sources", []), settings.encoding.get("source")]
+        return [str(path) for path in paths if path]
+
     if is_dataclass(settings) and not isinstance(settings, type):
-        settings = [getattr(settings, field.name, None) for field in fields(settings)]
-    if isinstance(settings, Mapping):
-        settings = list(settings.values())
-    return (
-        [path for value in settings for path in sources(value)] if isinstance(settings, list | tuple) else []
-    )
+        values = [getattr(settings, field.name, None) for field in fields(settings)]
+    elif isinstance(settings, Mapping):
+        values = list(settings.values())
+    elif isinstance(settings, list | tuple):
+        values = list(settings)
+    else:
+        return []
+    return [path for value in values for path in sources(value)]

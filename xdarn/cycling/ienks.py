@@ -1,4 +1,7 @@
-"""The iterative ensemble Kalman filter and smoother, as a step of the cycle."""
+"""The iterative ensemble Kalman filter and smoother (IEnKS), as a step of the cycle.
+
+This file has the outer loop, which reruns the model. The linear algebra is in `gauss_newton.py`.
+"""
 
 from __future__ import annotations
 
@@ -11,9 +14,9 @@ import numpy as np
 from xdarn.analysis.departures import Departures
 from xdarn.analysis.measure import Outcome
 from xdarn.core.members import split
-from xdarn.cycling.gauss_newton import GlobalSteps, LocalSteps
+from xdarn.cycling.gauss_newton import GlobalGaussNewton, LocalGaussNewton
 from xdarn.cycling.inner_loop import Forecast, InnerLoop, Members
-from xdarn.cycling.schedule import MOST_LAG
+from xdarn.cycling.leg import MAX_LAG
 from xdarn.cycling.step import REVISED, Carried, Step, Window
 from xdarn.errors import InputError
 from xdarn.filters.base import Filter
@@ -21,12 +24,16 @@ from xdarn.filters.kalman import ETKF
 from xdarn.filters.local import LETKF
 from xdarn.settings import kinds, setting, settings
 
-_RAMP = 3.0
-_VELOCITY = kinds.Kind(
-    'a speed along each of some coordinates, such as {"x": 6.0}',
-    lambda given: isinstance(given, Mapping) and all(map(kinds.number().accepts, given.values())),
-    tidy=dict,
-)
+#: The first steps are tempered: each takes R this many times as large as the step after it does.
+_TEMPERING_FACTOR = 3.0
+_MAX_TEMPERED_STEPS = 2
+
+
+def _is_velocity(value: object) -> bool:
+    return isinstance(value, Mapping) and all(map(kinds.number().accepts, value.values()))
+
+
+_VELOCITY = kinds.Kind('a speed along each of some coordinates, such as {"x": 6.0}', _is_velocity, tidy=dict)
 
 
 @settings
@@ -44,9 +51,9 @@ class IEnKS(Step):
     and Sakov (2014). Under `LETKF` each column has its own w and T, as in Bocquet (2016),
     doi:10.1002/qj.2711, whose covariant domains `velocity` gives.
 
-    The test of convergence is ours, and so is the gentle start: the first two steps take R nine and three
-    times as large. A full first step can shrink the members around a wrong minimum, which they then never
-    leave. With 3 or 4 `iterations` only one step is gentle, and with fewer none.
+    The test of convergence is xdarn's own, and so is the tempered start: the first two steps take R nine and
+    three times as large. A full first step can shrink the members around a wrong minimum, which they then
+    never leave. With 3 or 4 `iterations` only one step is tempered, and with fewer none.
 
     Parameters
     ----------
@@ -70,54 +77,30 @@ class IEnKS(Step):
     True
     """
 
-    lag: int = setting(kinds.whole(1, MOST_LAG), default=1)
+    lag: int = setting(kinds.whole(1, MAX_LAG), default=1)
     iterations: int = setting(kinds.whole(1), default=10)
     tolerance: float = setting(kinds.number(least=0), default=0.01)
     velocity: Mapping[str, float] | None = setting(_VELOCITY, default=None)
 
     def advance(self, window: Window, ensemble: Members, carried: Carried) -> tuple[Outcome, Carried]:
+        # The ensembles at the last `lag` analysis times, as (member, time, value). At first there is one.
         earlier = carried[REVISED][:, -self.lag :] if REVISED in carried else window.values(ensemble)[:, None]
-        path, steps, ramp = list(earlier.swapaxes(0, 1)), 0, min((self.iterations - 1) // 2, 2)
-        prior = window.with_values(ensemble, np.ascontiguousarray(path[0]))
-
-        def forecast(members: Members) -> Forecast:
-            for i, back in enumerate(range(len(path) - 1, 0, -1)):
-                path[i] = window.values(members)
-                members = window.rerun(members, back)
-            path[-1] = window.values(members)
-            return window.forecast(members)
-
-        def outer_loop(inner: InnerLoop) -> Forecast:
-            nonlocal steps
-            if self.velocity:
-                inner.follow(self.velocity, len(path) - 1)
-            departures, present = inner.departures(), ~np.isnan(earlier[:, 0]).all(axis=1)
-            update = GlobalSteps() if departures.localisation is None else LocalSteps()
-            mean, _, variance = split(earlier[present, 0])
-            enough = np.where(variance > 0, self.tolerance * np.sqrt(variance), np.inf)
-            while math.isfinite(departures.innovation @ departures.innovation):  # H may be undefined
-                update.step(_tempered(departures, _RAMP ** min(steps - ramp, 0)))
-                if (steps := steps + 1) == self.iterations:
-                    break
-                members = inner.apply(update, prior)
-                if self.tolerance:
-                    before, mean = mean, window.values(members)[present].mean(axis=0)
-                    if steps > max(ramp, 1) and not (np.abs(mean - before) > enough).any():
-                        break
-                departures = inner.departures(forecast(members))
-            return forecast(inner.apply(update, prior, last=True))
-
+        outer_loop = _IEnKSOuterLoop(self, window, ensemble, earlier)
         outcome = window.analyse(window.forecast(ensemble), outer_loop)
-        # No forecast leads to a nudged analysis, so the next update goes no further back than to it.
-        nudged = outcome.scalars.get("regions_nudged", 0) > 0
-        revised = np.stack([*([] if nudged else path), window.values(outcome.ensemble)], axis=1)
-        return replace(outcome, scalars=outcome.scalars | {"iterations": steps}), {REVISED: revised}
 
-    def _check(self, filter: Filter) -> None:
+        # No forecast leads to a nudged analysis, so the next update goes no further back than to it.
+        was_nudged = outcome.scalars.get("regions_nudged", 0) > 0
+        before_analysis = [] if was_nudged else outer_loop.trajectory
+        revised = np.stack([*before_analysis, window.values(outcome.ensemble)], axis=1)
+
+        scalars = outcome.scalars | {"iterations": outer_loop.steps_taken}
+        return replace(outcome, scalars=scalars), {REVISED: revised}
+
+    def _check_filter(self, filter: Filter) -> None:
         if not isinstance(filter, ETKF | LETKF):
             raise InputError(
-                f"IEnKS iterates the update of ETKF or LETKF, and cannot that of {type(filter).__name__}; "
-                "give one of those its inflation, radius and nudging"
+                f"IEnKS can iterate only the update of ETKF or LETKF, not that of {type(filter).__name__}; "
+                "use one of those two, with the same inflation, radius and nudging"
             )
         if filter._method().hybrid_weight:
             raise InputError("IEnKS can only combine the members; give its filter hybrid_weight=0")
@@ -125,7 +108,67 @@ class IEnKS(Step):
             raise InputError("IEnKS runs the model from whole updated states; give its filter no `variables`")
 
 
+class _IEnKSOuterLoop:
+    """The iterations in one window: update the oldest ensemble, forecast it to the observations, and repeat.
+
+    `earlier` holds the ensembles at the latest analysis times, (member, time, value). `ensemble` is the last
+    of them in the form that the model takes.
+    """
+
+    def __init__(self, ienks: IEnKS, window: Window, ensemble: Members, earlier: np.ndarray) -> None:
+        self._ienks = ienks
+        self._window = window
+        #: The ensemble that is updated, as (member, value) and in the model's form.
+        self._prior_values = earlier[:, 0]
+        self._prior = window.with_values(ensemble, np.ascontiguousarray(self._prior_values))
+        #: The members at each of the earlier times, oldest first, as the latest forecast has them.
+        self.trajectory = list(earlier.swapaxes(0, 1))
+        self.steps_taken = 0
+
+    def __call__(self, inner: InnerLoop) -> Forecast:
+        """Iterate, and return the forecast of the last members, which is the analysis."""
+        ienks = self._ienks
+        if ienks.velocity:
+            inner.follow(ienks.velocity, back=len(self.trajectory) - 1)
+        departures = inner.departures()
+        update = GlobalGaussNewton() if departures.localisation is None else LocalGaussNewton()
+        tempered_steps = min((ienks.iterations - 1) // 2, _MAX_TEMPERED_STEPS)
+
+        has_data = ~np.isnan(self._prior_values).all(axis=1)
+        mean, _, variance = split(self._prior_values[has_data])
+        negligible_change = np.where(variance > 0, ienks.tolerance * np.sqrt(variance), np.inf)
+
+        # The innovation is not finite if a step has left the states for which H is defined.
+        while math.isfinite(departures.innovation @ departures.innovation):
+            tempered_steps_left = max(tempered_steps - self.steps_taken, 0)
+            update.step(_tempered(departures, _TEMPERING_FACTOR**-tempered_steps_left))
+            self.steps_taken += 1
+            if self.steps_taken == ienks.iterations:
+                break
+
+            members = inner.apply(update, self._prior)
+            if ienks.tolerance:
+                previous_mean = mean
+                mean = self._window.values(members)[has_data].mean(axis=0)
+                may_stop = self.steps_taken > max(tempered_steps, 1)
+                if may_stop and not (np.abs(mean - previous_mean) > negligible_change).any():
+                    break
+            departures = inner.departures(self._forecast(members))
+
+        return self._forecast(inner.apply(update, self._prior, last=True))
+
+    def _forecast(self, members: Members) -> Forecast:
+        """Run the model from the oldest time to the end of this window, recording `trajectory` on the way."""
+        window = self._window
+        earlier_windows = len(self.trajectory) - 1
+        for i in range(earlier_windows):
+            self.trajectory[i] = window.values(members)
+            members = window.rerun(members, back=earlier_windows - i)
+        self.trajectory[-1] = window.values(members)
+        return window.forecast(members)
+
+
 def _tempered(departures: Departures, power: float) -> Departures:
-    """The departures under R / `power`."""
+    """Return the departures under R / `power`, which raises the likelihood to that power."""
     root = math.sqrt(power)
     return replace(departures, anomalies=root * departures.anomalies, innovation=root * departures.innovation)

@@ -1,11 +1,16 @@
 """Cycling an external model on an ensemble that is never whole in memory.
 
-Each forecast and analysis is spilled beside the working folders. The model gets and gives one member at a
-time, and the filter one block of all members.
+Each forecast and each analysis is *spilled*: written to a temporary file beside the model's working folders,
+and from then on held as a lazy array that reads that file. The model is given, and gives back, one member at
+a time. The filter works on one block of the grid at a time, with all the members.
+
+If the members were read from the model's own restart files, the ensemble *has sources*. Each input of the
+model is then a copy of such a file with new values, so that variables which xdarn does not read go along.
 """
 
 from __future__ import annotations
 
+import math
 import shutil
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -18,194 +23,256 @@ import xarray as xr
 from xdarn import notes
 from xdarn.analysis.measure import Outcome, with_computed
 from xdarn.cycling.clock import Clock
-from xdarn.cycling.forecast import Forecaster, mean_and_spread
+from xdarn.cycling.forecast import Forecaster, write_mean_and_spread
 from xdarn.io.access import slabs
-from xdarn.io.atomic import replacing_all
+from xdarn.io.atomic import PathLike, replacing_all
 from xdarn.io.netcdf import write_datasets
 from xdarn.io.restart import has_sources, restart_paths
 from xdarn.io.spilling import is_spilled, spill, spilling, unchunked
 from xdarn.io.stream import Sink, stream
 from xdarn.models import restarts
-from xdarn.models.external import ExternalModel, own_coordinates, running
-from xdarn.models.program import OUTPUT, Launch
+from xdarn.models.external import ExternalModel, member_coordinates, running_members
+from xdarn.models.program import OUTPUT_FILE, Launch
 from xdarn.state.layout import Layout, state_variables
 
-#: The folder of a checkpoint that has the model's latest files, or is empty if they are no longer used.
-MEMBERS = "members"
+#: The subfolder of a checkpoint that has the model's latest restart files. It is absent while those are the
+#: files that the run began with, and empty once the run no longer uses any.
+RESTART_FOLDER = "members"
 
 
-def for_cycling(ensemble: xr.Dataset, model: Any, may_stay: bool) -> xr.Dataset:
-    """The first ensemble: in files if it is in blocks and its model is a program, or else in memory."""
+def load_or_spill(ensemble: xr.Dataset, model: Any, may_stay_in_files: bool) -> xr.Dataset:
+    """Return the initial ensemble spilled, if it is chunked and its model is a program; or else loaded."""
     state = {name: ensemble.variables[name] for name in state_variables(ensemble)}
-    lazy = any(variable.chunks for variable in state.values())
-    if not (may_stay and lazy and type(model).__call__ is ExternalModel.__call__):
+    is_chunked = any(variable.chunks for variable in state.values())
+    is_program = type(model).__call__ is ExternalModel.__call__
+    if not (may_stay_in_files and is_chunked and is_program):
         return ensemble.compute()
-    ensemble = _with(ensemble, {name: v.chunk() for name, v in state.items() if v.chunks is None})
-    ensemble = ensemble if restarts.fits_its_files(ensemble) else restarts.with_origins(ensemble, None)
-    ordered = {name: ensemble.variables[name].transpose("member", ...) for name in _lazy(ensemble)}
-    return _with(ensemble, spill(ordered, model.folder))
+
+    newly_chunked = {name: variable.chunk() for name, variable in state.items() if variable.chunks is None}
+    ensemble = _with_variables(ensemble, newly_chunked)
+    if not restarts.matches_its_files(ensemble):
+        ensemble = restarts.with_origins(ensemble, None)
+
+    members_first = {
+        name: ensemble.variables[name].transpose("member", ...) for name in _lazy_member_variables(ensemble)
+    }
+    return _with_variables(ensemble, spill(members_first, model.folder))
 
 
 def is_in_files(ensemble: xr.Dataset) -> bool:
-    """Whether `for_cycling` left this first ensemble in files."""
-    return any(map(is_spilled, ensemble.variables.values()))
+    """Return whether `load_or_spill` left this initial ensemble in files."""
+    return any(is_spilled(variable) for variable in ensemble.variables.values())
 
 
-def in_files(state: xr.Dataset, first: xr.Dataset, base: Any, also: Sequence[Sink] = ()) -> xr.Dataset:
-    """`state` spilled in the blocks of the `first` ensemble. That pass fills the sinks `also`."""
-    new = {
-        name: state.variables[name].chunk(dict(first.variables[name].chunksizes))
-        for name in _lazy(first)
+def _spill_like(
+    state: xr.Dataset, initial: xr.Dataset, folder: PathLike, other_sinks: Sequence[Sink] = ()
+) -> xr.Dataset:
+    """Return `state` spilled into `folder`, in the chunks of the `initial` ensemble.
+
+    The same pass over the data fills `other_sinks`, which are lazy arrays each paired with its destination.
+    """
+    unspilled = {
+        name: state.variables[name].chunk(dict(initial.variables[name].chunksizes))
+        for name in _lazy_member_variables(initial)
         if not is_spilled(state.variables[name])
     }
-    return _with(state, spill(new, base, also)) if new or also else state
+    if not unspilled and not other_sinks:
+        return state
+    return _with_variables(state, spill(unspilled, folder, other_sinks))
 
 
 class FileForecaster(Forecaster):
-    """An `ExternalModel`, whose members stay in files."""
+    """Runs an `ExternalModel` on members that stay in files."""
 
     def __init__(self, model: ExternalModel, layout: Layout, clock: Clock) -> None:
         super().__init__(model, layout, clock)
-        self.precision = np.result_type(np.float32, *(field.dtype for field in layout.variables.values()))
+        state_dtypes = [field.dtype for field in layout.variables.values()]
+        self.moments_dtype = np.result_type(np.float32, *state_dtypes)
 
     def __call__(self, state: Any, start: float, stop: float) -> Any:
         if stop == start:
             return state
-        members = _by_member(state)
-        labels: list[dict[str, xr.Variable]] = []
+        members = _readable_by_member(state)
+        labels_in_inputs: list[dict[str, xr.Variable]] = []
 
-        def write(paths: Sequence[Path]) -> None:
+        def write_inputs(paths: Sequence[Path]) -> None:
             if has_sources(members):
                 restarts.write_members(members, paths, paths)
-                labels.extend(map(restarts.own_labels, paths))
-                return
-            for index, path in enumerate(paths):
-                write_datasets({path: members.isel(member=index)})
+                labels_in_inputs.extend(restarts.read_member_and_time(path) for path in paths)
+            else:
+                for index, path in enumerate(paths):
+                    write_datasets({path: members.isel(member=index)})
 
-        with running(self.model, state, (self.clock.time(start), self.clock.time(stop)), write) as launches:
-            forecast = self._gathered(launches, state, _given(members, labels))
+        span = (self.clock.time(start), self.clock.time(stop))
+        with running_members(self.model, state, span, write_inputs) as launches:
+            forecast = self._read_outputs(launches, state, _inputs_of_programs(members, labels_in_inputs))
             if has_sources(state):
-                forecast = self._following(forecast, [launch.folder / OUTPUT for launch in launches])
+                outputs = [launch.folder / OUTPUT_FILE for launch in launches]
+                forecast = self._with_next_sources(forecast, outputs)
         return self.clock.dated(forecast, stop)
 
-    def _gathered(self, launches: list[Launch], state: xr.Dataset, given: Iterator[xr.Dataset]) -> xr.Dataset:
-        """`state` with what the programs left, once that has passed the checks."""
-        moving = {name: state.variables[name] for name in (*self.layout.variables, *own_coordinates(state))}
-        small = {name: v.copy(data=np.array(v.values)) for name, v in moving.items() if v.chunks is None}
-        with spilling({k: v for k, v in moving.items() if k not in small}, self.model.folder) as (
-            sinks,
-            spilled,
-        ):
-            for index, (launch, member) in enumerate(zip(launches, given, strict=True)):
-                output = launch.read(member, list(moving), self.model.moving_mask)
-                for name in moving:
-                    values = (output if name in output.variables else member).variables[name].values
-                    if name in small:
-                        small[name][{"member": index}] = values
-                        continue
-                    if (field := self.layout.variables.get(name)) and values.dtype != field.dtype:
-                        values = field.cast(values)
-                    sinks[name][(slice(index, index + 1), *[slice(None)] * values.ndim)] = values[None]
-                del output, values  # one member at a time
-        return self.layout.rebuild(
-            {k: spilled[k].data for k in self.layout.variables}, _with(state, small | spilled)
-        )
+    def _read_outputs(
+        self, launches: list[Launch], state: xr.Dataset, inputs: Iterator[xr.Dataset]
+    ) -> xr.Dataset:
+        """Return `state` with the values that the programs wrote, each checked against its input."""
+        names = [*self.layout.variables, *member_coordinates(state)]
+        in_memory = {}
+        chunked = {}
+        for name in names:
+            variable = state.variables[name]
+            if variable.chunks is None:
+                in_memory[name] = variable.copy(data=np.array(variable.values))
+            else:
+                chunked[name] = variable
 
-    def _following(self, forecast: xr.Dataset, outputs: list[Path]) -> xr.Dataset:
-        """`forecast` with the files that give the form of the next inputs."""
-        if restarts.can_follow(outputs, forecast):
-            copying = self.model.keep or any(path.is_symlink() for path in outputs)
-            return restarts.adopted(
-                forecast, outputs, self.model.folder, shutil.copyfile if copying else shutil.move
-            )
+        with spilling(chunked, self.model.folder) as (sinks, spilled):
+            for index, (launch, member) in enumerate(zip(launches, inputs, strict=True)):
+                output = launch.read_output(member, names, self.model.moving_mask)
+                for name in names:
+                    source = output if name in output.variables else member  # coordinates may be left out
+                    values = source.variables[name].values
+                    if name in in_memory:
+                        in_memory[name][{"member": index}] = values
+                    else:
+                        self._write_member(sinks[name], name, index, values)
+                del output, source, values  # so that only one member is in memory at a time
+
+        arrays = {name: spilled[name].data for name in self.layout.variables}
+        return self.layout.rebuild(arrays, _with_variables(state, in_memory | spilled))
+
+    def _write_member(self, sink: Sink, name: str, index: int, values: np.ndarray) -> None:
+        """Write one member's values of the variable `name` to its spill file, in the state's type."""
+        field = self.layout.variables.get(name)
+        if field is not None and values.dtype != field.dtype:
+            values = field.cast(values)
+        whole_grid = [slice(None)] * values.ndim
+        sink[(slice(index, index + 1), *whole_grid)] = values[None]
+
+    def _with_next_sources(self, forecast: xr.Dataset, outputs: list[Path]) -> xr.Dataset:
+        """Return `forecast` with the files that the next inputs are copied from: `outputs`, if they can."""
+        if restarts.can_be_next_inputs(outputs, forecast):
+            must_stay = self.model.keep or any(path.is_symlink() for path in outputs)
+            transfer = shutil.copyfile if must_stay else shutil.move
+            return restarts.adopt_files(forecast, outputs, self.model.folder, transfer)
+
         # The earlier files go on serving, unless they would hide a change of mask or of coordinates.
-        stale = self.model.moving_mask or own_coordinates(forecast)
-        return restarts.with_origins(forecast, None) if stale else forecast
+        if self.model.moving_mask or member_coordinates(forecast):
+            return restarts.with_origins(forecast, None)
+        return forecast
 
     def computed(self, outcome: Outcome) -> Outcome:
-        lazy, repack = dask.base.unpack_collections(outcome.learnt, outcome.scalars, outcome.columns)
+        """Spill the analysis, and compute its lazy diagnostics in the same pass."""
+        lazy_arrays, repack = dask.base.unpack_collections(outcome.learnt, outcome.scalars, outcome.columns)
         sinks = [
-            Sink(array, np.empty(array.shape, array.dtype), "diagnostics", locked=False) for array in lazy
+            Sink(array, np.empty(array.shape, array.dtype), "diagnostics", locked=False)
+            for array in lazy_arrays
         ]
         assert isinstance(outcome.ensemble, xr.Dataset)
-        ensemble = in_files(outcome.ensemble, self.layout.template, self.model.folder, sinks)
-        return with_computed(outcome, ensemble, *repack([sink.target for sink in sinks]))
+        ensemble = _spill_like(outcome.ensemble, self.layout.template, self.model.folder, sinks)
+        learnt, scalars, columns = repack([sink.target for sink in sinks])
+        return with_computed(outcome, ensemble, learnt, scalars, columns)
 
-    def moments(self, state: Any, out: np.ndarray, row: int) -> None:
-        views = [unchunked(state.variables[name]) for name in self.layout.variables]
-        present = np.array([any(_has_values(view[k]) for view in views) for k in range(len(views[0]))])
+    def write_moments(self, state: Any, out: np.ndarray, row: int) -> None:
+        variables = [unchunked(state.variables[name]) for name in self.layout.variables]
+        has_data = np.zeros(len(variables[0]), dtype=bool)
+        for member in range(len(has_data)):
+            has_data[member] = any(_has_any_value(variable[member]) for variable in variables)
+
         sinks = []
         for name, field in self.layout.variables.items():
-            data = state.variables[name].data.rechunk({0: -1})
-            both = data.map_blocks(
-                _of_block, present, chunks=(2, *data.chunks[1:]), meta=np.empty((0,) * data.ndim)
+            data = state.variables[name].data.rechunk({0: -1})  # all the members in each block
+            moments = data.map_blocks(
+                _moments_of_block, has_data, chunks=(2, *data.chunks[1:]), meta=np.empty((0,) * data.ndim)
             )
-            sinks.append(Sink(both, field.view(out[:, row]), name, locked=False))
+            sinks.append(Sink(moments, field.view(out[:, row]), name, locked=False))
         stream(sinks, "averaging")
 
-    def put_away(self, series: xr.Dataset) -> xr.Dataset:
+    def offload(self, series: xr.Dataset) -> xr.Dataset:
         fields = {name: series.variables[name].chunk("auto") for name in self.layout.variables}
-        return _with(series, spill(fields, self.model.folder))
+        return _with_variables(series, spill(fields, self.model.folder))
 
 
-def save_members(state: xr.Dataset, first: xr.Dataset, part: Path) -> None:
-    """Put the model's latest files in a checkpoint, if they are no longer those that the run began with."""
-    if (origins := state.encoding.get(notes.ORIGINS)) is not first.encoding.get(notes.ORIGINS):
-        (part / MEMBERS).mkdir()
-        if origins is not None:
-            files = [Path(file.path) for file in origins.files]
-            restarts.bring_all(files, restart_paths(first, part / MEMBERS), restarts.link)
+def save_restart_files(state: xr.Dataset, initial: xr.Dataset, part: Path) -> None:
+    """Put the model's latest restart files in the checkpoint `part`, unless they are the initial ones."""
+    origins = state.encoding.get(notes.ORIGINS)
+    if origins is initial.encoding.get(notes.ORIGINS):
+        return
+    (part / RESTART_FOLDER).mkdir()
+    if origins is not None:
+        files = [Path(file.path) for file in origins.files]
+        restarts.transfer_files(files, restart_paths(initial, part / RESTART_FOLDER), restarts.link_or_copy)
 
 
-def resumed(state: xr.Dataset, first: xr.Dataset, part: Path, base: Any) -> xr.Dataset:
-    """The lazy `state` of a checkpoint, and its model's files, in places that outlast the checkpoint."""
-    state = in_files(state, first, base)
-    if not (has_sources(first) and (part / MEMBERS).exists()):
+def resume_in_files(state: xr.Dataset, initial: xr.Dataset, part: Path, folder: PathLike) -> xr.Dataset:
+    """Return the lazy `state` of the checkpoint `part`, with its values and restart files put in `folder`.
+
+    They must outlast the checkpoint, which is removed once there is a later one.
+    """
+    state = _spill_like(state, initial, folder)
+    saved = part / RESTART_FOLDER
+    if not (has_sources(initial) and saved.exists()):
         return state
-    if not any((part / MEMBERS).iterdir()):
+    if not any(saved.iterdir()):
         return restarts.with_origins(state, None)
-    return restarts.adopted(state, restart_paths(first, part / MEMBERS), base, restarts.link)
+    return restarts.adopt_files(state, restart_paths(initial, saved), folder, restarts.link_or_copy)
 
 
-def write_last(state: xr.Dataset, paths: list[Path]) -> None:
-    """Write the last analysis as the model would be given it."""
+def write_final_restarts(state: xr.Dataset, paths: list[Path]) -> None:
+    """Write the last analysis as the restart files that the model would be given, if it still has any."""
     if has_sources(state):
         with replacing_all(paths) as temporaries:
-            restarts.write_members(_by_member(state), temporaries, paths)
+            restarts.write_members(_readable_by_member(state), temporaries, paths)
 
 
-def _lazy(ensemble: xr.Dataset) -> list[Any]:
-    variables = ensemble.variables.items()
-    return [name for name, v in variables if v.chunks and "member" in v.dims and v.dtype.kind in "fiu"]
+def _lazy_member_variables(ensemble: xr.Dataset) -> list[Any]:
+    """Return the names of the chunked numeric variables and coordinates that are on `member`."""
+    return [
+        name
+        for name, variable in ensemble.variables.items()
+        if variable.chunks and "member" in variable.dims and variable.dtype.kind in "fiu"
+    ]
 
 
-def _with(dataset: xr.Dataset, variables: dict[Any, xr.Variable]) -> xr.Dataset:
+def _with_variables(dataset: xr.Dataset, variables: dict[Any, xr.Variable]) -> xr.Dataset:
+    """Return `dataset` with some variables replaced. Coordinates stay so, and the encoding is kept."""
     coords = {name: variable for name, variable in variables.items() if name in dataset.coords}
-    result = dataset.assign({k: v for k, v in variables.items() if k not in coords}).assign_coords(coords)
+    data = {name: variable for name, variable in variables.items() if name not in coords}
+    result = dataset.assign(data).assign_coords(coords)
     result.encoding = dataset.encoding
     return result
 
 
-def _by_member(state: xr.Dataset) -> xr.Dataset:
-    return _with(state, {name: unchunked(state.variables[name]) for name in _lazy(state)})
+def _readable_by_member(state: xr.Dataset) -> xr.Dataset:
+    """Return `state` without dask's chunks, so that one member can be read without the others."""
+    views = {name: unchunked(state.variables[name]) for name in _lazy_member_variables(state)}
+    return _with_variables(state, views)
 
 
-def _given(members: xr.Dataset, labels: list[dict[str, xr.Variable]]) -> Iterator[xr.Dataset]:
-    """Each member as its program saw it."""
+def _inputs_of_programs(
+    members: xr.Dataset, labels_in_inputs: list[dict[str, xr.Variable]]
+) -> Iterator[xr.Dataset]:
+    """Yield each member as its program saw it: with the number and time in its restart file, if any."""
     for index in range(members.sizes["member"]):
         member = members.isel(member=index).compute()
-        if labels:
-            own = {k: v for k, v in labels[index].items() if k not in member.dims}
-            member = member.drop_vars(["member", *own], errors="ignore").assign_coords(own)
+        if labels_in_inputs:
+            labels = {
+                name: label for name, label in labels_in_inputs[index].items() if name not in member.dims
+            }
+            member = member.drop_vars(["member", *labels], errors="ignore").assign_coords(labels)
         yield member
 
 
-def _has_values(member: xr.Variable) -> bool:
+def _has_any_value(member: xr.Variable) -> bool:
+    """Return whether a lazy variable is not all NaN, reading no more of it than is needed to tell."""
     return any(not np.isnan(member[region].values).all() for region in slabs(member.shape))
 
 
-def _of_block(block: np.ndarray, present: np.ndarray) -> np.ndarray:
-    members = np.array(block if present.all() else block[present], dtype=float, order="C")
-    out = np.empty((2, 1, block[0].size))
-    mean_and_spread(members.reshape(len(members), -1), out, 0)
-    return out.reshape(2, *block.shape[1:])
+def _moments_of_block(block: np.ndarray, has_data: np.ndarray) -> np.ndarray:
+    """Return the mean and the spread, (2, ...), of those members of a block (member, ...) that have data."""
+    if not has_data.all():
+        block = block[has_data]
+    members = np.array(block, dtype=float, order="C")
+    grid_shape = block.shape[1:]
+    moments = np.empty((2, 1, math.prod(grid_shape)))
+    write_mean_and_spread(members.reshape(len(members), -1), moments, 0)
+    return moments.reshape(2, *grid_shape)

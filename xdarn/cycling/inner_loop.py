@@ -1,11 +1,16 @@
-"""The linear part of an iterated analysis: what an outer loop of forecasts asks of the filter."""
+"""The inner loop of an iterated analysis: the linear work that the filter does between runs of the model.
+
+An iterative smoother supplies the outer loop, a function that runs the model again and again. It is given an
+`InnerLoop`, which compares each new forecast with the observations, and applies each trial update.
+"""
 
 from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -28,7 +33,21 @@ Members = xr.Dataset | np.ndarray
 
 
 class Forecast(NamedTuple):
-    """The `ensemble` at the end of a window; and H of it on the way, if some observations came earlier."""
+    """The forecast over one window, as `Window.forecast` returns it and `Window.analyse` takes it.
+
+    It is a named tuple, so ``forecast._replace(ensemble=...)`` gives a changed copy. Where `predicted` is not
+    None, the innovations come from it, and a change to `ensemble` does not alter them.
+
+    Parameters
+    ----------
+    ensemble : xarray.Dataset or numpy.ndarray
+        The members at the end of the window, in the form that they were given in.
+    predicted : numpy.ndarray, optional
+        Each member's prediction of each observation at the observation's own time, (member, obs). The columns
+        are the rows that `Run.diagnostics` lists under this cycle: `Window.observations`, and any that fall
+        in no window. It is None if no observation is made before the end of the window; the analysis then
+        applies H to `ensemble`.
+    """
 
     ensemble: Members
     predicted: np.ndarray | None = None
@@ -43,10 +62,13 @@ class InnerLoop:
     """
 
     _setup: Setup
+    #: The departures and the inflation of the first forecast.
     _departures: Departures
     _inflate: Inflate
-    _ages: Callable[[int], np.ndarray]
-    _last: Applied | None = None
+    #: Takes `back` to the time from the start of that earlier window to each observation.
+    _time_since_window_start: Callable[[int], np.ndarray]
+    #: The update that was applied with `last=True`.
+    _final_update: Applied | None = None
 
     def follow(self, velocity: Mapping[str, float], back: int) -> None:
         """From now on, localise each observation where the flow had it at the start of a window.
@@ -54,43 +76,60 @@ class InnerLoop:
         Parameters
         ----------
         velocity : mapping
-            Along position columns of the observations: their units per unit of time, or per second for dates.
+            The speed along some position columns of the observations: in their units per unit of time, or per
+            second for dates.
         back : int
             Which window, as in `Window.rerun`; 0 is this one.
         """
-        first = self._departures
-        observed, observing, tiling = first.observed, first.observed.observing, self._setup.space.tiling
-        if first.localisation is None:
+        localisation = self._departures.localisation
+        if localisation is None:
             raise InputError("a velocity moves the localisation, so it needs a filter with a radius")
-        table, used = observing.observations, observed.network.used
-        places = [
-            name for name in observing.position_names if table[name].dtype.kind in "fiu" and name != "time"
+        self._check_velocity(velocity)
+
+        # The positions are cached by the travel times. Rounding those to single precision makes windows of
+        # one length equal despite round-off, so that they share the work.
+        network = self._departures.observed.network
+        travel_times = self._time_since_window_start(back)[network.used].astype(np.float32).astype(float)
+        cache_key = ("upstream", str(velocity), travel_times.tobytes())
+        points = network.prepared(cache_key, partial(self._upstream_points, velocity, travel_times))
+
+        self._departures = replace(self._departures, localisation=replace(localisation, sources=points))
+
+    def _check_velocity(self, velocity: Mapping[str, float]) -> None:
+        """Require each key of `velocity` to be a numeric position column of the observations."""
+        observing = self._departures.observed.observing
+        positions = [
+            name
+            for name in observing.position_names
+            if observing.observations[name].dtype.kind in "fiu" and name != "time"
         ]
-        for name in velocity.keys() - set(places):
-            raise InputError(
-                f"{observing.source}: velocity names {name!r}, which is no position; {suggest(name, places)}"
-            )
-        # In single precision, windows of one length are alike despite round-off, and share the work.
-        ages = self._ages(back)[used].astype(np.float32).astype(float)
+        for name in velocity:
+            if name not in positions:
+                raise InputError(
+                    f"{observing.source}: velocity names {name!r}, which is no position column of the "
+                    f"observations; {suggest(name, positions)}"
+                )
 
-        def upstream() -> Points:
-            seen = table.isel(obs=observed.rows[used])
-            moved = {
-                n: (seen[n] - v * xr.Variable("obs", ages)).assign_attrs(seen[n].attrs).variable
-                for n, v in velocity.items()
-            }
-            variable = np.maximum(observed.network.variable[used], 0)
-            points = tiling.geometry.locate(seen.assign(moved), variable, tiling.vertical)
-            # What would leave the map, over a pole, stays where it is.
-            return replace(
-                points, xyz=np.where(np.isnan(points.xyz), observed.network.points.xyz, points.xyz)
-            )
+    def _upstream_points(self, velocity: Mapping[str, float], travel_times: np.ndarray) -> Points:
+        """Return position - velocity * travel time for each observation that is used."""
+        observed = self._departures.observed
+        network = observed.network
+        tiling = self._setup.space.tiling
 
-        points = observed.network.prepared(("upstream", str(velocity), ages.tobytes()), upstream)
-        self._departures = replace(first, localisation=replace(first.localisation, sources=points))
+        table = observed.observing.observations.isel(obs=observed.rows[network.used])
+        moved = {}
+        for name, speed in velocity.items():
+            upstream = table[name] - speed * xr.Variable("obs", travel_times)
+            moved[name] = upstream.assign_attrs(table[name].attrs).variable
+        variable = np.maximum(network.variable[network.used], 0)
+        points = tiling.geometry.locate(table.assign(moved), variable, tiling.vertical)
+
+        # What would leave the map, over a pole, stays where it is.
+        xyz = np.where(np.isnan(points.xyz), network.points.xyz, points.xyz)
+        return replace(points, xyz=xyz)
 
     def departures(self, forecast: Forecast | None = None) -> Departures:
-        """A forecast as the observations see it.
+        """Return a forecast's anomalies and innovation in observation space.
 
         Parameters
         ----------
@@ -105,13 +144,19 @@ class InnerLoop:
         if forecast is None:
             return self._departures
         observed = self._departures.observed
-        observer, stencil = observed.network.observer, self._read(forecast)[1]
-        predicted = observer(stencil if observed.function is None else observed.function(stencil))
-        mean = predicted.sum(axis=0) / len(predicted)
-        anomalies = observer.whiten((predicted - mean).T[observer.used]) / (len(predicted) - 1) ** 0.5
-        return replace(
-            self._departures, anomalies=anomalies, innovation=observer.residual(observed.values, mean)
-        )
+        observer = observed.network.observer
+
+        _, operator_inputs = self._read(forecast)
+        if observed.function is not None:
+            operator_inputs = observed.function(operator_inputs)
+        predicted = observer(operator_inputs)  # (member, obs)
+
+        # Y = R^-1/2 (H x - mean) / sqrt(n - 1), (p, n), and d = R^-1/2 (y - mean), (p,)
+        members = len(predicted)
+        mean = predicted.sum(axis=0) / members
+        anomalies = observer.whiten((predicted - mean).T[observer.used]) / (members - 1) ** 0.5
+        innovation = observer.residual(observed.values, mean)
+        return replace(self._departures, anomalies=anomalies, innovation=innovation)
 
     def apply(self, update: Update, ensemble: Members, last: bool = False) -> Members:
         """Inflate an ensemble as the first forecast was, update it, and keep it within the filter's limits.
@@ -130,66 +175,95 @@ class InnerLoop:
         Dataset or array
             The updated members.
         """
-        setup, first = copy.copy(self._setup), self._departures
-        plain: dict[str, Any] = {} if last else {"relax": Relax(), "rotate": False}
-        setup.method = replace(setup.method, update=lambda departures: update, **plain)
-        prior = setup.space.open(ensemble, None, load=True)[0]
-        observed = replace(first.observed, prior=prior)
-        if last and setup.method.rotate:  # its draws go on after those of the inflation
-            observed.rng = first.rng
-        state, applied, _ = pipeline.update(setup, replace(first, observed=observed), self._inflate)
-        self._last = applied if last else self._last
-        state = state if setup.finish is None else state.apply(setup.finish)
-        return prior.analysis(state, NO_VALUES, Conclusion())[0]
+        # The pipeline's own update step does the work, under a filter whose update is simply `update`.
+        setup = copy.copy(self._setup)
+        if last:
+            setup.method = replace(setup.method, update=lambda departures: update)
+        else:
+            setup.method = replace(
+                setup.method, update=lambda departures: update, relax=Relax(), rotate=False
+            )
+
+        prior, _ = setup.space.open(ensemble, None, load=True)
+        observed = replace(self._departures.observed, prior=prior)
+        if last and setup.method.rotate:
+            observed.rng = self._departures.rng  # the rotation's draws go on after those of the inflation
+        state, applied, _ = pipeline.update(
+            setup, replace(self._departures, observed=observed), self._inflate
+        )
+        if last:
+            self._final_update = applied
+
+        if setup.finish is not None:
+            state = state.apply(setup.finish)
+        members, _ = prior.analysis(state, NO_VALUES, Conclusion())
+        return members
 
     def _read(self, forecast: Forecast) -> tuple[np.ndarray, np.ndarray]:
-        """The values of a forecast's members, and those that the first forecast's probe follows."""
+        """Return a forecast's whole state, (member, value), and the values that H reads, (member, input).
+
+        Members that hold no data are left out of both.
+        """
         observed = self._departures.observed
         index = observed.probe.support.index
-        prior, sample = self._setup.space.open(forecast.ensemble, index, load=True)
-        if index is None:
+        prior, operator_inputs = self._setup.space.open(forecast.ensemble, index, load=True)
+
+        if index is None:  # H reads predictions that were made on the way, and no value of the state
             if forecast.predicted is None:
                 raise InputError(
                     f"{observed.observing.source}: an iterated analysis must apply H to each forecast, which "
                     "a column 'predicted' does not allow; give an operator"
                 )
-            seen = np.diff(observed.network.matrix.indptr) > 0
-            sample = prior.present_in(forecast.predicted)[:, seen]
+            is_predicted = np.diff(observed.network.matrix.indptr) > 0
+            operator_inputs = prior.present_in(forecast.predicted)[:, is_predicted]
+
         assert prior.whole is not None
-        return prior.present_in(prior.whole), sample
+        return prior.present_in(prior.whole), operator_inputs
 
 
-#: Takes the inner loop to the forecast that is to be the analysis.
+#: A function that is given the inner loop, and returns the forecast that is to be the analysis.
 OuterLoop = Callable[[InnerLoop], Forecast]
 
 
-def iterated(
+def run_outer_loop(
     outer_loop: OuterLoop,
-    ages: Callable[[int], np.ndarray],
+    time_since_window_start: Callable[[int], np.ndarray],
     setup: Setup,
     departures: Departures,
     inflate: Inflate,
 ) -> tuple[State, Applied, None]:
-    """In place of the pipeline's `update`: the first forecast becomes the outer loop's last."""
+    """Stand in for `pipeline.update`: replace the first forecast by the one that `outer_loop` returns."""
     if departures.localisation is not None:
-        setup.method.update(departures)  # for what the filter refuses; a local update works only when applied
-    inner = InnerLoop(setup, departures, inflate, ages)
-    become = _Become(setup.space.tiling, *inner._read(outer_loop(inner)), inflate)
-    return departures.observed.prior.state.apply(become), inner._last or Applied(None), None
+        # Let the filter refuse what it cannot do. That is cheap: a local update works only when applied.
+        setup.method.update(departures)
+
+    inner = InnerLoop(setup, departures, inflate, time_since_window_start)
+    values, operator_inputs = inner._read(outer_loop(inner))
+
+    stage = _ReplaceValuesStage(
+        tiling=setup.space.tiling, values=values, operator_inputs=operator_inputs, inflate=inflate
+    )
+    state = departures.observed.prior.state.apply(stage)
+    return state, inner._final_update or Applied(None), None
 
 
 @dataclass(frozen=True, eq=False)
-class _Become:
-    """The stage that gives a state other `values`, and its probe another `sample`."""
+class _ReplaceValuesStage:
+    """A stage of the analysis that discards the values that it is given, and returns those of a forecast.
+
+    The pipeline calls a stage on each patch of the state (a block of whole grid columns), and also on the
+    values that H reads, which belong to no patch.
+    """
 
     tiling: Tiling
     values: np.ndarray
-    sample: np.ndarray
+    operator_inputs: np.ndarray
+    #: Adaptive inflation still has to learn from each patch.
     inflate: Inflate
 
     def __call__(self, columns: Columns, prior: np.ndarray, current: np.ndarray, tally: Tally) -> np.ndarray:
         if columns.patch is None:
-            return self.sample[:, None]
+            return self.operator_inputs[:, None]
         tally.update(self.inflate.learn(columns))
         patch = self.tiling.patches[columns.patch]
         return patch.pack(patch.views(self.values))

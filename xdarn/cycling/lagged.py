@@ -8,31 +8,42 @@ import numpy as np
 
 from xdarn.analysis.measure import Outcome
 from xdarn.cycling.inner_loop import Members
-from xdarn.cycling.step import REVISED, Carried, Step, Window, advanced
+from xdarn.cycling.step import REVISED, Carried, Step, Window, take_step
 
-#: The key in `carried` of the latest analysis and up to `lag` before it: (member, time, value).
+#: The key under which the latest analysis and up to `lag` before it are carried: (member, time, value).
 SMOOTHED = "xdarn_smoothed"
 
 
 @dataclass(frozen=True)
-class Lagged(Step):
-    """Any `step`, with the fixed-lag smoother of Evensen and van Leeuwen (2000) behind it.
+class FixedLagSmoother(Step):
+    """Any `step`, followed by the fixed-lag smoother of Evensen and van Leeuwen (2000).
 
-    The earlier ensembles get the update and its rotation, so each of their members stays the forebear of the
-    same member of the analysis. Inflation, relaxation and nudging stand for errors of the forecast, which
-    came after them.
+    The earlier ensembles get the update and its rotation, so each of their members stays the ancestor of the
+    same member of the analysis. They get no inflation, relaxation or nudging: those stand for errors of the
+    forecast, which came after them.
     """
 
     step: Step
     lag: int
 
     def advance(self, window: Window, ensemble: Members, carried: Carried) -> tuple[Outcome, Carried]:
-        own: Carried = {key: value for key, value in carried.items() if key != SMOOTHED}
-        outcome, own = advanced(self.step, window, ensemble, own)
-        smoothed = own[REVISED] if REVISED in own else window.values(outcome.ensemble)[:, None]
-        earlier = carried.get(SMOOTHED, smoothed[:, :0])
-        count = min(earlier.shape[1], self.lag) + 1
-        if (older := count - smoothed.shape[1]) > 0:
-            updated = window.apply(outcome.update, earlier[:, 1 - count :][:, :older])
+        carried_by_step: Carried = {key: value for key, value in carried.items() if key != SMOOTHED}
+        outcome, carried_by_step = take_step(self.step, window, ensemble, carried_by_step)
+
+        # The newest ensembles are up to date already: the analysis, and any that the step itself revised.
+        if REVISED in carried_by_step:
+            smoothed = carried_by_step[REVISED]
+        else:
+            smoothed = window.values(outcome.ensemble)[:, None]
+
+        # Older ones that are still within the lag come from the previous cycle, and get this update.
+        previous = carried.get(SMOOTHED, smoothed[:, :0])
+        earlier_times = min(previous.shape[1], self.lag)
+        times_kept = earlier_times + 1
+        times_to_update = times_kept - smoothed.shape[1]
+        if times_to_update > 0:
+            within_lag = previous[:, -earlier_times:]
+            updated = window.apply(outcome.update, within_lag[:, :times_to_update])
             smoothed = np.concatenate([updated, smoothed], axis=1)
-        return outcome, {**own, SMOOTHED: smoothed[:, -count:]}
+
+        return outcome, {**carried_by_step, SMOOTHED: smoothed[:, -times_kept:]}

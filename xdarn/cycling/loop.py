@@ -1,67 +1,69 @@
-"""The time loop. Cycles on files, twins, sweeps and the paper's experiment all go round this one."""
+"""The time loop. Cycles on files, twins, sweeps and the paper's experiment all go round this one.
+
+It has three levels::
+
+    for each leg:              consecutive cycles, for whose observations the filter is prepared once
+        for each batch:        as many of those as are stored together, with a checkpoint after them
+            for each cycle:    one step, by default a forecast and an analysis
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from time import monotonic
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xdarn.analysis.setup import Learnt, Setup
+from xdarn.analysis.setup import Setup
 from xdarn.core.fallback import always_compile
 from xdarn.cycling.batch import Batch
+from xdarn.cycling.checkpoint import Checkpoint
 from xdarn.cycling.clock import Clock
-from xdarn.cycling.forecast import forecaster_for
+from xdarn.cycling.forecast import Forecaster, forecaster_for
 from xdarn.cycling.ienks import IEnKS
 from xdarn.cycling.in_files import FileForecaster, is_in_files
-from xdarn.cycling.lagged import SMOOTHED, Lagged
-from xdarn.cycling.schedule import MOST_LAG, Leg
-from xdarn.cycling.step import Carried, Step, Window, advanced
+from xdarn.cycling.lagged import SMOOTHED, FixedLagSmoother
+from xdarn.cycling.leg import MAX_LAG, Leg
+from xdarn.cycling.step import Step, Window, take_step
 from xdarn.errors import InputError
 from xdarn.filters.base import Filter
 from xdarn.settings import kinds
 
-LAG = kinds.whole(0, MOST_LAG)
-
-
-@dataclass(slots=True)
-class Checkpoint:
-    """All that one cycle hands to the next: the state, what the filter has learnt and the step carries."""
-
-    cycles: int
-    time: float
-    state: Any
-    learnt: Learnt = field(default_factory=dict)
-    carried: Carried = field(default_factory=dict)
+#: The values that the setting `lag` may take.
+LAG_KIND = kinds.whole(0, MAX_LAG)
 
 
 @dataclass
 class Loop:
-    """Take one `step` after another, handing each `Batch` of finished cycles to `keep`.
+    """Takes one `step` after another, and hands over the finished cycles in batches.
 
-    A batch ends with its leg, when it is full, after `patience` seconds, or when anything goes wrong.
+    A batch ends with its leg, when it is full, after `checkpoint_seconds`, or when anything goes wrong. The
+    attribute `checkpoint` always holds the position after the last finished cycle; setting it resumes a run.
     """
 
     filter: Filter
     model: Any
+    #: The initial ensemble.
     ensemble: xr.Dataset
     clock: Clock
+    _: KW_ONLY
     step: Step | None = None
     keep_ensembles: bool = False
     lag: int | None = None
-    patience: float = np.inf
-    #: Whether anyone will read the observations' own diagnostics.
-    scored: bool = True
-    #: Told of each distinct warning once, and of each finished cycle.
-    note: Callable[[str], None] = lambda text: None
-    tick: Callable[[], Any] = lambda: None
-    notes: set[str] = field(default_factory=set)
+    checkpoint_seconds: float = np.inf
+    #: Whether anyone will read the diagnostics of single observations. If not, some are not computed.
+    needs_observation_diagnostics: bool = True
+    #: Called once with each distinct warning, and after each finished cycle.
+    on_warning: Callable[[str], None] = lambda text: None
+    on_cycle: Callable[[], Any] = lambda: None
+    #: The distinct warnings so far.
+    warnings: set[str] = field(default_factory=set)
+    #: The cycle at which the state overflowed, if it did; and what overflowed, in brackets, for a message.
     diverged_cycle: int | None = None
-    #: What overflowed, in brackets.
-    cause: str = ""
+    divergence_cause: str = ""
 
     def __post_init__(self) -> None:
         always_compile()
@@ -69,71 +71,98 @@ class Loop:
             raise InputError(
                 f"model must be a callable (ensemble, start, stop) -> ensemble, not {self.model!r}"
             )
-        self.checkpoint = Checkpoint(0, self.clock.start, self.ensemble)
-        check_stepping(self.filter, self.step, self.lag)
+        check_step_and_lag(self.filter, self.step, self.lag)
         if self.lag is None and isinstance(self.step, IEnKS):
             self.lag = self.step.lag
+        self.checkpoint = Checkpoint(cycles=0, time=self.clock.start, state=self.ensemble)
 
     def setup(self, leg: Leg) -> Setup:
-        """The filter, prepared for the observations of one leg."""
-        given = self.filter._method(), self.ensemble, leg.observations, leg.operator
-        return Setup(*given, synthetic=leg.truth is not None, scored=self.scored, row_numbers=leg.rows)
+        """Return the filter, prepared for the observations of one leg."""
+        return Setup(
+            self.filter._method(),
+            self.ensemble,
+            leg.observations,
+            leg.operator,
+            synthetic=leg.truth is not None,
+            scored=self.needs_observation_diagnostics,
+            row_numbers=leg.rows,
+        )
 
-    def run(self, legs: Iterable[Leg], keep: Callable[[Batch], None]) -> None:
-        """Go on from `checkpoint` to the end, or until the state overflows."""
-        earlier = None
+    def run(self, legs: Iterable[Leg], store_batch: Callable[[Batch], None]) -> None:
+        """Go on from `checkpoint` to the end of `legs`, or until the state overflows."""
+        previous = None
         try:
             for leg in legs:
-                leg.follow(earlier, self.clock.start, self.lag or 0)
-                earlier = leg
-                if self.checkpoint.cycles < leg.first + len(leg.times):
-                    self._run_leg(leg, keep)
+                leg.inherit_past(previous, self.clock.start, self.lag or 0)
+                previous = leg
+                if self.checkpoint.cycles < leg.end:  # a resumed run skips the legs that it has finished
+                    self._run_leg(leg, store_batch)
         except (FloatingPointError, OverflowError, np.linalg.LinAlgError) as error:
-            self.diverged_cycle, self.cause = self.checkpoint.cycles, f" ({error})" if str(error) else ""
+            self.diverged_cycle = self.checkpoint.cycles
+            self.divergence_cause = f" ({error})" if str(error) else ""
 
-    def _run_leg(self, leg: Leg, keep: Callable[[Batch], None]) -> None:
+    def _run_leg(self, leg: Leg, store_batch: Callable[[Batch], None]) -> None:
+        """Run what is left of one leg. Finished cycles are stored even if an exception ends their batch."""
         setup = self.setup(leg)
-        make = FileForecaster if is_in_files(self.ensemble) else forecaster_for
-        forecaster = make(self.model, setup.space.layout, self.clock)
-        while self.checkpoint.cycles < leg.first + len(leg.times):
-            begin = self.checkpoint.cycles - leg.first
-            batch = Batch(leg, setup, forecaster, begin, self.keep_ensembles, self.lag)
+        forecaster: Forecaster
+        if is_in_files(self.ensemble):
+            forecaster = FileForecaster(self.model, setup.space.layout, self.clock)
+        else:
+            forecaster = forecaster_for(self.model, setup.space.layout, self.clock)
+
+        while self.checkpoint.cycles < leg.end:
+            first_cycle = self.checkpoint.cycles - leg.first
+            batch = Batch(
+                leg, setup, forecaster, first_cycle, keep_ensembles=self.keep_ensembles, lag=self.lag
+            )
             try:
-                with forecaster.conditions():
-                    self._fill(batch)
+                with forecaster.loop_context():
+                    self._run_batch(batch)
             finally:
                 batch.close(self.checkpoint.cycles, self.checkpoint.carried.get(SMOOTHED))
                 if len(batch):
-                    keep(batch)
-            setup = batch.setup
+                    store_batch(batch)
+            setup = batch.setup  # a new one, if the model has moved the grid
 
-    def _fill(self, batch: Batch) -> None:
-        deadline, step = monotonic() + self.patience, self.step or Step()
-        step = step if self.lag is None else Lagged(step, self.lag)
-        for k in batch.room:
-            last = self.checkpoint
-            window = Window(batch, k, last.time, last.learnt)
-            outcome, carried = advanced(step, window, batch.forecaster.take(last.state), last.carried)
-            batch.add(k, outcome, carried.get(SMOOTHED))
-            time = float(batch.leg.times[k])
-            self.checkpoint = Checkpoint(last.cycles + 1, time, outcome.ensemble, outcome.learnt, carried)
+    def _run_batch(self, batch: Batch) -> None:
+        """Run cycles until `batch` is full or a checkpoint is due."""
+        deadline = monotonic() + self.checkpoint_seconds
+        step = self.step or Step()
+        if self.lag is not None:
+            step = FixedLagSmoother(step, self.lag)
+
+        for cycle in batch.planned_cycles:
+            previous = self.checkpoint
+            window = Window(batch, cycle, previous.time, previous.learnt)
+            ensemble = batch.forecaster.to_working_form(previous.state)
+            outcome, carried = take_step(step, window, ensemble, previous.carried)
+
+            batch.add(cycle, outcome, carried.get(SMOOTHED))
+            self.checkpoint = Checkpoint(
+                cycles=previous.cycles + 1,
+                time=float(batch.leg.times[cycle]),
+                state=outcome.ensemble,
+                learnt=outcome.learnt,
+                carried=carried,
+            )
+
             for text in outcome.notes:
-                if text not in self.notes:
-                    self.notes.add(text)
-                    self.note(text)
-            self.tick()
+                if text not in self.warnings:
+                    self.warnings.add(text)
+                    self.on_warning(text)
+            self.on_cycle()
             if monotonic() >= deadline:
                 return
 
 
-def check_stepping(filter: Filter, step: object, lag: object) -> None:
-    """Refuse a `step` or a `lag` that is none, or that does not suit the filter."""
+def check_step_and_lag(filter: Filter, step: object, lag: object) -> None:
+    """Raise an InputError if `step` or `lag` is invalid, or does not suit the filter."""
     if not isinstance(step, Step | None):
         raise InputError(f"step must be a Step, such as xdarn.IEnKS(), not {step!r}")
     if step is not None:
-        step._check(filter)
-    if lag is not None and not LAG.accepts(lag):
-        raise InputError(f"lag counts analyses, and must be {LAG.wanted}, not {lag!r}")
+        step._check_filter(filter)
+    if lag is not None and not LAG_KIND.accepts(lag):
+        raise InputError(f"lag counts analyses, and must be {LAG_KIND.wanted}, not {lag!r}")
     if lag and filter._fewest_members < 2:
         raise InputError(
             f"lag needs the members' covariance between times, which {type(filter).__name__} does not use"

@@ -1,4 +1,8 @@
-"""The result of cycling or of a reconstruction, in memory or in a folder."""
+"""`Run`, the result of cycling or of a reconstruction, and how it is saved and opened.
+
+A finished run is a folder with one NetCDF file for each of its Datasets. An unfinished one has parts instead:
+subfolders with the same files for consecutive groups of cycles, which are joined when it is opened.
+"""
 
 from __future__ import annotations
 
@@ -6,6 +10,7 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -32,12 +37,15 @@ FILES = {
     "skill": "skill.nc",
     "records": "records.nc",
 }
-#: Those of a part. A smoother's scores come late, so they join the diagnostics only when the parts do.
+#: The files of a part. A smoother's scores are known only `lag` cycles later, so they have a file of their
+#: own, and go into the diagnostics when the parts are joined.
 PART_FILES = {**FILES, "smoothed_scores": "smoothed_scores.nc"}
-#: The folder, in the last part, of the smoothed series that later cycles would still change.
+#: The subfolder, in the last part, of the smoothed series that later cycles would still change.
 PENDING = "pending"
-_DATELESS = "model_time"
-_LOADED_BYTES = 2**22
+#: The name in files of a `time` that holds plain numbers, since CF keeps that name for dates.
+_NUMERIC_TIME = "model_time"
+#: A file up to this size is loaded when it is opened.
+_MAX_LOADED_BYTES = 2**22
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -49,19 +57,21 @@ class Run:
     mean, spread
         The mean and standard deviation of each analysis, on `time`.
     diagnostics
-        Each analysis's on `time`, and each observation's on `obs`, where `cycle` indexes `time`.
+        The diagnostics of each analysis, on `time`, and of each observation, on `obs`. The variable `cycle`
+        gives each observation's index into `time`.
     ensemble
         The last analysis.
     ensembles
         Every analysis, on `time` and `member`, if they were kept.
     truth
-        A twin's truth, on `time`.
+        The truth of a twin experiment, on `time`.
     smoothed_mean, smoothed_spread
-        With a `lag`: as `mean` and `spread`, once each has seen up to `lag` later analyses.
+        With a `lag`: as `mean` and `spread`, once each has been updated by up to `lag` later analyses.
     percentiles, indices
         A reconstruction's fields on `time` and `percentile`, and its area means on `time` and `member`.
     skill, records
-        Its scores on the years and sites that it was not given, and the calibration of its records.
+        A reconstruction's scores on the years and sites that were withheld, and the calibration of its
+        records.
 
     Examples
     --------
@@ -94,10 +104,16 @@ class Run:
     def summary(self) -> dict[str, float]:
         """The time means and counts that a sweep gives for each of its runs."""
         series = {
-            str(name): v.values for name, v in self.diagnostics.data_vars.items() if v.dims == ("time",)
+            str(name): variable.values
+            for name, variable in self.diagnostics.data_vars.items()
+            if variable.dims == ("time",)
         }
-        attrs = self.diagnostics.attrs
-        return summarise(series, self.diverged_cycle, attrs.get("burn_in", 0), attrs.get("steps_per_cycle"))
+        return summarise(
+            series,
+            diverged_cycle=self.diverged_cycle,
+            burn_in=self.diagnostics.attrs.get("burn_in", 0),
+            steps_per_cycle=self.diagnostics.attrs.get("steps_per_cycle"),
+        )
 
     @classmethod
     def open(cls, folder: str | os.PathLike[str]) -> Run:
@@ -114,17 +130,21 @@ class Run:
             The run; of one that is unfinished, the cycles up to its last checkpoint. Long series stay on
             disk until they are used.
         """
-        parts = Folder(folder).parts()
-        if parts:
-            ensemble = read_result(parts[-1] / FILES["ensemble"])
-            series = [_read_part(part, joining=True) for part in parts]
-            return assemble([*series, _read_part(parts[-1] / PENDING, True, required=())], ensemble)
-        if not (Path(folder) / FILES["mean"]).is_file():
+        part_folders = Folder(folder).parts()
+        if part_folders:
+            last = part_folders[-1]
+            ensemble = read_result(last / FILES["ensemble"])
+            parts = [_read_all_series(part, is_part=True) for part in part_folders]
+            parts.append(_read_all_series(last / PENDING, is_part=True, required=()))
+            return assemble(parts, ensemble)
+
+        path = Path(folder)
+        if not (path / FILES["mean"]).is_file():
             raise InputError(f"{folder} holds no run: it has no {FILES['mean']} and no finished cycle")
-        return cls(ensemble=read_result(Path(folder) / FILES["ensemble"]), **_read_part(Path(folder)))
+        return cls(ensemble=read_result(path / FILES["ensemble"]), **_read_all_series(path, is_part=False))
 
     def to_netcdf(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Save the run, one file for each of its Datasets, all or none.
+        """Save the run, with one file for each of its Datasets. Either all are written, or none.
 
         Parameters
         ----------
@@ -133,57 +153,92 @@ class Run:
         overwrite
             Replace the files of an earlier run.
         """
-        kept = {file: getattr(self, name) for name, file in FILES.items() if getattr(self, name) is not None}
+        files = {file: getattr(self, name) for name, file in FILES.items() if getattr(self, name) is not None}
         inputs = self.ensemble.encoding.get("sources", [])
-        save(Path(folder), kept, self.diagnostics.attrs, overwrite, inputs)
-        for name in FILES.values() - kept.keys() if overwrite else ():
-            (Path(folder) / name).unlink(missing_ok=True)
+        save(Path(folder), files, self.diagnostics.attrs, overwrite, inputs)
+
+        if overwrite:  # what only an earlier run had would otherwise be opened as part of this one
+            for file in FILES.values() - files.keys():
+                (Path(folder) / file).unlink(missing_ok=True)
 
     def __repr__(self) -> str:
-        time, status, summary = self.mean["time"].values, self.diagnostics["status"].values, self.summary
-        span = f" from {_shown(time[0])} to {_shown(time[-1])}" if len(time) else ""
-        state = (str(name) for name, v in self.mean.data_vars.items() if "time" in v.dims)
-        lines = [
-            f"<xdarn.Run: {len(time):,} {'analysis' if len(time) == 1 else 'analyses'}{span}>",
-            f"  state          {', '.join(state)}; {self.ensemble.sizes.get('member', 1)} members",
-            f"  observations   {np.count_nonzero(status == Status.USED):,} used of {len(status):,}",
-        ]
-        if self.diverged_cycle is not None:
-            lines.append(f"  overflowed     at cycle {self.diverged_cycle}")
-        elif "rmse_analysis" in self.diagnostics:
-            stages = (stage for stage in ("background", "analysis", "smoothed") if f"rmse_{stage}" in summary)
-            scores = (f"{stage} {summary[f'rmse_{stage}']:.3g}" for stage in stages)
-            lines.append(f"  RMSE           {', '.join(scores)}; spread {summary['spread_analysis']:.3g}")
-        if "nudging_status" in self.diagnostics:
-            lines.append(
-                "  nudging        acted in {nudged_fraction:.1%} of analyses; upper bound broken in "
-                "{upper_violations}, lower in {lower_violations}".format(**summary)
-            )
-        if self.records is not None:
-            status = self.records["status"].values
-            lines.append(f"  records        {np.count_nonzero(status == 0):,} calibrated of {len(status):,}")
-        if self.skill is not None:
-            lines += (
-                f"  {'skill' * (not i):15}{name}: r {r:.2f}, RE {re:.2f}, CE {ce:.2f}"
-                for i, (name, r, re, ce) in enumerate(skill_table(self.skill))
-            )
+        times = self.mean["time"].values
+        noun = "analysis" if len(times) == 1 else "analyses"
+        span = f" from {_format_time(times[0])} to {_format_time(times[-1])}" if len(times) else ""
+        lines = [f"<xdarn.Run: {len(times):,} {noun}{span}>"]
+        lines += [f"  {heading:15}{text}" for heading, text in self._overview()]
         return "\n".join(lines)
 
+    def _overview(self) -> list[tuple[str, str]]:
+        """Return the heading and the text of each line of the repr, after its first."""
+        summary = self.summary
+        names = [str(name) for name, variable in self.mean.data_vars.items() if "time" in variable.dims]
+        status = self.diagnostics["status"].values
+        lines = [
+            ("state", f"{', '.join(names)}; {self.ensemble.sizes.get('member', 1)} members"),
+            ("observations", f"{np.count_nonzero(status == Status.USED):,} used of {len(status):,}"),
+        ]
 
-def skill_table(skill: xr.Dataset) -> list[tuple[str, float, float, float]]:
-    """Correlation, RE and CE of each index, of the field as a whole, and of the median withheld site."""
-    rows: list = []
-    for part in ("index", "field", "site"):
-        if f"{part}_re" in skill:
-            scores = np.column_stack([skill[f"{part}_{name}"].values for name in ("correlation", "re", "ce")])
-            if part == "index":
-                rows += [
-                    (str(name), *own) for name, own in zip(skill["index_name"].values, scores, strict=True)
-                ]
-            elif len(scores := scores[np.isfinite(scores[:, 2])]):
-                rows.append(
-                    ("whole field" if part == "field" else "median withheld site", *np.median(scores, 0))
+        if self.diverged_cycle is not None:
+            lines.append(("overflowed", f"at cycle {self.diverged_cycle}"))
+        elif "rmse_analysis" in self.diagnostics:
+            stages = [stage for stage in ("background", "analysis", "smoothed") if f"rmse_{stage}" in summary]
+            scores = ", ".join(f"{stage} {summary[f'rmse_{stage}']:.3g}" for stage in stages)
+            lines.append(("RMSE", f"{scores}; spread {summary['spread_analysis']:.3g}"))
+
+        if "nudging_status" in self.diagnostics:
+            text = (
+                f"acted in {summary['nudged_fraction']:.1%} of analyses; upper bound broken in "
+                f"{summary['upper_violations']}, lower in {summary['lower_violations']}"
+            )
+            lines.append(("nudging", text))
+
+        if self.records is not None:
+            status = self.records["status"].values
+            lines.append(("records", f"{np.count_nonzero(status == 0):,} calibrated of {len(status):,}"))
+        if self.skill is not None:
+            for i, row in enumerate(skill_table(self.skill)):
+                heading = "skill" if i == 0 else ""
+                lines.append(
+                    (heading, f"{row.name}: r {row.correlation:.2f}, RE {row.re:.2f}, CE {row.ce:.2f}")
                 )
+        return lines
+
+
+def _format_time(time: object) -> str:
+    """Return a number briefly, or a date to the second."""
+    if isinstance(time, float):
+        return f"{time:g}"
+    return str(time)[:19]
+
+
+class SkillTableRow(NamedTuple):
+    """The skill of a reconstruction for one index or group of places."""
+
+    name: str
+    correlation: float
+    #: The reduction of error, and the coefficient of efficiency.
+    re: float
+    ce: float
+
+
+def skill_table(skill: xr.Dataset) -> list[SkillTableRow]:
+    """Return the skill of each index, of the field as a whole, and of the median withheld site."""
+
+    def scores_of(kind: str) -> np.ndarray:
+        return np.column_stack([skill[f"{kind}_{score}"].values for score in ("correlation", "re", "ce")])
+
+    rows = []
+    if "index_re" in skill:
+        for name, scores in zip(skill["index_name"].values, scores_of("index"), strict=True):
+            rows.append(SkillTableRow(str(name), *scores))
+
+    for kind, name in (("field", "whole field"), ("site", "median withheld site")):
+        if f"{kind}_re" in skill:
+            scores = scores_of(kind)
+            has_ce = np.isfinite(scores[:, 2])
+            if has_ce.any():
+                rows.append(SkillTableRow(name, *np.median(scores[has_ce], axis=0)))
     return rows
 
 
@@ -194,73 +249,88 @@ def save(
     overwrite: bool = False,
     inputs: Sequence = (),
 ) -> None:
-    """Write Datasets of a run, each stamped with its kind and settings."""
+    """Write Datasets of a run, by file name, each stamped with the kind and the settings in `attrs`.
+
+    The files `inputs` are never replaced.
+    """
     provenance = {name: attrs[name] for name in ("xdarn_kind", "xdarn_settings") if name in attrs}
-    paths = {folder / name: d if name == FILES["ensemble"] else _as_stored(d) for name, d in files.items()}
-    write_datasets(paths, overwrite=overwrite, inputs=inputs, provenance=provenance)
+    datasets = {}
+    for name, dataset in files.items():
+        is_series = name != FILES["ensemble"]
+        datasets[folder / name] = _encode_series(dataset) if is_series else dataset
+    write_datasets(datasets, overwrite=overwrite, inputs=inputs, provenance=provenance)
 
 
-def _as_stored(series: xr.Dataset) -> xr.Dataset:
-    """Text as characters, which are read lazily; and numeric times renamed, as CF keeps `time` for dates."""
+def _encode_series(series: xr.Dataset) -> xr.Dataset:
+    """Return a series as it is stored: text as characters, which are read lazily; numeric time renamed."""
     series = series.copy()
     for name, column in list(series.variables.items()):
-        if column.dims == ("obs",) and column.dtype.kind in "UO" and name != "obs_time":
+        is_text = column.dims == ("obs",) and column.dtype.kind in "UO" and name != "obs_time"
+        if is_text:
             distinct, inverse = np.unique(column.values.astype(str), return_inverse=True)
-            text = np.array([word.encode() for word in distinct], dtype="S")[inverse]
+            encoded = np.array([word.encode() for word in distinct], dtype="S")[inverse]
             attrs = column.attrs | {"_Encoding": "utf-8"}
-            series[name] = xr.Variable("obs", text, attrs, {"char_dim_name": f"{name}_length"})
-    dateless = "time" in series.dims and series["time"].dtype.kind == "f"
-    return series.rename(time=_DATELESS) if dateless else series
+            series[name] = xr.Variable("obs", encoded, attrs, {"char_dim_name": f"{name}_length"})
+
+    if "time" in series.dims and series["time"].dtype.kind == "f":
+        series = series.rename(time=_NUMERIC_TIME)
+    return series
 
 
-def _read_series(path: Path, joining: bool) -> xr.Dataset:
-    """A short series is loaded. A long one stays on disk until it is used."""
-    if not path.is_file() or path.stat().st_size <= _LOADED_BYTES:
+def _read_series(path: Path, is_part: bool) -> xr.Dataset:
+    """Open one series. A short one is loaded, and a long one stays on disk until it is used."""
+    if not path.is_file() or path.stat().st_size <= _MAX_LOADED_BYTES:
         return read_result(path)
+
     check_netcdf(path)
-    series = xr.open_dataset(path, engine="netcdf4", decode_timedelta=False, chunks={} if joining else None)
-    return series.rename({_DATELESS: "time"}) if _DATELESS in series.dims else series
+    chunks: dict | None = {} if is_part else None  # only dask arrays can be joined without being read
+    series = xr.open_dataset(path, engine="netcdf4", decode_timedelta=False, chunks=chunks)
+    if _NUMERIC_TIME in series.dims:
+        series = series.rename({_NUMERIC_TIME: "time"})
+    return series
 
 
-def _read_part(
-    folder: Path, joining: bool = False, required: Sequence[str] = ("mean", "spread", "diagnostics")
+def _read_all_series(
+    folder: Path, is_part: bool, required: Sequence[str] = ("mean", "spread", "diagnostics")
 ) -> dict[str, xr.Dataset]:
-    """The Datasets on `time` that are saved in `folder`."""
-    paths = {name: folder / file for name, file in (PART_FILES if joining else FILES).items()}
-    names = [name for name in paths if name in required or (name != "ensemble" and paths[name].exists())]
-    return {name: _read_series(paths[name], joining) for name in names}
+    """Open the Datasets in `folder`, except the last analysis. It is an error to lack one of `required`."""
+    files = PART_FILES if is_part else FILES
+    series = {}
+    for name, file in files.items():
+        if name != "ensemble" and (name in required or (folder / file).exists()):
+            series[name] = _read_series(folder / file, is_part)
+    return series
 
 
 def assemble(parts: Sequence[Mapping[str, xr.Dataset]], ensemble: xr.Dataset) -> Run:
-    """A run from consecutive parts of it."""
+    """Return the run that is made of consecutive `parts`, and whose last analysis is `ensemble`."""
     names = {name for part in parts for name in part}
-    series = {name: _joined([part[name] for part in parts if name in part]) for name in names}
-    if (scores := series.pop("smoothed_scores", None)) is not None:
-        series["diagnostics"] = series["diagnostics"].assign(
-            {name: scores.variables[name] for name in scores}
-        )
+    series = {name: _join_pieces([part[name] for part in parts if name in part]) for name in names}
+
+    scores = series.pop("smoothed_scores", None)
+    if scores is not None:
+        variables = {name: scores.variables[name] for name in scores}
+        series["diagnostics"] = series["diagnostics"].assign(variables)
     return Run(**series, ensemble=ensemble)
 
 
-def _joined(parts: list[xr.Dataset]) -> xr.Dataset:
-    if len(parts) == 1:
-        return parts[0]
+def _join_pieces(pieces: list[xr.Dataset]) -> xr.Dataset:
+    """Join consecutive pieces of one Dataset along both `time` and `obs`."""
+    if len(pieces) == 1:
+        return pieces[0]
+
     variables = {}
-    for name, first in parts[0].variables.items():
-        # A column without rows may not have its true type.
-        pieces, dim = (
-            [part.variables[name] for part in parts if part.variables[name].size],
-            growing(first.dims),
-        )
-        variables[name] = xr.Variable.concat(pieces, dim) if dim and pieces else first
-    coords = {name: variables.pop(name) for name in parts[0].coords}
-    return xr.Dataset(variables, coords, parts[-1].attrs)
+    for name, first in pieces[0].variables.items():
+        dim = growing_dim(first.dims)
+        # Empty pieces are skipped, since a column without rows may not have its true type.
+        filled = [piece.variables[name] for piece in pieces if piece.variables[name].size]
+        variables[name] = xr.Variable.concat(filled, dim) if dim and filled else first
+    coords = {name: variables.pop(name) for name in pieces[0].coords}
+    return xr.Dataset(variables, coords, pieces[-1].attrs)
 
 
-def growing(dims: Sequence) -> str | None:
-    """The dimension, of those given, along which a run gets longer."""
-    return dims[0] if dims and dims[0] in ("time", _DATELESS, "obs") else None
-
-
-def _shown(time: object) -> str:
-    return f"{time:g}" if isinstance(time, float) else str(time)[:19]
+def growing_dim(dims: Sequence) -> str | None:
+    """Return the first of a variable's `dims` if that gets longer as a run goes on, and otherwise None."""
+    if dims and dims[0] in ("time", _NUMERIC_TIME, "obs"):
+        return dims[0]
+    return None

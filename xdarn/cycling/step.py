@@ -1,4 +1,8 @@
-"""One step of a cycle: the class to subclass for another, and the window of time that it works in."""
+"""`Step`, which says what a cycle does, and `Window`, which gives a step the model and the filter.
+
+A window is the time from one analysis to the next. A step takes the ensemble through it, and may carry arrays
+on to the next step. Users subclass `Step` to write their own cycling schemes.
+"""
 
 from __future__ import annotations
 
@@ -7,6 +11,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+import xarray as xr
 
 from xdarn.analysis.measure import Outcome
 from xdarn.analysis.observed import observe
@@ -14,7 +19,7 @@ from xdarn.analysis.pipeline import analyse
 from xdarn.analysis.setup import Learnt, Setup
 from xdarn.analysis.update import Applied, Update
 from xdarn.cycling.batch import Batch
-from xdarn.cycling.inner_loop import Forecast, Members, OuterLoop, iterated
+from xdarn.cycling.inner_loop import Forecast, Members, OuterLoop, run_outer_loop
 from xdarn.errors import InputError
 from xdarn.filters.base import Filter
 from xdarn.models.base import Date
@@ -22,10 +27,10 @@ from xdarn.settings import Settings, settings
 from xdarn.state.columns import Columns, Stage, Tally
 from xdarn.state.memory import MemoryState
 
-#: What a step hands to the next. Checkpoints hold it.
+#: The named arrays that a step carries on to the next. Checkpoints hold them.
 Carried = Mapping[str, np.ndarray]
-#: Under this key a step may hand on the ensembles of the latest analysis times, as it has revised them:
-#: (member, time, value), ending with its analysis. They are then the run's smoothed ones.
+#: Under this key a step may carry the ensembles of the latest analysis times, as it has revised them:
+#: (member, time, value), ending with its analysis. They then become the run's smoothed ensembles.
 REVISED = "revised"
 
 
@@ -36,47 +41,73 @@ class Window:
     Its ensembles are Datasets or, under a built-in model, bare arrays. `values` and `with_values` serve both.
     """
 
+    #: The batch of cycles in progress, which holds the model, the filter and the observations.
     _batch: Batch
-    _k: int
-    _start: float
+    #: The number of this cycle within its leg, the group of cycles whose observations the batch holds.
+    _cycle: int
+    #: The time of the previous analysis, as a float on the run's clock.
+    _start_offset: float
+    #: What the filter learnt in the previous analysis, such as its adaptive inflation.
     _learnt: Learnt
-    _again: bool = False
+    _steps_recorded: bool = False
 
     @property
     def start(self) -> float | Date:
-        """When the ensemble that the step is given is valid."""
-        return self._batch.forecaster.clock.time(self._start)
+        """The time at which the ensemble that the step is given is valid."""
+        return self._batch.forecaster.clock.time(self._start_offset)
 
     @property
     def stop(self) -> float | Date:
-        """When the analysis is."""
-        return self._batch.forecaster.clock.time(self._batch.leg.times[self._k])
+        """The time of the analysis."""
+        return self._batch.forecaster.clock.time(self._batch.leg.times[self._cycle])
+
+    @property
+    def observations(self) -> xr.Dataset:
+        """The observations that this window's analysis takes, as a Dataset on `obs`.
+
+        They keep the order and the columns of the run's observations, and there may be none. They are not yet
+        screened, so the analysis may still reject some. Changing this Dataset does not change the analysis.
+        """
+        leg = self._batch.leg
+        rows = self._rows()
+        if leg.outside is not None:
+            rows = rows[~leg.outside[rows]]
+        return leg.observations.isel(obs=rows, obs_2=rows, missing_dims="ignore").copy(deep=True)
 
     def forecast(self, ensemble: Members) -> Forecast:
-        """Run the model from `start` to `stop`, meeting each observation at its own time.
+        """Run the model from `start` to `stop`, predicting each observation at its own time.
 
         Parameters
         ----------
         ensemble : Dataset or array
-            Valid at `start`.
+            The ensemble at `start`.
 
         Returns
         -------
         Forecast
             A named pair of the `ensemble` at `stop` and what was `predicted` on the way, if anything.
         """
-        batch, now, predicted = self._batch, self._start, None
-        leg, stop = batch.leg, float(batch.leg.times[self._k])
-        if leg.valid is not None and (leg.valid[rows := self._rows()] < stop).any():
+        batch = self._batch
+        leg = batch.leg
+        now = self._start_offset
+        stop = float(leg.times[self._cycle])
+
+        predicted = None
+        if leg.observation_times is not None and (leg.observation_times[self._rows()] < stop).any():
+            rows = self._rows()
             predicted = np.zeros((batch.setup.ensemble.sizes["member"], len(rows)))
-            for time, here, weight in leg.stops(rows):
-                ensemble, now = batch.forecaster(ensemble, now, time), time
-                setup = self._setup(ensemble)
-                seen = observe(setup.space, setup.observing, ensemble, rows[here], 0)
-                predicted[:, here] += weight * seen.predictions()
-        if leg.approach is not None and not self._again:  # later ones may have seen the observations
-            self._again = True
-            return Forecast(batch.approach(self._k, np.asarray(ensemble), now), predicted)
+            for model_stop in leg.model_stops(rows):
+                ensemble = batch.forecaster(ensemble, now, model_stop.time)
+                now = model_stop.time
+                setup = self._setup_for(ensemble)
+                observed = observe(setup.space, setup.observing, ensemble, rows[model_stop.observations], 0)
+                predicted[:, model_stop.observations] += model_stop.weights * observed.predictions()
+
+        # A twin experiment may score the model steps between analyses. Only the window's first forecast
+        # counts for that, since later ones may have seen the observations.
+        if leg.truth_between is not None and not self._steps_recorded:
+            self._steps_recorded = True
+            return Forecast(batch.forecast_recording_steps(self._cycle, np.asarray(ensemble), now), predicted)
         return Forecast(batch.forecaster(ensemble, now, stop), predicted)
 
     def rerun(self, ensemble: Members, back: int) -> Members:
@@ -85,21 +116,26 @@ class Window:
         Parameters
         ----------
         ensemble : Dataset or array
-            Valid at that window's start, which becomes its own `time`.
+            The ensemble at that window's start. Its `time`, if it has one, is set to that.
         back : int
             Which window: 1 is the one that ends at `start`.
 
         Returns
         -------
         Dataset or array
-            The ensemble at its end.
+            The ensemble at that window's end.
         """
-        leg, forecaster = self._batch.leg, self._batch.forecaster
-        if not 0 < back < self._k + len(leg.past_times):
-            raise InputError(f"back must be from 1 to {self._k + len(leg.past_times) - 1} here, not {back!r}")
-        start = leg.time(self._k - back - 1)
-        dated = ensemble if isinstance(ensemble, np.ndarray) else forecaster.clock.dated(ensemble, start)
-        return forecaster(dated, start, leg.time(self._k - back))
+        leg = self._batch.leg
+        forecaster = self._batch.forecaster
+        earlier_windows = self._cycle + len(leg.past_times) - 1
+        if not 0 < back <= earlier_windows:
+            raise InputError(f"back must be from 1 to {earlier_windows} here, not {back!r}")
+
+        start = leg.time(self._cycle - back - 1)
+        stop = leg.time(self._cycle - back)
+        if not isinstance(ensemble, np.ndarray):
+            ensemble = forecaster.clock.dated(ensemble, start)
+        return forecaster(ensemble, start, stop)
 
     def analyse(self, forecast: Forecast, outer_loop: OuterLoop | None = None) -> Outcome:
         """Analyse a forecast with the run's filter and this window's observations.
@@ -119,12 +155,16 @@ class Window:
             Its `ensemble` is the analysis, and its `update` how the members were combined.
         """
         prior, predicted = forecast
-        solve = outer_loop and partial(iterated, outer_loop, self._ages)
-        outcome = analyse(self._setup(prior), prior, self._rows(), self._learnt, predicted, solve)
+        solve = None
+        if outer_loop:
+            solve = partial(run_outer_loop, outer_loop, self._time_since_window_start)
+        outcome = analyse(self._setup_for(prior), prior, self._rows(), self._learnt, predicted, solve)
         return self._batch.forecaster.computed(outcome)
 
     def apply(self, update: Update, ensemble: Members) -> Members:
-        """`Update.apply` for an ensemble on the run's own grid, such as an earlier one, within its limits.
+        """Apply an update to another ensemble on the run's grid, such as an earlier one.
+
+        This is `Update.apply`, except that the result is kept within the filter's limits.
 
         Parameters
         ----------
@@ -139,24 +179,33 @@ class Window:
         Dataset or array
             The updated ensemble, in the same form.
         """
-        applied, setup = update if isinstance(update, Applied) else Applied(update), self._batch.setup
-        if applied.rule is None:
+        applied = update if isinstance(update, Applied) else Applied(update)
+        if applied.rule is None:  # the analysis had no usable observation
             return ensemble
+        setup = self._batch.setup
+        space = setup.space
+
+        # Members that hold no data take no part. Each time of each of the others becomes one row of a state.
         values = self.values(ensemble)
         present = slice(None) if applied.present is None else applied.present
         members = np.ascontiguousarray(values[present])
-        flat, space = members.reshape(-1, members.shape[-1]), setup.space
-        state = MemoryState(space.tiling, space._patches, flat, flat, {})
-        deep = space.scales.around(_Regrouped(applied.stage(space), len(members), 1))
-        state = state.apply(_Regrouped(deep, len(members), 2))
-        result = values.copy()
-        result[present] = (state if setup.finish is None else state.apply(setup.finish)).current.reshape(
-            members.shape
-        )
-        return self.with_values(ensemble, result)
+        rows = members.reshape(-1, members.shape[-1])
+        state = MemoryState(space.tiling, space._patches, rows, rows, {})
+
+        # The filter's transforms see (member, time, depth, column). Within them the update sees
+        # (member, time * depth, column), and so finds each column's weights once for all the times.
+        stage: Stage = _SeveralTimesStage(applied.stage(space), members=len(members), kept_axes=1)
+        stage = _SeveralTimesStage(space.scales.around(stage), members=len(members), kept_axes=2)
+        state = state.apply(stage)
+        if setup.finish is not None:
+            state = state.apply(setup.finish)
+
+        updated = values.copy()
+        updated[present] = state.current.reshape(members.shape)
+        return self.with_values(ensemble, updated)
 
     def values(self, ensemble: Members) -> np.ndarray:
-        """The state values of an ensemble, in the order of `Grid`.
+        """Return the state values of an ensemble as one matrix, in the order of `Grid`.
 
         Parameters
         ----------
@@ -168,47 +217,57 @@ class Window:
         numpy.ndarray
             Of shape (member, value). Do not change it in place.
         """
-        return (
-            ensemble if isinstance(ensemble, np.ndarray) else self._batch.forecaster.layout.flatten(ensemble)
-        )
+        if isinstance(ensemble, np.ndarray):
+            return ensemble
+        return self._batch.forecaster.layout.flatten(ensemble)
 
     def with_values(self, ensemble: Members, values: np.ndarray) -> Members:
-        """The inverse of `values`.
+        """Return an ensemble with its state values replaced: the inverse of `values`.
 
         Parameters
         ----------
         ensemble : Dataset or array
-            Gives the form, and all that is not state.
+            Gives the form of the result, and everything in it that is not state.
         values : numpy.ndarray
             Of shape (member, value).
 
         Returns
         -------
         Dataset or array
+            The new ensemble, in the form of `ensemble`.
         """
-        layout = self._batch.forecaster.layout
-        return values if isinstance(ensemble, np.ndarray) else layout.unflatten(values, ensemble)
+        if isinstance(ensemble, np.ndarray):
+            return values
+        return self._batch.forecaster.layout.unflatten(values, ensemble)
 
     def _rows(self) -> np.ndarray:
-        return np.arange(*self._batch.leg.edges[self._k : self._k + 2].tolist())
+        """Return the rows of the leg's observations that are listed with this cycle."""
+        first, stop = self._batch.leg.edges[self._cycle : self._cycle + 2].tolist()
+        return np.arange(first, stop)
 
-    def _ages(self, back: int) -> np.ndarray:
-        """How long after the start of an earlier window each observation of this one is made."""
-        leg, rows = self._batch.leg, self._rows()
-        made = np.full(len(rows), leg.times[self._k]) if leg.valid is None else leg.valid[rows]
-        return made - leg.time(self._k - back - 1)
+    def _time_since_window_start(self, back: int) -> np.ndarray:
+        """Return how long after the start of the window `back` windows ago each observation is made."""
+        leg = self._batch.leg
+        rows = self._rows()
+        if leg.observation_times is None:
+            observation_times = np.full(len(rows), leg.times[self._cycle])
+        else:
+            observation_times = leg.observation_times[rows]
+        return observation_times - leg.time(self._cycle - back - 1)
 
-    def _setup(self, ensemble: Members) -> Setup:
+    def _setup_for(self, ensemble: Members) -> Setup:
+        """Return the prepared filter, after preparing it again if the model has moved the grid."""
         self._batch.setup = self._batch.setup.following(ensemble)
         return self._batch.setup
 
 
 @settings
 class Step(Settings):
-    """What a cycle does in each window: as it stands, a forecast and then an analysis.
+    """What a cycle does in each window: by default, a forecast and then an analysis.
 
     Subclass it as a frozen dataclass, write `advance`, and give an instance as the `step` of `cycle` or
-    `Twin`. A step keeps nothing itself: all that it needs later it hands on, and checkpoints then hold it.
+    `Twin`. A step keeps no state of its own. It returns all that it will need later, so that checkpoints
+    can hold it.
     """
 
     def advance(self, window: Window, ensemble: Members, carried: Carried) -> tuple[Outcome, Carried]:
@@ -217,11 +276,11 @@ class Step(Settings):
         Parameters
         ----------
         window : Window
-            Runs the model and the filter.
+            Runs the model and the filter, and shows the observations.
         ensemble : Dataset or array
-            The analysis before, or the first ensemble.
+            The previous analysis, or the initial ensemble.
         carried : mapping of arrays
-            What the step before returned; empty at first. Do not change it in place.
+            What the previous step returned; empty at first. Do not change it in place.
 
         Returns
         -------
@@ -230,39 +289,54 @@ class Step(Settings):
         carried : mapping of arrays
             For the next step.
         """
-        return window.analyse(window.forecast(ensemble)), carried
+        forecast = window.forecast(ensemble)
+        return window.analyse(forecast), carried
 
-    def _check(self, filter: Filter) -> None:
-        """Refuse a filter that this step cannot work with."""
+    def _check_filter(self, filter: Filter) -> None:
+        """Raise an InputError if this step cannot work with `filter`."""
 
 
-def advanced(step: Step, window: Window, ensemble: Members, carried: Carried) -> tuple[Outcome, Carried]:
-    """`step.advance`, with what it hands on as a checkpoint would give that back."""
-    result, name = step.advance(window, ensemble, carried), f"{type(step).__name__}.advance"
-    match result:
-        case (Outcome() as outcome, {**carried}):
-            for key, value in carried.items():
-                carried[key] = np.asarray(None if isinstance(value, Mapping) else value)
-                if not isinstance(key, str) or carried[key].dtype.hasobject:
-                    raise InputError(
-                        f"{name} hands on a {type(value).__name__} as {key!r}, but a checkpoint holds only "
-                        "arrays, by name; for an ensemble, hand on window.values(ensemble)"
-                    )
-            return outcome, carried
-    raise InputError(f"{name} must return a pair: the Outcome of window.analyse, and a mapping to hand on")
+def take_step(step: Step, window: Window, ensemble: Members, carried: Carried) -> tuple[Outcome, Carried]:
+    """Call `step.advance`, and check what it returns.
+
+    What it carries on is turned into arrays, which is how a checkpoint would give it back. A resumed run
+    then sees just what an uninterrupted one does.
+    """
+    method_name = f"{type(step).__name__}.advance"
+    match step.advance(window, ensemble, carried):
+        case (Outcome() as outcome, {**returned}):
+            arrays = {key: _as_checkpoint_array(key, value, method_name) for key, value in returned.items()}
+            return outcome, arrays
+    raise InputError(
+        f"{method_name} must return a pair: the Outcome of window.analyse, and a mapping of arrays to carry "
+        "to the next step"
+    )
+
+
+def _as_checkpoint_array(key: object, value: object, method_name: str) -> np.ndarray:
+    """Return `value` as an array, or raise an InputError if a checkpoint could not hold it under `key`."""
+    if not isinstance(value, Mapping):  # a Dataset is a mapping
+        array = np.asarray(value)
+        if isinstance(key, str) and not array.dtype.hasobject:
+            return array
+    raise InputError(
+        f"{method_name} carries a {type(value).__name__} as {key!r} to the next step, but a checkpoint holds "
+        "only arrays, by name; for an ensemble, carry window.values(ensemble)"
+    )
 
 
 @dataclass(frozen=True, eq=False)
-class _Regrouped:
-    """A stage on several times at once. It sees an axis of members, the last `axes`, and one for all between.
+class _SeveralTimesStage:
+    """Runs a stage, which is one operation on a block of grid columns, on ensembles of several times at once.
 
-    That is (member, time, depth, column) with 2. With 1 the times are more depth.
+    The stage is given an axis of members, then the last `kept_axes` axes, with all else merged into one axis
+    between them. That is (member, time, depth, column) with 2, and (member, time * depth, column) with 1.
     """
 
     stage: Stage
     members: int
-    axes: int
+    kept_axes: int
 
     def __call__(self, columns: Columns, prior: np.ndarray, current: np.ndarray, tally: Tally) -> np.ndarray:
-        deep = prior.reshape(self.members, -1, *prior.shape[-self.axes :])
-        return self.stage(columns, deep, deep, tally).reshape(prior.shape)
+        regrouped = prior.reshape(self.members, -1, *prior.shape[-self.kept_axes :])
+        return self.stage(columns, regrouped, regrouped, tally).reshape(prior.shape)

@@ -1,4 +1,4 @@
-"""One run in a few numbers."""
+"""The summary of a run: a few time means and counts, as in `Run.summary` and in each cell of a sweep."""
 
 from __future__ import annotations
 
@@ -10,9 +10,8 @@ import numpy as np
 from xdarn.diagnostics.bounds import ROUND_OFF
 from xdarn.flags import NudgingStatus
 
-_AT_ANALYSES = "time mean at analysis times"
-_AT_STEPS = "time mean over all model steps, the forecast standing in between analyses"
-_COUNTS = {
+#: The long name of each entry that is not a time-mean score.
+_COUNT_LONG_NAMES = {
     "diverged": "whether the state overflowed",
     "diverged_cycle": "cycle at which the state overflowed, counted from 0",
     "upper_violations": "analyses with a residual norm above the upper bound",
@@ -20,58 +19,79 @@ _COUNTS = {
     "unflagged_violations": "analyses that broke a bound while nudging_status said it held",
     "nudged_fraction": "fraction of analyses that nudging changed",
 }
+#: The name of a time-mean score, such as "spread_smoothed" or "rmse_analysis_at_analyses".
+_SCORE_NAME = re.compile(r"(rmse|spread)_(background|analysis|smoothed)(_at_analyses)?")
 
 
 def summarise(
-    series: Mapping[str, np.ndarray], diverged_cycle: int | None, burn_in: int, steps: int | None
+    series: Mapping[str, np.ndarray], *, diverged_cycle: int | None, burn_in: int, steps_per_cycle: int | None
 ) -> dict[str, float]:
-    """Time means after `burn_in`, NaN for a run that overflowed; and counts over all its cycles.
+    """Return the summary of a run, given its diagnostics that have one value a cycle.
 
-    With `steps`, the number of model steps in a cycle, the RMSEs are averaged over all of them.
+    Time means leave out the first `burn_in` cycles, and are NaN for a run that overflowed. Counts are over
+    all cycles. With `steps_per_cycle`, the RMSEs are averaged over all model steps, not only the analyses.
     """
 
-    def mean(name: str) -> float:
-        scored = series.get(name, np.empty(0))[burn_in:]
-        return float(scored.mean()) if diverged_cycle is None and len(scored) else np.nan
+    def time_mean(name: str) -> float:
+        values = series.get(name, np.empty(0))[burn_in:]
+        if diverged_cycle is not None or not len(values):
+            return np.nan
+        return float(values.mean())
 
-    summary = {name: mean(name) for name in ("rmse_background", "rmse_analysis", "spread_analysis")}
-    summary |= {name: mean(name) for name in ("rmse_smoothed", "spread_smoothed") if name in series}
-    if steps is not None:
-        between = (steps - 1) * mean("rmse_forecast") if steps > 1 else 0.0
+    summary = {name: time_mean(name) for name in ("rmse_background", "rmse_analysis", "spread_analysis")}
+    summary |= {name: time_mean(name) for name in ("rmse_smoothed", "spread_smoothed") if name in series}
+
+    if steps_per_cycle is not None:
+        # One step of each cycle ends at the analysis time. At the others, the forecast stands in.
+        steps_between = steps_per_cycle - 1
+        sum_between = steps_between * time_mean("rmse_forecast") if steps_between > 0 else 0.0
         for name in ("rmse_background", "rmse_analysis"):
             summary[f"{name}_at_analyses"] = summary[name]
-            summary[name] = float((summary[name] + between) / steps)
+            summary[name] = float((summary[name] + sum_between) / steps_per_cycle)
+
     summary["diverged"] = int(diverged_cycle is not None)
     summary["diverged_cycle"] = np.nan if diverged_cycle is None else diverged_cycle
-    return summary | _bounds(series)
+    return summary | _nudging_counts(series)
 
 
-def _bounds(series: Mapping[str, np.ndarray]) -> dict[str, float]:
+def _nudging_counts(series: Mapping[str, np.ndarray]) -> dict[str, float]:
+    """Count the analyses whose residual norm broke a bound, and those that residual nudging changed."""
     norm = series.get("residual_norm_analysis", np.empty(0))
+    # A filter without nudging lacks the series below. NaN stands in, and is neither above nor below anything.
     absent = np.full(len(norm), np.nan)
+    status = series.get("nudging_status", absent)
+
     above = norm > series.get("residual_bound_upper", absent) * (1 + ROUND_OFF)
     below = norm < series.get("residual_bound_lower", absent) * (1 - ROUND_OFF)
-    status = series.get("nudging_status", absent)
-    nudged = (series.get("regions_nudged", absent) > 0) & (status != NudgingStatus.BACKGROUND_WITHIN_BOUND)
-    nudged |= (status == NudgingStatus.NUDGED) | (np.abs(series.get("gamma", absent) - 1) > 0)
+    flagged = status >= NudgingStatus.EMPTY_INTERVAL  # from this flag on, the bounds are not said to hold
+
+    has_nudged_regions = series.get("regions_nudged", absent) > 0
+    nudged = has_nudged_regions & (status != NudgingStatus.BACKGROUND_WITHIN_BOUND)
+    nudged |= status == NudgingStatus.NUDGED
+    nudged |= np.abs(series.get("gamma", absent) - 1) > 0
+
     return {
         "upper_violations": int(above.sum()),
         "lower_violations": int(below.sum()),
-        "unflagged_violations": int(((above | below) & ~(status >= NudgingStatus.EMPTY_INTERVAL)).sum()),
+        "unflagged_violations": int(((above | below) & ~flagged).sum()),
         "nudged_fraction": float(nudged.mean()) if len(norm) else 0.0,
     }
 
 
-def is_entry(name: str) -> bool:
-    """Whether a summary may have an entry of this name."""
-    score = r"(rmse|spread)_(background|analysis|smoothed)(_at_analyses)?"
-    return name in _COUNTS or re.fullmatch(score, name) is not None
+def is_summary_entry(name: str) -> bool:
+    """Return whether a summary may have an entry of this name."""
+    return name in _COUNT_LONG_NAMES or _SCORE_NAME.fullmatch(name) is not None
 
 
-def attributes(name: str, over_steps: bool) -> dict[str, str]:
-    """The CF attributes of one entry of a summary."""
-    if name in _COUNTS:
-        return {"long_name": _COUNTS[name]}
-    score, stage, *rest = name.split("_")
-    how = _AT_STEPS if over_steps and score == "rmse" and not rest and stage != "smoothed" else _AT_ANALYSES
-    return {"long_name": f"{stage} {'RMSE' if score == 'rmse' else score}", "comment": how}
+def summary_attributes(name: str, averaged_over_steps: bool) -> dict[str, str]:
+    """Return the CF attributes of one entry of a summary."""
+    if name in _COUNT_LONG_NAMES:
+        return {"long_name": _COUNT_LONG_NAMES[name]}
+
+    if averaged_over_steps and name in ("rmse_background", "rmse_analysis"):
+        comment = "time mean over all model steps, the forecast standing in between analyses"
+    else:
+        comment = "time mean at analysis times"
+    score, stage, *_ = name.split("_")
+    score_label = "RMSE" if score == "rmse" else score
+    return {"long_name": f"{stage} {score_label}", "comment": comment}

@@ -1,4 +1,4 @@
-"""Independent tasks on dask, with each result handed over as soon as it is ready."""
+"""Running independent tasks in parallel with dask, and handing over each result as soon as it is ready."""
 
 from __future__ import annotations
 
@@ -13,53 +13,61 @@ from dask.system import CPU_COUNT
 
 from xdarn.progress import active_client
 
+#: How long an idle worker process waits for more work before it exits.
 _IDLE_SECONDS = 30
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+#: The environment of a worker process. There is one for each core, so each gets one thread.
+_SINGLE_THREAD_ENVIRONMENT = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
 
 
 def worker_count(workers: int | None) -> int:
-    """How many tasks will run at once."""
+    """Return how many tasks will run at once, if the user asked for `workers`."""
     client = active_client()
     if client is not None:
         return max(sum(client.nthreads().values()), 1)
     return workers or dask.config.get("num_workers", None) or CPU_COUNT
 
 
-def each_result(
-    tasks: Sequence[Callable[[], Any]], take: Callable[[Any], None], workers: int | None, brief: bool
+def run_tasks(
+    tasks: Sequence[Callable[[], Any]], on_result: Callable[[Any], None], workers: int | None, is_brief: bool
 ) -> None:
-    """Call `take`, in this thread, with the result of each task, in the order in which they finish.
+    """Run `tasks`, and call `on_result` in this thread with each result, in the order in which they finish.
 
     An active Client runs them, or else the scheduler that dask is set to. Failing both, they go to worker
-    processes, since small runs hold the GIL; unless they are too `brief` to repay starting any.
+    processes, since small runs hold the GIL. Work that `is_brief` stays in this process unless `workers` were
+    asked for: starting another takes seconds, and made a sweep of under a second ten times as long.
     """
     client = active_client()
     if client is not None:
-        _on_client(client, tasks, take)
+        _run_on_client(client, tasks, on_result)
         return
-    options: dict[str, Any] = {"num_workers": worker_count(workers), "chunksize": 1}
+
+    count = worker_count(workers)
+    options: dict[str, Any] = {"num_workers": count, "chunksize": 1}
+    pool = None
     if dask.config.get("scheduler", None) is None:
-        if options["num_workers"] == 1 or len(tasks) < 2 or (brief and workers is None):
+        if count == 1 or len(tasks) < 2 or (is_brief and workers is None):
             options["scheduler"] = "synchronous"
         else:
-            options |= {"scheduler": "processes", "pool": _Pool(options["num_workers"])}
-    name = f"runs-{uuid4().hex}"
-    calls = [
-        dask.delayed(_call)(dask.delayed(task, name=f"{name}-{i}", traverse=False))
-        for i, task in enumerate(tasks)
-    ]
-    wanted = {call.key for call in calls}
+            pool = _WorkerPool(count)
+            options |= {"scheduler": "processes", "pool": pool}
 
-    def finished(key: Any, result: Any, *_: Any) -> None:
-        if key in wanted:
-            take(result)
+    prefix = f"runs-{uuid4().hex}"
+    calls = []
+    for i, task in enumerate(tasks):
+        opaque_task = dask.delayed(task, name=f"{prefix}-{i}", traverse=False)
+        calls.append(dask.delayed(_call)(opaque_task))
+    result_keys = {call.key for call in calls}
+
+    def after_task(key: Any, result: Any, *_: Any) -> None:
+        if key in result_keys:
+            on_result(result)
 
     try:
-        # The hooks are start, start_state, pretask, posttask and finish.
-        dask.compute(*calls, callbacks=[(None, None, None, finished, None)], **options)
+        # Dask's hooks are start, start_state, pretask, posttask and finish.
+        dask.compute(*calls, callbacks=[(None, None, None, after_task, None)], **options)
     except BaseException as error:
-        if "pool" in options:
-            options["pool"].others.shutdown(wait=False, kill_workers=True)
+        if pool is not None:
+            pool.other_processes.shutdown(wait=False, kill_workers=True)
         raise getattr(error, "exception", error) from None  # dask wraps what a worker process raises
 
 
@@ -67,8 +75,8 @@ def _call(task: Callable[[], Any]) -> Any:
     return task()
 
 
-class _Pool(ThreadPoolExecutor):
-    """Worker processes for dask, of which this one is the first: it has nothing left to import.
+class _WorkerPool(ThreadPoolExecutor):
+    """Worker processes for dask. This process is the first of them, since it has nothing left to import.
 
     The others do not import `__main__`, so scripts need no guard and notebooks work.
     """
@@ -77,14 +85,19 @@ class _Pool(ThreadPoolExecutor):
         from loky import get_reusable_executor
 
         super().__init__(workers)  # starts no thread, but tells dask how many tasks to hand over at once
-        self.others = get_reusable_executor(workers - 1, timeout=_IDLE_SECONDS, env=_ONE_THREAD)
-        self._here: Future | None = None
+        self.other_processes = get_reusable_executor(
+            workers - 1, timeout=_IDLE_SECONDS, env=_SINGLE_THREAD_ENVIRONMENT
+        )
+        self._local_task: Future | None = None
 
     def submit(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future:
-        if self._here is not None and not self._here.done():
-            return self.others.submit(function, *args, **kwargs)
+        """Run a task in a thread of this process if that is free, and otherwise in another process."""
+        is_busy = self._local_task is not None and not self._local_task.done()
+        if is_busy:
+            return self.other_processes.submit(function, *args, **kwargs)
+
         future: Future = Future()
-        self._here = future
+        self._local_task = future
 
         def work() -> None:
             try:
@@ -96,12 +109,13 @@ class _Pool(ThreadPoolExecutor):
         return future
 
 
-def _on_client(client: Any, tasks: Sequence[Callable[[], Any]], take: Callable[[Any], None]) -> None:
+def _run_on_client(client: Any, tasks: Sequence[Callable[[], Any]], on_result: Callable[[Any], None]) -> None:
+    """Run `tasks` on a distributed Client, and cancel those that are left if anything goes wrong."""
     from distributed import as_completed
 
     futures = client.map(_call, tasks, pure=False)
     try:
         for _, result in as_completed(futures, with_results=True):
-            take(result)
+            on_result(result)
     finally:
         client.cancel(futures)

@@ -1,1 +1,1 @@
-"""Cycles, twins, sweeps and the paper's experiment."""
+"""Twin experiments, sweeps over their settings, the paper's experiment, and experiments in TOML files."""

@@ -1,4 +1,7 @@
-"""A calibration in a TOML file: the kind that has a [smoother] table."""
+"""A calibration in a TOML file, which is any file that has a [smoother] table.
+
+A calibration fits a model's parameters to observations with an iterative smoother, such as ES-MDA.
+"""
 
 from __future__ import annotations
 
@@ -9,37 +12,31 @@ from xdarn.analysis.result import Analysis
 from xdarn.errors import InputError, suggest
 from xdarn.experiments.tables import Tables, arguments, checked, under
 from xdarn.io.ensemble import open_ensemble
-from xdarn.io.observations import prepare
 from xdarn.models.external import ExternalModel
 from xdarn.smoothers.base import Smoother
 from xdarn.smoothers.catalogue import SMOOTHERS, load_function
 
+_REQUIRED_TABLES = ("smoother", "ensemble", "observations")
 
-def check(tables: Tables) -> None:
+
+def check_calibration(tables: Tables) -> None:
     """Refuse a wrong key or setting, before any file is read."""
-    needed = ("smoother", "ensemble", "observations")
-    checked(tables.document, ("output", "model", *needed), "a calibration", needed)
-    _smoother(tables.document["smoother"])
-    model = tables.document.get("model")
+    document = tables.document
+    checked(document, ("output", "model", *_REQUIRED_TABLES), "a calibration", required=_REQUIRED_TABLES)
+    _build_smoother(document["smoother"])
+
+    model = document.get("model")
     if isinstance(model, dict) and "name" not in model:
-        checked(model, ("function", "batch"), "[model]", ["function"])
+        checked(model, ("function", "batch"), "[model]", required=["function"])
     elif model is not None and tables.check("model", model, "model") is not ExternalModel:
         raise InputError('[model] of a calibration needs function = "FILE.py:NAME", or name = "external"')
 
 
-def _smoother(given: Any) -> Smoother:
-    table = dict(given) if isinstance(given, dict) else {"name": given}
-    name = table.pop("name", "")
-    if not isinstance(name, str) or name not in SMOOTHERS:
-        raise InputError(f"[smoother] needs a name; {suggest(name, SMOOTHERS)}")
-    checked(table, arguments(SMOOTHERS[name]), "[smoother]")
-    with under("[smoother]"):
-        return SMOOTHERS[name](**table)
-
-
-def calibrate(tables: Tables, output: str, overwrite: bool, workers: int | None) -> Analysis:
-    """Carry it out, or resume it."""
-    document, model, batch = tables.document, None, None
+def run_calibration(tables: Tables, output: str, overwrite: bool, workers: int | None) -> Analysis:
+    """Carry out the calibration, or resume it."""
+    document = tables.document
+    model = None
+    batch = None
     if "function" in document.get("model", ()):
         with under("[model]"):
             model = load_function(tables.path(document["model"]["function"], "[model] function"))
@@ -47,12 +44,22 @@ def calibrate(tables: Tables, output: str, overwrite: bool, workers: int | None)
     elif "model" in document:
         model = tables.build("model", document["model"], "model")
         model = dataclasses.replace(model, workers=workers or model.workers)
-    path, options = tables.files("ensemble", arguments(open_ensemble, ["source"]))
+
+    path, options = tables.files("ensemble", arguments(open_ensemble, without=["source"]))
     with under("[ensemble]"):
         ensemble = open_ensemble(path, **options)
-    given = document["observations"]
-    path, options = tables.files("observations", given if isinstance(given, dict) else ())
-    with under("[observations]"):
-        observations = prepare(path, **options)
-    smoother = _smoother(document["smoother"])
+    observations = tables.read_observations()
+
+    smoother = _build_smoother(document["smoother"])
     return smoother.assimilate(ensemble, observations, model, batch=batch, output=output, overwrite=overwrite)
+
+
+def _build_smoother(value: Any) -> Smoother:
+    """Return the smoother that a table describes, or that a bare name stands for."""
+    table = dict(value) if isinstance(value, dict) else {"name": value}
+    name = table.pop("name", "")
+    if not isinstance(name, str) or name not in SMOOTHERS:
+        raise InputError(f"[smoother] needs a name; {suggest(name, SMOOTHERS)}")
+    checked(table, arguments(SMOOTHERS[name]), "[smoother]")
+    with under("[smoother]"):
+        return SMOOTHERS[name](**table)

@@ -1,8 +1,11 @@
-"""The observing network of a twin experiment."""
+"""The observing network of a twin experiment, and the synthetic observations that it makes of the truth.
+
+States are flat: one vector holds all the state variables side by side. A *site* is a position in that vector.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +13,7 @@ import scipy.sparse
 import xarray as xr
 
 from xdarn.errors import InputError, suggest
-from xdarn.operators.base import Fixed, Stencil
+from xdarn.operators.base import Fixed, Operator, Stencil
 from xdarn.settings import Settings, kinds, setting, settings
 from xdarn.state.layout import Layout
 
@@ -45,82 +48,129 @@ class Network(Settings):
     moving: bool = setting(kinds.SWITCH, default=False)
 
 
-class _OfState(Fixed):
+class _SyntheticOperator(Fixed):
+    """An operator that is known beforehand, and whose predictions are in the units of the state."""
+
     in_state_units = True
 
 
-class Instruments:
-    """A network laid over a state, with the random numbers of one seed."""
+class ObservationSimulator:
+    """Makes the observations of `network` from true states that are in the order of `layout`.
+
+    `noise_rng` draws the observation errors, and `site_rng` the sites of a moving network.
+    """
 
     def __init__(
-        self, network: Network, layout: Layout, noise: np.random.Generator, moves: np.random.Generator
-    ):
-        self.network, self.layout, self._noise, self._moves = network, layout, noise, moves
-        wanted = np.zeros(layout.size, dtype=bool)
-        for name in network.variables or layout.variables:
+        self,
+        network: Network,
+        layout: Layout,
+        *,
+        noise_rng: np.random.Generator,
+        site_rng: np.random.Generator,
+    ) -> None:
+        self._network = network
+        self._layout = layout
+        self._noise_rng = noise_rng
+        self._site_rng = site_rng
+
+        names = network.variables or list(layout.variables)
+        is_of_observed_variable = np.zeros(layout.size, dtype=bool)
+        for name in names:
             if name not in layout.variables:
                 raise InputError(
                     f"Network: the state has no variable {name!r}; {suggest(name, layout.variables)}"
                 )
-            wanted[layout.variables[name].span] = True
-        self._candidates = np.flatnonzero(wanted & np.isfinite(layout.flatten(layout.template)[0]))
-        self.count = max(round(network.fraction * len(self._candidates)), 1)
-        self._positions = _positions(layout)
-        observed = (layout.template.variables[name] for name in network.variables or layout.variables)
-        self.mixed_units = len({variable.attrs.get("units") for variable in observed}) > 1
+            is_of_observed_variable[layout.variables[name].span] = True
+        is_unmasked = np.isfinite(layout.flatten(layout.template)[0])
+        self._candidate_sites = np.flatnonzero(is_of_observed_variable & is_unmasked)
+        self._position_columns = _position_columns(layout)
 
-    def observe(self, truth: np.ndarray, times: np.ndarray) -> tuple[xr.Dataset, Any]:
-        """Observations of the flat states `truth`, and the operator that predicts them."""
-        network, sites = self.network, self._sites(len(truth))
+        #: The number of observations at each analysis.
+        self.count = max(round(network.fraction * len(self._candidate_sites)), 1)
+        #: Whether the observed variables differ in their units.
+        self.mixed_units = len({layout.template.variables[name].attrs.get("units") for name in names}) > 1
+
+    def observe(self, truth: np.ndarray, times: np.ndarray) -> tuple[xr.Dataset, Operator]:
+        """Return observations of the states `truth`, (time, value), and the operator that predicts them."""
+        network = self._network
+        sites = self._choose_sites(len(truth))  # (time, count)
+
         # Noise is drawn for every value, observed or not, so that it is the same under any network.
-        noise = np.take_along_axis(self._noise.standard_normal(truth.shape), sites, axis=1)
+        noise = np.take_along_axis(self._noise_rng.standard_normal(truth.shape), sites, axis=1)
         exact = np.take_along_axis(truth, sites, axis=1)
         if network.function is not None:
             exact = np.asarray(network.function(exact))
             if exact.shape != noise.shape:
                 raise InputError("Network: function must act on each value of an array, and keep its shape")
+
         sites = sites.ravel()
-        columns = {
-            "value": (exact + network.error_std * noise).ravel(),
-            "error_std": np.full(len(sites), network.error_std / np.sqrt(network.understatement)),
-            "time": np.repeat(times, self.count),
+        stated_error_std = network.error_std / np.sqrt(network.understatement)
+        table: dict[Hashable, Any] = {
+            "value": ("obs", (exact + network.error_std * noise).ravel()),
+            "error_std": ("obs", np.full(len(sites), stated_error_std)),
+            "time": ("obs", np.repeat(times, self.count)),
         }
-        table: dict[str, Any] = {name: ("obs", column) for name, column in columns.items()}
-        table |= {name: ("obs", values[sites], attrs) for name, (values, attrs) in self._positions.items()}
-        ends = np.arange(len(sites) + 1)
-        matrix = scipy.sparse.csr_array(
-            (np.ones(len(sites)), sites, ends), shape=(len(sites), self.layout.size)
-        )
-        through = network.function
-        return xr.Dataset(table), _OfState(
-            Stencil(matrix, None if through is None else lambda rows, x: through(x))
-        )
+        for name, column in self._position_columns.items():
+            table[name] = ("obs", column.values[sites], column.attrs)
+        return xr.Dataset(table), self._operator(sites)
 
-    def _sites(self, cycles: int) -> np.ndarray:
-        total = len(self._candidates)
-        if self.network.moving:
-            chosen = np.sort(self._moves.random((cycles, total)).argsort(axis=1)[:, : self.count], axis=1)
+    def _choose_sites(self, cycles: int) -> np.ndarray:
+        """Return the sites observed in each cycle, (cycle, count): evenly spaced, or drawn anew each time."""
+        candidates = len(self._candidate_sites)
+        if self._network.moving:
+            shuffled = self._site_rng.random((cycles, candidates)).argsort(axis=1)
+            chosen = np.sort(shuffled[:, : self.count], axis=1)
         else:
-            chosen = np.tile(np.arange(self.count) * total // self.count, (cycles, 1))
-        return self._candidates[chosen]
+            evenly_spaced = np.arange(self.count) * candidates // self.count
+            chosen = np.tile(evenly_spaced, (cycles, 1))
+        return self._candidate_sites[chosen]
+
+    def _operator(self, sites: np.ndarray) -> Operator:
+        """Return H: a matrix that picks each observation's site, and then the network's function, if any."""
+        row_starts = np.arange(len(sites) + 1)
+        shape = (len(sites), self._layout.size)
+        selection = scipy.sparse.csr_array((np.ones(len(sites)), sites, row_starts), shape=shape)
+
+        function = self._network.function
+        if function is None:
+            return _SyntheticOperator(Stencil(selection, None))
+        return _SyntheticOperator(Stencil(selection, lambda rows, values: function(values)))
 
 
-def _positions(layout: Layout) -> dict[str, tuple[np.ndarray, dict[str, Any]]]:
-    """The variable and coordinates of each flat value, with their attributes."""
-    template, positions = layout.template, {}
-    places = {
-        str(name): c.variable for name, c in template.coords.items() if c.ndim and c.dtype.kind in "fiu"
+def _position_columns(layout: Layout) -> dict[Hashable, xr.Variable]:
+    """Return the columns that say where an observation is, with one entry for every site.
+
+    There is one for each numeric coordinate, which is NaN in variables that lack it. A variable with no
+    coordinates is placed by its indices. If there are several variables, a last column names them.
+    """
+    numeric_coordinates = {
+        str(name): coordinate.variable
+        for name, coordinate in layout.template.coords.items()
+        if coordinate.ndim and coordinate.dtype.kind in "fiu"
     }
+
+    columns: dict[Hashable, xr.Variable] = {}
     for field in layout.variables.values():
         sizes = dict(zip(field.dims, field.shape, strict=True))
-        own = {name: place for name, place in places.items() if set(place.dims) <= set(sizes)}
-        for name, place in (own or {dim: xr.Variable(dim, np.arange(n)) for dim, n in sizes.items()}).items():
-            if name not in positions:
-                attrs = {k: v for k, v in place.attrs.items() if k not in ("bounds", "modulo")}
-                positions[name] = (np.full(layout.size, np.nan), attrs)
-            positions[name][0][field.span] = place.set_dims(sizes).values.ravel()
-    positions.pop("time", None)
+        coordinates = {
+            name: coordinate
+            for name, coordinate in numeric_coordinates.items()
+            if set(coordinate.dims) <= set(sizes)
+        }
+        if not coordinates:
+            coordinates = {dim: xr.Variable(dim, np.arange(size)) for dim, size in sizes.items()}
+
+        for name, coordinate in coordinates.items():
+            if name not in columns:
+                attrs = {
+                    key: value for key, value in coordinate.attrs.items() if key not in ("bounds", "modulo")
+                }
+                columns[name] = xr.Variable("site", np.full(layout.size, np.nan), attrs)
+            columns[name].values[field.span] = coordinate.set_dims(sizes).values.ravel()
+    columns.pop("time", None)
+
     if len(layout.variables) > 1:
+        names = np.array(list(layout.variables), dtype=object)
         lengths = [field.span.stop - field.start for field in layout.variables.values()]
-        positions["variable"] = (np.repeat(np.array(list(layout.variables), dtype=object), lengths), {})
-    return positions
+        columns["variable"] = xr.Variable("site", np.repeat(names, lengths))
+    return columns

@@ -1,4 +1,8 @@
-"""The numerical experiment of Luo and Hoteit (2013), doi:10.1175/MWR-D-13-00067.1, as a sweep."""
+"""The numerical experiment of Luo and Hoteit (2013), doi:10.1175/MWR-D-13-00067.1, as a sweep.
+
+It compares the plain ETKF on Lorenz-96 with the ETKF with residual nudging (`ETKFRN`), for several values of
+that filter's coefficient c. `xdarn reproduce` runs it.
+"""
 
 from __future__ import annotations
 
@@ -9,6 +13,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -24,18 +29,35 @@ from xdarn.filters.kalman import ETKF
 from xdarn.io.netcdf import write_datasets
 from xdarn.models import Lorenz96
 
-#: Each case in the order of the paper's table: its c, and the background and analysis RMSE printed there.
-CASES: dict[str, tuple[float | str | None, float, float]] = {
-    "ETKF": (None, 4.3148, 4.2645),
-    "c=0": (0.0, 1.8252, 1.6953),
-    "c=1": (1.0, 2.4095, 2.2764),
-    "c=random": ("random", 2.2182, 2.0894),
-    "c=2.5": (2.5, 2.6857, 2.5679),
-    "c=-0.005": (-0.005, 2.0394, 1.9054),
+
+class _PaperCase(NamedTuple):
+    """One row of the paper's table."""
+
+    #: The setting of `ETKFRN`; None for the plain ETKF.
+    c: float | str | None
+    #: The time-mean RMSEs that the paper prints.
+    rmse_background: float
+    rmse_analysis: float
+
+
+_CASES = {
+    "ETKF": _PaperCase(c=None, rmse_background=4.3148, rmse_analysis=4.2645),
+    "c=0": _PaperCase(c=0.0, rmse_background=1.8252, rmse_analysis=1.6953),
+    "c=1": _PaperCase(c=1.0, rmse_background=2.4095, rmse_analysis=2.2764),
+    "c=random": _PaperCase(c="random", rmse_background=2.2182, rmse_analysis=2.0894),
+    "c=2.5": _PaperCase(c=2.5, rmse_background=2.6857, rmse_analysis=2.5679),
+    "c=-0.005": _PaperCase(c=-0.005, rmse_background=2.0394, rmse_analysis=1.9054),
 }
-UPPER_BOUND = 2 * math.sqrt(20)
-TABLE, SERIES, FIGURE = "table1.nc", "figure1.nc", "figure1.png"
-_DRAWN = (
+#: The upper bound on the residual norm: beta_upper sqrt(p), for p = 20 observations.
+_UPPER_BOUND = 2 * math.sqrt(20)
+_STEPS_PER_CYCLE = 4
+
+#: The files that `reproduce` writes.
+TABLE = "table1.nc"
+FIGURE = "figure1.png"
+_FIGURE_DATA_FILE = "figure1.nc"
+#: The diagnostics that the figure shows.
+_FIGURE_SERIES = (
     "residual_norm_background",
     "residual_norm_analysis",
     "residual_bound_lower",
@@ -43,17 +65,21 @@ _DRAWN = (
 )
 
 
-def paper_twins() -> dict[str, Twin]:
-    """Lorenz-96 for 1,000 steps, with 20 members and every other site observed at every fourth step."""
+def _paper_twins() -> dict[str, Twin]:
+    """Return each case: Lorenz-96 for 1,000 steps, 20 members, every other site observed every 4 steps."""
     model = Lorenz96()
     climatology = model_climatology(model, steps=100_000)
-    twin = Twin(
+    plain = Twin(
         ETKF(), model, window=0.2, network=Network(fraction=0.5), climatology=climatology, average="steps"
     )
-    return {
-        case: twin if c is None else replace(twin, filter=ETKFRN(climatology, beta_upper=2.0, c=c))
-        for case, (c, _, _) in CASES.items()
-    }
+
+    twins = {}
+    for name, case in _CASES.items():
+        if case.c is None:
+            twins[name] = plain
+        else:
+            twins[name] = replace(plain, filter=ETKFRN(climatology, beta_upper=2.0, c=case.c))
+    return twins
 
 
 def reproduce(
@@ -63,70 +89,102 @@ def reproduce(
     overwrite: bool = False,
     workers: int | None = None,
 ) -> xr.Dataset:
-    """Write the table over `seeds` seeds, and the first one's residual norms with `draw`'s figure of them."""
-    twins = paper_twins()
-    cases = {case: {"filter": twin.filter} for case, twin in twins.items()}
-    cells = Combinations(twins["ETKF"], {"case": cases}, seeds)
+    """Run every case for `seeds` seeds, write the results to the folder `output`, and return the sweep.
+
+    The folder also gets the first seed's residual norms, and the figure that `draw` makes of them.
+    """
+    twins = _paper_twins()
+    cases = {name: {"filter": twin.filter} for name, twin in twins.items()}
+    combinations = Combinations(twins["ETKF"], {"case": cases}, seeds)
+
     with warnings.catch_warnings():
         # Broken bounds and overflows are what two of the cases are there to show, and the table counts them.
         warnings.simplefilter("ignore", XdarnWarning)
-        series = residual_norms(twins, seed=0)
-        extras: dict[str, Callable[[Path], None]] = {
-            SERIES: lambda path: write_datasets({path: series}),
-            FIGURE: partial(draw, series),
+        norms = _residual_norms(twins, seed=0)
+        extra_files: dict[str, Callable[[Path], None]] = {
+            _FIGURE_DATA_FILE: lambda path: write_datasets({path: norms}),
+            FIGURE: partial(draw, norms),
         }
-        return Sweep(cells, TABLE, UPPER_BOUND).run(output, overwrite, workers, extras)
+        sweep = Sweep(combinations, file_name=TABLE, reference_bound=_UPPER_BOUND)
+        return sweep.run(output, overwrite, workers, extra_files)
 
 
-def residual_norms(twins: Mapping[str, Twin], seed: int) -> xr.Dataset:
-    """The residual norms and their bounds on (case, step). They are NaN from an overflow onwards."""
+def _residual_norms(twins: Mapping[str, Twin], seed: int) -> xr.Dataset:
+    """Return the residual norms and their bounds on (case, step). They are NaN from an overflow onwards."""
     cycles = twins["ETKF"].cycles
-    values = {name: np.full((len(twins), cycles), np.nan) for name in _DRAWN}
-    values["residual_bound_upper"][:] = UPPER_BOUND
-    for i, twin in enumerate(twins.values()):
+    series = {name: np.full((len(twins), cycles), np.nan) for name in _FIGURE_SERIES}
+    series["residual_bound_upper"][:] = _UPPER_BOUND  # for the plain ETKF, which has none of its own
+
+    for row, twin in enumerate(twins.values()):
         diagnostics = twin.run(seed).diagnostics
-        for name in values.keys() & diagnostics.data_vars.keys():
-            values[name][i, : diagnostics.sizes["time"]] = diagnostics[name].values
-    return xr.Dataset(
-        {
-            name: (("case", "step"), v, {"long_name": name.replace("_", " "), "units": "1"})
-            for name, v in values.items()
-        },
-        {"case": list(twins), "step": ("step", 4 * np.arange(1, cycles + 1), {"long_name": "model step"})},
-        {"title": "Residual norms in the experiment of Luo and Hoteit (2013)", "seed": seed},
-    )
+        for name, values in series.items():
+            if name in diagnostics.data_vars:
+                values[row, : diagnostics.sizes["time"]] = diagnostics[name].values
+
+    variables = {
+        name: (("case", "step"), values, {"long_name": name.replace("_", " "), "units": "1"})
+        for name, values in series.items()
+    }
+    steps = _STEPS_PER_CYCLE * np.arange(1, cycles + 1)
+    coords = {"case": list(twins), "step": ("step", steps, {"long_name": "model step"})}
+    attrs = {"title": "Residual norms in the experiment of Luo and Hoteit (2013)", "seed": seed}
+    return xr.Dataset(variables, coords, attrs)
 
 
 def table(result: xr.Dataset) -> str:
-    """Our medians and ranges beside the paper's table, as text."""
-    rows = [["case", "background", "range", "paper", "analysis", "range", "paper", "overflows"]]
-    more = [["case", "background", "analysis", "above upper", "below lower"]]
-    for case, (_, *printed) in CASES.items():
-        runs, row, second = result.sel(case=case), [case], [case]
-        for stage, value in zip(("background", "analysis"), printed, strict=True):
-            row += [*_median_and_range(runs[f"rmse_{stage}"].values), f"{value:.2f}"]
-            second.append(_median_and_range(runs[f"rmse_{stage}_at_analyses"].values)[0])
-        rows.append([*row, f"{int(runs.diverged.sum())} of {runs.sizes['seed']}"])
-        more.append([*second, str(int(runs.upper_violations.sum())), str(int(runs.lower_violations.sum()))])
-    return "\n".join(
-        [
-            "RMSE over all 1,000 model steps, as in the paper (median and range, overflows aside)",
-            *_aligned(rows),
-            "",
-            "RMSE at the 250 analysis times alone (median), and analyses outside the bounds (all seeds)",
-            *_aligned(more),
-            "The plain ETKF aims at no bound; it is counted against the others' upper one, 2 sqrt(20).",
-        ]
-    )
+    """Return, as text, the medians and ranges of the sweep `result` beside the values in the paper."""
+    over_steps = [["case", "background", "range", "paper", "analysis", "range", "paper", "overflows"]]
+    at_analyses = [["case", "background", "analysis", "above upper", "below lower"]]
+    for name, case in _CASES.items():
+        runs = result.sel(case=name)
+        over_steps.append(
+            [
+                name,
+                _median_text(runs["rmse_background"]),
+                _range_text(runs["rmse_background"]),
+                f"{case.rmse_background:.2f}",
+                _median_text(runs["rmse_analysis"]),
+                _range_text(runs["rmse_analysis"]),
+                f"{case.rmse_analysis:.2f}",
+                f"{int(runs.diverged.sum())} of {runs.sizes['seed']}",
+            ]
+        )
+        at_analyses.append(
+            [
+                name,
+                _median_text(runs["rmse_background_at_analyses"]),
+                _median_text(runs["rmse_analysis_at_analyses"]),
+                str(int(runs.upper_violations.sum())),
+                str(int(runs.lower_violations.sum())),
+            ]
+        )
+
+    lines = [
+        "RMSE over all 1,000 model steps, as in the paper (median and range, overflows aside)",
+        *_aligned_lines(over_steps),
+        "",
+        "RMSE at the 250 analysis times alone (median), and analyses outside the bounds (all seeds)",
+        *_aligned_lines(at_analyses),
+        "The plain ETKF aims at no bound; it is counted against the others' upper one, 2 sqrt(20).",
+    ]
+    return "\n".join(lines)
 
 
-def _median_and_range(values: np.ndarray) -> tuple[str, str]:
-    values = values[np.isfinite(values)]
-    if not len(values):
-        return "-", "-"
-    return f"{np.median(values):.2f}", f"{values.min():.2f}-{values.max():.2f}"
+def _median_text(scores: xr.DataArray) -> str:
+    finite = scores.values[np.isfinite(scores.values)]
+    return f"{np.median(finite):.2f}" if len(finite) else "-"
 
 
-def _aligned(rows: list[list[str]]) -> list[str]:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return ["  ".join(["", name.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]) for name, *rest in rows]
+def _range_text(scores: xr.DataArray) -> str:
+    finite = scores.values[np.isfinite(scores.values)]
+    return f"{finite.min():.2f}-{finite.max():.2f}" if len(finite) else "-"
+
+
+def _aligned_lines(rows: list[list[str]]) -> list[str]:
+    """Return a table as indented lines, with its first column flush left and the others flush right."""
+    name_width, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    lines = []
+    for name, *cells in rows:
+        padded = [cell.rjust(width) for cell, width in zip(cells, widths, strict=True)]
+        lines.append("  " + "  ".join([name.ljust(name_width), *padded]))
+    return lines

@@ -1,4 +1,8 @@
-"""TOML tables as the objects they describe. A key is the Python argument of the same name."""
+"""Turning the tables of a TOML file into the objects that they describe: filters, models, operators.
+
+The `name` in a table chooses the class, and every other key is the Python argument of the same name. A bare
+name stands for a table with only that. `where` is always the place in the file, as messages show it.
+"""
 
 from __future__ import annotations
 
@@ -10,6 +14,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
+from types import NoneType
 from typing import Any
 
 import xarray as xr
@@ -21,42 +26,51 @@ from xdarn.experiments.twin import Twin
 from xdarn.filters.base import Filter
 from xdarn.filters.catalogue import FILTERS
 from xdarn.io.ensemble import open_ensemble
+from xdarn.io.observations import prepare
 from xdarn.models.base import SteppedModel
 from xdarn.models.catalogue import MODELS
 from xdarn.models.external import ExternalModel
 from xdarn.operators.catalogue import OPERATORS
 from xdarn.settings.declaration import declared
 
-_MODELS = {**MODELS, "external": ExternalModel}
-#: The settings whose value is a table, and the classes that its `name` chooses from.
-KINDS: dict[str, Mapping[str, Any]] = {
-    "filter": FILTERS,
-    "operator": OPERATORS,
-    "model": _MODELS,
-    "truth_model": _MODELS,
-    **{
-        name: field.metadata["kind"].classes
-        for owner in (Twin, Filter)
-        for name, field in declared(owner).items()
-        if field.metadata["kind"].classes
-    },
-}
+
+def _classes_by_setting() -> dict[str, Mapping[str, Any]]:
+    """Return, for each setting whose value is an object, the classes that its `name` chooses from."""
+    models = {**MODELS, "external": ExternalModel}
+    classes: dict[str, Mapping[str, Any]] = {
+        "filter": FILTERS,
+        "operator": OPERATORS,
+        "model": models,
+        "truth_model": models,
+    }
+    # Settings such as `network`, `step`, `inflation` and `nudging` declare their own classes.
+    for owner in (Twin, Filter):
+        for name, field in declared(owner).items():
+            if field.metadata["kind"].classes:
+                classes[name] = field.metadata["kind"].classes
+    return classes
 
 
-def is_table(path: str) -> bool:
-    """Whether the setting at a dotted path is among `KINDS`. The `step` of a model is its time step."""
+_CLASSES_BY_SETTING = _classes_by_setting()
+
+
+def describes_object(path: str) -> bool:
+    """Return whether the setting at a dotted path is an object. The `step` of a model is just a number."""
     owner, _, key = path.rpartition(".")
-    return key in KINDS and not owner.endswith("model")
+    return key in _CLASSES_BY_SETTING and not owner.endswith("model")
 
 
 def arguments(function: Callable[..., Any], without: Iterable[str] = ()) -> list[str]:
-    """The names that `function` takes."""
-    parameters = inspect.signature(function).parameters.values()
-    return [p.name for p in parameters if p.kind != p.VAR_KEYWORD and p.name not in without]
+    """Return the names of the arguments that `function` takes, except those in `without`."""
+    return [
+        name
+        for name, parameter in inspect.signature(function).parameters.items()
+        if parameter.kind != parameter.VAR_KEYWORD and name not in without
+    ]
 
 
 def checked(table: Any, known: Iterable[str], where: str, required: Iterable[str] = ()) -> dict[str, Any]:
-    """A copy of `table`, which has only `known` keys and all the `required` ones."""
+    """Return a copy of `table`, after checking that it has only `known` keys, and all the `required` ones."""
     if not isinstance(table, dict):
         raise InputError(f"{where} must be a table, not {table!r}")
     known = list(known)
@@ -71,23 +85,31 @@ def checked(table: Any, known: Iterable[str], where: str, required: Iterable[str
 
 @contextmanager
 def under(where: str) -> Iterator[None]:
-    """Name the table in a refusal of its values."""
+    """Put the name of a table, such as "[filter]", before any error that its values cause in the block."""
     try:
         yield
     except InputError as error:
-        raise error if str(error).startswith("[") else InputError(f"{where} {error}") from None
+        if str(error).startswith("["):  # it names a table already, which is nearer the cause
+            raise error from None
+        raise InputError(f"{where} {error}") from None
     except (TypeError, ValueError, AttributeError) as error:
         raise InputError(f"{where} has a value of the wrong type ({error})") from error
 
 
+def _required_arguments(cls: Any) -> list[str]:
+    """Return the fields of a dataclass that have no default."""
+    return [field.name for field in dataclasses.fields(cls) if field.default is dataclasses.MISSING]
+
+
 class Tables:
-    """Builds objects from the tables of one file, whose paths are relative to its `folder`."""
+    """Builds objects from the tables of one TOML `document`, whose paths are relative to `folder`."""
 
     def __init__(self, document: dict[str, Any], folder: Path) -> None:
-        self.document, self.folder = document, folder
+        self.document = document
+        self.folder = folder
 
     def path(self, value: Any, where: str) -> Any:
-        """A path, or a list of them."""
+        """Return a path in the document, or a list of them, as seen from the current folder."""
         if isinstance(value, list):
             return [self.path(item, where) for item in value]
         if not isinstance(value, str):
@@ -95,86 +117,122 @@ class Tables:
         return str(self.folder / os.path.expanduser(value))
 
     def files(self, name: str, known: Iterable[str]) -> tuple[Any, dict[str, Any]]:
-        """The `path` of a table that names files, and its other keys."""
-        table = checked(self.document[name], ["path", *known], f"[{name}]", ["path"])
-        if "grid" in table:
-            table["grid"] = self.path(table["grid"], f"[{name}] grid")
-        return self.path(table.pop("path"), f"[{name}] path"), table
+        """Return the `path` of the table `name`, and its other keys, which must be among the `known`."""
+        options = checked(self.document[name], ["path", *known], f"[{name}]", required=["path"])
+        if "grid" in options:
+            options["grid"] = self.path(options["grid"], f"[{name}] grid")
+        path = self.path(options.pop("path"), f"[{name}] path")
+        return path, options
+
+    def read_observations(self) -> xr.Dataset:
+        """Return the observations that [observations] names. The reader checks that table's keys itself."""
+        table = self.document["observations"]
+        path, options = self.files("observations", known=table if isinstance(table, dict) else ())
+        with under("[observations]"):
+            return prepare(path, **options)
 
     def check(self, key: str, value: Any, where: str) -> type | None:
-        """The class that the setting `key` describes, if any, once its keys are known to be right."""
-        if not is_table(where) or (key == "inflation" and not isinstance(value, dict | str)):
+        """Check the keys in the `value` of the setting `key`, and return the class that it describes.
+
+        That is None for a plain value, such as a number, and NoneType for the name "none".
+        """
+        is_inflation_factor = key == "inflation" and not isinstance(value, dict | str)
+        if is_inflation_factor or not describes_object(where):
             return None
-        kinds, table = KINDS[key], {"name": value} if isinstance(value, str) else value
+
+        table = {"name": value} if isinstance(value, str) else value
         if not isinstance(table, dict):
             raise InputError(f"[{where}] must be a table, not {value!r}")
-        name = table.get("name", key)
+        name = table.get("name", key)  # [network] needs no name, since its one class is called that
         if name == "none" and key in ("inflation", "nudging"):
-            return type(None)
-        if not isinstance(name, str) or name not in kinds:
+            return NoneType
+
+        classes = _CLASSES_BY_SETTING[key]
+        if not isinstance(name, str) or name not in classes:
             problem = f"has no kind named {name!r}" if "name" in table else "needs a name"
-            raise InputError(f"[{where}] {problem}; {suggest(table.get('name', ''), kinds)}")
-        fields = dataclasses.fields(kinds[name])
-        needed = (f.name for f in fields if f.default is dataclasses.MISSING and f.name != "climatology")
-        checked(table, ["name", *(f.name for f in fields)], f"[{where}]", needed)
-        for inner, item in table.items():
-            self.check(inner, item, f"{where}.{inner}")
-        return kinds[name]
+            raise InputError(f"[{where}] {problem}; {suggest(table.get('name', ''), classes)}")
+        cls = classes[name]
+
+        known = ["name", *(field.name for field in dataclasses.fields(cls))]
+        # A climatology that is needed comes by default from the table [climatology].
+        required = [argument for argument in _required_arguments(cls) if argument != "climatology"]
+        checked(table, known, f"[{where}]", required)
+        for inner_key, inner_value in table.items():
+            self.check(inner_key, inner_value, f"{where}.{inner_key}")
+        return cls
 
     def build(self, key: str, value: Any, where: str) -> Any:
-        """The value of the setting `key`."""
+        """Return the Python value of the setting `key`, given its `value` in the document."""
         if key == "climatology":
-            return self._climatology_for(value, where)
-        kind = self.check(key, value, where)
-        if kind is None or kind is type(None):
-            return value if kind is None else None
-        table = {k: v for k, v in value.items() if k != "name"} if isinstance(value, dict) else {}
-        if any(
-            f.name == "climatology" and f.default is dataclasses.MISSING for f in dataclasses.fields(kind)
-        ):
-            table.setdefault("climatology", True)
-        with under(f"[{where}]"):
-            table = {inner: self.build(inner, item, f"{where}.{inner}") for inner, item in table.items()}
-            return kind(**(self._located(table) if kind is ExternalModel else table))
+            return self._build_climatology_setting(value, where)
+        cls = self.check(key, value, where)
+        if cls is None:
+            return value
+        if cls is NoneType:
+            return None
 
-    def _located(self, table: dict[str, Any]) -> dict[str, Any]:
-        """An external model's settings, with its paths taken from the file's folder."""
-        command = table["command"]
+        table = dict(value) if isinstance(value, dict) else {}
+        table.pop("name", None)
+        if "climatology" in _required_arguments(cls):
+            table.setdefault("climatology", True)
+
+        with under(f"[{where}]"):
+            settings = {name: self.build(name, item, f"{where}.{name}") for name, item in table.items()}
+            if cls is ExternalModel:
+                settings = self._with_external_paths_resolved(settings)
+            return cls(**settings)
+
+    def _with_external_paths_resolved(self, settings: dict[str, Any]) -> dict[str, Any]:
+        """Return an external model's settings with its paths taken from the document's folder.
+
+        In the name of its program, `{python}` stands for the Python that runs xdarn.
+        """
+        command = settings["command"]
         if isinstance(command, list) and command and isinstance(command[0], str):
             program = command[0].replace("{python}", sys.executable)
-            command = [
-                os.path.abspath(self.folder / program) if os.path.dirname(program) else program,
-                *command[1:],
-            ]
-        paths = {"files": table.get("files", []), "folder": table.get("folder", ExternalModel.folder)}
-        return table | {"command": command} | {key: self.path(value, key) for key, value in paths.items()}
+            if os.path.dirname(program):  # a bare name is sought on the PATH
+                program = os.path.abspath(self.folder / program)
+            command = [program, *command[1:]]
+        return settings | {
+            "command": command,
+            "files": self.path(settings.get("files", []), "files"),
+            "folder": self.path(settings.get("folder", ExternalModel.folder), "folder"),
+        }
 
-    def _climatology_for(self, value: Any, where: str) -> xr.Dataset | None:
-        if isinstance(value, bool):
-            if value and "climatology" not in self.document:
-                raise InputError(
-                    f"[{where.rpartition('.')[0]}] needs a climatology; add a [climatology] table"
-                )
-            return self.climatology if value else None
-        return open_ensemble(self.path(value, where))
+    def _build_climatology_setting(self, value: Any, where: str) -> xr.Dataset | None:
+        """Return the climatology for `true` (that of the table [climatology]), `false` (none) or a path."""
+        if value is False:
+            return None
+        if value is not True:
+            return open_ensemble(self.path(value, where))
+        if "climatology" not in self.document:
+            owner, _, _ = where.rpartition(".")
+            raise InputError(f"[{owner}] needs a climatology; add a [climatology] table")
+        return self.climatology
 
     def check_climatology(self) -> None:
-        """Refuse a misspelt key of [climatology], before it is computed."""
+        """Refuse a misspelt or misplaced key of [climatology], before the climatology is computed."""
         table = self.document.get("climatology", {})
-        of_files, of_model = arguments(open_ensemble, ["source"]), arguments(model_climatology, ["model"])
-        checked(table, ["path", *of_files, *of_model], "[climatology]")
-        checked(
-            table, ["path", "members", *of_files] if "path" in table else ["path", *of_model], "[climatology]"
-        )
+        file_options = arguments(open_ensemble, without=["source"])
+        model_run_options = arguments(model_climatology, without=["model"])
+
+        checked(table, ["path", *file_options, *model_run_options], "[climatology]")
+        if "path" in table:
+            checked(table, ["path", "members", *file_options], "[climatology]")
+        else:
+            checked(table, ["path", *model_run_options], "[climatology]")
 
     @cached_property
     def climatology(self) -> xr.Dataset:
-        """From the files that [climatology] names, or else from a free run of [model]."""
+        """The climatology from the files that [climatology] names, or else from a free run of [model]."""
         table = self.document["climatology"]
         with under("[climatology]"):
             if "path" in table:
-                path, options = self.files("climatology", table)
-                return (archive_climatology if "members" in options else open_ensemble)(path, **options)
+                path, options = self.files("climatology", known=table)
+                if "members" in options:  # the files are an archive, which is to be compressed
+                    return archive_climatology(path, **options)
+                return open_ensemble(path, **options)
+
             model = self.build("model", self.document["model"], "model")
             if not isinstance(model, SteppedModel):
                 raise InputError("needs a path, since the model is not built in")

@@ -1,31 +1,50 @@
-"""A model made of any class that has the Basic Model Interface."""
+"""`BMIModel`: a model made of any class that has the Basic Model Interface (BMI).
+
+BMI is a standard set of methods, such as `initialize`, `update`, `get_value` and `set_value`, through which a
+program drives a model. Here `bmi` is always one instance of such a class, which runs one member.
+"""
 
 from __future__ import annotations
 
-import math
 import os
 import weakref
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
-import cftime
 import numpy as np
 import xarray as xr
 
 from xdarn.errors import InputError, suggest
 from xdarn.grids.units import convert
-from xdarn.models.base import Date, Seed, check_count, generator
-from xdarn.models.bmi_grids import optional, state_of, values_of
+from xdarn.models.base import Date, Seed, check_count, random_generator
+from xdarn.models.bmi_clock import advance_to, can_reach, from_model_time
+from xdarn.models.bmi_grids import call_optional, read_state, read_values
 from xdarn.models.failure import ModelError
 from xdarn.models.output import checked_values
 from xdarn.models.program import as_text
 from xdarn.state.layout import Layout
 
-_NEEDED = ("initialize", "update", "get_current_time", "get_value", "set_value", "get_var_type")
+#: The methods that a class must have. xdarn can do without the rest of BMI.
+_REQUIRED_METHODS = (
+    "initialize",
+    "update",
+    "get_current_time",
+    "get_value",
+    "set_value",
+    "get_var_type",
+    "get_var_nbytes",
+)
 _PathLike = str | os.PathLike[str]
+
+
+class _InstanceKey(NamedTuple):
+    """Whose an instance is. It goes by label, so as to stay with its member in a subset of the ensemble."""
+
+    label: Hashable
+    config: str | None
 
 
 @dataclass(frozen=True)
@@ -77,44 +96,45 @@ class BMIModel:
     def __post_init__(self) -> None:
         if not callable(self.component):
             raise InputError(f"BMIModel: component must be the class, not the instance {self.component!r}")
-        for name in ("variables", "outputs"):
-            if (names := getattr(self, name)) is None and name == "variables":
-                continue
-            if not isinstance(names, Iterable):
-                raise InputError(f"BMIModel: {name} must be a list of names, not {names!r}")
-            object.__setattr__(self, name, (names,) if isinstance(names, str) else tuple(names))
+        if self.variables is not None:
+            object.__setattr__(self, "variables", _as_names("variables", self.variables))
+        object.__setattr__(self, "outputs", _as_names("outputs", self.outputs))
         if self.config is not None:
-            paths = [self.config] if isinstance(self.config, str | os.PathLike) else self.config
-            if not (isinstance(paths, list | tuple) and paths):
-                raise InputError(f"BMIModel: config must be a path or a list of them, not {self.config!r}")
-            for path in paths:
-                if not (isinstance(path, str | os.PathLike) and os.path.exists(path)):
-                    raise InputError(f"BMIModel: the config {path} does not exist")
-            object.__setattr__(self, "config", tuple(map(os.path.abspath, paths)))
-        self._begin()
+            object.__setattr__(self, "config", _as_config_paths(self.config))
+        self._start_without_instances()
 
-    def _begin(self) -> None:
-        weakref.finalize(self, _finalize, vars(self).setdefault("_instances", {}))
+    # The live instances are no setting. They are kept beside the fields, and a copy or a pickle has none.
+
+    def _start_without_instances(self) -> None:
+        instances = vars(self).setdefault("_instances", {})
+        weakref.finalize(self, _finalize, instances)
+
+    @property
+    def _live_instances(self) -> dict[_InstanceKey, Any]:
+        return vars(self)["_instances"]
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_instances"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._begin()
+        self._start_without_instances()
 
-    def _configs(self) -> list[str]:
-        return [str(path) for path in self.config] if isinstance(self.config, tuple) else []
+    def _config_paths(self) -> list[str]:
+        if isinstance(self.config, tuple):
+            return [str(path) for path in self.config]
+        return []
 
     def _model_files(self) -> tuple[list[str], list[str]]:
-        return self._configs(), []
+        """Return the files that make up the model, and those that it may name, for a run to record."""
+        return self._config_paths(), []
 
     def close(self) -> None:
         """Finalize every instance. The model can still be used, and then makes new ones."""
-        _finalize(vars(self)["_instances"])
+        _finalize(self._live_instances)
 
     def initial(self, members: int, spread: Mapping[str, float] | None = None, seed: Seed = 0) -> xr.Dataset:
-        """The state of newly initialised instances, with their grids, units and time.
+        """Return the state of newly initialised instances, with their grids, units and time.
 
         Parameters
         ----------
@@ -131,31 +151,41 @@ class BMIModel:
         xarray.Dataset
             The variables on `member`. Its `time` is a date if the model's time units are "... since ...".
         """
-        self._check_count(members)
-        if spread is not None and not (
-            isinstance(spread, Mapping) and all(isinstance(s, Real) and s >= 0 for s in spread.values())
-        ):
+        self._check_member_count(members)
+        if spread is not None and not _is_spread(spread):
             raise InputError(f"BMIModel: spread must map variables to standard deviations, not {spread!r}")
         self.close()
-        states = []
-        for index in range(max(len(self._configs()), 1)):
-            with _blamed(index, "as it began"):
-                bmi = self._instance(index, index, None)
-                states.append(state_of(bmi, self._names(bmi), self.geographic))
-                time = _date(bmi, bmi.get_current_time())
-            for name in map(str, states[0].data_vars):
-                checked_values(states[-1], states[0], name, f"the instance of member {index}", [name])
+
+        states, time = self._initial_states()
         ensemble = states[0].copy()
-        for name in map(str, states[0].data_vars):
-            first = states[0][name]
+        for name, first in states[0].data_vars.items():
             values = np.stack([states[index % len(states)][name].values for index in range(members)])
-            ensemble[name] = ("member", *first.dims), values, first.attrs
-        rng = generator(seed)
-        for name, size in (spread or {}).items():
+            ensemble[name] = (("member", *first.dims), values, first.attrs)
+
+        rng = random_generator(seed)
+        for name, std in (spread or {}).items():
             if name not in ensemble.data_vars:
-                raise InputError(f"BMIModel: spread names {name!r}; {suggest(name, ensemble.data_vars)}")
-            ensemble[name].values = ensemble[name].values + size * rng.standard_normal(ensemble[name].shape)
+                raise InputError(
+                    f"BMIModel: spread names {name!r}, which the ensemble lacks; "
+                    f"{suggest(name, ensemble.data_vars)}"
+                )
+            ensemble[name].values = ensemble[name].values + std * rng.standard_normal(ensemble[name].shape)
         return ensemble.assign_coords(time=time)
+
+    def _initial_states(self) -> tuple[list[xr.Dataset], float | np.datetime64]:
+        """Return the state of a new instance for each config file (or of just one), and the starting time."""
+        states = []
+        for index in range(max(len(self._config_paths()), 1)):
+            with _failing_as_member(index, "as it began"):
+                bmi = self._instance(label=index, index=index, start=None)
+                state = read_state(bmi, self._state_names(bmi), self.geographic)
+                time = from_model_time(bmi, bmi.get_current_time())
+            states.append(state)
+
+            # Every instance must have the grid of the first.
+            for name in map(str, states[0].data_vars):
+                checked_values(state, states[0], name, f"the instance of member {index}", moving_mask=[name])
+        return states, time
 
     def __call__(self, ensemble: xr.Dataset, start: float | Date, stop: float | Date) -> xr.Dataset:
         """Forecast an ensemble.
@@ -178,105 +208,178 @@ class BMIModel:
             If an instance raises an exception.
         """
         layout = Layout(ensemble)
-        self._check_count(ensemble.sizes["member"])
-        arrays = {name: np.empty(x.shape, x.dtype) for name, x in layout.arrays(ensemble).items()}
+        self._check_member_count(ensemble.sizes["member"])
+        arrays = {name: np.empty(old.shape, old.dtype) for name, old in layout.arrays(ensemble).items()}
         labels = ensemble["member"].values.tolist()
+
         for index, label in enumerate(labels):
             try:
-                with _blamed(label, f"from {as_text(start)} to {as_text(stop)}"):
+                with _failing_as_member(label, f"from {as_text(start)} to {as_text(stop)}"):
                     bmi = self._instance(label, index, start)
-                    after = self._forecast(bmi, ensemble.isel(member=index), list(arrays), start, stop)
+                    member = ensemble.isel(member=index)
+                    forecast = self._forecast_member(bmi, member, list(arrays), start, stop)
             except BaseException:
-                _finalize(vars(self)["_instances"], labels)  # none may be left with half of a forecast
+                _finalize(self._live_instances, labels)  # none may be left with half of a forecast
                 raise
             for name, field in layout.variables.items():
-                arrays[name][index] = field.cast(after[name])
+                arrays[name][index] = field.cast(forecast[name])
         return layout.rebuild(arrays)
 
-    def _forecast(
+    def _forecast_member(
         self, bmi: Any, member: xr.Dataset, names: list[str], start: Any, stop: Any
     ) -> dict[str, np.ndarray]:
-        _advance(bmi, start)
-        _check_names(bmi, names, self.variables or ())
-        own, (inputs, outputs) = state_of(bmi, names, self.geographic), _listed(bmi)
-        read_only = {*self.outputs, *(set(outputs) - set(inputs) if inputs else ())}
-        for name in (name for name in names if name not in read_only):
-            values = checked_values(member, own, name, "the ensemble", [name])
-            values = np.rint(values) if own[name].dtype.kind != "f" else values
+        """Return the variables `names` at `stop`, in the shapes and the units that `member` has them in."""
+        advance_to(bmi, start)
+        _check_variables_exist(bmi, names, unchecked=self.variables or ())
+        # The instance's own state shows the order of dimensions, the units and the types that it works in.
+        native = read_state(bmi, names, self.geographic)
+
+        self._set_values(bmi, member, native, names)
+        advance_to(bmi, stop)
+        return {
+            name: _get_values(bmi, name, native.variables[name], member.variables[name]) for name in names
+        }
+
+    def _set_values(self, bmi: Any, member: xr.Dataset, native: xr.Dataset, names: list[str]) -> None:
+        """Give the instance the values of `member`, in the form of `native`. Read-only ones are left out."""
+        inputs = _input_names(bmi)
+        read_only = set(self.outputs)
+        if inputs:  # a model that lists no inputs may still accept values
+            read_only |= set(_output_names(bmi)) - set(inputs)
+        settable = [name for name in names if name not in read_only]
+        if not settable:
+            raise InputError(f"BMIModel: none of {names} can be set, so no analysis would reach the model")
+
+        for name in settable:
+            values = checked_values(member, native, name, "the ensemble", moving_mask=[name])
+            dtype = native[name].dtype
+            if dtype.kind != "f":
+                values = np.rint(values)
             try:
-                bmi.set_value(name, values.astype(own[name].dtype).ravel())
+                bmi.set_value(name, values.astype(dtype).ravel())
             except Exception as error:
                 raise InputError(
                     f"BMIModel: {name!r} cannot be set ({error!r}); to only read it, name it in outputs"
                 ) from error
-        if read_only.issuperset(names):
-            raise InputError(f"BMIModel: none of {names} can be set, so no analysis would reach the model")
-        _advance(bmi, stop)
-        after = {}
-        for name in names:
-            field = own.variables[name].copy(data=values_of(bmi, name).reshape(own[name].shape))
-            like = member.variables[name]
-            values = field.squeeze().transpose(*like.squeeze().dims).values.reshape(like.shape)
-            units = field.attrs.get("units"), like.attrs.get("units")
-            after[name] = convert(values, *units, what=repr(name)) if all(units) else values
-        return after
 
-    def _check_count(self, members: int) -> None:
+    def _check_member_count(self, members: int) -> None:
         check_count("BMIModel: members", members, 1)
-        if len(self._configs()) not in (0, 1, members):
+        configs = len(self._config_paths())
+        if configs not in (0, 1, members):
             raise InputError(
-                f"BMIModel: there are {members} members and {len(self._configs())} config file(s)"
+                f"BMIModel: there are {members} members and {configs} config files; give one file, or one "
+                "for each member"
             )
 
     def _instance(self, label: Hashable, index: int, start: Any) -> Any:
-        """The member's instance, which is a new one unless the old one has not passed `start`.
+        """Return the instance of the `index`th member: its old one, or a new one if that is past `start`.
 
-        It goes by label, so that it stays with its member in a subset, and threads share none.
+        Threads that work on different members share no instance.
         """
-        instances, configs = vars(self)["_instances"], self._configs()
-        key = label, configs[index % len(configs)] if configs else None
-        if (old := instances.get(key)) is not None:
-            if old.get_current_time() <= (time := _number(old, start)) + _slack(old, time):
+        instances = self._live_instances
+        configs = self._config_paths()
+        key = _InstanceKey(label, config=configs[index % len(configs)] if configs else None)
+
+        old = instances.get(key)
+        if old is not None:
+            if can_reach(old, start):
                 return old
-            optional(instances.pop(key), "finalize")
+            call_optional(instances.pop(key), "finalize")
+
         bmi: Any = self.component()
-        if lacking := [name for name in (*_NEEDED, "get_var_nbytes") if not hasattr(bmi, name)]:
-            raise InputError(f"BMIModel: {type(bmi).__name__} is no BMI, as it lacks {', '.join(lacking)}")
+        missing = [name for name in _REQUIRED_METHODS if not hasattr(bmi, name)]
+        if missing:
+            raise InputError(f"BMIModel: {type(bmi).__name__} is no BMI, as it lacks {', '.join(missing)}")
         if any(bmi is other for other in list(instances.values())):
             raise InputError("BMIModel: component must give a new instance each time it is called")
-        bmi.initialize(key[1])
+        bmi.initialize(key.config)
         instances[key] = bmi
         return bmi
 
-    def _names(self, bmi: Any) -> list[str]:
-        inputs, outputs = _listed(bmi)
-        real = [name for name in sorted(outputs) if np.dtype(bmi.get_var_type(name)).kind == "f"]
-        chosen = self.variables or [name for name in real if name in inputs] or real
-        if not (names := list(dict.fromkeys([*chosen, *self.outputs]))):
+    def _state_names(self, bmi: Any) -> list[str]:
+        """Return the names of the variables that `initial` puts in the ensemble."""
+        inputs = _input_names(bmi)
+        real_outputs = [
+            name for name in sorted(_output_names(bmi)) if np.dtype(bmi.get_var_type(name)).kind == "f"
+        ]
+        settable_outputs = [name for name in real_outputs if name in inputs]
+        if self.variables:
+            chosen = self.variables
+        elif settable_outputs:
+            chosen = settable_outputs
+        else:
+            chosen = real_outputs
+
+        names = list(dict.fromkeys([*chosen, *self.outputs]))
+        if not names:
             raise InputError("BMIModel: the model lists no real-valued output; name its state in variables")
-        _check_names(bmi, names, ())
+        _check_variables_exist(bmi, names, unchecked=())
         return names
 
 
-def _listed(bmi: Any) -> tuple[list[str], list[str]]:
-    inputs, outputs = (list(optional(bmi, f"get_{kind}_var_names") or ()) for kind in ("input", "output"))
-    return inputs, outputs
+def _as_names(setting: str, names: object) -> tuple[str, ...]:
+    """Return one name, or a list of them, as a tuple."""
+    if isinstance(names, str):
+        return (names,)
+    if not isinstance(names, Iterable):
+        raise InputError(f"BMIModel: {setting} must be a list of names, not {names!r}")
+    return tuple(names)
 
 
-def _check_names(bmi: Any, names: Sequence[str], trusted: Sequence[str]) -> None:
-    """Refuse names that the model neither lists nor answers to."""
-    known = [name for names in _listed(bmi) for name in names]
-    for name in (name for name in names if name not in (*known, *trusted)):
+def _as_config_paths(config: object) -> tuple[str, ...]:
+    """Return one path, or a list of them, as a tuple of absolute paths that exist."""
+    paths = [config] if isinstance(config, str | os.PathLike) else config
+    if not (isinstance(paths, list | tuple) and paths):
+        raise InputError(f"BMIModel: config must be a path or a list of them, not {config!r}")
+    for path in paths:
+        if not (isinstance(path, str | os.PathLike) and os.path.exists(path)):
+            raise InputError(f"BMIModel: the config {path} does not exist")
+    return tuple(map(os.path.abspath, paths))
+
+
+def _is_spread(spread: object) -> bool:
+    """Return whether `spread` maps names to standard deviations."""
+    if not isinstance(spread, Mapping):
+        return False
+    return all(isinstance(std, Real) and float(std) >= 0 for std in spread.values())
+
+
+def _input_names(bmi: Any) -> list[str]:
+    return list(call_optional(bmi, "get_input_var_names") or ())
+
+
+def _output_names(bmi: Any) -> list[str]:
+    return list(call_optional(bmi, "get_output_var_names") or ())
+
+
+def _check_variables_exist(bmi: Any, names: Sequence[str], unchecked: Sequence[str]) -> None:
+    """Refuse any of `names`, `unchecked` ones aside, that the model neither lists nor gives a value for."""
+    listed = _input_names(bmi) + _output_names(bmi)
+    for name in names:
+        if name in listed or name in unchecked:
+            continue
         try:
-            values_of(bmi, name)
+            read_values(bmi, name)
         except Exception as error:
             raise InputError(
-                f"BMIModel: the model has no variable {name!r}; {suggest(name, known)}"
+                f"BMIModel: the model has no variable {name!r}; {suggest(name, listed)}"
             ) from error
 
 
+def _get_values(bmi: Any, name: str, native: xr.Variable, wanted: xr.Variable) -> np.ndarray:
+    """Read a variable that the instance holds in the form of `native`, and return it in that of `wanted`."""
+    variable = native.copy(data=read_values(bmi, name).reshape(native.shape))
+    values = variable.squeeze().transpose(*wanted.squeeze().dims).values.reshape(wanted.shape)
+    native_units = native.attrs.get("units")
+    wanted_units = wanted.attrs.get("units")
+    if native_units and wanted_units:
+        return convert(values, native_units, wanted_units, what=repr(name))
+    return values
+
+
 @contextmanager
-def _blamed(label: Hashable, when: str) -> Iterator[None]:
+def _failing_as_member(label: Hashable, when: str) -> Iterator[None]:
+    """Turn an exception of the model into a ModelError that names the member."""
     try:
         yield
     except InputError:
@@ -285,63 +388,9 @@ def _blamed(label: Hashable, when: str) -> Iterator[None]:
         raise ModelError(f"member {label} failed {when}: the model raised {error!r}", label) from error
 
 
-def _finalize(instances: dict[Any, Any], labels: list[Hashable] | None = None) -> None:
-    for key in [key for key in list(instances) if labels is None or key[0] in labels]:
-        with suppress(Exception):  # one that has failed may fail again, and must not hide why
-            instances.pop(key).finalize()
-
-
-def _advance(bmi: Any, when: Any) -> None:
-    """Update to exactly `when`: by whole steps as far as they go, and by `update_until` for any rest."""
-    time = _number(bmi, when)
-    slack, end = _slack(bmi, time), optional(bmi, "get_end_time")
-    if end is not None and time > end + slack and end > (optional(bmi, "get_start_time") or 0):
-        raise InputError(f"BMIModel: the time {as_text(when)} is after the model's end, {_shown(bmi, end)}")
-    while (now := bmi.get_current_time()) < time - slack:
-        step = optional(bmi, "get_time_step") or 0
-        if hasattr(bmi, "update_until") and not 0 < step <= time - now + slack:
-            optional(bmi, "update_until", time)
-            break
-        bmi.update()
-        if bmi.get_current_time() <= now:
-            break
-    if abs((now := bmi.get_current_time()) - time) > slack:
-        raise InputError(
-            f"BMIModel: the model cannot stop at {as_text(when)}, and is at {_shown(bmi, now)}; choose times "
-            "on its steps and not before its start (`slot` rounds those of observations)"
-        )
-
-
-def _slack(bmi: Any, time: float) -> float:
-    """Room for a clock that is summed step by step."""
-    return max(
-        1e-4 * abs(optional(bmi, "get_time_step") or 0), 1e-9 * min(abs(time), 1e3), 4 * math.ulp(time)
-    )
-
-
-def _epoch(bmi: Any) -> str | None:
-    units = str(optional(bmi, "get_time_units"))
-    return units if " since " in units else None
-
-
-def _number(bmi: Any, time: Any) -> float:
-    """A time on the model's clock."""
-    if isinstance(time, np.datetime64):
-        time = time.astype("M8[us]").item()
-    if not hasattr(time, "isoformat"):
-        return float(time)
-    if (units := _epoch(bmi)) is None:
-        units = optional(bmi, "get_time_units")
-        raise InputError(f"BMIModel: the model counts time in {units!r} from no date; give times as numbers")
-    return float(cftime.date2num(time, units, getattr(time, "calendar", "proleptic_gregorian")))
-
-
-def _date(bmi: Any, time: float) -> float | np.datetime64:
-    if units := _epoch(bmi):
-        with suppress(ValueError):  # as for months and years, which are of no fixed length
-            return np.datetime64(cftime.num2pydate(time, units, "proleptic_gregorian"), "us")
-    return float(time)
-
-
-def _shown(bmi: Any, time: float) -> str:
-    return as_text(_date(bmi, time))
+def _finalize(instances: dict[_InstanceKey, Any], labels: list[Hashable] | None = None) -> None:
+    """Finalize and forget the instances of the members `labels`, or of all members."""
+    for key in list(instances):
+        if labels is None or key.label in labels:
+            with suppress(Exception):  # one that has failed may fail again, and must not hide why
+                instances.pop(key).finalize()

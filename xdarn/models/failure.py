@@ -1,4 +1,4 @@
-"""What is raised when a model fails."""
+"""`ModelError`, the exception for a model that fails in a forecast."""
 
 from __future__ import annotations
 
@@ -27,5 +27,6 @@ class ModelError(RuntimeError):
 
     def __init__(self, message: str, member: Hashable = None, log: Path | None = None) -> None:
         super().__init__(message)
-        self.member, self.log = member, log
+        self.member = member
+        self.log = log
         self.run: Any = None

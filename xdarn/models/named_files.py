@@ -1,4 +1,7 @@
-"""The files that a command's arguments name, which a run records so as to notice an edit."""
+"""Finding the files that a command's arguments name.
+
+A run records digests of these files, so that it refuses to resume after an external model has been edited.
+"""
 
 from __future__ import annotations
 
@@ -13,39 +16,76 @@ from pathlib import Path
 
 
 def named_files(arguments: Sequence[str]) -> list[str]:
-    """Absolute paths, programs on the PATH, the module after `-m`, and the neighbours that scripts import.
+    """Return the paths that `arguments` name, each once. Not all of them need exist.
 
-    A relative path can only mean something in the working folder, which holds copies of known files.
+    They are absolute paths, programs on the PATH, the Python module after `-m`, and the modules beside any
+    Python script that it imports. Relative paths are left out: one can only mean something in the working
+    folder, which holds copies of files that are known already.
     """
     words = list(arguments)
     for argument in arguments:
         with suppress(ValueError):
-            words += shlex.split(argument)  # as after `sh -c`
-    found = []
-    for before, word in zip(["", *words], words, strict=False):
-        for path in filter(os.path.isabs, (word, word.partition("=")[2])):
-            found += [path, *sorted(glob.glob(glob.escape(path).replace("{member}", "*")))]
-        if os.sep not in word and (program := shutil.which(word)):  # as after `mpirun`
-            found.append(program)
-        if before == "-m":
-            for folder in filter(os.path.isabs, os.environ.get("PYTHONPATH", "").split(os.pathsep)):
-                found += _modules(Path(folder), f"{word}.__main__")
-    for path in found:  # it grows on the way
+            words += shlex.split(argument)  # an argument may be a whole command, as after `sh -c`
+
+    paths = []
+    previous_word = ""
+    for word in words:
+        paths += _paths_in_word(word)
+        if previous_word == "-m":
+            paths += _main_module_files(word)
+        previous_word = word
+
+    # The list grows as it is read, so that the imports of imported modules are followed too.
+    for path in paths:
         if path.endswith(".py"):
-            found += [module for module in dict.fromkeys(_imported(Path(path))) if module not in found]
-    return list(dict.fromkeys(found))
+            for module in _imported_neighbours(Path(path)):
+                if module not in paths:
+                    paths.append(module)
+    return list(dict.fromkeys(paths))
 
 
-def _imported(script: Path) -> Iterator[str]:
+def _paths_in_word(word: str) -> list[str]:
+    """Return the absolute path in `/path` or `--option=/path`, or the program that a bare word names."""
+    paths = []
+    _, _, option_value = word.partition("=")
+    for path in (word, option_value):
+        if os.path.isabs(path):
+            for_any_member = glob.escape(path).replace("{member}", "*")
+            paths += [path, *sorted(glob.glob(for_any_member))]
+
+    if os.sep not in word:
+        program = shutil.which(word)  # as after `mpirun`
+        if program:
+            paths.append(program)
+    return paths
+
+
+def _main_module_files(module: str) -> list[str]:
+    """Return the sources on the PYTHONPATH that `python -m module` would run first."""
+    files: list[str] = []
+    for folder in os.environ.get("PYTHONPATH", "").split(os.pathsep):
+        if os.path.isabs(folder):
+            files += _module_files(Path(folder), f"{module}.__main__")
+    return files
+
+
+def _imported_neighbours(script: Path) -> Iterator[str]:
+    """Yield the sources in a script's own folder that it imports; none if it cannot be read or parsed."""
     with suppress(OSError, SyntaxError, ValueError):
         for node in ast.walk(ast.parse(script.read_bytes())):
             if isinstance(node, ast.Import | ast.ImportFrom):
+                package = getattr(node, "module", None) or ""
                 for alias in node.names:
-                    yield from _modules(script.parent, f"{getattr(node, 'module', None) or ''}.{alias.name}")
+                    yield from _module_files(script.parent, f"{package}.{alias.name}")
 
 
-def _modules(folder: Path, dotted: str) -> Iterator[str]:
-    """The sources under `folder` that importing a dotted name would run."""
-    for part in filter(str.isidentifier, dotted.split(".")):
-        folder /= part
-        yield from (str(x) for x in (folder.with_suffix(".py"), folder / "__init__.py") if x.is_file())
+def _module_files(folder: Path, dotted_name: str) -> Iterator[str]:
+    """Yield the sources under `folder` that importing a dotted name would run."""
+    path = folder
+    for name in dotted_name.split("."):
+        if not name.isidentifier():
+            continue
+        path /= name
+        for source in (path.with_suffix(".py"), path / "__init__.py"):
+            if source.is_file():
+                yield str(source)

@@ -1,6 +1,8 @@
 """Members in a model's own restart files, which carry what xdarn does not read from forecast to forecast.
 
-The files are the ensemble's `notes.ORIGINS`. They give the form; the values are the ensemble's.
+An ensemble remembers the file of each member as its *origins*, in `encoding[notes.ORIGINS]`. A program's
+input is a copy of that file with the ensemble's values written into it. If the program's output has all that
+the file has, it becomes the member's next origin.
 """
 
 from __future__ import annotations
@@ -27,105 +29,143 @@ from xdarn.io.scratch import Scratch
 from xdarn.io.source import attributes, open_source
 from xdarn.state.layout import state_variables
 
+#: A function that copies, moves or links a file: (source, destination).
+Transfer = Callable[[Path, Path], Any]
+
 
 def with_origins(ensemble: xr.Dataset, origins: Origins | None) -> xr.Dataset:
+    """Return a shallow copy of `ensemble` that has other origins, or none."""
     result = ensemble.copy()
     result.encoding = {key: value for key, value in ensemble.encoding.items() if key != notes.ORIGINS}
-    result.encoding |= {} if origins is None else {notes.ORIGINS: origins}
+    if origins is not None:
+        result.encoding[notes.ORIGINS] = origins
     return result
 
 
-def fits_its_files(ensemble: xr.Dataset) -> bool:
-    """Whether the state is still as the NetCDF files that it was read from have it, but for its values."""
+def _first_file(ensemble: xr.Dataset) -> MemberFile:
+    return ensemble.encoding[notes.ORIGINS].files[0]
+
+
+def matches_its_files(ensemble: xr.Dataset) -> bool:
+    """Return whether the state has NetCDF origins, and still has their variables, shapes and units."""
     if not restart.has_sources(ensemble):
         return False
     try:
-        restart.restart_paths(ensemble, "")
-        check_fit(ensemble, file := ensemble.encoding[notes.ORIGINS].files[0])
+        restart.restart_paths(ensemble, "")  # called only for its checks
+        check_fit(ensemble, _first_file(ensemble))
     except InputError:
         return False
-    state = ensemble[state_variables(ensemble)].reset_coords(drop=True).isel(member=0, drop=True)
-    return _holds(open_source(file.path).dataset, state.drop_vars(state.coords), file.dim)
+
+    file = _first_file(ensemble)
+    member = ensemble[state_variables(ensemble)].reset_coords(drop=True).isel(member=0, drop=True)
+    return _has_variables_of(open_source(file.path).dataset, member.drop_vars(member.coords), file.dim)
 
 
-def can_follow(outputs: Sequence[Path], ensemble: xr.Dataset) -> bool:
-    """Whether what a model wrote holds all that the members' files do, and so can be its next input."""
-    file = ensemble.encoding[notes.ORIGINS].files[0]
-    form = open_source(file.path).dataset
-    return all(_holds(open_source(path).dataset, form, file.dim) for path in outputs)
+def can_be_next_inputs(outputs: Sequence[Path], ensemble: xr.Dataset) -> bool:
+    """Return whether the files that a model wrote hold all that the ensemble's origins do."""
+    file = _first_file(ensemble)
+    origin = open_source(file.path).dataset
+    return all(_has_variables_of(open_source(path).dataset, origin, file.dim) for path in outputs)
 
 
-def _holds(dataset: xr.Dataset, wanted: xr.Dataset, dim: str | None) -> bool:
-    def form(variable: xr.Variable) -> tuple[Any, ...]:
-        return {d: n for d, n in variable.sizes.items() if d != dim}, str(variable.attrs.get("units"))
+def _has_variables_of(dataset: xr.Dataset, wanted: xr.Dataset, member_dim: str | None) -> bool:
+    """Return whether `dataset` has each variable of `wanted`, with the same sizes and units."""
+
+    def sizes_and_units(variable: xr.Variable) -> tuple[dict, str]:
+        sizes = {dim: size for dim, size in variable.sizes.items() if dim != member_dim}
+        return sizes, str(variable.attrs.get("units"))
 
     return all(
-        k in dataset.variables and form(dataset.variables[k]) == form(v) for k, v in wanted.variables.items()
+        name in dataset.variables and sizes_and_units(dataset.variables[name]) == sizes_and_units(variable)
+        for name, variable in wanted.variables.items()
     )
 
 
-def adopted(
-    ensemble: xr.Dataset, files: Sequence[Path], base: PathLike, bring: Callable[[Path, Path], Any]
+def adopt_files(
+    ensemble: xr.Dataset, files: Sequence[Path], folder: PathLike, transfer: Transfer
 ) -> xr.Dataset:
-    """`ensemble` with one of `files` for each member. They are brought into `base`, and go when it does."""
-    scratch, dim = Scratch(base=base), ensemble.encoding[notes.ORIGINS].files[0].dim or "member"
+    """Return `ensemble` with `files`, one for each member, as its origins.
+
+    They are transferred to a scratch folder within `folder`, which is removed when no ensemble refers to it.
+    Each takes the name of the origin that it replaces.
+    """
+    scratch = Scratch(base=folder)
     paths = restart.restart_paths(ensemble, scratch.path(""))
-    bring_all(files, paths, bring)
-    names = map(str, restart.restart_paths(ensemble, ""))
-    members = tuple(
-        replace(MemberFile.of(open_source(p), dim), name=n) for p, n in zip(paths, names, strict=True)
+    transfer_files(files, paths, transfer)
+
+    member_dim = _first_file(ensemble).dim or "member"
+    names = restart.restart_paths(ensemble, "")
+    member_files = tuple(
+        replace(MemberFile.of(open_source(path), member_dim), name=str(name))
+        for path, name in zip(paths, names, strict=True)
     )
-    return with_origins(ensemble, Origins(members, ensemble["member"].values.tolist(), scratch))
+    origins = Origins(files=member_files, labels=ensemble["member"].values.tolist(), scratch=scratch)
+    return with_origins(ensemble, origins)
 
 
-def bring_all(files: Sequence[Path], paths: Sequence[Path], bring: Callable[[Path, Path], Any]) -> None:
-    for file, path in zip(files, paths, strict=True):
-        with writing(path):
-            make_folder(path.parent, [])
-            bring(file, path)
+def transfer_files(sources: Sequence[Path], destinations: Sequence[Path], transfer: Transfer) -> None:
+    """Transfer each file to its destination, making folders as needed."""
+    for source, destination in zip(sources, destinations, strict=True):
+        with writing(destination):
+            make_folder(destination.parent, [])
+            transfer(source, destination)
 
 
-def link(file: Path, path: Path) -> None:
-    """Give a file that nobody will change a second name, or else copy it."""
+def link_or_copy(source: Path, destination: Path) -> None:
+    """Make a hard link to a file that nobody will change, or copy the file where that is not possible."""
     try:
-        os.link(file, path)
+        os.link(source, destination)
     except (OSError, NotImplementedError):
-        shutil.copyfile(file, path)
+        shutil.copyfile(source, destination)
 
 
 def write_members(members: xr.Dataset, targets: Sequence[Path], names: Sequence[Path]) -> None:
-    """Write each member as a copy of its file, with the ensemble's values and time."""
+    """Write each member to its target as a copy of its origin, with the ensemble's values and time.
+
+    `names` are the paths that error messages show, which differ from `targets` if those are temporary.
+    """
     restart.check_sources(members, targets)
     with writing(names[0]):
         for target in targets:
             make_folder(target.parent, [])
     restart.write_restarts(members, targets, names)
-    if (time := members.variables.get("time")) is not None and time.size == 1:
+
+    time = members.variables.get("time")
+    if time is not None and time.size == 1:
         for target, name in zip(targets, names, strict=True):
             with writing(name):
                 _set_time(target, time)
 
 
 def _set_time(path: Path, time: xr.Variable) -> None:
-    """A program may have left the time as it found it."""
-    source, dated = open_source(path), time.dtype.kind in "MO"
-    found = source.dataset.variables.get("time")
-    if found is None or found.size != 1 or found.dtype.kind not in ("MO" if dated else "fiu"):
+    """Set the single `time` of a restart file, since the program that wrote it may not have advanced it."""
+    is_date = time.dtype.kind in "MO"
+    same_kinds = "MO" if is_date else "fiu"
+    in_file = open_source(path).dataset.variables.get("time")
+    if in_file is None or in_file.size != 1 or in_file.dtype.kind not in same_kinds:
         return
-    if found.values.ravel()[0] == (number := time.values.ravel()[0]):
+    value = time.values.ravel()[0]
+    if in_file.values.ravel()[0] == value:
         return
+
     with changing(path, "r+") as file, LOCK:
         stored = file.variables["time"]
-        if dated:
-            calendar, steps = calendars.calendar_of_date(number), xr.Variable("t", [0, 1], attributes(stored))
-            zero, one = calendars.seconds(steps, calendar, what=f"{path}: 'time'")
-            number = (calendars.seconds(time, calendar, what="time")[0] - zero) / (one - zero)
-        number = number if stored.dtype.kind == "f" else np.rint(number)
-        put(stored, (), np.full(stored.shape, number, stored.dtype.newbyteorder("=")))
+        if is_date:
+            # Decoding the numbers 0 and 1 gives the file's epoch and the length of its unit of time.
+            calendar = calendars.calendar_of_date(value)
+            zero_and_one = xr.Variable("t", [0, 1], attributes(stored))
+            zero, one = calendars.seconds(zero_and_one, calendar, what=f"{path}: 'time'")
+            value = (calendars.seconds(time, calendar, what="time")[0] - zero) / (one - zero)
+        if stored.dtype.kind != "f":
+            value = np.rint(value)
+        put(stored, (), np.full(stored.shape, value, stored.dtype.newbyteorder("=")))
 
 
-def own_labels(path: Path) -> dict[str, xr.Variable]:
-    """What a member's file says of its number and time, which is what the program will copy."""
+def read_member_and_time(path: Path) -> dict[str, xr.Variable]:
+    """Return the single `member` and `time` of a file, if it has them. A program will copy them."""
     variables = open_source(path).dataset.variables
-    found = {name: variables[name] for name in ("member", "time") if name in variables}
-    return {name: v.squeeze().to_base_variable().load() for name, v in found.items() if v.size == 1}
+    return {
+        name: variables[name].squeeze().to_base_variable().load()
+        for name in ("member", "time")
+        if name in variables and variables[name].size == 1
+    }
