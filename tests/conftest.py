@@ -5,7 +5,8 @@ import pytest
 
 from xdarn.core.fallback import always_compile
 
-always_compile()  # or which path a small analysis takes would depend on the tests before it
+# Otherwise, whether a small analysis uses the compiled kernels would depend on the tests before it.
+always_compile()
 
 
 @pytest.fixture(scope="session")

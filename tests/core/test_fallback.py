@@ -1,7 +1,8 @@
+"""When the compiled kernels are used, and that the plain functions give the same analyses when they fail."""
+
 import pickle
 import subprocess
 import sys
-import threading
 import warnings
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from xdarn.core import fallback
 from xdarn.core.neighbours import Neighbours
 from xdarn.errors import XdarnWarning
 
+# Code that makes the kernels fail: when they are imported, and when they are compiled.
 BREAKAGES = {
     "import": "import numba.extending; numba.njit(lambda: 0)(); del numba.extending.type_callable",
     "compile": "from xdarn.core.simd import lanes; del lanes._widen, lanes._reinterpret",
@@ -22,23 +24,25 @@ BREAKAGES = {
 
 
 def on_sphere(data):
-    """The basin, moved over the date line and close to the pole."""
+    """Return the basin, moved over the date line and close to the pole."""
     lon = (data.x.dims, 160 + 1.5 * data.x.values, {"units": "degrees_east"})
     lat = (data.y.dims, 65 + data.y.values, {"units": "degrees_north"})
-    data = data.assign_coords(x=lon, y=lat) if "x" in data.dims else data.assign(x=lon, y=lat)
-    return data.rename(x="lon", y="lat")
+    assign = data.assign_coords if "x" in data.dims else data.assign
+    return assign(x=lon, y=lat).rename(x="lon", y="lat")
 
 
 def analyses():
-    """Every user of the kernels on every geometry. The first runs on dask."""
-    p, results = ring(bias=3.0, spread=0.2), {}
+    """Return an analysis by every user of the kernels, on every geometry. The first runs on dask."""
+    periodic = ring(bias=3.0, spread=0.2)
     *states, table = basin(count=300, bias=3.0)
     flat = [*(state.astype(float) for state in states), table]
+
+    results = {}
     for name, (ensemble, climatology, observations), radii in [
         ("plane", flat, (3.0,)),
         ("vertical", flat, (3.0, 25.0)),
         ("sphere", map(on_sphere, flat), ("250 km",)),
-        ("periodic", (p.ensemble, p.climatology, p.observations), (8.0,)),
+        ("periodic", (periodic.ensemble, periodic.climatology, periodic.observations), (8.0,)),
     ]:
         nudging = xdarn.ResidualNudging(climatology)
         adaptive = xdarn.LETKF(*radii, inflation=xdarn.AdaptiveInflation())
@@ -78,18 +82,14 @@ def test_broken_kernels_give_the_same_analyses_and_one_warning(breakage, healthy
         xr.testing.assert_allclose(result, healthy[key], rtol=0, atol=1e-9)
 
 
-@pytest.fixture
-def given_up(monkeypatch):
-    monkeypatch.setattr(fallback, "_given_up", lock := threading.Lock())
-    return lock
-
-
-def test_a_kernel_that_first_fails_in_a_dask_task_loses_nothing(given_up, monkeypatch):
+def test_a_kernel_that_first_fails_in_a_dask_task_loses_nothing(kernels_failed, monkeypatch):
     from xdarn.core.simd import lanes, letkf_direct
 
     ensemble, _, observations = basin()
     expected = xdarn.LETKF(4).assimilate(ensemble, observations).ensemble
-    monkeypatch.setattr(letkf_direct, "_solve", lanes.compiled(lambda *arguments: arguments.missing))
+    monkeypatch.setattr(
+        letkf_direct, "_solve_by_tridiagonal", lanes.kernel(lambda *arguments: arguments.missing)
+    )
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", XdarnWarning)
         result = xdarn.LETKF(4).assimilate(ensemble.chunk(x=8), observations).ensemble.compute()
@@ -97,19 +97,20 @@ def test_a_kernel_that_first_fails_in_a_dask_task_loses_nothing(given_up, monkey
     xr.testing.assert_allclose(result, expected, rtol=0, atol=1e-6)
 
 
-def test_a_callers_error_does_not_count_against_the_kernels(given_up):
+def test_a_callers_error_does_not_count_against_the_kernels(kernels_failed):
     with pytest.raises(TypeError):
         Neighbours(plane([0, 1, 2]), plane([0, 1]), 1.0).closeness(plenty=1)
-    assert not given_up.locked()
+    assert not kernels_failed.locked()
 
 
 def test_the_kernels_import_nothing_else_from_the_package():
     for path in Path(fallback.__file__).with_name("simd").glob("*.py"):
         text = path.read_text()
-        assert text.count("from xdarn") == text.count("from xdarn.core.simd") and "import xdarn" not in text
+        assert text.count("from xdarn") == text.count("from xdarn.core.simd")
+        assert "import xdarn" not in text
 
 
-def test_a_small_analysis_compiles_nothing_until_much_work_is_announced(tmp_path, monkeypatch):
+def test_a_small_analysis_compiles_nothing_until_much_work_is_expected(tmp_path, monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
     script = f"""
 import sys; sys.path[:0] = [{str(Path(__file__).parents[1])!r}]
@@ -130,7 +131,7 @@ assert cached()
 
 
 def test_a_run_always_uses_the_kernels(monkeypatch):
-    monkeypatch.setattr(fallback, "_announced", 0.1)
-    monkeypatch.setattr(fallback, "_uncached", {"letkf_direct.solve"})
-    monkeypatch.setattr("xdarn.core.letkf.by_svd", None)
+    monkeypatch.setattr(fallback, "_plain_seconds", 0.1)
+    monkeypatch.setattr(fallback, "_uncached_kernels", {"letkf_direct.solve"})
+    monkeypatch.setattr("xdarn.core.letkf.update_by_svd", None)
     xdarn.Twin(xdarn.LETKF(8), xdarn.models.Lorenz96(), members=10, cycles=2).run()

@@ -1,3 +1,5 @@
+"""The lattice, and the LETKF with weights interpolated from its nodes."""
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -12,20 +14,26 @@ from xdarn.core.points import Points
 
 
 def interpolated(lattice, columns, sources, anomalies, Y, d, *radii):
+    """Run the interpolated LETKF on every column, and check that it leaves its argument as it was."""
+
     def near(nodes):
         return Neighbours(nodes, sources, *radii), Y, d
 
-    wanted, given = np.ones(len(columns), dtype=bool), anomalies.copy()
-    result = weights.interpolated_letkf(lattice, columns, wanted, given, near)
-    np.testing.assert_array_equal(given, anomalies)
+    wanted = np.ones(len(columns), dtype=bool)
+    argument = anomalies.copy()
+    result = weights.interpolated_letkf(lattice, columns, wanted, argument, near)
+    np.testing.assert_array_equal(argument, anomalies)
     return result
 
 
 def spaces(rng, count):
-    """Points of each kind, and a step that suits them."""
+    """Yield points of each kind, and a step that suits them."""
     level = np.where(rng.random(count) < 0.2, np.nan, rng.uniform(-3, 3, count))
-    lon, lat = rng.uniform(0, 360, count), rng.uniform(-90, 90, count)
-    lon[:4], lat[:4] = (0, 180, 45, 45), (90, 0, 0, np.degrees(np.arctan(0.5**0.5)))
+    lon = rng.uniform(0, 360, count)
+    lat = rng.uniform(-90, 90, count)
+    # The pole, the date line, and an edge and a corner of the cubed sphere.
+    lon[:4] = (0, 180, 45, 45)
+    lat[:4] = (90, 0, 0, np.degrees(np.arctan(0.5**0.5)))
     yield plane(rng.uniform(-1, 1, count)), 0.3
     yield plane(rng.uniform(-1, 2, (count, 2)), period=[1.0, 0.0], level=level), 0.3
     yield plane(1e9 * rng.random((count, 3)), level=level), 0.3
@@ -42,8 +50,8 @@ def test_nodes_surround_each_point_and_depend_on_its_position_alone():
         if points.level is not None:
             np.testing.assert_allclose((shares * nodes.level[corners]).sum(axis=0), points.level)
         for i in range(40):
-            own, index, share = Lattice(step, 0.7).around(points.take([i]))
-            np.testing.assert_array_equal(own.xyz[index[:, 0]], nodes.xyz[corners[:, i]])
+            single_nodes, index, share = Lattice(step, 0.7).around(points.take([i]))
+            np.testing.assert_array_equal(single_nodes.xyz[index[:, 0]], nodes.xyz[corners[:, i]])
             np.testing.assert_array_equal(share[:, 0], shares[:, i])
 
 
@@ -52,12 +60,16 @@ def test_there_is_no_seam_where_an_axis_wraps_or_the_cubes_faces_meet(period):
     _, _, anomalies, Y, d = smooth_case(6, 60, columns=1)
     rng = np.random.default_rng(1)
     if period:
-        pair, sources, radius = plane([1e-9, 1 - 1e-9], period), plane(rng.random(60), period), 0.4
+        pair = plane([1e-9, 1 - 1e-9], period)
+        sources = plane(rng.random(60), period)
+        radius = 0.4
     else:
-        pair, radius = Points.on_sphere([45 - 1e-7, 45 + 1e-7], [10, 10]), 3e6
+        pair = Points.on_sphere([45 - 1e-7, 45 + 1e-7], [10, 10])
+        radius = 3e6
         sources = Points.on_sphere(*rng.uniform(0, 60, (2, 60)))
     increment, _ = interpolated(Lattice(radius / 3), pair, sources, anomalies.repeat(2, axis=2), Y, d, radius)
-    assert abs(increment[0, 0]) > 1e-3 and increment[0, 0] == pytest.approx(increment[0, 1], abs=1e-6)
+    assert abs(increment[0, 0]) > 1e-3
+    assert increment[0, 0] == pytest.approx(increment[0, 1], abs=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -70,21 +82,22 @@ def test_it_is_the_blend_of_the_analyses_with_each_corners_weights(
 ):
     monkeypatch.setattr(weights, "_LARGEST_TABLE", largest)
     columns, sources, anomalies, Y, d = smooth_case(members, 70, columns=29, depth=depth, error=error)
-    low, part = np.divmod(columns.xyz / 0.2, 1)
+    low, fraction = np.divmod(columns.xyz / 0.2, 1)
     expected = [0.0, 0.0]
     for side in np.ndindex(2, 2):
-        share = np.where(side, part, 1 - part).prod(axis=1)
+        share = np.where(side, fraction, 1 - fraction).prod(axis=1)
         corner = lapack_letkf(tapers(plane(0.2 * (low + side)), sources, 0.5), anomalies, Y, d)
         expected = [total + share * one for total, one in zip(expected, corner, strict=True)]
-    found = interpolated(Lattice(0.2), columns, sources, anomalies, Y, d, 0.5)
-    for a, b in zip(found, expected, strict=True):
+    actual = interpolated(Lattice(0.2), columns, sources, anomalies, Y, d, 0.5)
+    for a, b in zip(actual, expected, strict=True):
         np.testing.assert_allclose(a, b, rtol=0, atol=1e-9)
 
 
 @pytest.mark.parametrize("radii", [(4,), (4, 25.0), (None, 25.0)])
 def test_chunks_change_nothing_and_land_and_far_cells_stay_as_they_were(radii):
     ensemble, _, observations = basin()
-    ensemble, observations = ensemble.astype(float), observations.isel(obs=observations.x.values < 10)
+    ensemble = ensemble.astype(float)
+    observations = observations.isel(obs=observations.x.values < 10)
     exact = xdarn.LETKF(*radii).assimilate(ensemble, observations).ensemble
     filter = xdarn.LETKF(*radii, weight_spacing=0.4)
     whole = filter.assimilate(ensemble, observations).ensemble
@@ -101,4 +114,5 @@ def test_the_error_falls_with_the_square_of_the_spacing():
         np.std(interpolated(Lattice(step), columns, sources, *arrays, 0.5)[0] - exact)
         for step in (0.05, 0.025)
     )
-    assert coarse < 0.03 * exact.std() and 3 < coarse / fine < 5
+    assert coarse < 0.03 * exact.std()
+    assert 3 < coarse / fine < 5

@@ -1,3 +1,5 @@
+"""The LETKF's kernel for cross-validation, against LAPACK with the same observations removed."""
+
 import numpy as np
 import pytest
 from local_reference import lapack_letkf, smooth_case, tapers
@@ -18,15 +20,17 @@ def test_it_is_the_letkf_without_the_columns_own_group(members, error, tolerance
         groups = rng.integers(4, size=21), rng.integers(4, size=count)
         taper = tapers(columns, sources, radius) * (groups[0][:, None] != groups[1])
         expected, new = lapack_letkf(taper, anomalies, Y, d)
+
         increment, variance = left_out(Neighbours(columns, sources, radius), Y, d, anomalies, groups)
         np.testing.assert_allclose(increment, expected, rtol=0, atol=tolerance)
         np.testing.assert_allclose(variance, new.var(axis=0, ddof=1), rtol=1e-6)
+
         increment, _ = left_out(Neighbours(columns, sources, radius), Y, d, anomalies, groups, variance=False)
         np.testing.assert_allclose(increment, expected, rtol=0, atol=tolerance)
 
 
 def test_very_accurate_observations_do_not_need_the_svd(monkeypatch):
-    monkeypatch.setattr("xdarn.core.letkf.by_svd", None)
+    monkeypatch.setattr("xdarn.core.letkf.update_by_svd", None)
     columns, sources, anomalies, Y, d = smooth_case(20, 60, error=1e-5)
     groups = np.arange(30), np.arange(60)
     expected, _ = lapack_letkf(tapers(columns, sources, 0.6) * (1 - np.eye(30, 60)), anomalies, Y, d)

@@ -1,3 +1,5 @@
+"""The LETKF's kernels, against LAPACK, exact arithmetic and PDAF."""
+
 from concurrent.futures import ThreadPoolExecutor
 from fractions import Fraction
 
@@ -11,7 +13,7 @@ from xdarn.core.neighbours import Neighbours
 
 
 def largest_error(case, radius):
-    """In units of the prior spread, which is 1."""
+    """Return the largest difference from LAPACK's result, in units of the prior spread, which is 1."""
     columns, sources, *arrays = case
     result = letkf(Neighbours(columns, sources, radius), *arrays)
     expected = lapack_letkf(tapers(columns, sources, radius), *arrays)
@@ -36,7 +38,7 @@ def test_deep_columns_match_lapack(members, error):
 
 @pytest.mark.parametrize("members", [5, 12])
 def test_very_accurate_observations_of_every_number(members):
-    """Fewer rows than columns, more, and so many that their triangle stands in."""
+    """Cover fewer observations than members, more, and so many that their QR triangle is used."""
     for observations in range(1, 2 * members + 3):
         assert largest_error(smooth_case(members, observations, columns=9, error=1e-4), 2.0) < 1e-9
 
@@ -44,7 +46,8 @@ def test_very_accurate_observations_of_every_number(members):
 @pytest.mark.parametrize("members", [12, 100])
 def test_a_few_very_accurate_observations_among_ordinary_ones(members):
     columns, sources, anomalies, Y, d = smooth_case(members, 400, columns=150)
-    Y[:3], d[:3] = 5e3 * Y[:3], 5e3 * d[:3]
+    Y[:3] *= 5e3
+    d[:3] *= 5e3
     assert largest_error((columns, sources, anomalies, Y, d), 0.3) < 1e-9
 
 
@@ -60,9 +63,9 @@ def test_identical_observations_and_those_without_spread(members, spread):
 def test_the_units_of_the_state_do_not_matter(members, unit):
     columns, sources, anomalies, Y, d = smooth_case(members, 120)
     neighbours = Neighbours(columns, sources, 0.8)
-    for a, b in zip(
-        letkf(neighbours, unit * anomalies, Y, d), letkf(neighbours, anomalies, Y, d), strict=True
-    ):
+    scaled = letkf(neighbours, unit * anomalies, Y, d)
+    unscaled = letkf(neighbours, anomalies, Y, d)
+    for a, b in zip(scaled, unscaled, strict=True):
         np.testing.assert_allclose(a / unit, b, rtol=0, atol=1e-11)
 
 
@@ -72,7 +75,8 @@ def test_very_accurate_observations_match_exact_arithmetic(observations):
     increment, new = letkf(Neighbours(columns, sources, 2.0), anomalies, Y, d)
     exact = np.vectorize(Fraction, otypes=[object])
     for i, taper in enumerate(tapers(columns, sources, 2.0)):
-        x, weighted = exact(anomalies[:, 0, i]), exact(Y).T * exact(taper)
+        x = exact(anomalies[:, 0, i])
+        weighted = exact(Y).T * exact(taper)
         system = np.column_stack([exact(np.eye(8)) + weighted @ exact(Y), x])
         for row in range(8):  # Gauss-Jordan leaves (I + G)^-1 x in the last column
             pivot = system[row] / system[row, row]
@@ -91,7 +95,8 @@ def test_matches_pdaf(real_data):
     predicted = pdaf.prior.sel(x=pdaf.obs_x, y=pdaf.obs_y).values / pdaf.obs_error_std.values
     Y = (predicted - predicted.mean(axis=0)).T / np.sqrt(8)
     d = (pdaf.obs_value / pdaf.obs_error_std).values - predicted.mean(axis=0)
-    columns, sources = plane(np.indices((18, 36)).reshape(2, -1).T), plane(np.c_[pdaf.obs_y, pdaf.obs_x])
+    columns = plane(np.indices((18, 36)).reshape(2, -1).T)
+    sources = plane(np.c_[pdaf.obs_y, pdaf.obs_x])
     increment, new = letkf(Neighbours(columns, sources, 8), prior - prior.mean(axis=0), Y, d)
     analysis = (prior.mean(axis=0) + increment + new).reshape(pdaf.prior.shape)
     np.testing.assert_allclose(analysis, pdaf.analysis_local, rtol=0, atol=1e-12)
@@ -118,16 +123,17 @@ def test_infinite_radius_is_the_kalman_filter():
 
 
 @pytest.mark.parametrize(("members", "error"), [(8, 0.5), (8, 1e-4), (100, 0.5)])
-def test_unreached_unplaced_and_masked_columns_come_back_bit_for_bit(members, error):
+def test_columns_out_of_reach_without_position_or_masked_come_back_bit_for_bit(members, error):
     columns, sources, anomalies, Y, d = smooth_case(members, 600, columns=200, depth=2, error=error)
-    columns.xyz[:5], sources.xyz[:, 0] = np.nan, 0.3 * sources.xyz[:, 0]
+    columns.xyz[:5] = np.nan
+    sources.xyz[:, 0] *= 0.3  # leaves part of the square out of reach
     anomalies[:, :, 5:40] = anomalies[:, 0, 40:60] = 0.0
     before = anomalies.copy()
     increment, new = letkf(Neighbours(columns, sources, 0.2), anomalies, Y, d)
-    still = ~(tapers(columns, sources, 0.2).any(axis=1) & anomalies.any(axis=0))
+    unchanged = ~(tapers(columns, sources, 0.2).any(axis=1) & anomalies.any(axis=0))
     np.testing.assert_array_equal(anomalies, before)
-    np.testing.assert_array_equal(new[:, still], before[:, still])
-    np.testing.assert_array_equal(increment == 0, still)
+    np.testing.assert_array_equal(new[:, unchanged], before[:, unchanged])
+    np.testing.assert_array_equal(increment == 0, unchanged)
 
 
 @pytest.mark.parametrize("members", [20, 100])
@@ -166,15 +172,15 @@ def test_arrays_of_the_wrong_size_are_refused():
 @pytest.mark.parametrize(("members", "observations"), [(20, 6), (20, 150), (101, 150)])
 @pytest.mark.parametrize("error", [5e-3, 1e-6])
 def test_very_accurate_observations_do_not_need_the_svd(members, observations, error, monkeypatch):
-    monkeypatch.setattr("xdarn.core.letkf.by_svd", None)
+    monkeypatch.setattr("xdarn.core.letkf.update_by_svd", None)
     case = smooth_case(members, observations, columns=11, depth=2, error=error)
     assert largest_error(case, 0.7) < 1e-12 / error
 
 
 @pytest.mark.parametrize(("observations", "depth"), [(75, 1), (149, 2), (290, 1), (330, 1), (500, 3)])
-def test_the_iteration_settles_large_ensembles_in_each_of_its_ways(observations, depth, monkeypatch):
-    monkeypatch.setattr("xdarn.core.simd.letkf_direct._solve", None)
-    monkeypatch.setattr("xdarn.core.letkf.by_svd", None)
+def test_lanczos_alone_solves_large_ensembles_by_each_of_its_methods(observations, depth, monkeypatch):
+    monkeypatch.setattr("xdarn.core.simd.letkf_direct._solve_by_tridiagonal", None)
+    monkeypatch.setattr("xdarn.core.letkf.update_by_svd", None)
     case = smooth_case(201, observations, columns=11, depth=depth, error=2.0)
     assert largest_error(case, 2.0) < 1e-11
 
@@ -183,16 +189,18 @@ def test_the_iteration_settles_large_ensembles_in_each_of_its_ways(observations,
 @pytest.mark.parametrize("slots", [64, 2, 0])
 def test_observations_that_share_levels_match_lapack(members, error, slots, monkeypatch):
     """19 positions of 4 sloping levels. Most sources lie on 5 levels or on none, with one of two radii."""
-    monkeypatch.setattr("xdarn.core.simd.levels._SLOTS", slots)
+    monkeypatch.setattr("xdarn.core.simd.levels._MAX_SLOTS", slots)
     rng = np.random.default_rng(members)
     columns, sources, anomalies, Y, d = smooth_case(members, 500, columns=76, error=error)
     shuffled = rng.permutation(76)
     columns = plane(columns.xyz[shuffled % 19], level=shuffled // 19 + rng.random(19)[shuffled % 19])
     level = np.append(rng.choice([0, 1, 2, 3.5, 9, np.nan], 450), rng.uniform(0, 4, 50))
-    sources, radii = plane(sources.xyz, level=level), (rng.uniform(0.5, 1, 500), rng.choice([1.5, 3.0], 500))
+    sources = plane(sources.xyz, level=level)
+    radii = (rng.uniform(0.5, 1, 500), rng.choice([1.5, 3.0], 500))
     anomalies[:, :, shuffled // 19 == 1] = 0.0
+
     neighbours = Neighbours(columns, sources, *radii)
-    assert neighbours.layout.stacks.stack[[0, 3, 4, -1]].tolist() == [0, 0, 1, -1]
+    assert neighbours.layout.stacks.stack_of_group[[0, 3, 4, -1]].tolist() == [0, 0, 1, -1]
     expected = lapack_letkf(tapers(columns, sources, *radii), anomalies, Y, d)
     for a, b in zip(letkf(neighbours, anomalies, Y, d), expected, strict=True):
         np.testing.assert_allclose(a, b, rtol=0, atol=1e-9)

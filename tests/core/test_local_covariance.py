@@ -1,3 +1,5 @@
+"""Products with the localised covariance, against dense matrices, and its preconditioner."""
+
 import numpy as np
 import pytest
 from local_reference import plane, tapers
@@ -13,10 +15,13 @@ from xdarn.core.preconditioner import compact_order, forerunners, in_radii, inve
 @pytest.mark.usefixtures("either_path")
 def test_observed_covariance_is_the_dense_product(points, observations, radius):
     rng = np.random.default_rng(0)
-    stencil, S = plane(rng.random((points, 2)), [1.0, 0.0]), rng.normal(size=(points, 13))
+    stencil = plane(rng.random((points, 2)), [1.0, 0.0])
+    S = rng.normal(size=(points, 13))
     stencil.xyz[:1] = np.nan
     H = rng.normal(size=(observations, points)) * (rng.random((observations, points)) < 4 / max(points, 1))
-    radius = rng.uniform(0.05, 0.3, points) if radius == "each" else radius
+    if radius == "each":
+        radius = rng.uniform(0.05, 0.3, points)
+
     A = observed_covariance(Neighbours(stencil, stencil, radius), S, sparse.csr_array(H))
     assert sparse.issparse(A) == (observations > 200)
     expected = H @ (tapers(stencil, stencil, radius) * (S @ S.T)) @ H.T
@@ -25,7 +30,8 @@ def test_observed_covariance_is_the_dense_product(points, observations, radius):
 
 def test_observed_covariance_built_in_several_passes_is_whole_and_symmetric():
     rng = np.random.default_rng(1)
-    stencil, S = plane(rng.random(2300)), rng.normal(size=(2300, 3))
+    stencil = plane(rng.random(2300))
+    S = rng.normal(size=(2300, 3))
     H = sparse.diags_array([1.0, 0.5], offsets=[0, 1], shape=(2299, 2300), format="csr")
     A = observed_covariance(Neighbours(stencil, stencil, np.inf), S, H).toarray()
     np.testing.assert_allclose(A, (H @ S) @ (H @ S).T, rtol=0, atol=1e-12)
@@ -36,9 +42,11 @@ def test_observed_covariance_built_in_several_passes_is_whole_and_symmetric():
 @pytest.mark.usefixtures("either_path")
 def test_covariance_product_is_the_dense_product(width, depth):
     rng = np.random.default_rng(2)
-    columns, sources = plane(rng.random((203, 2))), plane(0.6 * rng.random((150, 2)))
+    columns = plane(rng.random((203, 2)))
+    sources = plane(0.6 * rng.random((150, 2)))
     columns.xyz[7] = np.nan
-    L, F = rng.normal(size=(width, depth, 203)), rng.normal(size=(150, width))
+    L = rng.normal(size=(width, depth, 203))
+    F = rng.normal(size=(150, width))
     expected = np.einsum("qzi,iq->zi", L, tapers(columns, sources, 0.2) @ F)
     product = covariance_product(Neighbours(columns, sources, 0.2), L, F)
     np.testing.assert_allclose(product, expected, rtol=0, atol=1e-11)
@@ -49,10 +57,14 @@ def test_covariance_product_is_the_dense_product(width, depth):
 @pytest.mark.usefixtures("either_path")
 def test_covariance_times_a_vector_is_the_dense_product(points, width, parts, radius):
     rng = np.random.default_rng(3)
-    stencil, S = plane(rng.random((points, 2)), [1.0, 0.0]), rng.normal(size=(points, width))
-    stencil.xyz[0], v = np.nan, rng.normal(size=points)
-    found = covariance_times(Neighbours(stencil, stencil, radius), S, v, parts)
-    np.testing.assert_allclose(found, (tapers(stencil, stencil, radius) * (S @ S.T)) @ v, rtol=0, atol=1e-11)
+    stencil = plane(rng.random((points, 2)), [1.0, 0.0])
+    S = rng.normal(size=(points, width))
+    stencil.xyz[0] = np.nan
+    v = rng.normal(size=points)
+    product = covariance_times(Neighbours(stencil, stencil, radius), S, v, parts)
+    np.testing.assert_allclose(
+        product, (tapers(stencil, stencil, radius) * (S @ S.T)) @ v, rtol=0, atol=1e-11
+    )
 
 
 @pytest.mark.usefixtures("either_path")
@@ -60,8 +72,11 @@ def test_the_preconditioner_brings_the_eigenvalues_near_one():
     rng = np.random.default_rng(4)
     points = plane(rng.random((301, 2)))
     points = points.take(compact_order(points.xyz, np.zeros(301)))
-    Z, gamma = 10 * np.cos(points.xyz @ rng.normal(0, 5, (2, 7))), rng.uniform(0.5, 2, 301)
-    A, places = tapers(points, points, 0.5) * (Z @ Z.T) + np.diag(gamma), in_radii(points, 0.5, None)
+    Z = 10 * np.cos(points.xyz @ rng.normal(0, 5, (2, 7)))
+    gamma = rng.uniform(0.5, 2, 301)
+    A = tapers(points, points, 0.5) * (Z @ Z.T) + np.diag(gamma)
+
+    places = in_radii(points, 0.5, None)
     U = inverse_factor(Z, places, gamma, forerunners(places)).toarray()
     np.testing.assert_allclose(np.diag(U @ A @ U.T), 1, rtol=1e-9)
     assert np.linalg.cond(U @ A @ U.T) < 10 < 1000 < np.linalg.cond(A)

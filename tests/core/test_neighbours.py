@@ -1,3 +1,5 @@
+"""The search for neighbours and their tapers, against brute force on every geometry."""
+
 import pickle
 
 import numpy as np
@@ -13,13 +15,15 @@ def assert_matches_brute_force(columns, sources, radius, vertical_radius=None, a
     expected = tapers(columns, sources, radius, vertical_radius)
     neighbours = Neighbours(columns, sources, radius, vertical_radius)
     np.testing.assert_allclose(neighbours.matrix.toarray(), expected, rtol=0, atol=atol)
-    assert (neighbours.matrix.data > 0).all() and neighbours.matrix.has_sorted_indices
+    assert (neighbours.matrix.data > 0).all()
+    assert neighbours.matrix.has_sorted_indices
     np.testing.assert_allclose(neighbours.closeness(), expected.max(axis=1, initial=0), rtol=0, atol=atol)
     np.testing.assert_array_equal(neighbours.reached, (expected > 0).any(axis=1))
     assert set(np.flatnonzero(expected.any(axis=0))) <= set(SourceIndex(sources, radius).near(columns))
 
 
 def globe(rng, count):
+    """Return points spread uniformly over the Earth."""
     return Points.on_sphere(rng.uniform(-180, 360, count), np.degrees(np.arcsin(rng.uniform(-1, 1, count))))
 
 
@@ -67,10 +71,10 @@ def test_vertical_and_per_source_radii_with_surface_points(horizontal, vertical)
         plane(rng.random((k, 2)), level=np.where(rng.random(k) < 0.1, np.nan, rng.uniform(0, 500, k)))
         for k in (400, 500)
     )
-    horizontal = (
-        rng.choice([0.02, 0.2, np.inf], 500, p=[0.8, 0.19, 0.01]) if horizontal == "each" else horizontal
-    )
-    vertical = rng.choice([5, 80, np.inf], 500) if vertical == "each" else vertical
+    if horizontal == "each":
+        horizontal = rng.choice([0.02, 0.2, np.inf], 500, p=[0.8, 0.19, 0.01])
+    if vertical == "each":
+        vertical = rng.choice([5, 80, np.inf], 500)
     assert_matches_brute_force(columns, sources, horizontal, vertical)
 
 
@@ -94,7 +98,9 @@ def test_any_count_with_repeated_and_missing_positions(columns, sources):
 @pytest.mark.usefixtures("either_path")
 def test_sums_survive_pickling(width):
     rng = np.random.default_rng(4)
-    columns, sources, F = globe(rng, 100), globe(rng, 300), rng.normal(size=(300, width))
+    columns = globe(rng, 100)
+    sources = globe(rng, 300)
+    F = rng.normal(size=(300, width))
     neighbours = pickle.loads(pickle.dumps(Neighbours(columns, sources, 3e6)))
     np.testing.assert_allclose(neighbours.sum(F), tapers(columns, sources, 3e6) @ F, rtol=0, atol=1e-12)
 

@@ -1,3 +1,5 @@
+"""The two passes of the serial filter, against Anderson's algorithm on whole members."""
+
 import numpy as np
 import pytest
 from local_reference import plane, smooth_case, tapers
@@ -8,13 +10,18 @@ from xdarn.core.serial import serial_observations, serial_update
 
 
 def anderson_eakf(taper, anomalies, Y, d):
-    """Anderson's two steps on whole members: adjust the observed ensemble, then regress."""
+    """Take Anderson's two steps for each observation: adjust its predicted ensemble, and then regress."""
     n, _, columns = anomalies.shape
-    state, predicted = anomalies.copy(), Y.T * np.sqrt(n - 1)
+    state = anomalies.copy()
+    predicted = Y.T * np.sqrt(n - 1)
     for j, value in enumerate(d):
-        mean, variance = predicted[:, j].mean(), predicted[:, j].var(ddof=1)
-        centred, posterior = predicted[:, j] - mean, 1 / (1 / variance + 1)
-        adjusted = posterior * (mean / variance + value) + np.sqrt(posterior / variance) * centred
+        mean = predicted[:, j].mean()
+        variance = predicted[:, j].var(ddof=1)
+        centred = predicted[:, j] - mean
+        posterior_variance = 1 / (1 / variance + 1)
+        posterior_mean = posterior_variance * (mean / variance + value)
+        adjusted = posterior_mean + np.sqrt(posterior_variance / variance) * centred
+
         regression = np.outer(adjusted - predicted[:, j], centred) / (variance * (n - 1))
         state += taper[:columns, j] * np.tensordot(regression, state, 1)
         predicted += taper[columns:, j] * (regression @ predicted)
@@ -46,9 +53,9 @@ def test_periodic_vertical_and_per_observation_radii_with_missing_positions():
         plane(p.xyz, 1.0, rng.choice([0, 1, 2, 5, np.nan], len(p))) for p in (columns, sources)
     )
     columns.xyz[3] = sources.xyz[5] = np.nan
-    assert_matches_anderson(
-        columns, sources, arrays, rng.choice([0.1, 0.4], 200), rng.choice([1.5, np.inf], 200)
-    )
+    radius = rng.choice([0.1, 0.4], 200)
+    vertical_radius = rng.choice([1.5, np.inf], 200)
+    assert_matches_anderson(columns, sources, arrays, radius, vertical_radius)
 
 
 def test_no_localisation_is_an_infinite_radius_and_the_kalman_filter():
@@ -86,8 +93,8 @@ def test_no_observations_change_nothing(localised):
 
 
 @pytest.mark.usefixtures("either_path")
-def test_many_observations_are_passed_through_by_halves(monkeypatch):
-    monkeypatch.setattr("xdarn.core.serial._ONE_BY_ONE", 20)
+def test_many_observations_update_each_other_by_halves(monkeypatch):
+    monkeypatch.setattr("xdarn.core.serial._MAX_ONE_BY_ONE", 20)
     columns, sources, *arrays = smooth_case(9, 151)
     sources.xyz[[3, 140]] = np.nan
     assert_matches_anderson(columns, sources, arrays, np.linspace(0.1, 0.5, 151))

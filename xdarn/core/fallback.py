@@ -1,4 +1,10 @@
-"""The one door to the vector kernels, and the way round them when they fail or are not worth compiling."""
+"""Choosing between a *plain* NumPy function and the compiled *kernel* in `core.simd` that stands in for it.
+
+The kernel is used as a rule: a plain LETKF takes about 20 times as long. The plain function is used instead
+
+- if the kernels fail, as they may under a new version of numba; or
+- if the kernel is not in numba's cache, and the work so far is too small to be worth compiling for.
+"""
 
 from __future__ import annotations
 
@@ -15,90 +21,109 @@ from xdarn.errors import warn
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Taken, and never released, by the first thread that sees a kernel fail.
-_given_up = threading.Lock()
-# A process may spend about this many seconds on the plain path to spare itself compiling.
-_PATIENCE = 4.0
-# The seconds of plain work that have been announced, and the kernels that were then found not to be cached.
-_announced = 0.0
-_uncached: set[str] = set()
+# A process may spend about this many seconds on plain functions to spare itself compiling.
+_PLAIN_BUDGET_SECONDS = 4.0
+
+# The seconds of plain work so far, estimated by `expect` or measured. At 0, kernels are compiled as needed.
+_plain_seconds = 0.0
+# The kernels that were found not to be in numba's cache.
+_uncached_kernels: set[str] = set()
+# Acquired, and never released, by the first thread that sees a kernel fail.
+_kernels_failed = threading.Lock()
 
 
 def expect(columns: int, members: int, observations: int) -> None:
-    """Announce one analysis. While they add up to little, only kernels that are in the cache are used."""
-    global _announced
+    """Count the time that an analysis of this size would take without the kernels.
+
+    While the total stays within the budget, only the kernels that are already in numba's cache are used.
+    """
+    global _plain_seconds
+    # Rough seconds for each column, for its SVD and for finding its observations.
     svd = 3e-5 + members**2 * (6e-10 * min(observations, 200) + 2e-9 * min(observations, members))
-    _announced += (columns + observations) * (svd + 2e-8 * observations)
-
-
-def _timed(plain: Callable[..., Any], arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
-    """Count the time that plain work really takes too: a search for settings is many analyses."""
-    global _announced
-    start, result = thread_time(), plain(*arguments, **keywords)
-    _announced += thread_time() - start
-    return result
+    search = 2e-8 * observations
+    _plain_seconds += (columns + observations) * (svd + search)
 
 
 def always_compile() -> None:
-    """From now on use the kernels, so that not even round-off depends on what numba's cache holds."""
-    global _announced
-    _announced = math.inf
+    """Use the kernels from now on, so that not even round-off depends on what numba's cache holds."""
+    global _plain_seconds
+    _plain_seconds = math.inf
 
 
 @cache
-def find(kernel: str) -> Callable[..., Any]:
-    """The "module.name" in `xdarn.core.simd`."""
-    return resolve_name(f"xdarn.core.simd.{kernel.replace('.', ':')}")
+def find_kernel(name: str) -> Callable[..., Any]:
+    """Import and return the "module.name" in `xdarn.core.simd`."""
+    return resolve_name(f"xdarn.core.simd.{name.replace('.', ':')}")
 
 
-class LaidOut:
-    """Points that the kernels need in an order of their own, which is made when one first asks."""
+class HasKernelLayout:
+    """A base for objects that the kernels need in another form, which is built on first use."""
 
     @cached_property
     def layout(self) -> object:
-        return self._lay_out()
+        """What a kernel is passed in place of this object."""
+        return self._build_layout()
 
-    def _lay_out(self) -> object:
+    def _build_layout(self) -> object:
         raise NotImplementedError
 
 
 def vectorised(kernel: str) -> Callable[[Function], Function]:
-    """Run `kernel`, a "module.name" in `xdarn.core.simd`, in place of the plain function that follows.
+    """Run `kernel`, a "module.name" in `xdarn.core.simd`, in place of the decorated plain function.
 
-    The kernel gets the same arguments, or the `layout` of those that are `LaidOut`. If it cannot be imported
-    or compiled, the plain functions serve for the rest of the process, after one warning. An error that the
-    plain function raises too is the caller's, and does not count against the kernels.
+    The kernel gets the same arguments, except that a `HasKernelLayout` is replaced by its `layout`. If the
+    kernel cannot be imported or compiled, the plain functions serve for the rest of the process, after one
+    warning. An error that the plain function raises too is the caller's, and does not count against it.
     """
-
-    def call(arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
-        return find(kernel)(*[a.layout if isinstance(a, LaidOut) else a for a in arguments], **keywords)
 
     def decorate(plain: Function) -> Function:
         @wraps(plain)
         def run(*arguments: Any, **keywords: Any) -> Any:
-            sparing = 0 < _announced < _PATIENCE
-            if _given_up.locked() or (sparing and kernel in _uncached):
-                return _timed(plain, arguments, keywords)
+            avoid_compiling = 0 < _plain_seconds < _PLAIN_BUDGET_SECONDS
+            if _kernels_failed.locked() or (avoid_compiling and kernel in _uncached_kernels):
+                return _run_plain(plain, arguments, keywords)
+
             try:
-                if not sparing:
-                    return call(arguments, keywords)
-                with cached_only():
-                    return call(arguments, keywords)
+                if avoid_compiling:
+                    with cached_only():
+                        return _run_kernel(kernel, arguments, keywords)
+                return _run_kernel(kernel, arguments, keywords)
             except NotCompiled:
-                _uncached.add(kernel)
-                return _timed(plain, arguments, keywords)
+                _uncached_kernels.add(kernel)
+                return _run_plain(plain, arguments, keywords)
             except MemoryError:
                 raise
             except Exception as error:  # a changed compiler can raise anything
                 cause = f"{type(error).__name__}: {error}".splitlines()[0]
-            result = plain(*arguments, **keywords)
-            if _given_up.acquire(blocking=False):
-                warn(
-                    f"the vector kernels do not work with the installed numba ({cause}). Local analyses "
-                    "give the same results, much more slowly; upgrade xdarn or install an older numba"
-                )
+
+            result = plain(*arguments, **keywords)  # if this raises too, the kernel was not at fault
+            _disable_kernels(cause)
             return result
 
         return cast(Function, run)
 
     return decorate
+
+
+def _run_kernel(kernel: str, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
+    function = find_kernel(kernel)
+    converted = [each.layout if isinstance(each, HasKernelLayout) else each for each in arguments]
+    return function(*converted, **keywords)
+
+
+def _run_plain(plain: Callable[..., Any], arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
+    """Call a plain function, and count its time too: choosing settings takes many analyses, not just one."""
+    global _plain_seconds
+    start = thread_time()
+    result = plain(*arguments, **keywords)
+    _plain_seconds += thread_time() - start
+    return result
+
+
+def _disable_kernels(cause: str) -> None:
+    """Stop using the kernels in this process. Only the first thread to get here warns."""
+    if _kernels_failed.acquire(blocking=False):
+        warn(
+            f"the vector kernels do not work with the installed numba ({cause}). Local analyses "
+            "give the same results, much more slowly; upgrade xdarn or install an older numba"
+        )

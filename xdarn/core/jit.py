@@ -1,4 +1,4 @@
-"""Compiling ordinary loops with numba."""
+"""The decorator with which the rest of xdarn compiles ordinary loops with numba."""
 
 from xdarn.core.simd.jit import jit
 

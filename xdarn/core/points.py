@@ -6,42 +6,43 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-EARTH_RADIUS = 6371.0e3
+EARTH_RADIUS = 6371.0e3  # metres
 
 
 @dataclass(frozen=True, eq=False)
 class Points:
-    """Points on a plane, on periodic axes or on a sphere.
+    """k points on a plane, on periodic axes or on a sphere."""
 
-    `xyz` is float64 of shape (k, d). A row with a NaN lies nowhere and is near nothing.
-    `period` has d entries, 0 for an axis that is not periodic.
-    With `sphere` > 0, `xyz` is Cartesian on a sphere of that radius and distance runs along great circles.
-    `level` is the vertical position, of shape (k,); a point whose level is NaN is near every level.
-    """
-
+    #: The coordinates, float64 of shape (k, axes). A point with a NaN has no position, and is near nothing.
     xyz: np.ndarray
+    #: The period of each axis, or 0 if it is not periodic.
     period: np.ndarray
+    #: If above 0, `xyz` is Cartesian on a sphere of this radius, and distance runs along great circles.
     sphere: float = 0.0
+    #: The vertical positions, (k,). A point whose level is NaN is near every level.
     level: np.ndarray | None = None
 
     @classmethod
     def on_sphere(cls, longitude: np.ndarray, latitude: np.ndarray) -> Points:
-        """Points on the Earth from degrees; distances are then in metres."""
-        lon, lat = (np.radians(np.asarray(a, dtype=float)).ravel() for a in (longitude, latitude))
+        """Return points on the Earth, from degrees. Their distances are in metres."""
+        lon = np.radians(np.asarray(longitude, dtype=float)).ravel()
+        lat = np.radians(np.asarray(latitude, dtype=float)).ravel()
         unit = np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=1)
-        return cls(EARTH_RADIUS * unit, np.zeros(3), EARTH_RADIUS)
+        return cls(xyz=EARTH_RADIUS * unit, period=np.zeros(3), sphere=EARTH_RADIUS)
 
     def __len__(self) -> int:
         return len(self.xyz)
 
     def take(self, index: np.ndarray | slice) -> Points:
-        """The points at `index`."""
-        return replace(self, xyz=self.xyz[index], level=None if self.level is None else self.level[index])
+        """Return the points at `index`."""
+        level = None if self.level is None else self.level[index]
+        return replace(self, xyz=self.xyz[index], level=level)
 
     @classmethod
     def join(cls, parts: list[Points]) -> Points:
-        """All of `parts`, which lie in one space, in order."""
+        """Return the points of all the `parts`, in order. They must lie in one space."""
         level = None
         if any(part.level is not None for part in parts):
-            level = np.concatenate([np.full(len(p), np.nan) if p.level is None else p.level for p in parts])
+            levels = [np.full(len(part), np.nan) if part.level is None else part.level for part in parts]
+            level = np.concatenate(levels)
         return replace(parts[0], xyz=np.concatenate([part.xyz for part in parts]), level=level)

@@ -1,8 +1,12 @@
-"""An approximate inverse of A + Gamma, in memory linear in the observations.
+"""A preconditioner for A + diag(gamma), in memory linear in the number of observations.
 
-It is the approximation of Vecchia (1988), or factorised sparse approximate inverse: the observations are
-ranked from coarse to fine, and each is regressed on its nearest forerunners alone. In place of A stands
-taper o Z Z^T, tapered between the observations' own places. Neither shortcut affects what is solved.
+A is the localised covariance of the predicted observations, in units of their errors. The preconditioner is
+the approximation of Vecchia (1988), also known as the factorised sparse approximate inverse. The observations
+are ranked from coarse to fine, and each is regressed only on the nearest of those ranked before it. Those
+and itself are its *conditioning set*.
+
+In place of A stands taper o Z Z^T, tapered between the observations' own places, where Z is the covariance's
+factor at the observations. Neither shortcut changes the solution that the iteration converges to.
 """
 
 from __future__ import annotations
@@ -20,78 +24,101 @@ from xdarn.core.points import Points
 from xdarn.core.taper import gaspari_cohn
 from xdarn.core.tasks import in_threads
 
-SET_SIZE = 32  # an observation and the most forerunners that it is regressed on
-_GROWTH = 1.25  # of the ranks that one search covers
+# The size of a conditioning set, including the observation itself.
+SET_SIZE = 32
+# One search for neighbours serves the ranks from r up to this multiple of r.
+_RANK_GROWTH = 1.25
+# The number of observations that are worked on at a time.
 _BATCH = 4096
 
 
 def in_radii(points: Points, radius: float, vertical_radius: float | None) -> np.ndarray:
-    """Coordinates in units of the radii, the level last. A periodic axis is bent into a circle."""
-    wraps = points.period > 0
-    angle, bend = (
-        points.xyz[:, wraps] * (2 * np.pi / points.period[wraps]),
-        points.period[wraps] / (2 * np.pi),
-    )
-    flat = np.hstack([points.xyz[:, ~wraps], bend * np.cos(angle), bend * np.sin(angle)]) / min(radius, 1e30)
+    """Return the points' *places*: their coordinates in units of the radii, with the level last.
+
+    A periodic axis is bent into a circle, so that plain Euclidean distance serves. Missing values become 0.
+    """
+    periodic = points.period > 0
+    angle = points.xyz[:, periodic] * (2 * np.pi / points.period[periodic])
+    circle_radius = points.period[periodic] / (2 * np.pi)
+    axes = [points.xyz[:, ~periodic], circle_radius * np.cos(angle), circle_radius * np.sin(angle)]
+    horizontal = np.hstack(axes) / min(radius, 1e30)  # an infinite radius would put all points in one place
+
     level = np.zeros(len(points))
     if points.level is not None and vertical_radius is not None:
         level = points.level / vertical_radius
-    return np.nan_to_num(np.column_stack([flat, level]), posinf=0.0, neginf=0.0)
+    return np.nan_to_num(np.column_stack([horizontal, level]), posinf=0.0, neginf=0.0)
 
 
 def compact_order(places: np.ndarray, ties: np.ndarray) -> np.ndarray:
-    """An order that keeps neighbours together, and does not depend on the order given."""
+    """Return an order of `places` that keeps neighbours together, and does not depend on the order given.
+
+    Points in the same place are ordered by `ties`.
+    """
     order = np.lexsort((ties, *places.T))
     return order[cKDTree(places[order], leafsize=8, compact_nodes=False).indices]
 
 
 def forerunners(places: np.ndarray) -> np.ndarray:
-    """For each of `places`, which are in a compact order, near ones of lower rank and then itself.
+    """Return the conditioning set of each of `places`: near ones of lower rank, and last itself.
 
-    -1 fills the gaps. The golden ratio deals the ranks, so that the lowest lie evenly among the rest.
-    There must be at least `SET_SIZE` places.
+    The result is (places, `SET_SIZE`), with -1 in the gaps. The places must be in `compact_order`, and there
+    must be at least `SET_SIZE` of them.
     """
     count = len(places)
-    rank = np.argsort(np.argsort(np.arange(count) * ((math.sqrt(5) - 1) / 2) % 1))
+    # Ranking by multiples of the golden ratio, modulo 1, spreads the lowest ranks evenly among the rest.
+    golden_ratio = (math.sqrt(5) - 1) / 2
+    rank = np.argsort(np.argsort(np.arange(count) * golden_ratio % 1))
+
     sets = np.empty((count, SET_SIZE), dtype=np.int32)
     sets[:, -1] = np.arange(count)
 
-    def search(first: int, stop: int) -> None:
-        known = np.flatnonzero(rank < stop)
-        tree, asking = cKDTree(places[known], balanced_tree=False), known[rank[known] >= first]
-        for rows in np.array_split(asking, len(asking) // _BATCH + 1):
-            near = known[tree.query(places[rows], SET_SIZE - 1)[1]]
-            sets[rows, :-1] = np.where(rank[near] < rank[rows, None], near, -1)
+    def fill_sets(first_rank: int, stop_rank: int) -> None:
+        candidates = np.flatnonzero(rank < stop_rank)
+        tree = cKDTree(places[candidates], balanced_tree=False)
+        targets = candidates[rank[candidates] >= first_rank]
+        for rows in np.array_split(targets, len(targets) // _BATCH + 1):
+            _, nearest = tree.query(places[rows], SET_SIZE - 1)
+            nearest = candidates[nearest]
+            sets[rows, :-1] = np.where(rank[nearest] < rank[rows, None], nearest, -1)
 
-    ends = [0, SET_SIZE]
-    while ends[-1] < count:
-        ends.append(min(math.ceil(ends[-1] * _GROWTH), count))
-    in_threads([partial(search, *pair) for pair in pairwise(ends)])
+    edges = [0, SET_SIZE]
+    while edges[-1] < count:
+        edges.append(min(math.ceil(edges[-1] * _RANK_GROWTH), count))
+    in_threads([partial(fill_sets, first, stop) for first, stop in pairwise(edges)])
     return sets
 
 
 def inverse_factor(
     Z: np.ndarray, places: np.ndarray, gamma: np.ndarray, sets: np.ndarray
 ) -> sparse.csr_array:
-    """U, triangular in the order of rank, such that U^T U is near (taper o Z Z^T + diag gamma)^-1."""
-    count, rows = len(sets), np.empty(sets.shape)
+    """Return U, triangular in the order of rank, such that U^T U is near (taper o Z Z^T + diag gamma)^-1."""
+    count = len(sets)
+    rows = np.empty(sets.shape)
 
-    def fill(batch: slice) -> None:
+    def fill_rows(first: int) -> None:
+        batch = slice(first, first + _BATCH)
         rows[batch] = _inverse_rows(Z, places, gamma, sets[batch])
 
-    in_threads([partial(fill, slice(first, first + _BATCH)) for first in range(0, count, _BATCH)])
-    starts = np.arange(0, sets.size + 1, SET_SIZE, dtype=sparse.get_index_dtype(maxval=sets.size))
-    columns = np.where(sets < 0, sets[:, -1:], sets)  # the gaps have weights of zero
-    return sparse.csr_array((rows.ravel(), columns.ravel(), starts), (count, count))
+    in_threads([partial(fill_rows, first) for first in range(0, count, _BATCH)])
+
+    row_starts = np.arange(0, sets.size + 1, SET_SIZE, dtype=sparse.get_index_dtype(maxval=sets.size))
+    columns = np.where(sets < 0, sets[:, -1:], sets)  # the gaps hold zeros, so any valid column serves
+    return sparse.csr_array((rows.ravel(), columns.ravel(), row_starts), (count, count))
 
 
 @vectorised("preconditioner.inverse_rows")
 def _inverse_rows(Z: np.ndarray, places: np.ndarray, gamma: np.ndarray, sets: np.ndarray) -> np.ndarray:
+    """Return, for each conditioning set, the last row of the inverse of its covariance's Cholesky factor."""
     rows = np.zeros(sets.shape)
-    for row, members in zip(rows, sets, strict=True):
-        i = members[members >= 0]
+    for row, conditioning_set in zip(rows, sets, strict=True):
+        present = conditioning_set >= 0
+        i = conditioning_set[present]
+
         apart = places[i, None] - places[i]
         taper = gaspari_cohn(np.linalg.norm(apart[..., :-1], axis=2), 1) * gaspari_cohn(apart[..., -1], 1)
-        last = np.linalg.solve(taper * (Z[i] @ Z[i].T) + np.diag(gamma[i]), np.eye(len(i))[-1])
-        row[members >= 0] = last / np.sqrt(abs(last[-1]))
+        covariance = taper * (Z[i] @ Z[i].T) + np.diag(gamma[i])
+
+        # That row is the last row of the covariance's inverse, over the root of its last entry.
+        last_row = np.linalg.solve(covariance, np.eye(len(i))[-1])
+        row[present] = last_row / np.sqrt(abs(last_row[-1]))
     return rows

@@ -1,4 +1,4 @@
-"""Where large work on the stencil runs: on dask's threads or on the cluster, and only if it fits."""
+"""Running large work on plain arrays: on dask's threads or on a cluster, and only if it fits in memory."""
 
 from __future__ import annotations
 
@@ -17,23 +17,33 @@ from xdarn.threads import single_blas_thread
 
 T = TypeVar("T")
 Held = TypeVar("Held")
-_SURELY_FITS = 2**29  # bytes; looking up the limit would take longer than such work
+
+# Work of fewer bytes is not checked: looking up the memory limit would take longer than the work.
+_SURELY_FITS = 2**29
+# dask's names for the scheduler that uses no threads.
+_SERIAL_SCHEDULERS = ("sync", "synchronous", "single-threaded")
 
 
 def in_threads(calls: Sequence[Callable[[], T]]) -> list[T]:
-    """The results of `calls`, from as many threads as dask may use in this process."""
-    if len(calls) < 2 or dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded"):
+    """Return the results of `calls`, run on as many threads as dask may use in this process."""
+    if len(calls) < 2 or dask.config.get("scheduler", None) in _SERIAL_SCHEDULERS:
         return [call() for call in calls]
-    graph, worker = {("part", i): (call,) for i, call in enumerate(calls)}, _worker()
-    return list(dask.threaded.get(graph, list(graph), num_workers=worker and worker.state.nthreads))
+
+    worker = _worker()
+    threads = None if worker is None else worker.state.nthreads
+    graph = {("part", i): (call,) for i, call in enumerate(calls)}
+    return list(dask.threaded.get(graph, list(graph), num_workers=threads))
 
 
 def spread(function: Callable[..., T], arguments: Sequence[tuple[Any, ...]]) -> list[T]:
-    """`function` of each of `arguments`, on the workers of the active cluster or else on threads."""
-    if (client := _client()) is None:
+    """Return `function(*each)` for each of `arguments`, run on the active cluster or else on threads."""
+    client = _client()
+    if client is None:
         return in_threads([partial(function, *each) for each in arguments])
-    [shared], parts = _send(client, [function]), _send(client, arguments)
-    return client.gather([client.submit(_call, shared, part, pure=False) for part in parts])
+
+    [sent_function] = _send(client, [function])
+    futures = [client.submit(_call, sent_function, each, pure=False) for each in _send(client, arguments)]
+    return client.gather(futures)
 
 
 class Resident(Generic[Held]):
@@ -41,19 +51,23 @@ class Resident(Generic[Held]):
 
     def __init__(self, held: Held) -> None:
         self._client = _client()
-        self._held: Any = held if self._client is None else _send(self._client, [held])[0]
+        self._held: Any = held
+        if self._client is not None:
+            [self._held] = _send(self._client, [held])
 
     def run(self, function: Callable[..., T], *arguments: Any) -> T:
-        """`function(held, *arguments)`. What that caches on the object may or may not last."""
+        """Return `function(held, *arguments)`. What that caches on the object may or may not last."""
         if self._client is None:
             return function(self._held, *arguments)
-        [sent] = _send(self._client, [arguments])
-        return self._client.submit(_call, _Parcel(function), sent, self._held, pure=False).result()
+
+        [sent_arguments] = _send(self._client, [arguments])
+        future = self._client.submit(_call, _Opaque(function), sent_arguments, self._held, pure=False)
+        return future.result()
 
 
 @dataclass(frozen=True, eq=False)
-class _Parcel:
-    """Keeps dask from looking for tasks in `content`."""
+class _Opaque:
+    """A wrapper that keeps dask from looking for tasks in `content`."""
 
     content: Any
 
@@ -61,46 +75,55 @@ class _Parcel:
         return sys.getsizeof(self.content)
 
 
-def _send(client: Any, things: Sequence[Any]) -> list[Any]:
+def _send(client: Any, objects: Sequence[Any]) -> list[Any]:
+    """Send `objects` to the cluster's workers, each wrapped in `_Opaque`, and return their futures."""
     client.wait_for_workers(1)
-    return client.scatter([_Parcel(thing) for thing in things], hash=False)
+    return client.scatter([_Opaque(each) for each in objects], hash=False)
 
 
-def _call(function: _Parcel, arguments: _Parcel, *first: _Parcel) -> Any:
+def _call(function: _Opaque, arguments: _Opaque, *leading: _Opaque) -> Any:
+    """On a worker, unwrap everything and return `function(*leading, *arguments)`."""
     with single_blas_thread():
-        return function.content(*(parcel.content for parcel in first), *arguments.content)
+        return function.content(*(each.content for each in leading), *arguments.content)
 
 
 def require_memory(size: float, what: str, remedy: str) -> None:
-    """Refuse work of `size` bytes that is more than this process may hold."""
+    """Raise an `InputError` if work of `size` bytes is more than this process may hold.
+
+    `what` names the work in the message, and `remedy` says what the user can do.
+    """
     if size < _SURELY_FITS:
         return
     from distributed.system import memory_limit
 
+    limit = min(memory_limit(), _address_space())
     worker = _worker()
-    limit = min(
-        memory_limit(), (worker and worker.memory_manager.memory_limit) or sys.maxsize, _address_space()
-    )
+    if worker is not None and worker.memory_manager.memory_limit:
+        limit = min(limit, worker.memory_manager.memory_limit)
+
     if size > limit:
         raise InputError(
-            f"{what} needs about {size / 1e9:.1f} GB of memory, and {limit / 1e9:.1f} GB can be had; {remedy}"
+            f"{what} needs about {size / 1e9:.1f} GB of memory, "
+            f"but the limit is {limit / 1e9:.1f} GB; {remedy}"
         )
 
 
 def _address_space() -> int:
-    """What `ulimit -v` leaves."""
+    """Return the bytes of address space that `ulimit -v` still leaves this process."""
     if sys.platform != "linux":
         return sys.maxsize
     import resource
 
     import psutil
 
-    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
-    return sys.maxsize if limit < 0 else limit - psutil.Process().memory_info().vms
+    limit, _ = resource.getrlimit(resource.RLIMIT_AS)
+    if limit < 0:  # unlimited
+        return sys.maxsize
+    return limit - psutil.Process().memory_info().vms
 
 
 def _worker() -> Any:
-    """The cluster's worker whose task this is, or None."""
+    """Return the cluster's worker on which this code runs, or None."""
     try:
         return sys.modules["distributed"].get_worker()
     except (KeyError, AttributeError, ValueError):
@@ -108,5 +131,5 @@ def _worker() -> Any:
 
 
 def _client() -> Any:
-    """The active client, unless this is a task already: one that waits for others can starve them."""
+    """Return the active client. Inside a task, return None: a task that waits for others can starve them."""
     return None if _worker() else progress.active_client()

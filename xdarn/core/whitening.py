@@ -1,4 +1,4 @@
-"""The observation error covariance R, as the factor that whitens by it."""
+"""Whitening: multiplying by R^-1/2, after which the observation errors are independent with variance 1."""
 
 from __future__ import annotations
 
@@ -9,42 +9,52 @@ from scipy import linalg, sparse
 
 
 class Whitener:
-    """Multiplication by R^-1/2, along the first axis. A diagonal `covariance` counts as none."""
+    """Multiplies by R^-1/2, where R^1/2 is the lower Cholesky factor of the observation error covariance.
+
+    R is `covariance`, or diag(error_std^2) if that is diagonal or not given.
+    """
 
     def __init__(self, error_std: np.ndarray, covariance: np.ndarray | None = None) -> None:
-        self.error_std, self._inverse = error_std, 1 / error_std
+        self.error_std = error_std
         self.correlated = covariance is not None and np.count_nonzero(covariance) > len(covariance)
-        self._root = linalg.cholesky(covariance, lower=True) if self.correlated else np.empty((0, 0))
+        self._inverse_std = 1 / error_std
+        self._cholesky = linalg.cholesky(covariance, lower=True) if self.correlated else np.empty((0, 0))
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
+        """Return R^-1/2 times `values`, which have the observations along their first axis."""
         if self.correlated:
-            return linalg.solve_triangular(self._root, values, lower=True, check_finite=False)
-        return (values.T * self._inverse).T
+            return linalg.solve_triangular(self._cholesky, values, lower=True, check_finite=False)
+        return (values.T * self._inverse_std).T
 
     def transposed(self, values: np.ndarray) -> np.ndarray:
-        """R^-T/2 times a vector."""
+        """Return R^-T/2 times a vector."""
         if self.correlated:
-            return linalg.solve_triangular(self._root, values, lower=True, trans="T", check_finite=False)
-        return values * self._inverse
+            return linalg.solve_triangular(self._cholesky, values, lower=True, trans="T", check_finite=False)
+        return values * self._inverse_std
 
     def both_sides(self, matrix: Any) -> Any:
-        """R^-1/2 M R^-T/2 for a symmetric M, dense or sparse. A sparse one is scaled in place."""
+        """Return R^-1/2 M R^-T/2 for a symmetric M. If R is diagonal, a sparse M is scaled in place."""
         if not sparse.issparse(matrix):
             return self(self(matrix).T)
         if self.correlated:
             return self.both_sides(matrix.toarray())
-        matrix.data *= np.repeat(self._inverse, np.diff(matrix.indptr))
-        matrix.data *= self._inverse[matrix.indices]
+
+        matrix.data *= np.repeat(self._inverse_std, np.diff(matrix.indptr))  # by row
+        matrix.data *= self._inverse_std[matrix.indices]  # by column
         return matrix
 
     def noise(self, rng: np.random.Generator, samples: int, order: np.ndarray) -> np.ndarray:
-        """Whitened draws from N(0, R), of shape (p, samples), dealt to the observations in `order`.
+        """Return whitened draws from N(0, R), of shape (observations, samples).
 
-        Each observation's own error then depends on its place in `order`, not on how the rows are listed.
+        The random numbers go to the observations in `order`. Each observation's error then depends on its
+        place in that order, and not on how the rows happen to be listed.
         """
-        drawn = rng.standard_normal((len(order), samples))
-        if self.correlated:
-            rows = self._root[order]
-            drawn = linalg.cholesky(rows @ rows.T, lower=True) @ drawn
-        dealt = drawn[np.argsort(order)]
-        return self(dealt) if self.correlated else dealt
+        draws = rng.standard_normal((len(order), samples))
+        to_row_order = np.argsort(order)
+        if not self.correlated:
+            return draws[to_row_order]
+
+        # A Cholesky factor depends on the order of the rows, so R is factorised again in `order`.
+        factor = self._cholesky[order]
+        errors = linalg.cholesky(factor @ factor.T, lower=True) @ draws
+        return self(errors[to_row_order])

@@ -1,83 +1,127 @@
-"""A function of G as a matrix of its own, which pays where a column has many values to multiply by it.
+"""Forming the LETKF's transform f(G) as a matrix, for columns of the state that have many values.
 
-The inverse of a tridiagonal L D L^T is known from its diagonal: along a row, each entry is -L's entry times
-the one to its right. So f(T) costs n^2 / 2 for each pole, and the reflections then make it f(G) = Q f(T) Q^T.
-It is stored as `tridiagonal` describes.
+`tridiagonal` applies f(G) = Q f(T) Q^T to one vector at a time. Forming the matrix costs n^3 more, but then
+each value costs much less. At 20 to 80 members, the analysis of columns of 100 to 300 values is 1.3 to 2
+times as fast. At 40 members and 30 values it breaks even.
+
+f(T) is a weighted sum of inverses of tridiagonal matrices L D L^T, one for each pole. Such an inverse follows
+from its diagonal: along a row, each entry is minus L's entry times the one to its right. So f(T) costs
+n^2 / 2 for each pole.
+
+Each lane of a vector register has its own matrix. A *pack* holds one number for each lane, and a *quad* is
+four packs. The matrix F is stored in *strips* of four rows, as `tridiagonal` describes.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
-from xdarn.core.simd.lanes import Packs, Quads, flat, inner, packs, quads
-from xdarn.core.simd.operations import add_products, pack, quad
-from xdarn.core.simd.tridiagonal import POLES, row_of, sweep
+from xdarn.core.simd.lanes import Packs, Quads, flat, packs, quads, subroutine
+from xdarn.core.simd.operations import add_products, pack, quad_from, zero_quad
+from xdarn.core.simd.tridiagonal import POLES, reflection_start, row_of, strip_start, update_and_multiply
 
-# Keeps entries far from the diagonal out of the subnormal numbers, which some processors are slow at.
+# Keeps entries far from the diagonal out of the subnormal numbers, at which some processors are slow.
 _TINY = 1e-100
 
 
-@inner
-def form_function(factors: Quads, size: int, poles: np.ndarray, row: int, F: Quads) -> None:
-    """F becomes the matrix that `apply_function` multiplies by."""
-    table, c, strips = flat(poles), row * POLES, (size + 3) // 4
-    for a in range(2 * strips * (strips + 1)):
+@subroutine
+def form_function(factors: Quads, size: int, poles: np.ndarray, octave: int, function: int, F: Quads) -> None:
+    """Set F = f(T), the matrix that `tridiagonal.apply_function` multiplies by."""
+    for a in range(strip_start((size + 3) // 4)):
         F[a] = 0.0
-    while table[c + 1] + table[c] > 0.0:
-        weight, diagonal = quad(table[c], table[c + 1], table[c + 2], table[c + 3]), quad(0.0, 0.0, 0.0, 0.0)
+
+    # A quad holds four poles. factors[2 a] is 1 / D[a], and factors[2 a + 1] is L[a + 1, a].
+    table = flat(poles)
+    at = (4 * octave + function) * POLES
+    while table[at + 1] + table[at] > 0.0:  # until the empty block of weights
+        weights = quad_from(table, at)
+        diagonal = zero_quad()
         for a in range(size - 1, -1, -1):
-            entry = diagonal = factors[2 * a] + factors[2 * a + 1] * factors[2 * a + 1] * diagonal
-            entry, target = entry * weight, row_of(F, a)
+            diagonal = factors[2 * a] + factors[2 * a + 1] * factors[2 * a + 1] * diagonal
+            entry = diagonal * weights
+            row = row_of(F, a)
             for b in range(a, -1, -1):
-                target[4 * b] = add_products(target[4 * b], entry, 1.0)
+                row[4 * b] = add_products(row[4 * b], entry, 1.0)
                 entry = _TINY - factors[max(2 * b - 1, 0)] * entry
-        factors, c = factors + 2 * size, c + 4
+        factors = factors + 2 * size
+        at += 4
+
+    # The 4-by-4 blocks on the diagonal are stored whole, so fill in their upper halves.
     for a in range(size):
         for b in range(a // 4 * 4, a):
             row_of(F, b)[4 * a] = row_of(F, a)[4 * b]
 
 
-@inner
-def reflect_both_sides(V: Packs, size: int, F: Quads, room: Packs) -> None:
-    """F becomes Q F Q^T. As in `tridiagonalise`, a sweep ends one reflection and starts the next."""
+@subroutine
+def reflect_both_sides(reflections: Packs, size: int, F: Quads, spare: Packs) -> None:
+    """Replace F by Q F Q^T.
+
+    As in `tridiagonalise`, each reflection subtracts v w^T + w v^T, and one pass over F applies one
+    reflection and multiplies by the next.
+    """
     strips = (size + 3) // 4
-    v, w, new, p = room, room + 4 * strips, room + 8 * strips, room + 12 * strips
+    v = spare
+    w = spare + 4 * strips
+    next_v = spare + 8 * strips
+    product = spare + 12 * strips
     for a in range(16 * strips):
-        room[a] = 0.0
+        spare[a] = 0.0
+
     for r in range(1, size + 1):
-        kept = V + r * (r + 3) // 2
-        for b in range(r if r < size else 0):
-            new[b] = kept[b]
-        sweep(F, (r + 3) // 4, v, w, new, p)
-        if r == size:
-            break
-        for i in range((r + 3) // 4, strips):
-            strip, wi, total = F + 2 * i * (i + 1), quads(w)[i], quad(0.0, 0.0, 0.0, 0.0)
+        stored = reflections + reflection_start(r)
+        if r < size:
             for b in range(r):
-                strip[b] = entry = strip[b] - wi * v[b]
-                total += entry * new[b]
-            quads(p)[i] = total
-        along, tau = pack(0.0), kept[r + 1]
+                next_v[b] = stored[b]
+        update_and_multiply(F, (r + 3) // 4, v, w, next_v, product)
+        if r == size:  # the last pass only applies the last reflection
+            break
+
+        # In the strips below row r, both v and next_v are zero.
+        for i in range((r + 3) // 4, strips):
+            strip = F + strip_start(i)
+            w_rows = quads(w)[i]
+            total = zero_quad()
+            for b in range(r):
+                entries = strip[b] - w_rows * v[b]
+                strip[b] = entries
+                total += entries * next_v[b]
+            quads(product)[i] = total
+
+        # w = tau (F v - (tau / 2) (v . F v) v), for the next v
+        tau = stored[r + 1]
+        overlap = pack(0.0)
         for b in range(r):
-            along += p[b] * new[b]
-            v[b] = new[b]
-        along *= 0.5 * tau
+            overlap += product[b] * next_v[b]
+            v[b] = next_v[b]
+        overlap *= 0.5 * tau
         for b in range(size):
-            w[b] = tau * (p[b] - along * new[b])
+            w[b] = tau * (product[b] - overlap * next_v[b])
 
 
-@inner
-def multiply(F: Quads, size: int, x: Quads, room: Quads) -> None:
-    """x becomes F x, four values by four rows at a time. `room` holds `size` + 3 quads."""
+@subroutine
+def multiply_by_matrix(F: Quads, size: int, x: Quads, spare: Quads) -> None:
+    """Replace four vectors x by F x, four rows at a time. `spare` holds `size` + 3 quads."""
     for i in range((size + 3) // 4):
-        strip, t0 = packs(F + 2 * i * (i + 1)), quad(0.0, 0.0, 0.0, 0.0)
-        t1 = t2 = t3 = t0
+        strip = packs(F + strip_start(i))
+        total0 = total1 = total2 = total3 = zero_quad()
         for b in range(min(4 * i + 4, size)):
-            t0, t1 = t0 + strip[4 * b] * x[b], t1 + strip[4 * b + 1] * x[b]
-            t2, t3 = t2 + strip[4 * b + 2] * x[b], t3 + strip[4 * b + 3] * x[b]
+            total0 += strip[4 * b] * x[b]
+            total1 += strip[4 * b + 1] * x[b]
+            total2 += strip[4 * b + 2] * x[b]
+            total3 += strip[4 * b + 3] * x[b]
+
+        # The entries to the right of the diagonal block are read from their mirror images.
         for b in range(4 * i + 4, size):
-            row = row_of(F, b) + 16 * i
-            t0, t1, t2, t3 = t0 + row[0] * x[b], t1 + row[4] * x[b], t2 + row[8] * x[b], t3 + row[12] * x[b]
-        room[4 * i], room[4 * i + 1], room[4 * i + 2], room[4 * i + 3] = t0, t1, t2, t3
+            mirror = row_of(F, b) + 16 * i
+            total0 += mirror[0] * x[b]
+            total1 += mirror[4] * x[b]
+            total2 += mirror[8] * x[b]
+            total3 += mirror[12] * x[b]
+
+        spare[4 * i] = total0
+        spare[4 * i + 1] = total1
+        spare[4 * i + 2] = total2
+        spare[4 * i + 3] = total3
+
     for a in range(size):
-        x[a] = room[a]
+        x[a] = spare[a]

@@ -1,4 +1,9 @@
-"""The ensemble as the local filters hold it, and a group's way to its values and back."""
+"""The ensemble while a local filter updates it, and the copying of a group's values out of it and back.
+
+A *column* is all the values of the state at one position, and their number is its *depth*. A *group* is
+`LANES` neighbouring columns, one in each lane of a vector register, or *pack*. A *quad* is four packs, and
+here holds four values of each column. A *lane mask* is a pack of 1 in the chosen lanes and 0 in the others.
+"""
 
 from __future__ import annotations
 
@@ -6,69 +11,99 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xdarn.core.simd.lanes import LANES, Pack, Quads, flat, flat_at, inner, packs
+from xdarn.core.simd.lanes import LANES, Pack, Quads, flat, flat_at, packs, subroutine
 from xdarn.core.simd.layout import LaneLayout
-from xdarn.core.simd.operations import absolute, if_less, less, pack, put, take
-from xdarn.core.simd.search import Search, Work, reach
+from xdarn.core.simd.operations import absolute, gather, if_less, less_mask, pack, scatter
+from xdarn.core.simd.search import Search, SearchWork, find_sources
 
 
-class Fields(NamedTuple):
-    """The `increment`, (depth, columns), and the anomalies, (members, depth, columns), as they stand.
+class PartialUpdate(NamedTuple):
+    """An update in progress. Several kernels may work on it in turn, each on the columns that suit it."""
 
-    `order` is that of the columns' tree. In that order, `pending` is 1 for each column that no kernel has
-    settled yet, and 0 for the others.
-    """
-
+    #: The increment of the mean, (depth, columns).
     increment: np.ndarray
-    values: np.ndarray
+    #: The anomalies, (members, depth, columns), which are updated in place.
+    anomalies: np.ndarray
+    #: The indices of the columns in the order of their tree, group after group.
     order: np.ndarray
+    #: In that order, 1 for each column that is still to be updated, and 0 for the others.
     pending: np.ndarray
 
 
-def to_fields(layout: LaneLayout, anomalies: np.ndarray) -> Fields:
-    """A copy of the anomalies, with no increment yet."""
-    order, values = layout.search.columns.order, np.array(anomalies, dtype=float, order="C")
-    return Fields(np.zeros(values.shape[1:]), values, order, np.ones(len(order)))
+def start_update(layout: LaneLayout, anomalies: np.ndarray) -> PartialUpdate:
+    """Return an update with a copy of the anomalies, no increment, and every column pending."""
+    order = layout.search.columns.order
+    return PartialUpdate(
+        increment=np.zeros(anomalies.shape[1:]),
+        anomalies=np.array(anomalies, dtype=float, order="C"),
+        order=order,
+        pending=np.ones(len(order)),
+    )
 
 
-@inner
-def open_group(search: Search, work: Work, fields: Fields, group: int) -> tuple[int, Pack]:
-    """`reach`, and 1 in the lanes that are pending; or no sources, if none is.
+@subroutine
+def start_group(search: Search, work: SearchWork, update: PartialUpdate, group: int) -> tuple[int, Pack]:
+    """Find a group's sources. Return their number and the lane mask of the columns that need an update.
 
-    Columns with no spread at all, and those that nothing reaches, are settled on the way.
+    Columns that have no spread, or that no source reaches, cease to be pending. If no column needs an update,
+    the number of sources is given as 0.
     """
-    members, depth, columns = fields.values.shape
-    lanes, index = packs(fields.pending)[group], flat_at(fields.order, group * LANES)
-    unseen, row, total = lanes, 0, pack(0.0)
-    while row < members * depth and less(0.0, unseen):
-        unseen = if_less(0.0, absolute(take(flat(fields.values), index, 1, row * columns)), 0.0, unseen)
+    members, depth, columns = update.anomalies.shape
+    index = flat_at(update.order, group * LANES)
+    pending = packs(update.pending)[group]
+
+    # Read anomalies until each pending lane has shown one that is not zero.
+    all_zero = pending
+    row = 0
+    while row < members * depth and less_mask(0.0, all_zero):
+        anomaly = gather(flat(update.anomalies), index, 1, row * columns)
+        all_zero = if_less(0.0, absolute(anomaly), 0.0, all_zero)
         row += 1
-    k = reach(search, group, work) if less(unseen, lanes) else 0
+
+    k = 0
+    if less_mask(all_zero, pending):  # some pending column has spread
+        k = find_sources(search, group, work)
+    total_taper = pack(0.0)
     for j in range(k):
-        total += packs(work.taper)[j]
-    packs(fields.pending)[group] = lanes = if_less(0.0, total, lanes - unseen, 0.0)
-    return k if less(0.0, lanes) else 0, lanes
+        total_taper += packs(work.taper)[j]
+
+    active = if_less(0.0, total_taper, pending - all_zero, 0.0)
+    packs(update.pending)[group] = active
+    if not less_mask(0.0, active):
+        k = 0
+    return k, active
 
 
-@inner
-def gather(values: np.ndarray, order: np.ndarray, group: int, first: int, x: Quads) -> None:
-    """x[member] = the group's four values from depth `first` on; zero for those that do not exist."""
-    (members, depth, columns), index = values.shape, flat_at(order, group * LANES)
-    for a in range(members):
+@subroutine
+def load_values(anomalies: np.ndarray, order: np.ndarray, group: int, first: int, x: Quads) -> None:
+    """Set x[member] to the group's four values from depth `first` on. Depths that do not exist give zero."""
+    members, depth, columns = anomalies.shape
+    index = flat_at(order, group * LANES)
+    for member in range(members):
         for z in range(first, first + 4):
-            row, exists = (a * depth + z) * columns, 0 <= z < depth
-            packs(x + a)[z - first] = take(flat(values), index, 1, row) if exists else pack(0.0)
+            value = pack(0.0)
+            if 0 <= z < depth:
+                value = gather(flat(anomalies), index, 1, (member * depth + z) * columns)
+            packs(x + member)[z - first] = value
 
 
-@inner
-def scatter(fields: Fields, group: int, lanes: Pack, first: int, x: Quads) -> None:
-    """Undo `gather` in the lanes above zero. x[members] / sqrt(members - 1) becomes their increment."""
-    (members, depth, columns), index = fields.values.shape, flat_at(fields.order, group * LANES)
+@subroutine
+def store_values(update: PartialUpdate, group: int, active: Pack, first: int, x: Quads) -> None:
+    """Write back what `load_values` read, in the `active` lanes only.
+
+    One more quad, x[members], holds the increments of the mean times sqrt(members - 1).
+    """
+    members, depth, columns = update.anomalies.shape
+    index = flat_at(update.order, group * LANES)
     x[members] *= 1.0 / np.sqrt(members - 1.0)
-    for a in range(members + 1):
-        target, start = (flat(fields.values), a * depth) if a < members else (flat(fields.increment), 0)
+
+    for member in range(members + 1):
+        if member < members:
+            target = flat_at(update.anomalies, member * depth * columns)
+        else:
+            target = flat(update.increment)
         for z in range(max(first, 0), min(first + 4, depth)):
-            new, row = packs(x + a)[z - first], (start + z) * columns
-            if less(lanes, 1.0):
-                new = if_less(0.0, lanes, new, take(target, index, 1, row))
-            put(target, index, 1, row, new)
+            value = packs(x + member)[z - first]
+            if less_mask(active, 1.0):  # some lane must keep what it has
+                value = if_less(0.0, active, value, gather(target, index, 1, z * columns))
+            scatter(target, index, 1, z * columns, value)

@@ -1,4 +1,4 @@
-"""Compiling with numba, also where its cache cannot be written, and declining to."""
+"""Compiling functions with numba, and a way to use only what its cache already holds."""
 
 from __future__ import annotations
 
@@ -12,10 +12,10 @@ from numba.core import event
 
 
 def jit(function: Callable[..., Any], **options: Any) -> Any:
-    """Compile on first use, to run without the GIL. The code is kept on disk if any folder is writable."""
+    """Compile `function` on first use, to run without the GIL. The code is cached on disk if possible."""
     try:
         return njit(cache=True, nogil=True, **options)(function)
-    except RuntimeError:
+    except RuntimeError:  # numba found no writable folder for its cache
         return njit(nogil=True, **options)(function)
 
 
@@ -23,7 +23,9 @@ class NotCompiled(Exception):
     """A function was needed that is neither in memory nor in numba's cache."""
 
 
-class _Refusal(event.Listener):
+class _CompilationBlocker(event.Listener):
+    """Raises `NotCompiled` when numba starts to compile in one of `threads`."""
+
     threads: ClassVar[set[int]] = set()
 
     def on_start(self, _: event.Event) -> None:
@@ -34,14 +36,14 @@ class _Refusal(event.Listener):
         pass
 
 
-event.register("numba:compile", _Refusal())
+event.register("numba:compile", _CompilationBlocker())
 
 
 @contextmanager
 def cached_only() -> Iterator[None]:
     """In this thread, raise `NotCompiled` rather than compile anything."""
-    _Refusal.threads.add(threading.get_ident())
+    _CompilationBlocker.threads.add(threading.get_ident())
     try:
         yield
     finally:
-        _Refusal.threads.discard(threading.get_ident())
+        _CompilationBlocker.threads.discard(threading.get_ident())

@@ -1,10 +1,12 @@
-"""Vector registers as numba values, so that one instruction serves several columns.
+"""Vector registers as numba values, so that one instruction serves several columns of the state.
 
-A *pack* holds one float for each of `LANES` columns, and a *quad* is four packs. Both take + - * /, with
-floats and packs repeated to fit. `packs(array)` and `quads(array)` view memory as a row of them: the view is
-indexed, assigned to and offset (`view + 3`) like a C pointer, and as little checked.
+A *pack* holds one float for each of `LANES` columns, and a *quad* is four packs. Both support + - * /. A
+narrower operand is repeated to fit, so a quad times a pack multiplies each of its four packs by that pack.
 
-Everything here but `compiled`, `inner`, `scratch` and `plain` exists only inside compiled functions.
+`packs(array)`, `quads(array)` and `flat(array)` view memory as a row of packs, of quads or of single numbers.
+A view is indexed, assigned to and offset (`view + 3`) like a C pointer, with no check of bounds.
+
+`kernel`, `subroutine`, `scratch` and `as_float64` are for Python. The views exist only in compiled functions.
 
 This is the only module that uses what numba does not document: the options `_nrt`, `no_cfunc_wrapper` and
 `no_cpython_wrapper`, `config.CPU_FEATURES`, and the methods of the target context.
@@ -14,7 +16,7 @@ from __future__ import annotations
 
 import operator
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from ctypes import addressof, c_char
 from functools import cache
 from pathlib import Path
@@ -29,68 +31,89 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 
 from xdarn.core.simd.jit import jit
 
+# Names for annotations only: these values have no Python type.
 Pack: TypeAlias = Any
-Packs: TypeAlias = Any
-Quads: TypeAlias = Any
-Pointer: TypeAlias = Any
+Packs: TypeAlias = Any  # a view of memory as packs
+Quads: TypeAlias = Any  # a view of memory as quads
+Pointer: TypeAlias = Any  # a view of memory as single numbers
+
 # Untyped, because numba's stubs count the typing context among an intrinsic's arguments.
 intrinsic: Any = numba.extending.intrinsic
 
 
-def _lanes() -> int:
+def _count_lanes() -> int:
+    """Return the number of floats in a pack: 8 on a processor with AVX-512, and otherwise 4."""
     features = getattr(numba.config, "CPU_FEATURES", None)
     if features is None:
         features = llvmlite.binding.get_host_cpu_features().flatten()
     return 8 if "+avx512f" in features else 4
 
 
-LANES = _lanes()
+LANES = _count_lanes()
+_CACHE_LINE_BYTES = 64
+
+
+# Compiling kernels, and preparing their arguments
 
 
 @cache
-def _digest() -> int:
-    """A checksum of all the kernels' modules."""
-    return zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
+def _source_checksum() -> int:
+    """Return a checksum of the source of every module in this folder."""
+    paths = sorted(Path(__file__).parent.glob("*.py"))
+    return zlib.crc32(b"".join(path.read_bytes() for path in paths))
 
 
-def compiled(function: Callable[..., Any], **options: bool) -> Any:
-    """Compile a function that allocates nothing and runs without the GIL; keep it on disk if possible."""
-    # numba notices changes to a function's own file only; a new name makes it notice those to its callees.
-    function.__qualname__ += f"_{_digest():08x}"
+def kernel(function: Callable[..., Any], **options: bool) -> Any:
+    """Compile a function that allocates nothing, runs without the GIL, and can be called from Python."""
+    # numba's cache notices changes to a function's own file only. With the checksum in the function's name,
+    # it also notices changes to the functions that this one calls.
+    function.__qualname__ += f"_{_source_checksum():08x}"
     return jit(function, error_model="numpy", no_cfunc_wrapper=True, _nrt=False, **options)
 
 
-def inner(function: Callable[..., Any]) -> Any:
-    """As `compiled`, for a function that Python must never call. It compiles sooner."""
-    return compiled(function, no_cpython_wrapper=True)
+def subroutine(function: Callable[..., Any]) -> Any:
+    """Compile a function that only kernels may call, never Python. It compiles faster than a `kernel`."""
+    return kernel(function, no_cpython_wrapper=True)
 
 
 def scratch(count: int) -> np.ndarray:
-    """Uninitialised room for `count` packs, starting on a cache line."""
-    room = np.empty(count * LANES + 8)
-    return room[-addressof(c_char.from_buffer(room)) % 64 // 8 :]  # type: ignore[arg-type]
+    """Return uninitialised memory for `count` packs, starting on a cache line."""
+    memory = np.empty(count * LANES + _CACHE_LINE_BYTES // 8)
+    address = addressof(c_char.from_buffer(memory))  # type: ignore[arg-type]
+    bytes_to_skip = -address % _CACHE_LINE_BYTES
+    return memory[bytes_to_skip // 8 :]
 
 
-def plain(array: np.ndarray) -> np.ndarray:
-    """`array` as writable float64 in C order, so that each kernel is compiled for one type only."""
+def as_float64(array: np.ndarray) -> np.ndarray:
+    """Return `array` as writable float64 in C order, so that each kernel is compiled for one type only."""
     array = np.ascontiguousarray(array, dtype=float)
     return array if array.flags.writeable else array.copy()
 
 
+# The numba types, and the LLVM types that represent them
+
+
 class _Vector(types.Type):
+    """The numba type of a pack or a quad: `width` floats."""
+
     def __init__(self, width: int) -> None:
         self.width = width
         super().__init__(f"Vector({width})")
 
 
 class _View(types.Type):
+    """The numba type of a pointer to packs or to quads."""
+
     def __init__(self, item: _Vector) -> None:
         self.item = item
         super().__init__(f"View({item.width})")
 
 
-PACK, QUAD = _Vector(LANES), _Vector(4 * LANES)
-_DOUBLE, INT = ir.DoubleType(), ir.IntType(32)
+PACK = _Vector(LANES)
+QUAD = _Vector(4 * LANES)
+INT = ir.IntType(32)
+_DOUBLE = ir.DoubleType()
+# The LLVM flag that lets a multiplication and an addition become one fused instruction.
 FUSE = ("contract",)
 
 
@@ -106,58 +129,84 @@ class _ViewModel(models.PrimitiveModel):
         super().__init__(manager, kind, ir.VectorType(_DOUBLE, kind.item.width).as_pointer())
 
 
-def shuffle(builder: Any, first: Any, second: Any, picks: Any) -> Any:
-    picks = list(picks)
-    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(INT, len(picks)), picks))
+# Generating code. A `builder` emits LLVM instructions, a `value` is an LLVM value, and its `kind` is its
+# numba type.
+
+
+def shuffle(builder: Any, first: Any, second: Any, picks: Iterable[int]) -> Any:
+    """Emit the vector of the elements at `picks`, counted through `first` and then through `second`."""
+    indices = list(picks)
+    mask = ir.Constant(ir.VectorType(INT, len(indices)), indices)
+    return builder.shuffle_vector(first, second, mask)
 
 
 def _widen(context: Any, builder: Any, value: Any, kind: Any, width: int) -> Any:
-    """Repeat a number or a pack until it is `width` floats wide."""
+    """Emit a number or a pack, repeated until it is `width` floats wide."""
     if not isinstance(kind, _Vector):
         number = context.cast(builder, value, kind, types.float64)
-        value = builder.insert_element(ir.Constant(ir.VectorType(_DOUBLE, 1), None), number, INT(0))
-    have = value.type.count
-    return value if have == width else shuffle(builder, value, value, (i % have for i in range(width)))
+        undefined = ir.Constant(ir.VectorType(_DOUBLE, 1), None)
+        value = builder.insert_element(undefined, number, INT(0))
+
+    count = value.type.count
+    if count == width:
+        return value
+    return shuffle(builder, value, value, (i % count for i in range(width)))
 
 
 def widest(*kinds: Any) -> _Vector:
+    """Return the type of an operation's result: a quad if any argument is one, and otherwise a pack."""
     return QUAD if QUAD in kinds else PACK
 
 
-def lanewise(result: Any, kinds: tuple[Any, ...], emit: Callable[..., Any], width: int = 0) -> Any:
-    """The signature and code of an operation whose arguments are first brought to one width."""
+def _on_common_width(emit: Callable[..., Any]) -> Callable[..., Any]:
+    """Return a code generator that widens the arguments to one width, and calls `emit(builder, *those)`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        common = width or widest(*signature.args).width
-        pairs = zip(values, signature.args, strict=True)
-        return emit(builder, *(_widen(context, builder, value, kind, common) for value, kind in pairs))
+        width = widest(*signature.args).width
+        widened = [
+            _widen(context, builder, value, kind, width)
+            for value, kind in zip(values, signature.args, strict=True)
+        ]
+        return emit(builder, *widened)
 
-    return result(*kinds), generate
+    return generate
+
+
+def lanewise(result: Any, kinds: tuple[Any, ...], emit: Callable[..., Any]) -> Any:
+    """Return the signature and code generator of an intrinsic whose arguments are brought to one width."""
+    return result(*kinds), _on_common_width(emit)
+
+
+# Arithmetic on packs and quads
 
 
 def _define_arithmetic(operation: Any, instruction: str) -> None:
-    def typer(a: Any, b: Any) -> Any:
-        return widest(a, b) if isinstance(a, _Vector) or isinstance(b, _Vector) else None
+    """Make numba compile a Python operator on packs, quads and numbers to an LLVM instruction."""
+
+    def result_type(a: Any, b: Any) -> Any:
+        if isinstance(a, _Vector) or isinstance(b, _Vector):
+            return widest(a, b)
+        return None
 
     def emit(builder: Any, a: Any, b: Any) -> Any:
         return getattr(builder, instruction)(a, b, flags=FUSE)
 
-    type_callable(operation)(lambda context: typer)
-    for pair in (_Vector, _Vector), (_Vector, types.Number), (types.Number, _Vector):
-        lower_builtin(operation, *pair)(lanewise(PACK, (), emit)[1])
+    type_callable(operation)(lambda context: result_type)
+    for operands in (_Vector, _Vector), (_Vector, types.Number), (types.Number, _Vector):
+        lower_builtin(operation, *operands)(_on_common_width(emit))
 
 
-for _name, _instruction in ("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv"):
+for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
     _define_arithmetic(getattr(operator, _name), _instruction)
-    _define_arithmetic(getattr(operator, "i" + _name), _instruction)
+    _define_arithmetic(getattr(operator, "i" + _name), _instruction)  # the in-place form, such as +=
 
-type_callable(operator.add)(lambda context: lambda view, by: view if isinstance(view, _View) else None)
-type_callable(operator.getitem)(
-    lambda context: lambda view, at: view.item if isinstance(view, _View) else None
-)
-type_callable(operator.setitem)(
-    lambda context: lambda view, at, value: types.none if isinstance(view, _View) else None
-)
+
+# Views: `view + i`, `view[i]` and `view[i] = value`. Each has a rule for its type, and a code generator.
+
+
+@type_callable(operator.add)
+def _type_of_offset(context: Any) -> Any:
+    return lambda view, offset: view if isinstance(view, _View) else None
 
 
 @lower_builtin(operator.add, _View, types.Integer)
@@ -165,24 +214,41 @@ def _offset(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return builder.gep(values[0], [values[1]], inbounds=True)
 
 
+@type_callable(operator.getitem)
+def _type_of_load(context: Any) -> Any:
+    return lambda view, index: view.item if isinstance(view, _View) else None
+
+
 @lower_builtin(operator.getitem, _View, types.Integer)
 def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return builder.load(_offset(context, builder, signature, values), align=8)
 
 
+@type_callable(operator.setitem)
+def _type_of_store(context: Any) -> Any:
+    return lambda view, index, value: types.none if isinstance(view, _View) else None
+
+
 @lower_builtin(operator.setitem, _View, types.Integer, types.Any)
 def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    value = _widen(context, builder, values[2], signature.args[2], signature.args[0].item.width)
+    view_kind, _, value_kind = signature.args
+    value = _widen(context, builder, values[2], value_kind, view_kind.item.width)
     builder.store(value, _offset(context, builder, signature, values), align=8)
     return context.get_dummy_value()
 
 
 def _reinterpret(result: Any, *kinds: Any) -> Any:
-    """View an array, pointer or view as `result`, from an optional offset counted in its own items."""
+    """Return the signature and code generator that view an array, pointer or view as `result`.
+
+    A second argument, if there is one, is an offset counted in the items of the first.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         # The loops around a view are vectorised by hand: unrolling them would only slow compilation.
         builder.function.attributes.add("optsize")
+        # Otherwise a pack that is spilled to the stack may straddle two pages, which can halve the speed.
+        builder.function.attributes.alignstack = 8 * LANES
+
         address = values[0]
         if isinstance(kinds[0], types.Array):
             address = context.make_array(kinds[0])(context, builder, address).data
@@ -201,14 +267,8 @@ def packs(typing: Any, memory: Any) -> Any:
 
 @intrinsic
 def packs_at(typing: Any, memory: Any, offset: Any) -> Any:
-    """View an array as packs, from its float number `offset`."""
+    """View an array as packs, starting `offset` floats into it."""
     return _reinterpret(_View(PACK), memory, types.intp)
-
-
-@intrinsic
-def flat_at(typing: Any, memory: Any, offset: Any) -> Any:
-    """As `flat`, from number `offset` of an array."""
-    return _reinterpret(types.CPointer(memory.dtype), memory, types.intp)
 
 
 @intrinsic
@@ -221,3 +281,9 @@ def quads(typing: Any, memory: Any) -> Any:
 def flat(typing: Any, memory: Any) -> Any:
     """View an array in C order, or packs, as single numbers. Negative indices do not wrap."""
     return _reinterpret(types.CPointer(getattr(memory, "dtype", types.float64)), memory)
+
+
+@intrinsic
+def flat_at(typing: Any, memory: Any, offset: Any) -> Any:
+    """View an array as single numbers, starting `offset` numbers into it."""
+    return _reinterpret(types.CPointer(memory.dtype), memory, types.intp)

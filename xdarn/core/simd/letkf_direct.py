@@ -1,10 +1,23 @@
-"""The LETKF's main kernel: a direct solution for `LANES` columns at once.
+"""The LETKF's main kernel, which solves for a group of columns at once by a direct method.
 
-With Z = sqrt(taper) Y and e = sqrt(taper) d, a column's anomalies x become (I + Z^T Z)^-1/2 x, and its mean
-moves by x . (I + Z^T Z)^-1 Z^T e / sqrt(n - 1). With fewer observations than members the same is found from
-the smaller matrix Z Z^T, since for each shift s
+A *column* is all the values of the state at one position. With n members and k observations near it, let
 
-    (s I + Z^T Z)^-1 x = x / s - Z^T (s I + Z Z^T)^-1 Z x / s.
+    Z = sqrt(taper) Y    (k, n)
+    e = sqrt(taper) d    (k,)
+
+Each vector x of its anomalies becomes (I + Z^T Z)^-1/2 x, and the mean of that value moves by
+x . (I + Z^T Z)^-1 Z^T e / sqrt(n - 1). This is the update in *ensemble space*, with G = Z^T Z.
+
+With fewer observations than members, the same comes from the smaller matrix G = Z Z^T in *observation space*.
+For each shift s,
+
+    (s I + Z^T Z)^-1 x = x / s - Z^T (s I + Z Z^T)^-1 Z x / s,
+
+so x becomes x - Z^T (I - (I + G)^-1/2) G^-1 Z x, and the mean moves by Z x . (I + G)^-1 e / sqrt(n - 1).
+With k about n / 3, that is 4 times as fast at 40 members and 9 times at 100.
+
+A *group* is `LANES` columns, one in each lane of a vector register, or *pack*. A *quad* is four packs, and
+carries four values of each column through the update. `active` is a pack of 1 in the lanes being updated.
 """
 
 from __future__ import annotations
@@ -15,276 +28,382 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xdarn.core.simd.bidiagonal import bidiagonalise, factorise_square, load, most_rows, solve_damped
-from xdarn.core.simd.explicit import form_function, multiply, reflect_both_sides
-from xdarn.core.simd.gram import gram_room, observation_matrix, weigh_innovations
-from xdarn.core.simd.group import Fields, gather, open_group, scatter, to_fields
+from xdarn.core.simd.bidiagonal import (
+    bidiagonalise,
+    factorise_from_bidiagonal,
+    load_matrix,
+    max_rows,
+    solve_damped,
+)
+from xdarn.core.simd.explicit import form_function, multiply_by_matrix, reflect_both_sides
+from xdarn.core.simd.gram import gram_scratch_size, observation_space_matrix, weight_innovations
+from xdarn.core.simd.group import PartialUpdate, load_values, start_group, start_update, store_values
 from xdarn.core.simd.lanes import (
     LANES,
     Pack,
     Packs,
+    Pointer,
     Quads,
-    compiled,
+    as_float64,
     flat,
     flat_at,
-    inner,
+    kernel,
     packs,
-    plain,
     quads,
     scratch,
+    subroutine,
 )
 from xdarn.core.simd.layout import LaneLayout
 from xdarn.core.simd.letkf_lanczos import solve_by_lanczos
-from xdarn.core.simd.levels import LevelWork, levels_of, matrix_by_levels
-from xdarn.core.simd.operations import if_less, less, pack, put, quad
-from xdarn.core.simd.rows import padded
-from xdarn.core.simd.search import Labels, Search, Work, leave_out
+from xdarn.core.simd.levels import LevelCache, matrix_by_levels, new_level_cache
+from xdarn.core.simd.operations import if_less, less_mask, pack, quad, scatter, zero_quad
+from xdarn.core.simd.rows import padded, subtract_from_members, to_observation_space
+from xdarn.core.simd.search import GroupLabels, Search, SearchWork, exclude_same_label
 from xdarn.core.simd.tridiagonal import (
     INVERSE,
+    INVERSE_ROOT,
     LARGEST_EIGENVALUE,
     OCTAVES,
     POLES,
-    ROOT,
-    ROOT_OBSERVED,
+    ROOT_COMPLEMENT,
     apply_function,
     eigenvalue_bound,
     factorise,
-    pole_entry,
+    multiply_by_q,
+    octave_for,
     pole_table,
-    reflect,
     tridiagonalise,
 )
 
-_NO_TABLE, _NO_LABELS = np.empty((0, 0, 0, 4)), (np.empty(0), np.empty(0))
+# Empty arrays stand for "none", so that each kernel is compiled for one set of types.
+_NO_TABLE = np.empty((0, 0, 0, 4))
+_NO_LABELS = GroupLabels(columns=np.empty(0), sources=np.empty(0))
 
 
-class _Room(NamedTuple):
-    """A group's matrix and its factors, and four values on their way through them."""
+class _DirectTask(NamedTuple):
+    """What all the groups share."""
+
+    Y: np.ndarray
+    d: np.ndarray
+    #: y . y for each row of Y.
+    squared_norms: np.ndarray
+    poles: np.ndarray
+    update: PartialUpdate
+    #: If not empty, it is filled with the columns' weights, and the anomalies are not updated.
+    table: np.ndarray
+    #: With up to this many observations, a group works in observation space.
+    observation_space_limit: int
+    levels: LevelCache
+    #: If not empty, each column ignores the observations that have its own label.
+    labels: GroupLabels
+
+
+class _DirectBuffers(NamedTuple):
+    """A group's matrix G = Q T Q^T and its factors, stored as `tridiagonal` describes."""
 
     G: Quads
-    V: Packs
+    reflections: Packs
     diagonal: Packs
-    off: Packs
-    gain: Packs
+    off_diagonal: Packs
+    #: The right-hand side, Z^T e or e. It is later replaced by the weights for the mean.
+    rhs: Packs
     factors: Quads
+    #: Four vectors of anomalies x, and Z x.
     x: Quads
     z: Quads
     spare: Quads
 
 
-class _Task(NamedTuple):
-    """What all groups share. `squares` holds y . y for each row of Y. `table` is empty, or to be filled.
-
-    Up to `few` observations, a group works with Z Z^T. `labels` are empty, or as `leave_out` needs them.
-    """
-
-    Y: np.ndarray
-    d: np.ndarray
-    squares: np.ndarray
-    poles: np.ndarray
-    fields: Fields
-    table: np.ndarray
-    few: int
-    levels: LevelWork
-    labels: Labels
-
-
 def solve(layout: LaneLayout, anomalies: np.ndarray, Y: np.ndarray, d: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The increment, the new anomalies, and which columns are too ill conditioned and were left alone."""
-    fields, Y, d = to_fields(layout, anomalies), padded(Y, LANES), plain(d)
-    solve_by_lanczos(layout, Y, d, fields)
-    return fields.increment, fields.values, settle(layout, Y, d, fields)
+    """Return the increment, the new anomalies, and which columns were too ill conditioned to be updated."""
+    update = start_update(layout, anomalies)
+    Y = padded(Y, LANES)
+    d = as_float64(d)
+    solve_by_lanczos(layout, Y, d, update)
+    still_pending = solve_pending(layout, Y, d, update)
+    return update.increment, update.anomalies, still_pending
 
 
 def tabulate(layout: LaneLayout, Y: np.ndarray, d: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each column's weights, as `core.weights` lays them out, and which columns were left alone."""
-    members, columns = Y.shape[1], layout.shape[0]
+    """Return each column's weights, laid out as in `core.weights`, and which columns still lack them."""
+    members = Y.shape[1]
+    columns = layout.shape[0]
     table = np.zeros((columns, (members + 3) // 4, members + 1, 4))
-    fields = to_fields(layout, np.ones((members, 1, columns)))
-    return table, settle(layout, padded(Y, LANES), plain(d), fields, table)
+    # These anomalies are placeholders, which keep the columns from being skipped as having no spread.
+    update = start_update(layout, np.ones((members, 1, columns)))
+    still_pending = solve_pending(layout, padded(Y, LANES), as_float64(d), update, table)
+    return table, still_pending
 
 
-def settle(
+def solve_pending(
     layout: LaneLayout,
     Y: np.ndarray,
     d: np.ndarray,
-    fields: Fields,
+    update: PartialUpdate,
     table: np.ndarray = _NO_TABLE,
-    labels: Labels = _NO_LABELS,
+    labels: GroupLabels = _NO_LABELS,
 ) -> np.ndarray:
-    """Settle the pending columns of `fields`, and say which are left. Y's rows are padded to whole packs."""
-    members, depth, columns = fields.values.shape
-    squares, levels = np.vecdot(Y, Y), levels_of(layout, members)
-    # The second kernel is compiled only if the first leaves it something. Labels come only for its sake.
-    kernels = [(_solve, 3 * members // 4), (_solve_sharp, members - 1)]
-    for kernel, most in kernels[1:] if len(labels[0]) else kernels:
-        if np.count_nonzero(fields.pending):
-            # Z Z^T is the sooner reduced, but costs each value two products with Y.
-            few = members // 2 if depth > 2 * members else most
-            task = _Task(Y, d, squares, pole_table(), fields, table, few, levels, labels)
-            ends = _ends(members, members if len(d) > few else len(d))
-            kernel(layout.search, layout.work(), task, scratch(ends[-1]), ends)
-    pending = np.zeros(columns, dtype=bool)
-    pending[fields.order] = fields.pending
-    return pending
+    """Update the pending columns, and return which remain. Y's rows must be padded to whole packs."""
+    members, depth, columns = update.anomalies.shape
+    squared_norms = np.vecdot(Y, Y)
+    levels = new_level_cache(layout, members)
+
+    # Each kernel, with the most observations for which it works in observation space.
+    solvers = [(_solve_by_tridiagonal, 3 * members // 4), (_solve_by_bidiagonal, members - 1)]
+    if len(labels.columns):  # cross-validation sends only its ill-conditioned columns here
+        del solvers[0]
+
+    for solver, limit in solvers:
+        if not np.count_nonzero(update.pending):  # a kernel that is not called need not be compiled
+            break
+        if depth > 2 * members:  # Z Z^T is faster to reduce, but costs each value two products with Y
+            limit = members // 2
+        task = _DirectTask(
+            Y=Y,
+            d=d,
+            squared_norms=squared_norms,
+            poles=pole_table(),
+            update=update,
+            table=table,
+            observation_space_limit=limit,
+            levels=levels,
+            labels=labels,
+        )
+        largest_size = members if len(d) > limit else len(d)
+        ends = _buffer_ends(members, largest_size)
+        solver(layout.search, layout.new_work(), task, scratch(ends[-1]), ends)
+
+    still_pending = np.zeros(columns, dtype=bool)
+    still_pending[update.order] = update.pending
+    return still_pending
 
 
 @cache
-def _ends(members: int, size: int) -> tuple[int, ...]:
-    """Where each part of `_Room` ends, in packs, for up to `size` rows."""
-    side, layers = size // 4 * 4 + 4, members + 4
-    triangle, spare = side * (side + 4) // 2, gram_room(members)
-    lengths = (
-        most_rows(side) * side,
-        triangle,
-        side,
-        side,
-        side,
-        2 * POLES * side,
-        4 * layers,
-        4 * side,
-        spare,
+def _buffer_ends(members: int, size: int) -> tuple[int, ...]:
+    """Return where each of `_DirectBuffers` ends, in packs, for matrices of up to `size` rows."""
+    side = size // 4 * 4 + 4
+    lengths = _DirectBuffers(
+        G=max_rows(side) * side,
+        reflections=side * (side + 4) // 2,
+        diagonal=side,
+        off_diagonal=side,
+        rhs=side,
+        factors=2 * POLES * side,
+        x=4 * (members + 4),
+        z=4 * side,
+        spare=gram_scratch_size(members),
     )
     return tuple(accumulate(lengths))
 
 
-@inner
-def _divide(memory: Packs, ends: tuple[int, ...]) -> _Room:
-    V, diagonal, off, gain = memory + ends[0], memory + ends[1], memory + ends[2], memory + ends[3]
-    factors, x, z = quads(memory + ends[4]), quads(memory + ends[5]), quads(memory + ends[6])
-    return _Room(quads(memory), V, diagonal, off, gain, factors, x, z, quads(memory + ends[7]))
+@subroutine
+def _divide_memory(memory: Packs, ends: tuple[int, ...]) -> _DirectBuffers:
+    return _DirectBuffers(
+        G=quads(memory),
+        reflections=memory + ends[0],
+        diagonal=memory + ends[1],
+        off_diagonal=memory + ends[2],
+        rhs=memory + ends[3],
+        factors=quads(memory + ends[4]),
+        x=quads(memory + ends[5]),
+        z=quads(memory + ends[6]),
+        spare=quads(memory + ends[7]),
+    )
 
 
-@compiled
-def _solve(search: Search, work: Work, task: _Task, memory: np.ndarray, ends: tuple[int, ...]) -> None:
-    """Settle the groups that are well conditioned, by forming G."""
-    room, members = _divide(packs(memory), ends), len(task.fields.values)
-    for group in range(len(search.columns.order) // LANES):
-        k, lanes, size, trace = _open(search, work, task, group)
-        if not k or less(if_less(trace, LARGEST_EIGENVALUE, lanes, 0.0), lanes):
-            continue
-        if size < members:
-            observation_matrix(work, k, task.Y, task.d, room.G, room.gain)
-        else:
-            matrix_by_levels(
-                work, task.levels, group, k, task.Y, task.d, members, room.G, room.gain, room.spare
-            )
-        tridiagonalise(room.G, size, room.V, room.diagonal, room.off, packs(room.spare))
-        bound = eigenvalue_bound(room.diagonal, room.off, size)
-        entry = pole_entry(if_less(bound, trace, bound, trace), lanes)
-        factorise(room.diagonal, room.off, size, entry, task.poles, room.factors)
-        _settle(work, task, room, group, lanes, size, entry, np.bool_(False))
-
-
-@compiled
-def _solve_sharp(search: Search, work: Work, task: _Task, memory: np.ndarray, ends: tuple[int, ...]) -> None:
-    """Settle the others without forming G, as far as the pole table reaches."""
-    room, members = _divide(packs(memory), ends), len(task.fields.values)
-    for group in range(len(search.columns.order) // LANES):
-        k, lanes, size, trace = _open(search, work, task, group)
-        lanes = if_less(trace, 2.0**OCTAVES - 1, lanes, 0.0)
-        if not less(0.0, lanes):
-            continue
-        entry = pole_entry(trace, lanes)
-        rows = load(work, k, task.Y, task.d, members, size, room.G, room.spare)
-        bidiagonalise(room.G, rows, size, room.V, room.diagonal, room.off, room.gain, packs(room.spare))
-        if size < members:
-            weigh_innovations(work, k, task.d, room.gain)
-        else:
-            solve_damped(room.diagonal, room.off, size, room.gain, packs(room.spare))
-        factorise_square(room.diagonal, room.off, size, entry, task.poles, room.factors)
-        _settle(work, task, room, group, lanes, size, entry, size == members)
-
-
-@inner
-def _open(search: Search, work: Work, task: _Task, group: int) -> tuple[int, Pack, int, Pack]:
-    """As `open_group`, with the size of the group's matrix and its trace, which bounds its eigenvalues."""
-    (k, lanes), trace = open_group(search, work, task.fields, group), pack(0.0)
-    if len(task.labels[0]):
-        leave_out(search, group, work, k, task.labels)
-    for j in range(k):
-        trace += packs(work.taper)[j] * flat(task.squares)[flat(work.sources)[j]]
-    return k, lanes, k if k <= task.few else len(task.fields.values), trace
-
-
-@inner
-def _settle(
-    work: Work, task: _Task, room: _Room, group: int, lanes: Pack, size: int, entry: int, solved: bool
+@kernel
+def _solve_by_tridiagonal(
+    search: Search, work: SearchWork, task: _DirectTask, memory: np.ndarray, ends: tuple[int, ...]
 ) -> None:
-    """Update the `lanes` of a group from its factors, or write their weights to the table.
+    """Update the groups that are well conditioned, by forming G and reducing it."""
+    buffers = _divide_memory(packs(memory), ends)
+    G, reflections, diagonal, off_diagonal, rhs, factors, _, _, spare = buffers
+    members = len(task.update.anomalies)
 
-    If the gain is `solved`, it already holds Q^T (I + G)^-1 Z^T e.
+    for group in range(len(search.columns.order) // LANES):
+        k, active = start_group(search, work, task.update, group)
+        size, trace = _size_and_trace(search, work, task, group, k)
+        well_conditioned = if_less(trace, LARGEST_EIGENVALUE, active, 0.0)
+        if k == 0 or less_mask(well_conditioned, active):  # one ill-conditioned column rules out its group
+            continue
+
+        if size < members:
+            observation_space_matrix(work, k, task.Y, task.d, G, rhs)
+        else:
+            matrix_by_levels(work, task.levels, group, k, task.Y, task.d, members, G, rhs, spare)
+        tridiagonalise(G, size, reflections, diagonal, off_diagonal, packs(spare))
+
+        bound = eigenvalue_bound(diagonal, off_diagonal, size)
+        octave = octave_for(if_less(bound, trace, bound, trace), active)
+        factorise(diagonal, off_diagonal, size, task.poles, octave, factors)
+        _update_group(work, task, buffers, group, active, size, octave, rhs_is_solved=np.bool_(False))
+
+
+@kernel
+def _solve_by_bidiagonal(
+    search: Search, work: SearchWork, task: _DirectTask, memory: np.ndarray, ends: tuple[int, ...]
+) -> None:
+    """Update the ill-conditioned groups without forming G, as far as the pole table reaches."""
+    buffers = _divide_memory(packs(memory), ends)
+    R, reflections, diagonal, off_diagonal, rhs, factors, _, _, spare = buffers
+    members = len(task.update.anomalies)
+
+    for group in range(len(search.columns.order) // LANES):
+        k, active = start_group(search, work, task.update, group)
+        size, trace = _size_and_trace(search, work, task, group, k)
+        active = if_less(trace, 2.0**OCTAVES - 1, active, 0.0)
+        if not less_mask(0.0, active):
+            continue
+
+        rows = load_matrix(work, k, task.Y, task.d, members, size, R, spare)
+        bidiagonalise(R, rows, size, reflections, diagonal, off_diagonal, rhs, packs(spare))
+        if size < members:
+            weight_innovations(work, k, task.d, rhs)
+        else:
+            solve_damped(diagonal, off_diagonal, size, rhs, packs(spare))
+
+        octave = octave_for(trace, active)
+        factorise_from_bidiagonal(diagonal, off_diagonal, size, task.poles, octave, factors)
+        _update_group(work, task, buffers, group, active, size, octave, rhs_is_solved=size == members)
+
+
+@subroutine
+def _size_and_trace(
+    search: Search, work: SearchWork, task: _DirectTask, group: int, k: int
+) -> tuple[int, Pack]:
+    """Apply the labels, if any. Then return the size of G and its trace, which bounds its eigenvalues."""
+    if len(task.labels.columns):
+        exclude_same_label(search, group, work, k, task.labels)
+
+    trace = pack(0.0)
+    for j in range(k):
+        trace += packs(work.taper)[j] * flat(task.squared_norms)[flat(work.sources)[j]]
+    size = k if k <= task.observation_space_limit else len(task.update.anomalies)
+    return size, trace
+
+
+@subroutine
+def _update_group(
+    work: SearchWork,
+    task: _DirectTask,
+    buffers: _DirectBuffers,
+    group: int,
+    active: Pack,
+    size: int,
+    octave: int,
+    rhs_is_solved: bool,
+) -> None:
+    """Update the `active` columns of a group from its factors, or write their weights to the table.
+
+    If `rhs_is_solved`, the right-hand side already holds Q^T (I + G)^-1 Z^T e.
     """
-    fields, x, gain, listed = task.fields, room.x, room.gain, len(task.table) > 0
-    members, y, index, root = len(fields.values), flat(task.Y), flat(work.sources), packs(work.taper)
-    # A table holds the update of the identity.
-    few, values = size < members, members if listed else fields.values.shape[1]
-    z, function = room.z if few else x, 4 * entry + (ROOT_OBSERVED if few else ROOT)
-    explicit = 2 * values > size + 4
+    update = task.update
+    members, depth, _ = update.anomalies.shape
+    tabulating = len(task.table) > 0
+    if tabulating:
+        depth = members  # the weights are the update of the identity matrix
+
+    # z is what the function of G is applied to: Z x in observation space, and otherwise x itself.
+    x = buffers.x
+    in_observation_space = size < members
+    z = buffers.z if in_observation_space else x
+    function = ROOT_COMPLEMENT if in_observation_space else INVERSE_ROOT
+    mean_weights = buffers.rhs
+
+    # For deep columns it pays to form the transform as a matrix. Otherwise the right-hand side takes the
+    # place of a value at depth -1, and goes through the reflections with the first three real ones.
+    explicit = 2 * depth > size + 4
     if explicit:
-        for a in range(size):
-            z[a] = 0.0
-        _reflect_in(task, room, z, size, entry, solved, np.bool_(True))
-        reflect(room.V, size, np.bool_(False), z)
-        for a in range(size):
-            gain[a] = packs(z)[4 * a]
-        form_function(room.factors, size, task.poles, function, room.G)
-        reflect_both_sides(room.V, size, room.G, packs(room.spare))
-    for first in range(0 if explicit else -1, values, 4):
-        if listed:
+        _form_transform(task.poles, buffers, z, size, octave, function, rhs_is_solved)
+    for first in range(0 if explicit else -1, depth, 4):
+        if tabulating:
             for a in range(members):
                 x[a] = quad(a == first, a == first + 1, a == first + 2, a == first + 3)
         else:
-            gather(fields.values, fields.order, group, first, x)
-        for j in range(size if few else 0):
-            total = quad(0.0, 0.0, 0.0, 0.0)
-            for a in range(members):
-                total += x[a] * y[index[j] * task.Y.shape[1] + a]
-            z[j] = total * root[j]
-        if not explicit:
-            _reflect_in(task, room, z, size, entry, solved, first < 0)
-        moved = quad(0.0, 0.0, 0.0, 0.0)
+            load_values(update.anomalies, update.order, group, first, x)
+        if in_observation_space:
+            to_observation_space(task.Y, work, size, members, x, z)
+
+        if first < 0:
+            _solve_for_mean(task.poles, buffers, z, size, octave, rhs_is_solved)
+        elif not explicit:
+            multiply_by_q(buffers.reflections, size, z, transposed=np.bool_(True))
+        increment = zero_quad()
         for a in range(size):
-            moved += gain[a] * z[a]
+            increment += mean_weights[a] * z[a]
+
         if explicit:
-            multiply(room.G, size, z, room.spare)
+            multiply_by_matrix(buffers.G, size, z, buffers.spare)
         else:
-            for value in range(max(first, 0), min(first + 4, values)):
-                apply_function(
-                    room.factors, size, task.poles, function, packs(z) + (value - first), room.spare
-                )
-            reflect(room.V, size, np.bool_(False), z)
-        for j in range(size if few else 0):
-            weighted, at = z[j] * root[j], index[j] * task.Y.shape[1]
-            for a in range(members):
-                x[a] -= weighted * y[at + a]
-        x[members] = moved
-        if listed:
-            _write_weights(task, group, lanes, first, x)
+            for value in range(max(first, 0), min(first + 4, depth)):
+                vector = packs(z) + (value - first)
+                apply_function(buffers.factors, size, task.poles, octave, function, vector, buffers.spare)
+            multiply_by_q(buffers.reflections, size, z, transposed=np.bool_(False))
+        if in_observation_space:
+            subtract_from_members(task.Y, work, size, members, z, x)
+
+        x[members] = increment
+        if tabulating:
+            _store_weights(task.table, flat_at(update.order, group * LANES), active, first, x)
         else:
-            scatter(fields, group, lanes, first, x)
-    packs(fields.pending)[group] -= lanes
+            store_values(update, group, active, first, x)
+
+    packs(update.pending)[group] -= active
 
 
-@inner
-def _reflect_in(task: _Task, room: _Room, z: Quads, size: int, entry: int, solved: bool, gain: bool) -> None:
-    """z becomes Q^T z. With `gain`, that travels in the first place, and is solved there."""
-    for a in range(size if gain else 0):
-        packs(z)[4 * a] = room.gain[a]
-    reflect(room.V, size, np.bool_(True), z)
-    if gain and not solved:
-        apply_function(room.factors, size, task.poles, 4 * entry + INVERSE, packs(z), room.spare)
-    for a in range(size if gain else 0):
-        packs(z)[4 * a] = room.gain[a] = room.gain[a] if solved else packs(z)[4 * a]
+@subroutine
+def _solve_for_mean(
+    poles: np.ndarray, buffers: _DirectBuffers, z: Quads, size: int, octave: int, rhs_is_solved: bool
+) -> None:
+    """Replace the right-hand side by Q^T (I + G)^-1 times it, and z by Q^T z.
+
+    The first of z's four vectors must be free. It carries the right-hand side, and ends as a copy of it.
+    """
+    carrier = packs(z)
+    for a in range(size):
+        carrier[4 * a] = buffers.rhs[a]
+    multiply_by_q(buffers.reflections, size, z, transposed=np.bool_(True))
+
+    if rhs_is_solved:
+        for a in range(size):
+            carrier[4 * a] = buffers.rhs[a]
+    else:
+        apply_function(buffers.factors, size, poles, octave, INVERSE, carrier, buffers.spare)
+        for a in range(size):
+            buffers.rhs[a] = carrier[4 * a]
 
 
-@inner
-def _write_weights(task: _Task, group: int, lanes: Pack, first: int, x: Quads) -> None:
-    """As `scatter`, for the update of four columns of the identity."""
-    _, strips, rows, _ = task.table.shape
-    x[rows - 1] /= np.sqrt(rows - 2.0)
-    for z in range(max(first, 0), min(first + 4, rows - 1)):
-        packs(x + z)[z - first] -= 1.0
+@subroutine
+def _form_transform(
+    poles: np.ndarray,
+    buffers: _DirectBuffers,
+    z: Quads,
+    size: int,
+    octave: int,
+    function: int,
+    rhs_is_solved: bool,
+) -> None:
+    """Replace G by its `function`, and the right-hand side by (I + G)^-1 times it. z is scratch."""
+    for a in range(size):
+        z[a] = 0.0
+    _solve_for_mean(poles, buffers, z, size, octave, rhs_is_solved)
+    multiply_by_q(buffers.reflections, size, z, transposed=np.bool_(False))
+    for a in range(size):
+        buffers.rhs[a] = packs(z)[4 * a]
+
+    form_function(buffers.factors, size, poles, octave, function, buffers.G)
+    reflect_both_sides(buffers.reflections, size, buffers.G, packs(buffers.spare))
+
+
+@subroutine
+def _store_weights(table: np.ndarray, columns: Pointer, active: Pack, first: int, x: Quads) -> None:
+    """Write to the table the change that x shows in four unit vectors, from number `first` on."""
+    _, strips, rows, _ = table.shape
+    members = rows - 1
+    x[members] /= np.sqrt(members - 1.0)
+    for unit in range(max(first, 0), min(first + 4, members)):
+        packs(x + unit)[unit - first] -= 1.0
         for a in range(rows):
-            weight, at = if_less(0.0, lanes, packs(x + a)[z - first], 0.0), (z // 4 * rows + a) * 4 + z % 4
-            put(flat(task.table), flat_at(task.fields.order, group * LANES), strips * rows * 4, at, weight)
+            weight = if_less(0.0, active, packs(x + a)[unit - first], 0.0)
+            offset = (unit // 4 * rows + a) * 4 + unit % 4  # of table[column, unit // 4, a, unit % 4]
+            scatter(flat(table), columns, strips * rows * 4, offset, weight)

@@ -1,274 +1,423 @@
-"""The LETKF's kernel for shallow columns of large ensembles, which never reduces G = Y^T W Y.
+"""The LETKF's kernel for large ensembles whose columns have few values. It iterates, and never reduces G.
 
-Lanczos' iteration from a column's anomalies x gives a basis Q and a small tridiagonal T with
-f(G) x = |x| Q f(T) e_1. The residual of (I + G)^-1 x bounds the error of both functions that are needed, and
-says when to stop.
+A *column* is all the values of the state at one position. With n members and k observations near it,
+Z = sqrt(taper) Y is (k, n), e = sqrt(taper) d, and G = Z^T Z. The update of a vector x of anomalies needs
+(I + G)^-1/2 x and (I + G)^-1 x. Lanczos' iteration from x gives a basis Q and a small tridiagonal T with
 
-A step costs two products with Y. With many observations it is cheaper to form G. With few, the iteration
-runs on Z Z^T from Z x, as in `letkf_direct`, and the lanes share Y Y^T.
+    f(G) x = |x| Q f(T) e_1.
+
+The residual of (I + G)^-1 x bounds the error of both functions, and says when to stop.
+
+A step costs two products with Y. With many observations it is cheaper to form G. With few, the iteration runs
+in observation space, on Z Z^T from Z x as in `letkf_direct`, and the lanes share Y Y^T.
+
+For columns of one value with about 130 observations in reach, this is 1.4 times as fast as the direct method
+at 60 members, 2.5 times at 100 and 5 times at 200. Columns that do not converge are left to that method.
+
+A *group* is `LANES` columns, one in each lane of a vector register, or *pack*. A *quad* is four packs.
+`active` is a pack of 1 in the lanes being updated.
 """
 
 from __future__ import annotations
 
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 
-from xdarn.core.simd.gram import row_products, take_roots, weigh_innovations
-from xdarn.core.simd.group import Fields, gather, open_group, scatter
+from xdarn.core.simd.gram import row_products, take_roots, weight_innovations
+from xdarn.core.simd.group import PartialUpdate, load_values, start_group, store_values
 from xdarn.core.simd.lanes import (
     LANES,
     Pack,
     Packs,
     Pointer,
     Quads,
-    compiled,
     flat,
-    inner,
+    kernel,
     packs,
     quads,
     scratch,
+    subroutine,
 )
 from xdarn.core.simd.layout import LaneLayout
-from xdarn.core.simd.levels import LevelWork, levels_of, matrix_by_levels
-from xdarn.core.simd.operations import absolute, add_products, if_less, less, maximum, pack, quad, sqrt
+from xdarn.core.simd.levels import LevelCache, matrix_by_levels, new_level_cache
+from xdarn.core.simd.operations import (
+    absolute,
+    add_products,
+    if_less,
+    less_mask,
+    maximum,
+    pack,
+    quad_from,
+    sqrt,
+    zero_quad,
+)
 from xdarn.core.simd.rows import sum_rows, tapered_dots
-from xdarn.core.simd.search import Search, Work
+from xdarn.core.simd.search import Search, SearchWork
 from xdarn.core.simd.tridiagonal import (
     INVERSE,
+    INVERSE_ROOT,
     LARGEST_EIGENVALUE,
     POLES,
-    ROOT,
-    ROOT_OBSERVED,
+    ROOT_COMPLEMENT,
     apply_function,
     eigenvalue_bound,
     factorise,
-    pole_entry,
+    octave_for,
     pole_table,
+    strip_start,
 )
 
+# The relative residual at which the iteration has converged.
 _TOLERANCE = 1e-13
-# The iteration is tried where the direct solution would cost as much as the first number of steps.
-_FEWEST_STEPS, _MOST_STEPS = 30, 255
-# With fewer members than this for each value of a column, that is never so.
-_MEMBERS_PER_VALUE = 48
-# What a step multiplies by.
-_BY_Y, _BY_G, _BY_PRODUCTS = np.arange(3)
+# The iteration is tried only where the direct method would cost as much as this many steps.
+_MIN_STEPS = 30
+_MAX_STEPS = 255
+# With fewer members than this for each value of a column, the direct method never costs that much.
+_MIN_MEMBERS_PER_VALUE = 48
+# The kernel gives up once the groups that failed outnumber those that converged by more than this.
+_MAX_EXCESS_FAILURES = 8
+
+# The three ways to take a step.
+_BY_Y = np.int64(0)  # two products with Y
+_BY_G = np.int64(1)  # one product with G, which is formed first
+_BY_YYT = np.int64(2)  # in observation space, one product with Y Y^T, which is formed first
 
 
-class _LanczosRoom(NamedTuple):
-    """T and its factors, the basis, the right-hand side, a weight for each observation, and Y Y^T or G."""
+class _LanczosBuffers(NamedTuple):
+    """One thread's memory for the iteration."""
 
+    #: T and its factors, stored as `tridiagonal` describes.
     diagonal: Packs
-    off: Packs
+    off_diagonal: Packs
     factors: Quads
     spare: Quads
+    #: A quad for each step, whose first two packs hold |x| f(T) e_1 for the two functions.
     coefficients: Packs
+    #: The vectors of Q, one after another.
     basis: Packs
-    gain: Packs
+    #: The right-hand side: Z^T e, or e in observation space.
+    rhs: Packs
+    #: Scratch, with a pack for each source.
     weights: Packs
-    products: Pointer
+    #: G, or Y Y^T.
+    matrix: Pointer
+    #: A quad for each member, with up to four values of each column, and one more for their increments.
+    x: Quads
 
 
-def solve_by_lanczos(layout: LaneLayout, Y: np.ndarray, d: np.ndarray, fields: Fields) -> None:
-    """Settle the columns for which the iteration is the quicker way. Y's rows are padded to whole packs."""
-    members, depth, _ = fields.values.shape
-    if 0 < depth <= 4 and min(members, 2 * len(d)) >= _MEMBERS_PER_VALUE * depth:
-        longest, matrix = 2 * Y.shape[1], (Y.shape[1] + 8) ** 2
-        memory = scratch((_MOST_STEPS + 1) * (2 * POLES + 14 + longest) + longest + len(d) + 8 + matrix)
-        x = scratch(4 * members + 4)
-        _solve(
-            layout.search, layout.work(), levels_of(layout, members), Y, d, fields, pole_table(), memory, x
-        )
+class _LanczosPlan(NamedTuple):
+    """How one group iterates."""
+
+    #: The number of its sources (observations).
+    k: int
+    #: `_BY_Y`, `_BY_G` or `_BY_YYT`.
+    method: np.integer
+    #: The number of steps that take as many multiplications as the direct method.
+    max_steps: int
 
 
-@compiled
+def solve_by_lanczos(layout: LaneLayout, Y: np.ndarray, d: np.ndarray, update: PartialUpdate) -> None:
+    """Update the columns for which iterating is the faster way. Y's rows must be padded to whole packs."""
+    members, depth, _ = update.anomalies.shape
+    if not 0 < depth <= 4 or min(members, 2 * len(d)) < _MIN_MEMBERS_PER_VALUE * depth:
+        return
+    levels = new_level_cache(layout, members)
+    ends = _buffer_ends(members, Y.shape[1], len(d))
+    _solve(layout.search, layout.new_work(), levels, Y, d, update, pole_table(), scratch(ends[-1]), ends)
+
+
+def _buffer_ends(members: int, padded_members: int, observations: int) -> tuple[int, ...]:
+    """Return where each of `_LanczosBuffers` ends, in packs."""
+    steps = _MAX_STEPS + 1
+    longest_vector = 2 * padded_members
+    lengths = _LanczosBuffers(
+        diagonal=steps,
+        off_diagonal=steps,
+        factors=2 * POLES * steps,
+        spare=8 * steps,  # while G is formed, its scratch runs on into the next two, which are not yet in use
+        coefficients=4 * steps,
+        basis=longest_vector * steps,
+        rhs=longest_vector,
+        weights=observations + 8,
+        matrix=(padded_members + 8) ** 2,
+        x=4 * (members + 1),
+    )
+    return tuple(accumulate(lengths))
+
+
+@kernel
 def _solve(
     search: Search,
-    work: Work,
-    levels: LevelWork,
+    work: SearchWork,
+    levels: LevelCache,
     Y: np.ndarray,
     d: np.ndarray,
-    fields: Fields,
+    update: PartialUpdate,
     poles: np.ndarray,
     memory: np.ndarray,
-    values: np.ndarray,
+    ends: tuple[int, ...],
 ) -> None:
-    (members, depth, _), x = fields.values.shape, quads(values)
-    at, side = packs(memory), _MOST_STEPS + 1
-    spare = at + (2 + 2 * POLES) * side
-    gain = spare + (12 + 2 * Y.shape[1]) * side
-    weights = gain + 2 * Y.shape[1]
-    factors, coefficients, basis = quads(at + 2 * side), spare + 8 * side, spare + 12 * side
-    products = flat(weights + (len(d) + 8))
-    room = _LanczosRoom(at, at + side, factors, quads(spare), coefficients, basis, gain, weights, products)
-    credit = 8
+    members, depth, _ = update.anomalies.shape
+    start = packs(memory)
+    buffers = _LanczosBuffers(
+        diagonal=start,
+        off_diagonal=start + ends[0],
+        factors=quads(start + ends[1]),
+        spare=quads(start + ends[2]),
+        coefficients=start + ends[3],
+        basis=start + ends[4],
+        rhs=start + ends[5],
+        weights=start + ends[6],
+        matrix=flat(start + ends[7]),
+        x=quads(start + ends[8]),
+    )
+
+    excess_failures = 0
     for group in range(len(search.columns.order) // LANES):
-        k, reached = open_group(search, work, fields, group)
-        lanes, (way, limit) = reached, _plan(k, members, depth, levels.slots.shape[1] > 0)
-        if limit < _FEWEST_STEPS:
+        k, active = start_group(search, work, update, group)
+        plan = _make_plan(k, members, depth, has_stacks=len(levels.slot_level) > 0)
+        if plan.max_steps < _MIN_STEPS:
             continue
-        if way == _BY_PRODUCTS:
-            _observation_space(room, work, k, Y, d)
-        elif way == _BY_G:
-            matrix_by_levels(
-                work, levels, group, k, Y, d, members, quads(room.products), room.gain, room.spare
-            )
+
+        if plan.method == _BY_YYT:
+            _prepare_observation_space(buffers, work, k, Y, d)
+        elif plan.method == _BY_G:
+            G = quads(buffers.matrix)
+            matrix_by_levels(work, levels, group, k, Y, d, members, G, buffers.rhs, buffers.spare)
         else:
-            weigh_innovations(work, k, d, room.weights)
-            sum_rows(Y, work, k, room.weights, room.gain)
-        gather(fields.values, fields.order, group, np.int64(0), x)
-        for z in range(depth):
-            lanes = _update(room, work, k, way, Y, members, poles, limit, lanes, packs(x) + z)
-        scatter(fields, group, lanes, np.int64(0), x)
-        packs(fields.pending)[group] = reached - lanes
-        # Where it fails more often than not, trying only adds to the direct solution's time.
-        credit += -1 if less(lanes, reached) else 1
-        if credit < 0:
+            weight_innovations(work, k, d, buffers.weights)
+            sum_rows(Y, work, k, buffers.weights, buffers.rhs)
+
+        # A column is written back only if all its values converge.
+        load_values(update.anomalies, update.order, group, np.int64(0), buffers.x)
+        converged = active
+        for value in range(depth):
+            x = packs(buffers.x) + value
+            converged = _update_value(buffers, work, plan, Y, members, poles, converged, x)
+        store_values(update, group, converged, np.int64(0), buffers.x)
+        packs(update.pending)[group] = active - converged
+
+        # Where it fails more often than not, trying only adds to the direct method's time.
+        if less_mask(converged, active):
+            excess_failures += 1
+        else:
+            excess_failures -= 1
+        if excess_failures > _MAX_EXCESS_FAILURES:
             return
 
 
-@inner
-def _plan(k: int, n: int, depth: int, stacked: bool) -> tuple[np.integer, int]:
-    """The cheapest way, and how many steps take as many multiplications as the direct solution."""
-    gram, reduction = (0.15 if stacked else 0.5) * k * n**2, 1.1 * (k if 4 * k <= 3 * n else n) ** 3
-    way, step, saved = _BY_Y, 2.0 * k * n, reduction + (gram if 4 * k > 3 * n else 0.0)
+@subroutine
+def _make_plan(k: int, n: int, depth: int, has_stacks: bool) -> _LanczosPlan:
+    """Choose the cheapest way to take a step, with k sources and n members. Costs are in multiplications."""
+    # The direct method forms G, which shared levels make cheaper, and reduces it.
+    gram_cost = (0.15 if has_stacks else 0.5) * k * n**2
+    if 4 * k <= 3 * n:  # it would work in observation space
+        reduction_cost = 1.1 * k**3
+        saved_cost = reduction_cost
+    else:
+        reduction_cost = 1.1 * n**3
+        saved_cost = reduction_cost + gram_cost
+
+    method = _BY_Y
+    step_cost = 2.0 * k * n
     if 2 * k < 3 * n:
-        way, step = _BY_PRODUCTS, k * (k + 16.0)
-    elif gram + _FEWEST_STEPS * depth * n**2 < _FEWEST_STEPS * depth * step:
-        way, step, saved = _BY_G, n * (n + 16.0), reduction
-    return way, min(int(saved / (depth * step + 1.0)), _MOST_STEPS)
+        method = _BY_YYT
+        step_cost = k * (k + 16.0)
+    elif gram_cost + _MIN_STEPS * depth * n**2 < _MIN_STEPS * depth * step_cost:
+        method = _BY_G
+        step_cost = n * (n + 16.0)
+        saved_cost = reduction_cost
+
+    max_steps = min(int(saved_cost / (depth * step_cost + 1.0)), _MAX_STEPS)
+    return _LanczosPlan(k=k, method=method, max_steps=max_steps)
 
 
-@inner
-def _observation_space(room: _LanczosRoom, work: Work, k: int, Y: np.ndarray, d: np.ndarray) -> None:
-    """Replace the tapers by their roots, make the gain e, and store Y Y^T in strips of eight columns."""
-    products = room.products
-    take_roots(work, k)
-    weigh_innovations(work, k, d, room.gain)
-    for at in range(k // 8 * 8 * k, (k + 7) // 8 * 8 * k):
-        products[at] = 0.0
-    for first in range(0, k, 4):
-        for b in range(min(first + 4, k)):
-            four = row_products(work, k, Y, first, b)
-            for a in range(first, min(first + 4, k)):
-                product = four[a - first]
-                products[(a // 8 * k + b) * 8 + a % 8] = products[(b // 8 * k + a) * 8 + b % 8] = product
-
-
-@inner
-def _multiply(
-    room: _LanczosRoom, work: Work, k: int, way: int, Y: np.ndarray, width: int, q: Packs, product: Packs
+@subroutine
+def _prepare_observation_space(
+    buffers: _LanczosBuffers, work: SearchWork, k: int, Y: np.ndarray, d: np.ndarray
 ) -> None:
-    """The product of Z^T Z or Z Z^T with q. Up to seven more packs are overwritten."""
-    if way == _BY_G:
-        for i in range(width // 4):
-            strip, own, total = quads(room.products) + 2 * i * (i + 1), quads(q)[i], quad(0.0, 0.0, 0.0, 0.0)
-            for b in range(4 * i):
-                total += strip[b] * q[b]
-                product[b] = add_products(product[b], strip[b], own)
-            for b in range(4 * i, 4 * i + 4):
-                total += strip[b] * q[b]
-            quads(product)[i] = total
-        return
-    if way == _BY_Y:
-        tapered_dots(Y, work, k, q, room.weights)
-        sum_rows(Y, work, k, room.weights, product)
-        return
-    f, root = room.products, packs(work.taper)
-    for j in range(k):
-        room.weights[j] = root[j] * q[j]
-    for strip in range((k + 7) // 8):
-        low = high = quad(0.0, 0.0, 0.0, 0.0)
-        for j in range(k):
-            at = (strip * k + j) * 8
-            low += room.weights[j] * quad(f[at], f[at + 1], f[at + 2], f[at + 3])
-            high += room.weights[j] * quad(f[at + 4], f[at + 5], f[at + 6], f[at + 7])
-        quads(product)[2 * strip], quads(product)[2 * strip + 1] = low, high
-    for j in range(k):
-        product[j] *= root[j]
+    """Replace the tapers by their roots, set the right-hand side to e, and form Y Y^T.
+
+    Y Y^T is stored as single numbers, eight rows at a time: entry (a, b) is at (a // 8 * k + b) * 8 + a % 8.
+    """
+    take_roots(work, k)
+    weight_innovations(work, k, d, buffers.rhs)
+
+    matrix = buffers.matrix
+    for at in range(k // 8 * 8 * k, (k + 7) // 8 * 8 * k):  # the last eight rows may reach beyond k
+        matrix[at] = 0.0
+    for first in range(0, k, 4):
+        stop = min(first + 4, k)
+        for b in range(stop):
+            products = row_products(work, k, Y, first, b)
+            for a in range(first, stop):
+                product = products[a - first]
+                matrix[(a // 8 * k + b) * 8 + a % 8] = product
+                matrix[(b // 8 * k + a) * 8 + b % 8] = product
 
 
-@inner
-def _update(
-    room: _LanczosRoom,
-    work: Work,
-    k: int,
-    way: int,
+@subroutine
+def _update_value(
+    buffers: _LanczosBuffers,
+    work: SearchWork,
+    plan: _LanczosPlan,
     Y: np.ndarray,
     members: int,
     poles: np.ndarray,
-    limit: int,
-    lanes: Pack,
+    active: Pack,
     x: Packs,
 ) -> Pack:
-    """Update one value, which is every fourth pack of x, and return those of `lanes` in which that worked."""
-    few = way == _BY_PRODUCTS
-    width = k if few else (members + 3) // 4 * 4 if way == _BY_G else Y.shape[1]
-    largest, squared = pack(1e-300), pack(0.0)
+    """Update one value of each column, and return those of the `active` lanes in which that converged.
+
+    Member a's anomaly is x[4 a]. The increment of the mean, times sqrt(members - 1), goes to x[4 members].
+    """
+    k = plan.k
+    basis = buffers.basis
+    in_observation_space = plan.method == _BY_YYT
+    if in_observation_space:
+        length = k
+    elif plan.method == _BY_G:
+        length = (members + 3) // 4 * 4
+    else:
+        length = Y.shape[1]
+
+    # The first vector of the basis is x or Z x, scaled so that its square can neither overflow nor vanish.
+    magnitude = pack(1e-300)
     for a in range(members):
-        largest = maximum(absolute(x[4 * a]), largest)
-    scale = lanes / largest
-    own = room.basis + (k + 4) if few else room.basis
+        magnitude = maximum(absolute(x[4 * a]), magnitude)
+    scale = active / magnitude
+    by_member = basis + (k + 4) if in_observation_space else basis
     for a in range(Y.shape[1]):
-        own[a] = x[4 * a] * scale if a < members else pack(0.0)
-    if few:
-        tapered_dots(Y, work, k, own, room.basis)
-    for a in range(width):
-        squared += room.basis[a] * room.basis[a]
-    steps, residual = _iterate(room, work, k, way, Y, width, limit, sqrt(squared))
-    bound = eigenvalue_bound(room.diagonal, room.off, steps)
-    lanes = if_less(bound, LARGEST_EIGENVALUE, if_less(residual, _TOLERANCE, lanes, 0.0), 0.0)
-    entry = pole_entry(bound, lanes)
-    factorise(room.diagonal, room.off, steps, entry, poles, room.factors)
-    root, inverse = room.coefficients, room.coefficients + 1
+        by_member[a] = x[4 * a] * scale if a < members else pack(0.0)
+    if in_observation_space:
+        tapered_dots(Y, work, k, by_member, basis)
+    squared_norm = pack(0.0)
+    for a in range(length):
+        squared_norm += basis[a] * basis[a]
+    norm = sqrt(squared_norm)
+
+    steps, residual = _iterate(buffers, work, plan, Y, length, norm)
+    bound = eigenvalue_bound(buffers.diagonal, buffers.off_diagonal, steps)
+    converged = if_less(residual, _TOLERANCE, active, 0.0)
+    converged = if_less(bound, LARGEST_EIGENVALUE, converged, 0.0)
+
+    # The coefficients in the basis, |x| f(T) e_1, for the new anomalies and for the mean.
+    for_anomalies = buffers.coefficients
+    for_mean = buffers.coefficients + 1
     for step in range(steps):
-        root[4 * step] = inverse[4 * step] = pack(0.0) if step else sqrt(squared)
-    apply_function(room.factors, steps, poles, 4 * entry + (ROOT_OBSERVED if few else ROOT), root, room.spare)
-    apply_function(room.factors, steps, poles, 4 * entry + INVERSE, inverse, room.spare)
-    moved = pack(0.0)
-    for a in range(k if few else members):
-        new = solved = pack(0.0)
+        for_anomalies[4 * step] = for_mean[4 * step] = norm if step == 0 else pack(0.0)
+    function = ROOT_COMPLEMENT if in_observation_space else INVERSE_ROOT
+    octave = octave_for(bound, converged)
+    factorise(buffers.diagonal, buffers.off_diagonal, steps, poles, octave, buffers.factors)
+    apply_function(buffers.factors, steps, poles, octave, function, for_anomalies, buffers.spare)
+    apply_function(buffers.factors, steps, poles, octave, INVERSE, for_mean, buffers.spare)
+
+    # Multiply both by the basis, and undo the scaling.
+    increment = pack(0.0)
+    for a in range(k if in_observation_space else members):
+        transformed = solved = pack(0.0)
         for step in range(steps):
-            new += root[4 * step] * room.basis[step * width + a]
-            solved += inverse[4 * step] * room.basis[step * width + a]
-        if few:
-            room.weights[a] = new * packs(work.taper)[a]
+            transformed += for_anomalies[4 * step] * basis[step * length + a]
+            solved += for_mean[4 * step] * basis[step * length + a]
+        if in_observation_space:
+            buffers.weights[a] = transformed * packs(work.taper)[a]
         else:
-            x[4 * a] = new * largest
-        moved += solved * room.gain[a]
-    if few:
-        sum_rows(Y, work, k, room.weights, own)
+            x[4 * a] = transformed * magnitude
+        increment += solved * buffers.rhs[a]
+    if in_observation_space:  # x -= Z^T transformed
+        sum_rows(Y, work, k, buffers.weights, by_member)
         for a in range(members):
-            x[4 * a] -= own[a] * largest
-    x[4 * members] = moved * largest
-    return lanes
+            x[4 * a] -= by_member[a] * magnitude
+    x[4 * members] = increment * magnitude
+    return converged
 
 
-@inner
+@subroutine
 def _iterate(
-    room: _LanczosRoom, work: Work, k: int, way: int, Y: np.ndarray, width: int, limit: int, norm: Pack
+    buffers: _LanczosBuffers, work: SearchWork, plan: _LanczosPlan, Y: np.ndarray, length: int, norm: Pack
 ) -> tuple[int, Pack]:
-    """Extend the basis from its first vector, of length `norm`. Returns the steps and the last residual."""
+    """Extend the basis and T from the first vector, which has this `norm`, until every lane has converged.
+
+    Return the number of steps, and the last relative residual of (I + G)^-1 x.
+    """
+    residual = if_less(0.0, norm, 1.0, 0.0)
+    pivot = pack(1.0)
+    beta = pack(0.0)
     step = 0
-    residual, pivot, beta = if_less(0.0, norm, 1.0, 0.0), pack(1.0), pack(0.0)
-    while step == 0 or (step < limit and less(_TOLERANCE, residual)):
-        q = room.basis + step * width
-        scale, before, after = if_less(1e-150, norm, 1.0 / norm, 0.0), q + -min(step, 1) * width, q + width
-        for a in range(width):
+    while step == 0 or (step < plan.max_steps and less_mask(_TOLERANCE, residual)):
+        q = buffers.basis + step * length
+        previous_q = buffers.basis + max(step - 1, 0) * length
+        next_q = q + length
+        scale = if_less(1e-150, norm, 1.0 / norm, 0.0)
+        for a in range(length):
             q[a] *= scale
-        _multiply(room, work, k, way, Y, width, q, after)
-        alpha = squared = pack(0.0)
-        for a in range(width):
-            after[a] -= beta * before[a]
-            alpha += after[a] * q[a]
-        for a in range(width):
-            after[a] -= alpha * q[a]
-            squared += after[a] * after[a]
-        room.diagonal[step], room.off[step] = alpha, beta
+
+        # next_q = G q - beta previous_q - alpha q
+        _multiply(buffers, work, plan, Y, length, q, next_q)
+        alpha = squared_norm = pack(0.0)
+        for a in range(length):
+            next_q[a] -= beta * previous_q[a]
+            alpha += next_q[a] * q[a]
+        for a in range(length):
+            next_q[a] -= alpha * q[a]
+            squared_norm += next_q[a] * next_q[a]
+        buffers.diagonal[step] = alpha
+        buffers.off_diagonal[step] = beta
+
+        # The residual follows from the pivots of I + T, without a solve.
         pivot = 1.0 + alpha - beta * beta / pivot
-        beta = norm = sqrt(squared)
+        beta = norm = sqrt(squared_norm)
         residual *= absolute(beta / pivot)
         step += 1
-    room.off[step] = 0.0
+
+    buffers.off_diagonal[step] = 0.0
     return step, residual
+
+
+@subroutine
+def _multiply(
+    buffers: _LanczosBuffers,
+    work: SearchWork,
+    plan: _LanczosPlan,
+    Y: np.ndarray,
+    length: int,
+    q: Packs,
+    product: Packs,
+) -> None:
+    """Set `product` to Z^T Z q, or to Z Z^T q. Up to seven packs after its end are overwritten."""
+    k = plan.k
+    weights = buffers.weights
+
+    if plan.method == _BY_Y:
+        tapered_dots(Y, work, k, q, weights)
+        sum_rows(Y, work, k, weights, product)
+
+    elif plan.method == _BY_G:
+        for i in range(length // 4):
+            strip = quads(buffers.matrix) + strip_start(i)
+            q_rows = quads(q)[i]
+            total = zero_quad()
+            # To the left of the diagonal block, each entry also stands for its mirror image.
+            for b in range(4 * i):
+                total += strip[b] * q[b]
+                product[b] = add_products(product[b], strip[b], q_rows)
+            for b in range(4 * i, 4 * i + 4):
+                total += strip[b] * q[b]
+            quads(product)[i] = total
+
+    else:  # sqrt(taper) Y Y^T sqrt(taper) q, eight rows at a time
+        root_taper = packs(work.taper)
+        for j in range(k):
+            weights[j] = root_taper[j] * q[j]
+        for block in range((k + 7) // 8):
+            low = high = zero_quad()
+            for j in range(k):
+                at = (block * k + j) * 8
+                low += weights[j] * quad_from(buffers.matrix, at)
+                high += weights[j] * quad_from(buffers.matrix, at + 4)
+            quads(product)[2 * block] = low
+            quads(product)[2 * block + 1] = high
+        for j in range(k):
+            product[j] *= root_taper[j]

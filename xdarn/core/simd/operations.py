@@ -1,8 +1,14 @@
-"""What compiled functions can do with packs and quads, besides + - * /."""
+"""What compiled functions can do with packs and quads, besides + - * /.
+
+A *pack* is a vector register with one float in each of its `LANES` lanes, and a *quad* is four packs.
+
+Each operation is a numba intrinsic. It is called without its first parameter, `typing`. Its body runs at
+compile time on the types of the arguments, and returns a signature and a function that emits LLVM code.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import ir
@@ -10,106 +16,159 @@ from numba import types
 
 from xdarn.core.simd.lanes import FUSE, INT, LANES, PACK, QUAD, intrinsic, lanewise, shuffle, widest
 
+# What `less_mask` returns if its comparison holds in every lane.
+EVERY_LANE = 2**LANES - 1
 
-def _part(builder: Any, quad: Any, index: int) -> Any:
+
+def _pack_of_quad(builder: Any, quad: Any, index: int) -> Any:
+    """Emit one of the four packs of a quad."""
     return shuffle(builder, quad, quad, range(index * LANES, (index + 1) * LANES))
 
 
-def _llvm(name: str) -> Callable[..., Any]:
-    def emit(builder: Any, value: Any) -> Any:
-        full, kind = f"llvm.{name}.v{value.type.count}f64", ir.FunctionType(value.type, [value.type])
-        function = builder.module.globals.get(full) or ir.Function(builder.module, kind, full)
-        return builder.call(function, [value])
+def _concatenate(builder: Any, vectors: Sequence[Any]) -> Any:
+    """Emit vectors of one width, end to end. Their number is a power of two."""
+    if len(vectors) == 1:
+        return vectors[0]
+    half = len(vectors) // 2
+    low = _concatenate(builder, vectors[:half])
+    high = _concatenate(builder, vectors[half:])
+    return shuffle(builder, low, high, range(2 * low.type.count))
 
-    return emit
+
+# Making packs and quads
 
 
 @intrinsic
 def pack(typing: Any, number: Any) -> Any:
-    """`number` in every lane."""
+    """Return the pack with `number` in every lane."""
     return lanewise(PACK, (number,), lambda builder, value: value)
 
 
 @intrinsic
 def quad(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
-    """Four packs or numbers side by side."""
-
-    def emit(builder: Any, *parts: Any) -> Any:
-        halves = [shuffle(builder, parts[i], parts[i + 1], range(2 * LANES)) for i in (0, 2)]
-        return shuffle(builder, halves[0], halves[1], range(4 * LANES))
-
-    return lanewise(QUAD, (a, b, c, d), emit)
-
-
-def _addresses(builder: Any, memory: Any, index: Any, stride: Any, offset: Any) -> list[Any]:
-    start = builder.gep(memory, [offset])
-    places = (builder.load(builder.gep(index, [INT(lane)])) for lane in range(LANES))
-    return [builder.gep(start, [builder.mul(place, stride)]) for place in places]
+    """Return the quad of four packs or numbers."""
+    return lanewise(QUAD, (a, b, c, d), lambda builder, *parts: _concatenate(builder, parts))
 
 
 @intrinsic
-def take(typing: Any, memory: Any, index: Any, stride: Any, offset: Any) -> Any:
-    """The pack of memory[index[lane] * stride + offset]. `memory` and `index` are `flat`."""
+def zero_quad(typing: Any) -> Any:
+    """Return the quad that is zero throughout."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        taken = ir.Constant(context.get_value_type(PACK), None)
-        for lane, address in enumerate(_addresses(builder, *values)):
-            taken = builder.insert_element(taken, builder.load(address), INT(lane))
-        return taken
+        return ir.Constant(context.get_value_type(QUAD), [0.0] * QUAD.width)
+
+    return QUAD(), generate
+
+
+@intrinsic
+def quad_from(typing: Any, memory: Any, offset: Any) -> Any:
+    """Return quad(memory[offset], ..., memory[offset + 3]), for a `flat` view of floats."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        start = builder.gep(values[0], [values[1]])
+        undefined = ir.Constant(ir.VectorType(ir.DoubleType(), 1), None)
+        parts = []
+        for i in range(4):
+            number = builder.load(builder.gep(start, [INT(i)]))
+            single = builder.insert_element(undefined, number, INT(0))
+            parts.append(shuffle(builder, single, single, [0] * LANES))
+        return _concatenate(builder, parts)
+
+    return QUAD(memory, types.intp), generate
+
+
+# Reading and writing a different address in each lane
+
+
+def _lane_addresses(builder: Any, memory: Any, index: Any, stride: Any, offset: Any) -> list[Any]:
+    """Emit the address of memory[index[lane] * stride + offset] for each lane."""
+    start = builder.gep(memory, [offset])
+    addresses = []
+    for lane in range(LANES):
+        row = builder.load(builder.gep(index, [INT(lane)]))
+        addresses.append(builder.gep(start, [builder.mul(row, stride)]))
+    return addresses
+
+
+@intrinsic
+def gather(typing: Any, memory: Any, index: Any, stride: Any, offset: Any) -> Any:
+    """Return the pack of memory[index[lane] * stride + offset]. `memory` and `index` are `flat` views."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        gathered = ir.Constant(context.get_value_type(PACK), None)
+        for lane, address in enumerate(_lane_addresses(builder, *values)):
+            gathered = builder.insert_element(gathered, builder.load(address), INT(lane))
+        return gathered
 
     return PACK(memory, index, types.intp, types.intp), generate
 
 
 @intrinsic
-def take_four(typing: Any, memory: Any, index: Any, stride: Any, offset: Any) -> Any:
-    """The quad of what `take` finds at `offset` and the three after it."""
+def gather_quad(typing: Any, memory: Any, index: Any, stride: Any, offset: Any) -> Any:
+    """Return the quad of the packs that `gather` finds at `offset` and at the three offsets after it."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        def joined(parts: list[Any]) -> Any:
-            if len(parts) == 1:
-                return parts[0]
-            low, high = joined(parts[: len(parts) // 2]), joined(parts[len(parts) // 2 :])
-            return shuffle(builder, low, high, range(2 * low.type.count))
-
-        four = ir.VectorType(ir.DoubleType(), 4).as_pointer()
-        rows = [builder.load(builder.bitcast(at, four), align=8) for at in _addresses(builder, *values)]
-        # A transposition in two steps, which every processor has instructions for: floats, then pairs.
-        halves = [
-            (joined(half[::2]), joined(half[1::2])) for half in (rows[: LANES // 2], rows[LANES // 2 :])
+        four_floats = ir.VectorType(ir.DoubleType(), 4).as_pointer()
+        rows = [
+            builder.load(builder.bitcast(address, four_floats), align=8)
+            for address in _lane_addresses(builder, *values)
         ]
-        mixed = [
-            [
-                shuffle(builder, *half, (i - i % 2 + odd + i % 2 * LANES for i in range(LANES)))
-                for half in halves
-            ]
-            for odd in (0, 1)
-        ]
-        pairs = [[i // 2 * 4 + i % 2 + late for i in range(LANES)] for late in (0, 2)]
-        return joined([shuffle(builder, low, high, picks) for picks in pairs for low, high in mixed])
+        return _transpose(builder, rows)
 
     return QUAD(memory, index, types.intp, types.intp), generate
 
 
+def _transpose(builder: Any, rows: list[Any]) -> Any:
+    """Emit the quad whose pack i holds element i of each of `LANES` rows of four floats.
+
+    It takes two steps that every processor has instructions for: interleaving floats, and then pairs.
+    """
+    # Within each half of the rows, interleave the even rows with the odd ones.
+    evens = []  # elements 0 and 2 of the rows, for each half
+    odds = []  # elements 1 and 3
+    picks = [i - i % 2 + i % 2 * LANES for i in range(LANES)]
+    for half in rows[: LANES // 2], rows[LANES // 2 :]:
+        even_rows = _concatenate(builder, half[::2])
+        odd_rows = _concatenate(builder, half[1::2])
+        evens.append(shuffle(builder, even_rows, odd_rows, picks))
+        odds.append(shuffle(builder, even_rows, odd_rows, [pick + 1 for pick in picks]))
+
+    # Of every four floats, the first pair holds element 0 or 1, and the second pair element 2 or 3.
+    first_pairs = [i // 2 * 4 + i % 2 for i in range(LANES)]
+    second_pairs = [pick + 2 for pick in first_pairs]
+    elements = [
+        shuffle(builder, evens[0], evens[1], first_pairs),
+        shuffle(builder, odds[0], odds[1], first_pairs),
+        shuffle(builder, evens[0], evens[1], second_pairs),
+        shuffle(builder, odds[0], odds[1], second_pairs),
+    ]
+    return _concatenate(builder, elements)
+
+
 @intrinsic
-def put(typing: Any, memory: Any, index: Any, stride: Any, offset: Any, value: Any) -> Any:
-    """Store a pack where `take` would find it."""
+def scatter(typing: Any, memory: Any, index: Any, stride: Any, offset: Any, value: Any) -> Any:
+    """Store each lane of the pack `value` at memory[index[lane] * stride + offset]."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        for lane, address in enumerate(_addresses(builder, *values[:-1])):
-            builder.store(builder.extract_element(values[-1], INT(lane)), address)
+        *location, stored = values
+        for lane, address in enumerate(_lane_addresses(builder, *location)):
+            builder.store(builder.extract_element(stored, INT(lane)), address)
         return context.get_dummy_value()
 
     return types.none(memory, index, types.intp, types.intp, PACK), generate
 
 
+# Sums
+
+
 @intrinsic
 def add_products(typing: Any, total: Any, a: Any, b: Any) -> Any:
-    """The pack `total` plus the four products of the packs of quads a and b."""
+    """Return the pack total + a[0] b[0] + ... + a[3] b[3], where a[i] and b[i] are the packs of two quads."""
 
     def emit(builder: Any, total: Any, a: Any, b: Any) -> Any:
-        total = _part(builder, total, 0)
+        total = _pack_of_quad(builder, total, 0)
         for i in range(4):
-            product = builder.fmul(_part(builder, a, i), _part(builder, b, i), flags=FUSE)
+            product = builder.fmul(_pack_of_quad(builder, a, i), _pack_of_quad(builder, b, i), flags=FUSE)
             total = builder.fadd(total, product, flags=FUSE)
         return total
 
@@ -118,38 +177,59 @@ def add_products(typing: Any, total: Any, a: Any, b: Any) -> Any:
 
 @intrinsic
 def lane_sum(typing: Any, a: Any) -> Any:
-    """The sum of a pack's lanes."""
+    """Return the sum of a pack's lanes, as a float."""
 
     def emit(builder: Any, value: Any) -> Any:
-        while (half := value.type.count // 2) > 0:
-            low, high = (shuffle(builder, value, value, range(at, at + half)) for at in (0, half))
+        while value.type.count > 1:
+            half = value.type.count // 2
+            low = shuffle(builder, value, value, range(half))
+            high = shuffle(builder, value, value, range(half, 2 * half))
             value = builder.fadd(low, high)
         return builder.extract_element(value, INT(0))
 
     return lanewise(types.float64, (a,), emit)
 
 
+# Functions of each lane
+
+
+def _llvm_function(name: str) -> Callable[..., Any]:
+    """Return what emits a call to one of LLVM's own functions of a vector, such as `llvm.sqrt`."""
+
+    def emit(builder: Any, value: Any) -> Any:
+        full_name = f"llvm.{name}.v{value.type.count}f64"
+        function = builder.module.globals.get(full_name)
+        if function is None:
+            function = ir.Function(builder.module, ir.FunctionType(value.type, [value.type]), full_name)
+        return builder.call(function, [value])
+
+    return emit
+
+
 @intrinsic
 def sqrt(typing: Any, a: Any) -> Any:
-    """The square root."""
-    return lanewise(widest(a), (a,), _llvm("sqrt"))
+    """Return the square root of each lane."""
+    return lanewise(widest(a), (a,), _llvm_function("sqrt"))
 
 
 @intrinsic
 def absolute(typing: Any, a: Any) -> Any:
-    """The absolute value."""
-    return lanewise(widest(a), (a,), _llvm("fabs"))
+    """Return the absolute value of each lane."""
+    return lanewise(widest(a), (a,), _llvm_function("fabs"))
 
 
 @intrinsic
 def rint(typing: Any, a: Any) -> Any:
-    """The nearest whole number."""
-    return lanewise(widest(a), (a,), _llvm("rint"))
+    """Return the nearest whole number in each lane."""
+    return lanewise(widest(a), (a,), _llvm_function("rint"))
+
+
+# Comparisons. All are false in a lane that holds NaN.
 
 
 @intrinsic
 def if_less(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
-    """`then` in the lanes where a < b, and `otherwise` elsewhere."""
+    """Return `then` in the lanes where a < b, and `otherwise` in the others."""
 
     def emit(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
         return builder.select(builder.fcmp_ordered("<", a, b), then, otherwise)
@@ -159,21 +239,20 @@ def if_less(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
 
 @intrinsic
 def maximum(typing: Any, a: Any, b: Any) -> Any:
-    """The larger of a and b; b where either is NaN."""
-    return lanewise(
-        widest(a, b), (a, b), lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b)
-    )
+    """Return the larger of a and b in each lane, and b where either is NaN."""
+
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+    return lanewise(widest(a, b), (a, b), emit)
 
 
 @intrinsic
-def less(typing: Any, a: Any, b: Any) -> Any:
-    """An integer whose bit i is set if a < b in lane i."""
+def less_mask(typing: Any, a: Any, b: Any) -> Any:
+    """Return an integer whose bit i is set if a < b in lane i. As a condition it means "in any lane"."""
 
     def emit(builder: Any, a: Any, b: Any) -> Any:
         bits = builder.bitcast(builder.fcmp_ordered("<", a, b), ir.IntType(a.type.count))
         return builder.zext(bits, ir.IntType(64))
 
     return lanewise(types.int64, (a, b), emit)
-
-
-EVERY_LANE = 2**LANES - 1

@@ -1,173 +1,234 @@
-"""The compiled steps from a group of columns to its sources and their tapers.
+"""The compiled search that finds a group's sources and their tapers.
 
-A kernel visits the groups in order and calls `reach` for those it has work in. The groups of a tile share one
-walk down the sources' tree. Nothing is kept for a pair of column and source, so memory does not grow with the
-radius.
+A *column* is a position of the state, a *source* is usually an observation, and the *taper* is the
+localisation weight between the two. A *group* is `LANES` neighbouring columns, so its tapers to one source
+fill one vector register, a *pack*. A *tile* is `FAN` neighbouring groups.
+
+A kernel visits the groups in order, and calls `find_sources` for those in which it has work. That has two
+steps. One walk down the sources' tree lists the *candidates* of a whole tile, and each group then computes
+its tapers to those. Nothing is kept for a pair of column and source, so memory does not grow with the radius.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
-from xdarn.core.simd.lanes import LANES, Pack, Pointer, flat, flat_at, inner, packs, packs_at
-from xdarn.core.simd.operations import absolute, if_less, less, maximum, pack, rint, sqrt, take
+from xdarn.core.simd.lanes import LANES, Pack, Pointer, flat, flat_at, packs, packs_at, subroutine
+from xdarn.core.simd.operations import absolute, gather, if_less, less_mask, maximum, pack, rint, sqrt
 from xdarn.core.simd.tree import FAN, Tree, groups_near
 
-# The largest angle whose arcsine series, cut off as in `_arc`, is exact to round-off.
+# The largest angle whose arcsine series, cut off as in `_great_circle_distance`, is exact to round-off.
 SERIES_ANGLE = 0.125
-# A float for each column, and one for each source.
-Labels: TypeAlias = tuple[np.ndarray, np.ndarray]
+# The two entries of `SearchWork.listed`.
+_TILE = 0
+_COUNT = 1
 
 
 class Search(NamedTuple):
-    """Columns and sources in the order of their trees.
-
-    `column_table` has a row for each axis and one for the level. `source_table` has those, then 2 / radius
-    and 2 / vertical radius. `halvings` is how often an angle must be halved to fall below `SERIES_ANGLE`.
-    """
+    """The geometry of a search. Both tables have the points along their rows, in the order of their trees."""
 
     columns: Tree
     sources: Tree
+    #: A row for each axis, and then one for the level.
     column_table: np.ndarray
+    #: A row for each axis, and then rows for the level, 2 / radius and 2 / vertical radius.
     source_table: np.ndarray
+    #: The period of each axis, or 0.
     period: np.ndarray
+    #: The radius of the sphere, or 0 on a plane.
     sphere: float
+    #: How often an angle on the sphere must be halved to fall below `SERIES_ANGLE`.
     halvings: int
+    #: Whether there is a vertical taper.
     vertical: bool
 
 
-class Work(NamedTuple):
-    """One thread's room for a search. `weigh` leaves its results in `sources` and `taper`.
+class SearchWork(NamedTuple):
+    """One thread's buffers for a search. The results for a group are left in `sources` and `taper`."""
 
-    `tile` holds the tile whose `candidates` are listed, and their number. `own` is `gram.separate`'s.
-    """
-
-    tile: np.ndarray
+    #: The tile whose candidates are listed, and their number.
+    listed: np.ndarray
+    #: Scratch for `groups_near`.
     groups: np.ndarray
+    #: The tree positions of the sources that may reach that tile.
     candidates: np.ndarray
+    #: The indices of the sources that reach the group.
     sources: np.ndarray
+    #: A pack of tapers for each of `sources`.
     taper: np.ndarray
-    own: np.ndarray
+    #: A separate list of sources for each lane, made by `gram.list_sources_by_lane`.
+    lane_sources: np.ndarray
 
 
-@inner
+class GroupLabels(NamedTuple):
+    """Labels for cross-validation, as floats. A column ignores the sources that have its own label."""
+
+    columns: np.ndarray
+    sources: np.ndarray
+
+
+@subroutine
 def columns_of(search: Search, group: int) -> Pointer:
-    """The index of the column in each lane of a group. The last group repeats its last column."""
+    """Return the index of the column in each lane of a group. The last group repeats its last column."""
     return flat_at(search.columns.order, group * LANES)
 
 
-@inner
-def reach(search: Search, group: int, work: Work) -> int:
-    """`weigh` all the sources that may reach a group."""
-    return weigh(search, group, np.int64(0), find_candidates(search, group, work), work)
+@subroutine
+def find_sources(search: Search, group: int, work: SearchWork) -> int:
+    """Put a group's sources in `work.sources` and their tapers in `work.taper`. Return their number."""
+    candidates = find_candidates(search, group, work)
+    return compute_tapers(search, group, np.int64(0), candidates, work)
 
 
-@inner
-def find_candidates(search: Search, group: int, work: Work) -> int:
-    """List in `work.candidates` the tree positions of what may reach a group's tile, and count them."""
-    tile, listed = group // FAN, flat(work.tile)
-    if listed[0] == tile:
-        return listed[1]
-    axes, stride = len(search.period), search.source_table.shape[1]
-    boxes, row = search.columns.boxes, flat(search.columns.layers)[1] + tile
-    box, candidates = row * boxes.shape[1], flat(work.candidates)
+@subroutine
+def find_candidates(search: Search, group: int, work: SearchWork) -> int:
+    """List in `work.candidates` the sources that may reach a group's tile. Return their number."""
+    tile = group // FAN
+    listed = flat(work.listed)
+    if listed[_TILE] == tile:
+        return listed[_COUNT]
+
+    axes = len(search.period)
+    table = search.source_table
+    stride = table.shape[1]
+    boxes = search.columns.boxes
+    row = flat(search.columns.layer_starts)[1] + tile
+    box = flat_at(boxes, row * boxes.shape[1])
+    candidates = flat(work.candidates)
+
+    # Here the lanes hold a group of sources, which are tested together against the tile's box.
     count = 0
     for i in range(groups_near(search.sources, search.period, boxes, row, work.groups)):
-        first, squared = LANES * flat(work.groups)[i], pack(0.0)
+        first = LANES * flat(work.groups)[i]
+        squared_gap = pack(0.0)
         for axis in range(axes):
-            high, low = flat(boxes)[box + axis], -flat(boxes)[box + axes + axis]
-            apart = packs_at(search.source_table, axis * stride + first)[0] - 0.5 * (high + low)
+            high = box[axis]
+            low = -box[axes + axis]
+            from_centre = packs_at(table, axis * stride + first)[0] - 0.5 * (high + low)
             length = flat(search.period)[axis]
             if length > 0.0:
-                apart -= length * rint(apart * (1.0 / length))
-            gap = maximum(absolute(apart) - 0.5 * (high - low), 0.0)
-            squared += gap * gap
-        scale = packs_at(search.source_table, (axes + 1) * stride + first)[0]
-        near = less(squared * scale * scale, 4.0)
+                from_centre -= length * rint(from_centre * (1.0 / length))
+            gap = maximum(absolute(from_centre) - 0.5 * (high - low), 0.0)
+            squared_gap += gap * gap
+
+        # Scaled distances are in half radii, so a source is in reach below 2.
+        scale = packs_at(table, (axes + 1) * stride + first)[0]
+        in_reach = less_mask(squared_gap * scale * scale, 4.0)
         if search.vertical:
-            level = packs_at(search.source_table, axes * stride + first)[0]
-            gap = maximum(level - flat(boxes)[box + 2 * axes], -flat(boxes)[box + 2 * axes + 1] - level)
-            scale = packs_at(search.source_table, (axes + 2) * stride + first)[0]
-            near &= less(maximum(gap * scale, 0.0), 2.0)
+            level = packs_at(table, axes * stride + first)[0]
+            gap = maximum(level - box[2 * axes], -box[2 * axes + 1] - level)
+            scale = packs_at(table, (axes + 2) * stride + first)[0]
+            in_reach &= less_mask(maximum(gap * scale, 0.0), 2.0)  # a missing level becomes a gap of 0
+
+        # Writing every source, and counting it only if its bit is set, avoids a branch.
         for lane in range(min(LANES, search.sources.size - first)):
             candidates[count] = first + lane
-            count += near >> lane & 1
-    listed[0], listed[1] = tile, count
+            count += (in_reach >> lane) & 1
+
+    listed[_TILE] = tile
+    listed[_COUNT] = count
     return count
 
 
-@inner
-def weigh(search: Search, group: int, start: int, stop: int, work: Work) -> int:
-    """Count those of the candidates from `start` to `stop` that reach a group of columns.
+@subroutine
+def compute_tapers(search: Search, group: int, start: int, stop: int, work: SearchWork) -> int:
+    """Find which of the candidates from `start` to `stop` reach a group, and return their number.
 
     Their indices go to `work.sources` and their packs of tapers to `work.taper`, in the same order.
     """
-    axes, stride, groups = len(search.period), search.source_table.shape[1], flat(search.columns.layers)[1]
-    column, source = packs(search.column_table) + group, flat(search.source_table)
+    axes = len(search.period)
     period = flat(search.period)
-    index, taper = flat(work.sources), packs(work.taper)
-    level, scale, vertical_scale = axes * stride, (axes + 1) * stride, (axes + 2) * stride
+    groups = flat(search.columns.layer_starts)[1]
+    column_table = packs(search.column_table) + group
+    source_table = flat(search.source_table)
+    stride = search.source_table.shape[1]
+    level_row = axes * stride
+    scale_row = (axes + 1) * stride
+    vertical_scale_row = (axes + 2) * stride
+    sources = flat(work.sources)
+    taper = packs(work.taper)
+
+    # First keep the candidates that some lane has in reach, with their tree positions and squared distances.
     k = 0
     for i in range(start, stop):
-        j, squared = flat(work.candidates)[i], pack(0.0)
+        position = flat(work.candidates)[i]
+        squared_distance = pack(0.0)
         for axis in range(axes):
-            apart = column[axis * groups] - source[axis * stride + j]
+            apart = column_table[axis * groups] - source_table[axis * stride + position]
             if period[axis] > 0.0:
                 apart -= period[axis] * rint(apart * (1.0 / period[axis]))
-            squared += apart * apart
-        near = less(squared * (source[scale + j] * source[scale + j]), 4.0)
+            squared_distance += apart * apart
+
+        scale = source_table[scale_row + position]
+        in_reach = less_mask(squared_distance * (scale * scale), 4.0)
         if search.vertical:
-            height = absolute(column[axes * groups] - source[level + j])
-            near &= less(maximum(height * source[vertical_scale + j], 0.0), 2.0)
-        index[k], taper[k] = j, squared
-        k += near != 0
+            height = absolute(column_table[axes * groups] - source_table[level_row + position])
+            in_reach &= less_mask(maximum(height * source_table[vertical_scale_row + position], 0.0), 2.0)
+
+        sources[k] = position
+        taper[k] = squared_distance
+        if in_reach:
+            k += 1
+
+    # Then turn the positions into indices, and the distances into tapers.
     for i in range(k):
-        j = index[i]
-        distance = _arc(taper[i], search.sphere, search.halvings) if search.sphere else sqrt(taper[i])
-        weight = gaspari_cohn(distance * source[scale + j])
+        position = sources[i]
+        if search.sphere:
+            distance = _great_circle_distance(taper[i], search.sphere, search.halvings)
+        else:
+            distance = sqrt(taper[i])
+        weight = gaspari_cohn(distance * source_table[scale_row + position])
         if search.vertical:
-            weight *= vertical_taper(search, group, j)
-        index[i], taper[i] = flat(search.sources.order)[j], weight
+            weight *= vertical_taper(search, group, position)
+        sources[i] = flat(search.sources.order)[position]
+        taper[i] = weight
     return k
 
 
-@inner
-def leave_out(search: Search, group: int, work: Work, k: int, labels: Labels) -> None:
-    """Make the tapers in `work` zero between columns and sources of one label."""
-    label, taper = take(flat(labels[0]), columns_of(search, group), 1, 0), packs(work.taper)
+@subroutine
+def exclude_same_label(search: Search, group: int, work: SearchWork, k: int, labels: GroupLabels) -> None:
+    """Set to zero the tapers in `work` between each column and those of the k sources that have its label."""
+    column_labels = gather(flat(labels.columns), columns_of(search, group), 1, 0)
+    taper = packs(work.taper)
     for j in range(k):
-        taper[j] = if_less(0.0, absolute(label - flat(labels[1])[flat(work.sources)[j]]), taper[j], 0.0)
+        source_label = flat(labels.sources)[flat(work.sources)[j]]
+        taper[j] = if_less(0.0, absolute(column_labels - source_label), taper[j], 0.0)
 
 
-@inner
+@subroutine
 def vertical_taper(search: Search, group: int, position: int) -> Pack:
-    """Between a group and the source at a position of its tree; 1 where either has no level."""
-    axes, stride, source = (
-        len(search.period),
-        search.source_table.shape[1],
-        flat_at(search.source_table, position),
-    )
-    height = packs(search.column_table)[axes * flat(search.columns.layers)[1] + group] - source[axes * stride]
-    return gaspari_cohn(maximum(absolute(height) * source[(axes + 2) * stride], 0.0))
+    """Return the vertical taper between a group and the source at a tree position; 1 without a level."""
+    axes = len(search.period)
+    groups = flat(search.columns.layer_starts)[1]
+    stride = search.source_table.shape[1]
+    source = flat_at(search.source_table, position)
+
+    height = packs(search.column_table)[axes * groups + group] - source[axes * stride]
+    scaled_height = absolute(height) * source[(axes + 2) * stride]
+    return gaspari_cohn(maximum(scaled_height, 0.0))  # NaN becomes 0
 
 
-@inner
-def _arc(chord_squared: Pack, sphere: float, halvings: int) -> Pack:
-    """The great-circle distance 2 R arcsin(chord / 2R). Beyond the radius it is only at least the radius."""
-    u, factor = chord_squared * (0.25 / (sphere * sphere)), 2.0 * sphere
+@subroutine
+def _great_circle_distance(squared_chord: Pack, sphere: float, halvings: int) -> Pack:
+    """Return 2 R arcsin(chord / 2R). Beyond the taper's radius, the result is only at least that radius."""
+    # u is the squared sine of the angle, which is halved until the arcsine's series is exact.
+    u = squared_chord * (0.25 / (sphere * sphere))
+    factor = 2.0 * sphere
     for _ in range(halvings):
         u /= 2.0 + 2.0 * sqrt(maximum(1.0 - u, 0.0))
         factor *= 2.0
+
     tail = 35 / 1152 + u * (63 / 2816 + u * (231 / 13312 + u * (143 / 10240)))
     return factor * sqrt(u) * (1.0 + u * (1 / 6 + u * (3 / 40 + u * (5 / 112 + u * tail))))
 
 
-@inner
+@subroutine
 def gaspari_cohn(z: Pack) -> Pack:
-    """Gaspari and Cohn's taper of a pack of distances, measured in half radii."""
+    """Return Gaspari and Cohn's taper of a pack of distances, measured in half radii."""
     z = if_less(z, 2.0, z, 2.0)
-    edge = (2.0 - z) * (2.0 - z)
-    near = 1.0 + z * z * (-5 / 3 + z * (5 / 8 + z * (1 / 2 - z * 0.25)))
-    return if_less(z, 1.0, near, edge * edge * (z * (z + 2.0) - 0.5) / (12.0 * maximum(z, 1.0)))
+    inner = 1.0 + z * z * (-5 / 3 + z * (5 / 8 + z * (1 / 2 - z * 0.25)))
+    edge = (2.0 - z) * (2.0 - z)  # factored out, so that the taper is never negative
+    outer = edge * edge * (z * (z + 2.0) - 0.5) / (12.0 * maximum(z, 1.0))
+    return if_less(z, 1.0, inner, outer)

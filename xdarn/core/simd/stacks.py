@@ -1,4 +1,9 @@
-"""Finding the observations that share a level, and the order of columns that `levels` gains from."""
+"""Finding the observations that share a level, and ordering the state so that `levels` can gain from them.
+
+Under a vertical radius, each level of each position is a *column* of its own. A *group* is `LANES` columns
+that are analysed together. A *stack* is a run of groups that lie one above another, so that each lane has the
+same horizontal position in all of them. The *sources* are the observations.
+"""
 
 from __future__ import annotations
 
@@ -9,49 +14,81 @@ import numpy as np
 from xdarn.core.simd.lanes import LANES
 from xdarn.core.simd.tree import Points, sort_points
 
-# With fewer sources than this, a level's matrix is sooner formed again than read.
-FEWEST = 6
+# With fewer sources on a level than this, forming its matrix again is faster than reading a stored one.
+MIN_SOURCES_PER_LEVEL = 6
 
 
 class Stacks(NamedTuple):
-    """The `level` of each source and the `stack` of each group, or -1; all empty if nothing is gained.
+    """The shared levels and the stacks. Sources on one shared level have the same vertical radius too."""
 
-    Sources on one level have the same vertical radius too. `example` has the tree position of one on each.
-    The groups of a stack have the same horizontal position in each lane.
-    """
-
-    level: np.ndarray
-    example: np.ndarray
-    stack: np.ndarray
+    #: The number of each source's shared level, or -1.
+    level_of_source: np.ndarray
+    #: For each shared level, the tree position of one source on it.
+    source_on_level: np.ndarray
+    #: The number of each group's stack, or -1.
+    stack_of_group: np.ndarray
 
 
 NO_STACKS = Stacks(*np.empty((3, 0), dtype=np.int64))
 
 
-def stacked(
-    columns: Points, sources: Points, order: np.ndarray, height: float | np.ndarray
+def arrange_in_stacks(
+    columns: Points, sources: Points, source_order: np.ndarray, vertical_radius: float | np.ndarray
 ) -> tuple[np.ndarray, Stacks] | None:
-    """The columns' order and its stacks, given that of the sources.
+    """Return an order of the columns that forms stacks, and those stacks; or None if nothing is gained.
 
-    None unless a quarter of the sources share levels, and every position has the same number of columns.
+    Over a quarter of the sources must share levels, and every position must have the same number of columns.
     """
-    keys = np.nan_to_num(sources.level[order], nan=np.finfo(float).max).astype(complex)
-    keys.imag = np.broadcast_to(height, len(sources))[order]
-    _, example, numbers, counts = np.unique(keys, return_index=True, return_inverse=True, return_counts=True)
-    shared = counts >= FEWEST
-    if 4 * counts[shared].sum() <= len(order) or not len(columns) or not np.isfinite(columns.xyz).all():
+    # One complex number holds a source's level and its vertical radius, so that `unique` compares both.
+    keys = np.nan_to_num(sources.level[source_order], nan=np.finfo(float).max).astype(complex)
+    keys.imag = np.broadcast_to(vertical_radius, len(sources))[source_order]
+    _, first_source, key_of_source, counts = np.unique(
+        keys, return_index=True, return_inverse=True, return_counts=True
+    )
+    is_shared = counts >= MIN_SOURCES_PER_LEVEL
+    if 4 * counts[is_shared].sum() <= len(source_order):
         return None
-    by_position = np.lexsort((columns.level, *columns.xyz.T))
-    starts = np.flatnonzero(np.append(True, np.diff(columns.xyz[by_position], axis=0).any(axis=1)))
+
+    by_position = _columns_by_position(columns)
+    if by_position is None:
+        return None
+
+    # Each run of LANES positions makes a stack, with a group for each level. The positions left over follow.
+    positions, depth = by_position.shape
+    stack_count = positions // LANES
+    in_stacks = by_position[: stack_count * LANES].reshape(stack_count, LANES, depth).transpose(0, 2, 1)
+    left_over = by_position[stack_count * LANES :].T
+    column_order = np.concatenate([in_stacks.ravel(), left_over.ravel()])
+
+    stack_of_group = np.full((len(columns) + LANES - 1) // LANES, -1, np.int64)
+    stack_of_group[: stack_count * depth] = np.arange(stack_count).repeat(depth)
+
+    level_of_key = np.where(is_shared, np.cumsum(is_shared) - 1, -1)
+    level_of_source = np.full(len(sources), -1, np.int64)
+    level_of_source[source_order] = level_of_key[key_of_source]
+
+    stacks = Stacks(
+        level_of_source=level_of_source,
+        source_on_level=first_source[is_shared].astype(np.int64),
+        stack_of_group=stack_of_group,
+    )
+    return column_order, stacks
+
+
+def _columns_by_position(columns: Points) -> np.ndarray | None:
+    """Return the columns' indices as a (position, level) table, with the positions in k-d order.
+
+    Return None unless all positions are finite and have the same number of columns, at least two.
+    """
+    if not len(columns) or not np.isfinite(columns.xyz).all():
+        return None
+
+    order = np.lexsort((columns.level, *columns.xyz.T))
+    is_new_position = np.append(True, np.diff(columns.xyz[order], axis=0).any(axis=1))
+    starts = np.flatnonzero(is_new_position)
     depth = len(columns) // len(starts)
     if depth < 2 or not np.array_equal(starts, np.arange(0, len(columns), depth)):
         return None
-    table = by_position.reshape(-1, depth)[sort_points(columns.take(by_position[starts]))]
-    whole = len(table) // LANES
-    runs = table[: whole * LANES].reshape(whole, LANES, depth).transpose(0, 2, 1), table[whole * LANES :].T
-    level, stack = np.full(len(sources), -1, np.int64), np.full(-(-len(columns) // LANES), -1, np.int64)
-    level[order] = np.where(shared, np.cumsum(shared) - 1, -1)[numbers]
-    stack[: whole * depth] = np.arange(whole).repeat(depth)
-    return np.concatenate([run.ravel() for run in runs]), Stacks(
-        level, example[shared].astype(np.int64), stack
-    )
+
+    position_order = sort_points(columns.take(order[starts]))
+    return order.reshape(-1, depth)[position_order]

@@ -1,49 +1,59 @@
-"""A tree of bounding boxes over points that each reach some distance.
+"""A tree of bounding boxes over points that each have a radius of influence.
 
-The points are ordered as in a k-d tree. Each run of `LANES` is a *group*, each run of `FAN` groups a *tile*,
-and so on upwards. Every run has a box: the maxima over its points of
+The points are ordered as in a k-d tree. Each run of `LANES` points is a *group*, each run of `FAN` groups is
+a *tile*, and so on upwards. Every run has a *box*, which holds the maxima over its points of
 
     x_1 ... x_d,  -x_1 ... -x_d,  level + vertical radius,  vertical radius - level,  radius.
+
+Lower bounds are stored negated, so that the box of several boxes is simply their maximum.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from xdarn.core.simd.lanes import LANES, Pointer, compiled, flat, inner
+from xdarn.core.simd.lanes import LANES, Pointer, flat, kernel, subroutine
 
+# The number of children of a node.
 FAN = 8
-# Anything with the length and the attributes `xyz`, `period`, `sphere` and `level` of the core's points.
+# Anything with the length and the attributes `xyz`, `period`, `sphere` and `level` of `core.points.Points`.
 Points: TypeAlias = Any
 
 
 class Tree(NamedTuple):
-    """`order` lists the points that lie somewhere, and repeats the last of them to fill its group.
+    """Points in k-d order, with their boxes. A point's *position* in the tree is its place in `order`."""
 
-    `boxes` holds the groups' boxes, then the tiles', and so on; layer i starts at row `layers[i]`.
-    """
-
+    #: The indices of the points that have finite coordinates. The last is repeated to fill its group.
     order: np.ndarray
+    #: The number of those points, without the repeats.
     size: int
+    #: One row for each box: the groups', then the tiles', and so on.
     boxes: np.ndarray
-    layers: np.ndarray
+    #: The row of `boxes` at which each layer starts. So layer_starts[1] is the number of groups.
+    layer_starts: np.ndarray
 
 
-def sort_points(points: Points, stretch: float = 0.0) -> np.ndarray:
-    """The points that lie somewhere, in k-d order. A unit of level counts as `stretch` of distance."""
+def sort_points(points: Points, level_scale: float = 0.0) -> np.ndarray:
+    """Return the indices of the points with finite coordinates, in k-d order.
+
+    A unit of level counts as a distance of `level_scale`.
+    """
     keys = [points.xyz]
-    if stretch and points.level is not None:
-        keys.append(np.nan_to_num(points.level * stretch, posinf=0.0, neginf=0.0))
+    if level_scale and points.level is not None:
+        keys.append(np.nan_to_num(points.level * level_scale, posinf=0.0, neginf=0.0))
+
+    # Each row holds a point's coordinates and then its index.
     rows = np.column_stack([*keys, np.arange(len(points), dtype=float)])
     if not np.isfinite(points.xyz).all():
         rows = rows[np.isfinite(points.xyz).all(axis=1)]
-    # A slight shear, so that a cut through a row of a regular grid does not deal its points out at random.
+
+    # A slight shear breaks ties, so that a cut along a row of a regular grid does not divide it at random.
     shear = np.eye(rows.shape[1])
     shear[:-1, :-1] += 1e-4 * 0.02 ** np.arange(len(shear) - 1)[:, None]
     rows = rows @ shear
+
     _sort_rows(rows)
     return rows[:, -1].astype(np.int64)
 
@@ -51,75 +61,94 @@ def sort_points(points: Points, stretch: float = 0.0) -> np.ndarray:
 def build_tree(
     points: Points, order: np.ndarray, radius: float | np.ndarray, vertical_radius: float | np.ndarray
 ) -> Tree:
-    """The tree over the points at `order`. Each radius is one number, or one for each of `points`."""
+    """Return the tree over the points at `order`. Each radius is one number, or one for each of `points`."""
     size = len(order)
     order = np.concatenate([order, order[-1:].repeat(-size % LANES)])
+
     layers = [bounding_boxes(points, order, LANES, radius, vertical_radius)]
     while len(layers) < 2 or len(layers[-1]) > FAN:
-        layers.append(np.maximum.reduceat(layers[-1], np.arange(0, len(layers[-1]), FAN)))
-    return Tree(order, size, np.concatenate(layers), np.cumsum([0, *map(len, layers)], dtype=np.int64))
+        children = layers[-1]
+        layers.append(np.maximum.reduceat(children, np.arange(0, len(children), FAN)))
+
+    layer_starts = np.cumsum([0, *map(len, layers)], dtype=np.int64)
+    return Tree(order=order, size=size, boxes=np.concatenate(layers), layer_starts=layer_starts)
 
 
 def bounding_boxes(
     points: Points,
     order: np.ndarray,
-    run: int,
+    run_length: int,
     radius: float | np.ndarray = 0.0,
     vertical_radius: float | np.ndarray = 0.0,
 ) -> np.ndarray:
-    """The box of each run of `run` points of `order`."""
+    """Return the box of each run of `run_length` points of `order`."""
     axes = points.xyz.shape[1]
-    starts = np.arange(0, len(order), run)
+    starts = np.arange(0, len(order), run_length)
     boxes = np.full((len(starts), 2 * axes + 3), np.inf)
 
-    def sides() -> Iterator[tuple[int, np.ndarray]]:
-        for axis in range(axes):
-            x = points.xyz[order, axis]
-            yield from ((axis, x), (axes + axis, -x))
-        if points.level is not None:
-            for side, level in (-3, points.level), (-2, -points.level):
-                yield side, np.where(np.isnan(level), np.inf, level + vertical_radius)[order]
-        if isinstance(radius, np.ndarray):
-            yield -1, radius[order]
+    for axis in range(axes):
+        x = points.xyz[order, axis]
+        boxes[:, axis] = np.maximum.reduceat(x, starts)
+        boxes[:, axes + axis] = np.maximum.reduceat(-x, starts)
 
-    if not isinstance(radius, np.ndarray):
+    # A point with no level reaches every level.
+    if points.level is not None:
+        for side, level in (-3, points.level), (-2, -points.level):
+            extent = np.where(np.isnan(level), np.inf, level + vertical_radius)
+            boxes[:, side] = np.maximum.reduceat(extent[order], starts)
+
+    if isinstance(radius, np.ndarray):
+        boxes[:, -1] = np.maximum.reduceat(radius[order], starts)
+    else:
         boxes[:, -1] = radius
-    for side, values in sides():
-        boxes[:, side] = np.maximum.reduceat(values, starts)
     return boxes
 
 
-@compiled
+@kernel
 def _sort_rows(rows: np.ndarray) -> None:
-    """Halve ever shorter runs of rows across their widest axis. The last column is only carried along."""
+    """Put rows in k-d order, by halving ever shorter runs of them across their widest axis.
+
+    The last column is no axis, and is only carried along.
+    """
     size, width = rows.shape
     data = flat(rows)
     half = LANES
     while 2 * half < size:
         half *= 2
+
     while half >= LANES:
         start = 0
         while start + half < size:
             stop = min(start + 2 * half, size)
-            widest, extent = 0, -1.0
+            widest_axis = 0
+            widest_extent = -1.0
             for axis in range(width - 1):
                 low = high = data[start * width + axis]
                 for row in range(start, stop):
                     x = data[row * width + axis]
-                    low, high = (x if x < low else low), (x if x > high else high)
-                if high - low > extent:
-                    widest, extent = axis, high - low
-            _partition(data, width, np.int64(widest), np.int64(start), stop - 1, start + half)
+                    low = x if x < low else low
+                    high = x if x > high else high
+                if high - low > widest_extent:
+                    widest_axis = axis
+                    widest_extent = high - low
+
+            _partition(
+                data, width, np.int64(widest_axis), first=np.int64(start), last=stop - 1, middle=start + half
+            )
             start = stop
         half //= 2
 
 
-@inner
+@subroutine
 def _partition(data: Pointer, width: int, axis: int, first: int, last: int, middle: int) -> None:
-    """Hoare's selection: afterwards no row before `middle` is further along `axis` than one from it on."""
+    """Reorder rows `first` to `last` so that none before `middle` is further along `axis` than one after.
+
+    This is Hoare's selection algorithm.
+    """
     while first < last:
         pivot = data[(first + last) // 2 * width + axis]
-        i, j = first, last
+        i = first
+        j = last
         while i <= j:
             while data[i * width + axis] < pivot:
                 i += 1
@@ -128,70 +157,100 @@ def _partition(data: Pointer, width: int, axis: int, first: int, last: int, midd
             if i <= j:
                 for c in range(width):
                     data[i * width + c], data[j * width + c] = data[j * width + c], data[i * width + c]
-                i, j = i + 1, j - 1
+                i += 1
+                j -= 1
+
         if j < middle:
             first = i
         if middle < i:
             last = j
 
 
-@inner
-def groups_near(tree: Tree, period: np.ndarray, boxes: np.ndarray, row: int, found: np.ndarray) -> int:
-    """List in `found` the groups in reach of box `row` of `boxes`, in order, and count them.
+@subroutine
+def groups_near(tree: Tree, period: np.ndarray, boxes: np.ndarray, row: int, groups: np.ndarray) -> int:
+    """List in `groups`, in order, the tree's groups in reach of the box `boxes[row]`. Return their number.
 
-    `found` needs room for twice the number of groups.
+    The tree is walked from the top, a layer at a time. `groups` must hold twice the number of groups: its
+    second half keeps the nodes of the layer above.
     """
-    axes, width = len(period), boxes.shape[1]
-    own, other, layers, queue = flat(tree.boxes), flat(boxes), flat(tree.layers), flat(found)
-    b, spare = row * width, layers[1]
-    queue[0], count = 0, 1
-    for layer in range(len(tree.layers) - 2, -1, -1):
-        parents, count = count, 0
+    axes = len(period)
+    width = boxes.shape[1]
+    top = 2 * axes  # where a box holds its vertical extent, and its radius
+    bottom = 2 * axes + 1
+    radius = width - 1
+
+    tree_boxes = flat(tree.boxes)
+    layer_starts = flat(tree.layer_starts)
+    query_boxes = flat(boxes)
+    query = row * width
+    nodes = flat(groups)
+    second_half = layer_starts[1]
+
+    nodes[0] = 0
+    count = 1
+    for layer in range(len(tree.layer_starts) - 2, -1, -1):
+        layer_size = layer_starts[layer + 1] - layer_starts[layer]
+        parents = count
         for i in range(parents):
-            queue[spare + i] = queue[i]
+            nodes[second_half + i] = nodes[i]
+
+        count = 0
         for i in range(parents):
-            first = FAN * queue[spare + i]
-            for node in range(first, min(first + FAN, layers[layer + 1] - layers[layer])):
-                a, squared = (layers[layer] + node) * width, 0.0
+            first_child = FAN * nodes[second_half + i]
+            for node in range(first_child, min(first_child + FAN, layer_size)):
+                box = (layer_starts[layer] + node) * width
+                squared_gap = 0.0
                 for axis in range(axes):
-                    high = own[a + axis] + other[b + axes + axis]
-                    low = own[a + axes + axis] + other[b + axis]
-                    apart, length = 0.5 * (high - low), flat(period)[axis]
+                    # Differences between points of the two boxes lie between -low and high.
+                    high = tree_boxes[box + axis] + query_boxes[query + axes + axis]
+                    low = tree_boxes[box + axes + axis] + query_boxes[query + axis]
+                    centres_apart = 0.5 * (high - low)
+                    length = flat(period)[axis]
                     if length > 0.0:
-                        apart -= length * np.rint(apart / length)
-                    gap = abs(apart) - 0.5 * (high + low)
-                    squared += gap * gap if gap > 0.0 else 0.0
-                up, down, reach = 2 * axes, 2 * axes + 1, own[a + width - 1] + other[b + width - 1]
-                overlap = (own[a + up] + other[b + down] >= 0.0) & (own[a + down] + other[b + up] >= 0.0)
-                queue[count] = node
-                count += overlap & (squared <= reach * reach)
+                        centres_apart -= length * np.rint(centres_apart / length)
+                    gap = abs(centres_apart) - 0.5 * (high + low)
+                    squared_gap += gap * gap if gap > 0.0 else 0.0
+
+                reach = tree_boxes[box + radius] + query_boxes[query + radius]
+                reaches_up = tree_boxes[box + top] + query_boxes[query + bottom] >= 0.0
+                reaches_down = tree_boxes[box + bottom] + query_boxes[query + top] >= 0.0
+                # Writing every node, and keeping it only if it is in reach, avoids a branch.
+                nodes[count] = node
+                if reaches_up & reaches_down & (squared_gap <= reach * reach):
+                    count += 1
     return count
 
 
 def source_tree(sources: Points, radius: float | np.ndarray) -> Tree:
-    """The tree over sources that reach as far as `radius`, at every level."""
+    """Return the tree over sources that reach as far as `radius`, at every level."""
     return build_tree(sources, sort_points(sources), radius, np.inf)
 
 
 def sources_near(tree: Tree, columns: Points) -> np.ndarray:
-    """Sorted indices of the tree's points that reach one of `columns`, and of a few that nearly do."""
+    """Return sorted indices of the tree's points that reach one of `columns`, and of a few that nearly do."""
     order = np.flatnonzero(np.isfinite(columns.xyz).all(axis=1))
     if not (tree.size and len(order)):
         return np.empty(0, dtype=np.int64)
-    boxes = bounding_boxes(columns, order, max(LANES, len(order) // 256))
-    hit, period = np.zeros(tree.layers[1], dtype=bool), np.array(columns.period, dtype=float)
-    _mark_groups(tree, period, boxes, np.empty(2 * len(hit), dtype=np.int64), hit)
-    positions = (LANES * np.flatnonzero(hit)[:, None] + np.arange(LANES)).ravel()
+
+    # At most about 256 boxes stand for the columns.
+    boxes = bounding_boxes(columns, order, run_length=max(LANES, len(order) // 256))
+    period = np.array(columns.period, dtype=float)
+    is_near = np.zeros(tree.layer_starts[1], dtype=bool)
+    groups = np.empty(2 * len(is_near), dtype=np.int64)
+    _mark_groups(tree, period, boxes, groups, is_near)
+
+    positions = (LANES * np.flatnonzero(is_near)[:, None] + np.arange(LANES)).ravel()
     return np.sort(tree.order[positions[positions < tree.size]])
 
 
-@compiled
+@kernel
 def _mark_groups(
-    tree: Tree, period: np.ndarray, boxes: np.ndarray, found: np.ndarray, hit: np.ndarray
+    tree: Tree, period: np.ndarray, boxes: np.ndarray, groups: np.ndarray, is_near: np.ndarray
 ) -> None:
+    """Set `is_near` for each of the tree's groups in reach of one of `boxes`. `groups` is scratch."""
     for row in range(len(boxes)):
-        count = groups_near(tree, period, boxes, row, found)
+        count = groups_near(tree, period, boxes, row, groups)
         for i in range(count):
-            hit[found[i]] = True
-        if count == len(hit):
+            is_near[groups[i]] = True
+        if count == len(is_near):
             break

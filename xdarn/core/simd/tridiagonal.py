@@ -1,10 +1,21 @@
-"""Functions of small symmetric matrices, one matrix in each lane, without eigenvectors.
+"""The inverse and the inverse square root of I + G, for small symmetric matrices G, without eigenvectors.
 
-Householder reflections give G = Q T Q^T with T tridiagonal. Then (I + G)^-1/2 x = Q (I + T)^-1/2 Q^T x, and
-the inverse square root is a short sum of tridiagonal solves. No step branches on a matrix's values.
+Householder reflections give G = Q T Q^T with T tridiagonal. Then
 
-A matrix is stored as its lower triangle in strips of four rows: quad 2 i (i + 1) + b holds rows 4i to 4i + 3
-of column b, for b up to 4i + 3. Rows beyond the matrix's size are zero.
+    (I + G)^-1/2 x = Q (I + T)^-1/2 Q^T x
+    (I + T)^-1/2   = sum_i c_i (T + (1 + s_i) I)^-1
+
+The second line is a rational approximation, whose shifts s and weights c come from the *pole table*. Each of
+its terms is a tridiagonal solve.
+
+Each lane of a vector register has its own matrix, so no step branches on a matrix's values. A *pack* holds
+one number for each lane, and a *quad* is four packs.
+
+Storage. A symmetric matrix is kept as its lower triangle, in *strips* of four rows: quad `strip_start(i) + b`
+holds rows 4i to 4i + 3 of column b, for b up to 4i + 3. Rows beyond the matrix's size are zero.
+T is kept as `diagonal` and `off_diagonal`, where off_diagonal[r] joins rows r - 1 and r.
+Q is kept as its `reflections` I - tau v v^T. That of row r has r + 2 packs, from `reflection_start(r)` on:
+the r entries of v, then 0, then tau.
 """
 
 from __future__ import annotations
@@ -14,169 +25,269 @@ from functools import cache
 import numpy as np
 from scipy.special import ellipj, ellipkm1
 
-from xdarn.core.simd.lanes import Pack, Packs, Quads, flat, inner, packs, quads
-from xdarn.core.simd.operations import absolute, add_products, if_less, less, maximum, pack, quad, sqrt
+from xdarn.core.simd.lanes import Pack, Packs, Quads, flat, packs, quads, subroutine
+from xdarn.core.simd.operations import (
+    absolute,
+    add_products,
+    if_less,
+    less_mask,
+    maximum,
+    pack,
+    quad_from,
+    sqrt,
+    zero_quad,
+)
 
 # Forming G costs about eps * |G| of accuracy, so larger eigenvalues than this are left to `bidiagonal`.
 LARGEST_EIGENVALUE = 2.0**18 - 1
-# The pole table serves eigenvalues up to 2 to this power.
+# A vector whose squared length is below this counts as zero, and is not reflected.
+NEGLIGIBLE_SQUARE = 1e-60
+
+# The pole table has an entry for each octave, and so serves eigenvalues up to 2 to this power.
 OCTAVES = 48
 # The length of a row of the pole table: whole blocks of four, of which the last is always empty.
 POLES = 68
-# The rows of the pole table: the shifts s, and the weights of the solutions for three functions of G.
-SHIFT, ROOT, ROOT_OBSERVED, INVERSE = np.arange(4)
+# The rows of an entry of the pole table: the shifts s, and then the weights c of three functions of G.
+SHIFT = np.int64(0)
+INVERSE_ROOT = np.int64(1)  # (I + G)^-1/2
+ROOT_COMPLEMENT = np.int64(2)  # (I - (I + G)^-1/2) G^-1, which the update in observation space needs
+INVERSE = np.int64(3)  # (I + G)^-1
 
 
 @cache
 def pole_table() -> np.ndarray:
-    """Entry i holds shifts s and weights c with x^-1/2 = sum c / (x + s) for x from 1 to 2^(i + 1).
+    """Return the table whose entry i gives x^-1/2 = sum c / (x + s), for x from 1 to 2^(i + 1).
 
     This is the midpoint rule for x^-1/2 = (2 / pi) int dt / (t^2 + x) after substituting t = sn(u) / cn(u),
     with enough points for a relative error of 1e-14 (Hale, Higham and Trefethen, 2008). The weights
     c / (1 + s) give (1 - x^-1/2) / (x - 1) instead. The first shift is 0, for the plain inverse.
     """
     table = np.zeros((OCTAVES, 4, POLES))
-    for row, top in zip(table, 2.0 ** np.arange(1, OCTAVES + 1), strict=True):
-        count = int(np.ceil(np.log(16 * top) * np.log(4e14) / (2 * np.pi**2)))
-        step = ellipkm1(1 / top) / count
-        sn, cn, dn, _ = ellipj((np.arange((count + 1) // 2) + 0.5) * step, 1 - 1 / top)
-        shift, weight = (sn / cn) ** 2, 2 / np.pi * step * dn / cn**2
-        # cn loses digits towards the end of the range, so the upper half comes from t -> sqrt(top) / t.
-        row[SHIFT, 1 : count + 1] = np.append(shift, (top / shift)[: count // 2])
-        row[ROOT, 1 : count + 1] = np.append(weight, (np.sqrt(top) * weight / shift)[: count // 2])
-        row[ROOT_OBSERVED], row[INVERSE, 0] = row[ROOT] / (1 + row[SHIFT]), 1.0
+    for entry, largest in zip(table, 2.0 ** np.arange(1, OCTAVES + 1), strict=True):
+        count = int(np.ceil(np.log(16 * largest) * np.log(4e14) / (2 * np.pi**2)))
+        step = ellipkm1(1 / largest) / count
+
+        midpoints = (np.arange((count + 1) // 2) + 0.5) * step
+        sn, cn, dn, _ = ellipj(midpoints, 1 - 1 / largest)
+        lower_shifts = (sn / cn) ** 2
+        lower_weights = 2 / np.pi * step * dn / cn**2
+
+        # cn loses digits towards the end of the range, so the upper half comes from t -> sqrt(largest) / t.
+        upper_shifts = (largest / lower_shifts)[: count // 2]
+        upper_weights = (np.sqrt(largest) * lower_weights / lower_shifts)[: count // 2]
+
+        entry[SHIFT, 1 : count + 1] = np.append(lower_shifts, upper_shifts)
+        entry[INVERSE_ROOT, 1 : count + 1] = np.append(lower_weights, upper_weights)
+        entry[ROOT_COMPLEMENT] = entry[INVERSE_ROOT] / (1 + entry[SHIFT])
+        entry[INVERSE, 0] = 1.0
     return table
 
 
-@inner
+@subroutine
+def strip_start(i: int) -> int:
+    """Return the quad at which strip i of a matrix starts, which is also the size of the strips before it."""
+    return 2 * i * (i + 1)
+
+
+@subroutine
+def reflection_start(r: int) -> int:
+    """Return the pack at which the reflection of row r starts."""
+    return r * (r + 3) // 2
+
+
+@subroutine
 def row_of(G: Quads, a: int) -> Packs:
-    """Row a of a matrix, as every fourth pack."""
-    return packs(G + 2 * (a // 4) * (a // 4 + 1)) + a % 4
+    """Return a view of row a of a matrix, in which entry (a, b) is pack 4 b."""
+    return packs(G + strip_start(a // 4)) + a % 4
 
 
-@inner
-def tridiagonalise(G: Quads, size: int, V: Packs, diagonal: Packs, off: Packs, room: Packs) -> None:
-    """Reduce G, which is destroyed, from its last row upwards. off[r] joins rows r - 1 and r.
+@subroutine
+def tridiagonalise(
+    G: Quads, size: int, reflections: Packs, diagonal: Packs, off_diagonal: Packs, spare: Packs
+) -> None:
+    """Reduce G to Q T Q^T, from its last row upwards. G is destroyed. `spare` holds 4 (size + 3) packs.
 
-    The reflection I - tau v v^T of row r is left in V from r (r + 3) / 2 on: r entries of v, 0 and tau.
-    One sweep over G applies the last reflection and multiplies by the next. `room` holds 4 (size + 3) packs.
+    A reflection I - tau v v^T, applied on both sides, subtracts v w^T + w v^T from G, where
+
+        w = tau (G v - (tau / 2) (v . G v) v).
+
+    That subtraction is put off until the next reflection is known, so that one pass over G serves both.
     """
-    padded = (size + 3) // 4 * 4
-    v, w, new, p = room, room + padded, room + 2 * padded, room + 3 * padded
-    for a in range(4 * padded):
-        room[a] = 0.0
+    padded_size = (size + 3) // 4 * 4
+    v = spare  # v and w belong to the reflection that is still to be applied
+    w = spare + padded_size
+    next_v = spare + 2 * padded_size
+    product = spare + 3 * padded_size
+    for a in range(4 * padded_size):
+        spare[a] = 0.0
+
     for r in range(size - 1, -1, -1):
+        # Bring row r up to date.
         row = row_of(G, r)
         diagonal[r] = row[4 * r] - 2.0 * v[r] * w[r]
         if r == 0:
             break
-        squared = pack(0.0)
+        squared_norm = pack(0.0)
         for b in range(r):
-            new[b] = entry = row[4 * b] - v[r] * w[b] - w[r] * v[b]
-            squared += entry * entry
-        norm = if_less(new[r - 1], 0.0, -1.0, 1.0) * sqrt(squared)
-        tau = if_less(squared, 1e-60, 0.0, 1.0 / (squared + norm * new[r - 1]))
-        off[r] = 0.0 - norm
-        new[r - 1] += norm
-        new[r] = 0.0
-        sweep(G, (r + 3) // 4, v, w, new, p)
-        along, kept = pack(0.0), V + r * (r + 3) // 2
+            entry = row[4 * b] - v[r] * w[b] - w[r] * v[b]
+            next_v[b] = entry
+            squared_norm += entry * entry
+
+        # Find the reflection that leaves only the entry beside the diagonal. The sign avoids cancellation.
+        norm = if_less(next_v[r - 1], 0.0, -1.0, 1.0) * sqrt(squared_norm)
+        tau = if_less(squared_norm, NEGLIGIBLE_SQUARE, 0.0, 1.0 / (squared_norm + norm * next_v[r - 1]))
+        off_diagonal[r] = 0.0 - norm
+        next_v[r - 1] += norm
+        next_v[r] = 0.0
+
+        update_and_multiply(G, (r + 3) // 4, v, w, next_v, product)
+
+        # Work out its w, and store it.
+        overlap = pack(0.0)
         for b in range(r):
-            along += p[b] * new[b]
-        along *= 0.5 * tau
+            overlap += product[b] * next_v[b]
+        overlap *= 0.5 * tau
+        stored = reflections + reflection_start(r)
         for b in range(r):
-            w[b] = tau * (p[b] - along * new[b])
-            v[b] = kept[b] = new[b]
-        kept[r], kept[r + 1] = 0.0, tau
-    off[0] = off[size] = 0.0
+            w[b] = tau * (product[b] - overlap * next_v[b])
+            v[b] = stored[b] = next_v[b]
+        stored[r] = 0.0
+        stored[r + 1] = tau
+
+    off_diagonal[0] = off_diagonal[size] = 0.0
 
 
-@inner
-def sweep(G: Quads, strips: int, v: Packs, w: Packs, new: Packs, p: Packs) -> None:
-    """G -= v w^T + w v^T, and then p = G new."""
+@subroutine
+def update_and_multiply(G: Quads, strips: int, v: Packs, w: Packs, x: Packs, product: Packs) -> None:
+    """Subtract v w^T + w v^T from the first `strips` of G, and in the same pass set product = G x."""
     for i in range(strips):
-        strip = G + 2 * i * (i + 1)
-        vi, wi, ni, total = quads(v)[i], quads(w)[i], quads(new)[i], quad(0.0, 0.0, 0.0, 0.0)
+        strip = G + strip_start(i)
+        v_rows = quads(v)[i]
+        w_rows = quads(w)[i]
+        x_rows = quads(x)[i]
+        total = zero_quad()
+
+        # To the left of the diagonal block, each entry also stands for its mirror image.
         for b in range(4 * i):
-            strip[b] = g = strip[b] - vi * w[b] - wi * v[b]
-            total += g * new[b]
-            p[b] = add_products(p[b], g, ni)
+            entries = strip[b] - v_rows * w[b] - w_rows * v[b]
+            strip[b] = entries
+            total += entries * x[b]
+            product[b] = add_products(product[b], entries, x_rows)
         for b in range(4 * i, 4 * i + 4):
-            strip[b] = g = strip[b] - vi * w[b] - wi * v[b]
-            total += g * new[b]
-        quads(p)[i] = total
+            entries = strip[b] - v_rows * w[b] - w_rows * v[b]
+            strip[b] = entries
+            total += entries * x[b]
+        quads(product)[i] = total
 
 
-@inner
-def reflect(V: Packs, size: int, inwards: bool, x: Quads) -> None:
-    """x becomes Q^T x if `inwards`, and Q x if not. Each sweep ends one reflection and starts the next."""
-    last, step = (size - 1, -1) if inwards else (1, 1)
-    change = quad(0.0, 0.0, 0.0, 0.0)
-    for i in range(size if size > 1 else 0):
-        r = last + step if 0 < i < size - 1 else last
-        old, v, along = V + last * (last + 3) // 2, V + r * (r + 3) // 2, quad(0.0, 0.0, 0.0, 0.0)
-        for b in range(max(r, last)):
-            x[b] = value = x[b] - change * old[b]
-            along += value * v[b]
-        change, last = along * v[r + 1], r
+@subroutine
+def multiply_by_q(reflections: Packs, size: int, x: Quads, transposed: bool) -> None:
+    """Replace four vectors x by Q x, or by Q^T x if `transposed`.
+
+    A reflection subtracts tau (v . x) v. Each pass over x makes that subtraction for one reflection, and
+    takes the dot product for the next.
+    """
+    if size < 2:
+        return
+    if transposed:
+        previous_row = size - 1
+        step = -1
+    else:
+        previous_row = 1
+        step = 1
+
+    coefficient = zero_quad()
+    for i in range(size):
+        # The first pass has nothing to subtract, and the last has no next reflection.
+        row = previous_row + step if 0 < i < size - 1 else previous_row
+        previous_v = reflections + reflection_start(previous_row)
+        v = reflections + reflection_start(row)
+        dot = zero_quad()
+        for b in range(max(row, previous_row)):
+            value = x[b] - coefficient * previous_v[b]
+            x[b] = value
+            dot += value * v[b]
+        tau = v[row + 1]
+        coefficient = dot * tau
+        previous_row = row
 
 
-@inner
-def eigenvalue_bound(diagonal: Packs, off: Packs, size: int) -> Pack:
-    """Gershgorin's bound on the eigenvalues of T; infinite if T is not finite."""
+@subroutine
+def eigenvalue_bound(diagonal: Packs, off_diagonal: Packs, size: int) -> Pack:
+    """Return Gershgorin's upper bound on the eigenvalues of T, or infinity if T is not finite."""
     bound = total = pack(0.0)
     for a in range(size):
-        reach = diagonal[a] + absolute(off[a]) + absolute(off[a + 1])
-        bound = maximum(reach, bound)
-        total += reach
+        row_bound = diagonal[a] + absolute(off_diagonal[a]) + absolute(off_diagonal[a + 1])
+        bound = maximum(row_bound, bound)
+        total += row_bound  # unlike the maximum, the sum keeps a NaN
     return if_less(absolute(total), np.inf, bound, np.inf)
 
 
-@inner
-def pole_entry(bound: Pack, lanes: Pack) -> int:
-    """The entry of the pole table that serves eigenvalues of G up to `bound`, in the `lanes` above zero."""
-    entry = 0
-    while less((2 << entry) - 1, if_less(0.0, lanes, bound, 0.0)):
-        entry += 1
-    return entry
+@subroutine
+def octave_for(bound: Pack, active: Pack) -> int:
+    """Return the entry of the pole table that serves eigenvalues of G up to `bound` in the `active` lanes."""
+    active_bound = if_less(0.0, active, bound, 0.0)
+    octave = 0
+    while less_mask((2 << octave) - 1, active_bound):
+        octave += 1
+    return octave
 
 
-@inner
-def factorise(diagonal: Packs, off: Packs, size: int, entry: int, poles: np.ndarray, factors: Quads) -> None:
-    """Factorise T + (1 + s) I = L D L^T for the shifts of an entry of the pole table, four at a time.
+@subroutine
+def factorise(
+    diagonal: Packs, off_diagonal: Packs, size: int, poles: np.ndarray, octave: int, factors: Quads
+) -> None:
+    """Factorise T + (1 + s) I = L D L^T for each shift s of an entry of the pole table.
 
-    `factors` gets 1 / D and the entry of L below it for each row.
+    A quad holds four shifts. For each four, `factors` gets 2 `size` quads: for each row a, first 1 / D[a] and
+    then L[a + 1, a].
     """
-    table, s = flat(poles), (4 * entry + SHIFT) * POLES
-    while table[s + 1] + table[s] > 0.0:
-        shift, below = (
-            1.0 + quad(table[s], table[s + 1], table[s + 2], table[s + 3]),
-            quad(0.0, 0.0, 0.0, 0.0),
-        )
+    table = flat(poles)
+    at = (4 * octave + SHIFT) * POLES
+    while table[at + 1] + table[at] > 0.0:  # until the empty block; only the very first shift is 0
+        shift = 1.0 + quad_from(table, at)
+        multiplier = zero_quad()
         for a in range(size):
-            factors[2 * a] = inverse = 1.0 / (shift + diagonal[a] - off[a] * below)
-            factors[2 * a + 1] = below = off[a + 1] * inverse
-        factors, s = factors + 2 * size, s + 4
+            inverse_pivot = 1.0 / (shift + diagonal[a] - off_diagonal[a] * multiplier)
+            multiplier = off_diagonal[a + 1] * inverse_pivot
+            factors[2 * a] = inverse_pivot
+            factors[2 * a + 1] = multiplier
+        factors = factors + 2 * size
+        at += 4
 
 
-@inner
-def apply_function(factors: Quads, size: int, poles: np.ndarray, row: int, x: Packs, room: Quads) -> None:
-    """x becomes sum c (T + (1 + s) I)^-1 x, for the weights c in `row` of the flattened pole table.
+@subroutine
+def apply_function(
+    factors: Quads, size: int, poles: np.ndarray, octave: int, function: int, x: Packs, spare: Quads
+) -> None:
+    """Replace x by f(T) x = sum c (T + (1 + s) I)^-1 x, with the weights c of a `function` of the pole table.
 
-    x is every fourth pack, as for one of a quad's values. `room` holds 2 `size` quads.
+    Entry a of x is pack 4 a, as for one of the four vectors in a row of quads. `spare` holds 2 `size` quads.
     """
-    table, c, total = flat(poles), row * POLES, packs(room + size)
+    table = flat(poles)
+    at = (4 * octave + function) * POLES
+    forward = spare
+    total = packs(spare + size)
     for a in range(size):
         total[a] = 0.0
-    while table[c + 1] + table[c] > 0.0:
-        weight = quad(table[c], table[c + 1], table[c + 2], table[c + 3])
-        carry = below = quad(0.0, 0.0, 0.0, 0.0)
+
+    while table[at + 1] + table[at] > 0.0:  # until the empty block
+        weights = quad_from(table, at)
+
+        # forward = L^-1 x
+        solved = multiplier = zero_quad()
         for a in range(size):
-            room[a] = carry = x[4 * a] - below * carry
-            below = factors[2 * a + 1]
+            solved = x[4 * a] - multiplier * solved
+            forward[a] = solved
+            multiplier = factors[2 * a + 1]
+
+        # total += sum c L^-T D^-1 forward
         for a in range(size - 1, -1, -1):
-            carry = factors[2 * a] * room[a] - factors[2 * a + 1] * carry
-            total[a] = add_products(total[a], weight, carry)
-        factors, c = factors + 2 * size, c + 4
+            solved = factors[2 * a] * forward[a] - factors[2 * a + 1] * solved
+            total[a] = add_products(total[a], weights, solved)
+
+        factors = factors + 2 * size
+        at += 4
+
     for a in range(size):
         x[4 * a] = total[a]
