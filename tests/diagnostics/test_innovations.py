@@ -1,3 +1,5 @@
+"""The scores in observation space, on exact Kalman analyses whose true covariances are known."""
+
 import dask
 import numpy as np
 import pytest
@@ -7,9 +9,10 @@ from kalman_diagnostics import covariance, kalman_diagnostics
 from xdarn import InputError, scores
 from xdarn.flags import Status
 
-B, ERROR = covariance(30, 3.0), np.linspace(0.5, 1.5, 30)
-S = B + np.diag(ERROR**2)
-ALL = [
+B = covariance(30, 3.0)
+ERROR = np.linspace(0.5, 1.5, 30)
+S = B + np.diag(ERROR**2)  # the covariance of the innovations
+ALL_SCORES = [
     scores.departures,
     scores.chi_square,
     scores.desroziers,
@@ -18,7 +21,8 @@ ALL = [
 ]
 
 
-def refuse(*args, **kwargs):
+def refuse_to_compute(*args, **kwargs):
+    """Stand in for dask's scheduler, where nothing should be computed."""
     raise AssertionError("computed too early")
 
 
@@ -65,16 +69,16 @@ def test_only_observations_of_the_status_asked_for_count():
     assert passive.rms_analysis == pytest.approx(np.sqrt(np.mean(d[:10] ** 2)))
 
 
-@pytest.mark.parametrize("score", ALL)
-def test_scores_are_lazy_and_mind_no_chunks(score):
+@pytest.mark.parametrize("score", ALL_SCORES)
+def test_scores_are_lazy_and_independent_of_chunks(score):
     diagnostics = kalman_diagnostics(B, ERROR, 10)
-    with dask.config.set(scheduler=refuse):
+    with dask.config.set(scheduler=refuse_to_compute):
         lazy = score(diagnostics.chunk(obs=70))
     assert all(variable.chunks is not None for variable in lazy.values())
     xr.testing.assert_allclose(lazy.compute(), score(diagnostics))
 
 
-@pytest.mark.parametrize("score", ALL)
+@pytest.mark.parametrize("score", ALL_SCORES)
 def test_scores_group_with_plain_xarray(score):
     diagnostics = kalman_diagnostics(B, ERROR, 10)
     diagnostics.variables["variable"].values[150:] = "u"
@@ -84,7 +88,7 @@ def test_scores_group_with_plain_xarray(score):
     )
 
 
-@pytest.mark.parametrize("score", ALL)
+@pytest.mark.parametrize("score", ALL_SCORES)
 def test_other_datasets_are_refused(score):
     with pytest.raises(InputError, match="pass the diagnostics"):
         score(xr.Dataset({"value": ("obs", [1.0])}))

@@ -1,3 +1,5 @@
+"""The scores of an ensemble against a truth, checked by closed forms, SciPy and properscoring."""
+
 import dask
 import numpy as np
 import properscoring
@@ -7,11 +9,11 @@ from scipy import stats
 
 from xdarn import InputError, scores
 
-PAIRED = [scores.rmse, scores.bias, scores.spread_to_skill, scores.crps, scores.rank_histogram]
+SCORES_WITH_TRUTH = [scores.rmse, scores.bias, scores.spread_to_skill, scores.crps, scores.rank_histogram]
 
 
 def exchangeable(members=8, times=24, sites=30, seed=0):
-    """An ensemble, and a truth drawn like one more member."""
+    """Return an ensemble, and a truth drawn like one more member."""
     rng = np.random.default_rng(seed)
     values = 3 * rng.normal(size=(times, sites)) + rng.normal(size=(members + 1, times, sites))
     coords = {"time": xr.date_range("2000-01-01", periods=times, freq="MS"), "site": np.arange(sites)}
@@ -19,7 +21,8 @@ def exchangeable(members=8, times=24, sites=30, seed=0):
     return both.isel(member=slice(1, None)), both.isel(member=0)
 
 
-def refuse(*args, **kwargs):
+def refuse_to_compute(*args, **kwargs):
+    """Stand in for dask's scheduler, where nothing should be computed."""
     raise AssertionError("computed too early")
 
 
@@ -72,17 +75,17 @@ def test_ties_rank_evenly():
     assert stats.chisquare(scores.rank_histogram(dry, dry.isel(member=0)).rain).pvalue > 0.01
 
 
-@pytest.mark.parametrize("score", PAIRED)
-def test_scores_are_lazy_and_mind_no_chunks(score):
+@pytest.mark.parametrize("score", SCORES_WITH_TRUTH)
+def test_scores_are_lazy_and_independent_of_chunks(score):
     ensemble, truth = exchangeable()
     options = {"error_std": xr.ones_like(truth)} if score is scores.rank_histogram else {}
-    with dask.config.set(scheduler=refuse):
+    with dask.config.set(scheduler=refuse_to_compute):
         lazy = score(ensemble.chunk(member=3, site=7), truth.chunk(time=5), "site", **options)
     assert lazy.t.chunks
     xr.testing.assert_allclose(lazy.compute(), score(ensemble, truth, "site", **options))
 
 
-@pytest.mark.parametrize("score", PAIRED)
+@pytest.mark.parametrize("score", SCORES_WITH_TRUTH)
 def test_scores_group_with_plain_xarray(score):
     ensemble, truth = exchangeable()
     grouped = ensemble.groupby("time.month").map(score, truth=truth)
@@ -93,8 +96,8 @@ def test_scores_group_with_plain_xarray(score):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("score", PAIRED)
-def test_a_cell_missing_from_the_truth_or_from_any_member_is_left_out(score):
+@pytest.mark.parametrize("score", SCORES_WITH_TRUTH)
+def test_a_cell_missing_from_the_truth_or_from_any_member_is_skipped(score):
     ensemble, truth = (part.copy(deep=True) for part in exchangeable())
     ensemble.t[2, :, 0] = truth.t[:, 1] = np.nan
     rest = {"site": slice(2, None)}
@@ -130,7 +133,8 @@ def test_a_misspelt_dimension_gets_the_right_one():
 
 
 def test_ranks_are_counts_even_with_nothing_to_count_over():
-    ensemble, truth = xr.Dataset({"t": ("member", [1.0, 3.0])}), xr.Dataset({"t": 2.0})
+    ensemble = xr.Dataset({"t": ("member", [1.0, 3.0])})
+    truth = xr.Dataset({"t": 2.0})
     counts = scores.rank_histogram(ensemble, truth).t
     assert counts.dtype.kind == "i"
     assert counts.values.tolist() == [0, 1, 0]

@@ -1,3 +1,5 @@
+"""The report as a page: what it shows, that text from files is escaped, and which files it replaces."""
+
 import os
 import shutil
 import subprocess
@@ -11,13 +13,18 @@ from click.testing import CliRunner
 import xdarn
 from xdarn.cli import main
 
+# A variable's name that HTML, Jinja or matplotlib would each act on, if it were not escaped.
 HOSTILE = r"""x"><img src=x onerror=alert(1)><script>document.title='run'<\script> {{7*7}} $\frac{$ 温"""
 
 
 class Page(HTMLParser):
+    """The tags, attributes, text and picture titles of a page."""
+
     def __init__(self, html):
         super().__init__()
-        self.tags, self.attrs, self.text = [], [], ""
+        self.tags = []
+        self.attrs = []
+        self.text = ""
         self.feed(html)
         self.pictures = [value for name, value in self.attrs if name == "alt"]
 
@@ -34,13 +41,16 @@ def report(folder):
 
 
 def analyse(folder, name="t", x=(1.0, 2.5, 3.0), member_dim="member"):
+    """Write a small prior and its analysis to `folder`, with observations at `x`."""
     values = np.random.default_rng(0).normal(size=(5, 4, 6))
     prior = xr.Dataset({name: ((member_dim, "y", "x"), values)}, {"y": np.arange(4.0), "x": np.arange(6.0)})
     prior[name].attrs["long_name"] = prior["x"].attrs["long_name"] = name
     prior.to_netcdf(folder / "prior.nc")
+
     columns = {"value": np.ones(3), "error_std": np.ones(3), "x": list(x), "y": np.ones(3)}
     columns["platform"] = [f"<iframe>{n}" for n in range(3)]
     observations = xr.Dataset({key: ("obs", column) for key, column in columns.items()})
+
     ensemble = xdarn.open_ensemble(folder / "prior.nc", member_dim=member_dim)
     xdarn.ETKF().assimilate(ensemble, observations).to_netcdf(folder)
     return folder
@@ -48,6 +58,7 @@ def analyse(folder, name="t", x=(1.0, 2.5, 3.0), member_dim="member"):
 
 @pytest.fixture(scope="module")
 def hostile(tmp_path_factory):
+    """A report whose folder, variable, units, stations and attributes all have markup in them."""
     folder = tmp_path_factory.mktemp("hostile") / "<b>"
     folder.mkdir()
     analyse(folder, HOSTILE)
@@ -62,6 +73,7 @@ def hostile(tmp_path_factory):
 
 
 def assert_inert(page):
+    """Check that the markup appears as text, and that the page runs and fetches nothing."""
     assert not {"script", "b", "i", "u", "iframe"} & set(page.tags)
     assert not [name for name, _ in page.attrs if name.startswith("on")]
     assert all(value.startswith("data:") for name, value in page.attrs if name in ("src", "href"))
@@ -78,7 +90,8 @@ def test_the_page_is_self_contained_and_text_from_files_stays_text(hostile):
 def test_a_browser_finds_the_same(hostile, tmp_path):
     flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"]
     flags += ["--disable-background-networking", "--disable-component-update", f"--user-data-dir={tmp_path}"]
-    flags += ["--no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []
+    if hasattr(os, "geteuid") and os.geteuid() == 0:
+        flags.append("--no-sandbox")
     command = ["chromium", *flags, "--dump-dom", hostile.as_uri()]
     assert_inert(Page(subprocess.run(command, capture_output=True, check=True, timeout=120).stdout.decode()))
 
@@ -99,8 +112,10 @@ def test_an_analysis_with_no_usable_observation_says_so(tmp_path):
 
 def test_a_run_opens_with_its_verdict_and_then_its_series(tmp_path):
     model = xdarn.models.Lorenz96()
-    paper = xdarn.ETKFRN(xdarn.model_climatology(model, steps=2000))
-    xdarn.Twin(paper, model, cycles=30, window=0.2, network=xdarn.Network(fraction=0.5)).run(output=tmp_path)
+    etkf_rn = xdarn.ETKFRN(xdarn.model_climatology(model, steps=2000))
+    xdarn.Twin(etkf_rn, model, cycles=30, window=0.2, network=xdarn.Network(fraction=0.5)).run(
+        output=tmp_path
+    )
     page = report(tmp_path)
     assert page.text.index("The bounds held in all 30 analyses.") < page.text.index("Pictures")
     assert page.pictures[:3] == ["Error and spread", "Residual norms", "Gamma"]
@@ -126,7 +141,8 @@ def test_a_sweep_names_its_best_setting_and_its_overflows(tmp_path):
     twin = xdarn.Twin(xdarn.ETKF(), xdarn.models.Lorenz96(), cycles=10, window=0.2)
     cases = {"<b>sane": {"filter.posterior_inflation": 1.1}, "wild": {"filter.posterior_inflation": 1e4}}
     result = xdarn.sweep(twin, {"case": cases, "members": [5, 30]}, seeds=2, output=tmp_path, workers=1)
-    page, best = report(tmp_path), float(result.rmse_analysis[0, 1].median())
+    page = report(tmp_path)
+    best = float(result.rmse_analysis[0, 1].median())
     assert f"RMSE is {best:.3g}, at case = <b>sane, members = 30." in page.text
     assert "4 of 8 runs overflowed." in page.text
     assert "b" not in page.tags

@@ -1,4 +1,4 @@
-"""Reductions that all scores share: which dimensions, which weights, and what a missing value does."""
+"""The averaging that all scores share: over which dimensions, with which weights, and with missing values."""
 
 from __future__ import annotations
 
@@ -11,11 +11,12 @@ from xdarn.errors import InputError, suggest
 Dims = str | Iterable[Hashable] | None
 
 
-def chosen(dim: Dims, available: Iterable[Hashable]) -> list[Hashable]:
-    """The dimensions that `dim` names: all the available ones if it is None."""
+def resolve_dims(dim: Dims, available: Iterable[Hashable]) -> list[Hashable]:
+    """Return the dimensions that a score's `dim` argument names: all the available ones if it is None."""
     known = list(available)
     if dim is None or dim is Ellipsis:
         return known
+
     names: list[Hashable] = [dim] if isinstance(dim, str) else list(dim)
     for name in names:
         if name not in known:
@@ -24,24 +25,31 @@ def chosen(dim: Dims, available: Iterable[Hashable]) -> list[Hashable]:
 
 
 def mean(values: xr.DataArray, dims: list[Hashable], weights: xr.DataArray | None = None) -> xr.DataArray:
-    """The mean over those of `dims` that `values` has, without the missing; NaN, quietly, if all are."""
-    own = [dim for dim in dims if dim in values.dims]
-    if not own:
+    """Return the mean over those of `dims` that `values` has, skipping missing values.
+
+    Where all are missing the result is NaN, without a warning. The weights are used only if `values` has all
+    their dimensions.
+    """
+    present_dims = [dim for dim in dims if dim in values.dims]
+    if not present_dims:
         return values
     if weights is not None and set(weights.dims) <= set(values.dims):
-        return values.weighted(weights.fillna(0)).mean(own)
-    count = values.count(own)
-    return values.sum(own) / count.where(count > 0)
+        return values.weighted(weights.fillna(0)).mean(present_dims)
+
+    count = values.count(present_dims)
+    return values.sum(present_dims) / count.where(count > 0)
 
 
 def ratio(numerator: xr.DataArray, denominator: xr.DataArray) -> xr.DataArray:
-    """A quotient that is NaN, quietly, where the denominator is zero."""
+    """Return the quotient. Where the denominator is zero it is NaN, without a warning."""
     return numerator / denominator.where(denominator != 0)
 
 
-def described(values: xr.DataArray, long_name: str, units: object = None) -> xr.DataArray:
-    """`values` with these attributes in place of those of whatever it was computed from."""
+def labelled(values: xr.DataArray, long_name: str, units: object = None) -> xr.DataArray:
+    """Return `values` with these attributes, in place of those of whatever it was computed from."""
     result = values.copy(deep=False)
-    result.attrs = {"long_name": long_name} | ({} if units is None else {"units": units})
+    result.attrs = {"long_name": long_name}
+    if units is not None:
+        result.attrs["units"] = units
     result.encoding = {}
     return result

@@ -1,6 +1,7 @@
-"""What the left-out residuals say of R and of the spread.
+"""Estimating from cross-validation whether the observation errors R and the ensemble's spread are right.
 
-With d an observation less the background and r the same less what the other observations predict of it,
+Let d be an observation minus the background (the innovation). Let r be the observation minus its
+leave-one-out prediction, which is the analysis made from all the other observations. Then
 
     E[d d] = f R + a S        E[d r] = f R + a V
 
@@ -20,14 +21,26 @@ import pandas as pd
 import xarray as xr
 from scipy.spatial import KDTree
 
-from xdarn.diagnostics.averaging import described
-from xdarn.diagnostics.innovations import COLUMNS, left_out, require_columns
+from xdarn.diagnostics.averaging import labelled
+from xdarn.diagnostics.innovations import (
+    LARGEST_VALUE,
+    STANDARD_COLUMNS,
+    leave_one_out_prediction,
+    require_columns,
+)
 from xdarn.flags import NudgingStatus, Status
 
-FEWEST, BLOCKS = 100, 20
+# With fewer observations than this, nothing is estimated.
+MIN_OBSERVATIONS = 100
+# The number of blocks that the jackknife omits in turn.
+JACKKNIFE_BLOCKS = 20
 # Beyond this many observations, sampling error is far below the method's own bias.
-_LARGEST = 200_000
-_TEMPER = 0.4
+_MAX_OBSERVATIONS = 200_000
+# The line is fitted with weights exp(-_TEMPERING d^2 / (2 E[d d])), so that gross errors and spells in which
+# the filter lost track do not set it. For normal errors, that shrinks both products by 1 + _TEMPERING.
+_TEMPERING = 0.4
+# The number of times that the line is fitted, each with weights from the one before.
+_FIT_ITERATIONS = 12
 
 
 class Estimate(NamedTuple):
@@ -38,20 +51,24 @@ class Estimate(NamedTuple):
 
     @property
     def low(self) -> float:
+        """Three standard errors below the value."""
         return self.value - 3 * self.error
 
     @property
     def high(self) -> float:
+        """Three standard errors above the value."""
         return self.value + 3 * self.error
 
 
 def error_variance_factor(diagnostics: xr.Dataset) -> xr.Dataset:
-    """The factor by which R should be multiplied, and its standard error.
+    """Estimate the factor by which R should be multiplied, and its standard error.
 
-    With d the observation minus the background and r its left-out residual, d^2 and d r are regressed on the
-    ensemble's variances of the two predictions, and taken to no variance. The estimate is xdarn's own. It
-    stays near the truth when the spread is wrong too. Background error of which the ensemble knows nothing
-    counts as observation error, so the factor is only an upper bound for a filter that has lost track.
+    Let d be the observation minus the background, and r the observation minus its leave-one-out prediction.
+    d^2 and d r are regressed on the ensemble's variances of the two predictions, and the line is extrapolated
+    to zero variance. The estimate is xdarn's own. It stays near the truth when the spread is wrong too.
+
+    Background error that the ensemble does not represent counts as observation error. So for a filter that
+    has lost track, the factor is only an upper bound.
 
     Parameters
     ----------
@@ -62,163 +79,246 @@ def error_variance_factor(diagnostics: xr.Dataset) -> xr.Dataset:
     Returns
     -------
     xarray.Dataset
-        `factor` and `standard_error`; NaN below 100 observations. The error is infinite where the ensemble
-        did not make the gain, as in `EnOI` and `ETKFRN`, or its spread is the same throughout.
+        `factor` and `standard_error`; NaN below 100 observations. The error is infinite if the gain did not
+        come from the ensemble, as in `EnOI` and `ETKFRN`, or if the spread is the same throughout.
     """
-    require_columns(diagnostics, *COLUMNS)
+    require_columns(diagnostics, *STANDARD_COLUMNS)
     columns = diagnostics.drop_dims([dim for dim in diagnostics.dims if dim != "obs"])
     if any(variable.chunks for variable in columns.variables.values()):
-        numbers = dask.array.from_delayed(dask.delayed(_numbers)(columns), shape=(2,), dtype=float)
+        estimate = dask.array.from_delayed(dask.delayed(_factor_and_error)(columns), shape=(2,), dtype=float)
     else:
-        numbers = _numbers(columns)
-    factor, error = xr.DataArray(numbers[0]), xr.DataArray(numbers[1])
-    return xr.Dataset(
-        {
-            "factor": described(factor, "estimated over assumed observation error variance", "1"),
-            "standard_error": described(error, "standard error of the factor", "1"),
-        }
-    )
+        estimate = _factor_and_error(columns)
+
+    factor = labelled(xr.DataArray(estimate[0]), "estimated over assumed observation error variance", "1")
+    error = labelled(xr.DataArray(estimate[1]), "standard error of the factor", "1")
+    return xr.Dataset({"factor": factor, "standard_error": error})
 
 
-def _numbers(columns: xr.Dataset) -> np.ndarray:
+def _factor_and_error(columns: xr.Dataset) -> np.ndarray:
     residuals = Residuals.of(columns)
-    return np.array(residuals.factor() if len(residuals) >= FEWEST else (np.nan, np.nan))
+    if len(residuals) < MIN_OBSERVATIONS:
+        return np.array([np.nan, np.nan])
+    return np.array(residuals.error_variance_factor())
 
 
-def scales_r(diagnostics: xr.Dataset) -> bool:
-    """Whether most rows were analysed with a gamma other than a safeguard's, as by the paper's filter."""
+def filter_scales_r(diagnostics: xr.Dataset) -> bool:
+    """Return whether the filter itself multiplied R by a gamma for most observations, as `ETKFRN` does.
+
+    A gamma that residual nudging applied afterwards, as a safeguard, does not count.
+    """
     if "region_gamma" not in diagnostics or "region_status" not in diagnostics:
         return False
-    mended = diagnostics["region_status"].isin([NudgingStatus.NUDGED, NudgingStatus.UNREACHABLE])
-    scaled = np.isfinite(diagnostics["region_gamma"]) & ~mended
-    return bool(2 * scaled.sum() > (diagnostics["status"] == Status.USED).sum())
+    by_safeguard = diagnostics["region_status"].isin([NudgingStatus.NUDGED, NudgingStatus.UNREACHABLE])
+    by_filter = np.isfinite(diagnostics["region_gamma"]) & ~by_safeguard
+    return bool(2 * by_filter.sum() > (diagnostics["status"] == Status.USED).sum())
 
 
 def position_names(diagnostics: xr.Dataset) -> list[str]:
-    """The coordinates that say where each observation is."""
-    return [
-        str(name)
-        for name, coord in diagnostics.coords.items()
-        if coord.dims == ("obs",)
-        and coord.dtype.kind in "iuf"
-        and name not in ("obs", "cycle", "row", "obs_time")
-    ]
+    """Return the names of the coordinates that say where each observation is."""
+    names = []
+    for name, coordinate in diagnostics.coords.items():
+        is_numeric_column = coordinate.dims == ("obs",) and coordinate.dtype.kind in "iuf"
+        if is_numeric_column and name not in ("obs", "cycle", "row", "obs_time"):
+            names.append(str(name))
+    return names
 
 
 @dataclass(frozen=True, eq=False)
 class Residuals:
-    """The used observations in units of their error, in order of time and then of place."""
+    """The departures of the used observations, in units of their errors, in order of time and then place."""
 
+    #: The observation minus the background.
     d: np.ndarray
+    #: The observation minus its leave-one-out prediction.
     r: np.ndarray
-    background: np.ndarray  # less its own mean
-    s: np.ndarray
-    v: np.ndarray
-    uninflated: np.ndarray  # the share of s that was there before inflation, which may have answered d
-    own_gain: bool  # whether the ensemble made the gain, so that s and v say something of the errors
+    #: The background, less its mean over the observations.
+    background: np.ndarray
+    #: S and V, the ensemble's variances of the background and of the leave-one-out prediction.
+    background_variance: np.ndarray
+    leave_one_out_variance: np.ndarray
+    #: The share of S that was there before inflation. Adaptive inflation responds to d, so the fit omits it.
+    uninflated_share: np.ndarray
+    #: Whether the gain came from the ensemble, so that S and V say something about the errors.
+    gain_from_ensemble: bool
+    #: Each observation's cycle, renumbered from 0 without gaps.
     cycle: np.ndarray
-    place: np.ndarray  # (row, axis)
+    #: Each observation's coordinates, (observation, axis).
+    position: np.ndarray
 
     @classmethod
     def of(cls, diagnostics: xr.Dataset) -> Residuals:
-        table = {name: diagnostics[name].values.astype(float) for name in COLUMNS}
-        usable = np.all([np.abs(column) < 1e30 for column in table.values()], axis=0)
-        if "analysis_left_out" in diagnostics:  # a very dense network has it for a sample only
-            usable &= diagnostics["analysis_left_out"].notnull().values
-        if "region_status" in diagnostics:  # a mean that was redone owes nothing to the ensemble's variances
-            kept = usable & (diagnostics["region_status"].values != NudgingStatus.NUDGED)
-            usable = kept if 2 * kept.sum() > usable.sum() else usable
-        rows = np.flatnonzero(
-            usable & (diagnostics["status"].values == Status.USED) & (table["error_std"] > 0)
-        )
-        cycle = diagnostics["cycle"].values[rows] if "cycle" in diagnostics.variables else 0 * rows
-        axes = [diagnostics[name].values[rows] for name in position_names(diagnostics)] or [0 * rows]
-        order = np.lexsort((*axes[::-1], cycle))
-        order = order[-_LARGEST:] if cycle.any() else order[:: len(rows) // _LARGEST + 1]
-        rows, place = rows[order], np.nan_to_num(np.column_stack(axes)[order].astype(float), False, 0, 0, 0)
-        value, error, background, analysis, spread, spread_after = (table[name][rows] for name in COLUMNS)
-        d, after = (value - background) / error, (value - analysis) / error
-        r = (value - left_out(diagnostics).values[rows]) / error
-        s, h, known = (spread / error) ** 2, (spread_after / error) ** 2, np.abs(r) < 1e30
-        r = np.where(known, r, d)  # the background, too, was made without the observation
-        # Where the spread did not shrink as the gain would have it, 1 - h is read from after = (1 - h) r.
-        h = np.where(h < np.minimum(s, 1), h, max(1 - (r @ after) / (r @ r or 1.0), 0))
-        v = np.minimum(np.where(known | (s == 0), h / np.maximum(1 - h, 1e-12), s), np.where(s, s, np.inf))
-        forecast = diagnostics.get("forecast_spread", diagnostics["background_spread"]).values[rows]
+        """Return the residuals of the usable rows of `diagnostics`."""
+        table = {name: diagnostics[name].values.astype(float) for name in STANDARD_COLUMNS}
+        rows, cycle, position = _sorted_sample(diagnostics, _usable_rows(diagnostics, table))
+        value = table["value"][rows]
+        error = table["error_std"][rows]
+        background = table["background"][rows]
+        spread = table["background_spread"][rows]
+        analysis_spread = table["analysis_spread"][rows]
+
+        d = (value - background) / error
+        analysis_residual = (value - table["analysis"][rows]) / error
+        r = (value - leave_one_out_prediction(diagnostics).values[rows]) / error
+        has_prediction = np.abs(r) < LARGEST_VALUE
+        r = np.where(has_prediction, r, d)  # the background, too, was made without the observation
+
+        # In a Kalman update the analysis variance h is below both S and 1, and V = h / (1 - h). Where the
+        # spread did not shrink like that, one h for all is fitted to analysis_residual = (1 - h) r.
+        S = (spread / error) ** 2
+        h = (analysis_spread / error) ** 2
+        fitted_h = max(1 - (r @ analysis_residual) / (r @ r or 1.0), 0)
+        h = np.where(h < np.minimum(S, 1), h, fitted_h)
+        V = h / np.maximum(1 - h, 1e-12)
+
+        # If there is a spread, V cannot exceed S, and equals it where the background stands in.
+        V = np.where(S == 0, V, np.where(has_prediction, np.minimum(V, S), S))
+
+        uninflated_spread = diagnostics.get("forecast_spread", diagnostics["background_spread"]).values[rows]
+        spread_unchanged = np.allclose(spread, analysis_spread, rtol=1e-4, atol=0)
         return cls(
             d=d,
             r=r,
             background=(background - background.sum() / max(len(rows), 1)) / error,
-            s=s,
-            v=v,
-            uninflated=np.divide(forecast, spread, out=np.ones(len(s)), where=spread > 0) ** 2,
-            own_gain=not (np.allclose(spread, spread_after, rtol=1e-4, atol=0) or scales_r(diagnostics)),
-            cycle=np.unique(cycle[order], return_inverse=True)[1],
-            place=place,
+            background_variance=S,
+            leave_one_out_variance=V,
+            uninflated_share=np.divide(uninflated_spread, spread, out=np.ones(len(S)), where=spread > 0) ** 2,
+            gain_from_ensemble=not (spread_unchanged or filter_scales_r(diagnostics)),
+            cycle=np.unique(cycle, return_inverse=True)[1],
+            position=position,
         )
 
     def __len__(self) -> int:
         return len(self.d)
 
+    @property
+    def cycles(self) -> int:
+        """The number of cycles that have observations. There must be some."""
+        return self.cycle[-1] + 1
+
     def jackknife(self, statistic: Callable[..., np.ndarray], *columns: np.ndarray) -> Estimate:
-        """A function of the columns' means, with its standard error from leaving out one block at a time."""
-        block = np.arange(len(self)) * BLOCKS // len(self)
-        sums = np.array([np.bincount(block, column, BLOCKS + 1) for column in (np.ones(len(self)), *columns)])
-        others = sums.sum(axis=1, keepdims=True) - sums  # the last block is empty
-        *partial, whole = statistic(*(others[1:] / others[0]))
-        return Estimate(float(whole), float(np.sqrt((BLOCKS - 1) * np.var(partial))))
+        """Return a function of the columns' means, with its standard error from omitting each block in turn.
+
+        A block is a run of neighbouring observations, so their correlation does not make the error too small.
+        """
+        block = np.arange(len(self)) * JACKKNIFE_BLOCKS // len(self)
+
+        # One more block is empty, so that omitting it gives the statistic of the whole sample.
+        counts_and_columns = np.ones(len(self)), *columns
+        sums = np.array([np.bincount(block, column, JACKKNIFE_BLOCKS + 1) for column in counts_and_columns])
+        sums_without_block = sums.sum(axis=1, keepdims=True) - sums
+        means = sums_without_block[1:] / sums_without_block[0]
+
+        *replicates, whole = statistic(*means)
+        return Estimate(float(whole), float(np.sqrt((JACKKNIFE_BLOCKS - 1) * np.var(replicates))))
 
     def mean(self, values: np.ndarray) -> Estimate:
+        """Return the mean of one value for each observation, with its standard error."""
         return self.jackknife(lambda mean: mean, values)
 
-    def misfit(self) -> Estimate:
-        """The mean square of r over what spread and R predict."""
-        return self.mean(self.r**2 / (1 + self.v))
+    def variance_ratio(self) -> Estimate:
+        """Return the mean of r^2 over its expected value R + V. It is 1 if R and the spread are right."""
+        return self.mean(self.r**2 / (1 + self.leave_one_out_variance))
 
-    def factor(self) -> Estimate:
-        """The line's intercept, f. Its error is infinite without ensemble variances that differ."""
-        x = np.array([self.s, self.v]) * self.uninflated
-        d, r = self.d - np.median(self.d), self.r - np.median(self.r)  # a bias is neither
+    def error_variance_factor(self) -> Estimate:
+        """Return the line's intercept, f. Its error is infinite unless the ensemble's variances vary."""
+        # Both are (2, observations): the points (S, d d) and then the points (V, d r).
+        x = np.array([self.background_variance, self.leave_one_out_variance]) * self.uninflated_share
+        d = self.d - np.median(self.d)  # a bias belongs neither to R nor to the spread
+        r = self.r - np.median(self.r)
         y = d * np.array([d, r])
-        if not (self.own_gain and x.std() > 1e-3 * x.mean()):
-            return Estimate(max(float(y[1].mean() / (1 + self.v.mean())), 0.0), np.inf)
+
+        can_fit_line = self.gain_from_ensemble and x.std() > 1e-3 * x.mean()
+        if not can_fit_line:
+            factor = float(y[1].mean() / (1 + self.leave_one_out_variance.mean()))
+            return Estimate(max(factor, 0.0), np.inf)
+
+        # Iteratively reweighted least squares. The variance of a product is about E[d d] line + line^2.
         typical = float(np.median(y[0])) or 1.0
         line = np.full_like(x, 2 * typical)
-        for _ in range(12):
-            # A product's variance grows with the line. Tempering keeps gross errors and a spell of lost track
-            # from setting the fit; for normal errors it shrinks both products by 1 + _TEMPER.
-            w = (
-                np.exp(-np.minimum(_TEMPER * y[0] / line[0] / 2, 50))
-                * typical**2
-                / (line[0] * line + line**2)
-            )
-            terms = [term.sum(axis=0) for term in (w, w * x, w * y, w * x * x, w * x * y)]
-            f, a = _line(*(term.mean() for term in terms))
-            line = np.maximum(f + a * x, 0.05 * typical)
-        intercept, error = self.jackknife(lambda *means: _line(*means)[0], *terms)
-        return Estimate(max(intercept, 0.0), error)
+        for _ in range(_FIT_ITERATIONS):
+            tempering = np.exp(-np.minimum(_TEMPERING * y[0] / line[0] / 2, 50))
+            w = tempering * typical**2 / (line[0] * line + line**2)
+            moments = [term.sum(axis=0) for term in (w, w * x, w * y, w * x * x, w * x * y)]
+            intercept, slope = _fit_line(*(moment.mean() for moment in moments))
+            line = np.maximum(intercept + slope * x, 0.05 * typical)
 
-    def likeness(self) -> dict[str, Estimate]:
-        """Correlations of r that independent observation errors cannot make, and background error can."""
-        r, found = _ranks(self.r), {}
-        size = np.ptp(self.place, axis=0)
-        points = np.column_stack([self.place / np.where(size, size, 1), 10.0 * self.cycle])
-        if size.any():
+        estimate = self.jackknife(lambda *means: _fit_line(*means)[0], *moments)
+        return Estimate(max(estimate.value, 0.0), estimate.error)
+
+    def correlations(self) -> dict[str, Estimate]:
+        """Return rank correlations of r that background error can cause, and independent noise cannot.
+
+        "space" is that with r at the nearest observation, and "background" is that with minus the background.
+        Either is absent if there is too little to compute it from.
+        """
+        r = _standardised_ranks(self.r)
+        correlations = {}
+
+        extent = np.ptp(self.position, axis=0)
+        if extent.any():
+            # The domain becomes a unit cube, and different cycles lie far apart.
+            points = np.column_stack([self.position / np.where(extent, extent, 1), 10.0 * self.cycle])
             points += 1e-9 * np.random.default_rng(0).random(points.shape)  # a tree cannot split equal points
-            found["space"] = self.mean(r * r[KDTree(points).query(points, k=[2])[1][:, 0]])
-        if self.cycle[-1] >= BLOCKS:  # one smooth field and its error are often correlated by chance
-            found["background"] = self.mean(-r * _ranks(self.background))
-        return found
+            _, nearest = KDTree(points).query(points, k=[2])  # the very nearest is the point itself
+            correlations["space"] = self.mean(r * r[nearest[:, 0]])
+
+        if self.cycles > JACKKNIFE_BLOCKS:  # one smooth field and its error are often correlated by chance
+            correlations["background"] = self.mean(-r * _standardised_ranks(self.background))
+        return correlations
 
 
-def _line(
-    w: np.ndarray, x: np.ndarray, y: np.ndarray, xx: np.ndarray, xy: np.ndarray
-) -> tuple[np.ndarray, ...]:
-    """The intercept and slope from weighted means. No variance is negative, so neither is the slope."""
-    slope = np.maximum(w * xy - x * y, 0) / np.maximum(w * xx - x * x, 1e-300)
-    return (1 + _TEMPER) * (y - slope * x) / w, (1 + _TEMPER) * slope
+def _usable_rows(diagnostics: xr.Dataset, table: dict[str, np.ndarray]) -> np.ndarray:
+    """Return the indices of the used observations that have all the numbers which the estimates need."""
+    usable = np.all([np.abs(column) < LARGEST_VALUE for column in table.values()], axis=0)
+    if "analysis_left_out" in diagnostics:  # a very dense network has it for a sample only
+        usable &= diagnostics["analysis_left_out"].notnull().values
+
+    # A mean that nudging redid owes nothing to the ensemble's variances. Drop such rows, unless most are.
+    if "region_status" in diagnostics:
+        not_nudged = usable & (diagnostics["region_status"].values != NudgingStatus.NUDGED)
+        if 2 * not_nudged.sum() > usable.sum():
+            usable = not_nudged
+
+    return np.flatnonzero(usable & (diagnostics["status"].values == Status.USED) & (table["error_std"] > 0))
 
 
-def _ranks(values: np.ndarray) -> np.ndarray:
-    """With mean 0 and variance 1, so that gross errors do not decide a correlation."""
-    return (pd.Series(values).rank().to_numpy() - (len(values) + 1) / 2) * 12**0.5 / len(values)
+class _Sample(NamedTuple):
+    """Some rows of the diagnostics, with their cycles and their (row, axis) positions."""
+
+    rows: np.ndarray
+    cycle: np.ndarray
+    position: np.ndarray
+
+
+def _sorted_sample(diagnostics: xr.Dataset, rows: np.ndarray) -> _Sample:
+    """Sort `rows` by cycle and then by position, and keep at most `_MAX_OBSERVATIONS` of them."""
+    zeros = np.zeros_like(rows)
+    cycle = diagnostics["cycle"].values[rows] if "cycle" in diagnostics.variables else zeros
+    axes = [diagnostics[name].values[rows] for name in position_names(diagnostics)] or [zeros]
+    order = np.lexsort((*axes[::-1], cycle))
+
+    # A run keeps its latest observations. One analysis is thinned evenly.
+    kept = slice(-_MAX_OBSERVATIONS, None)
+    if not cycle.any():
+        kept = slice(None, None, len(rows) // _MAX_OBSERVATIONS + 1)
+    order = order[kept]
+
+    position = np.nan_to_num(np.column_stack(axes)[order].astype(float), copy=False, posinf=0, neginf=0)
+    return _Sample(rows=rows[order], cycle=cycle[order], position=position)
+
+
+def _fit_line(
+    w: np.ndarray, wx: np.ndarray, wy: np.ndarray, wxx: np.ndarray, wxy: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the intercept and slope of weighted least squares, from the means of w, w x, w y and so on.
+
+    No variance is negative, so neither is the slope. Both results are corrected for the tempering.
+    """
+    slope = np.maximum(w * wxy - wx * wy, 0) / np.maximum(w * wxx - wx * wx, 1e-300)
+    return (1 + _TEMPERING) * (wy - slope * wx) / w, (1 + _TEMPERING) * slope
+
+
+def _standardised_ranks(values: np.ndarray) -> np.ndarray:
+    """Return the ranks, scaled to mean 0 and variance 1. Gross errors cannot dominate their correlations."""
+    count = len(values)
+    return (pd.Series(values).rank().to_numpy() - (count + 1) / 2) * 12**0.5 / count

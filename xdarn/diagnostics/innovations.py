@@ -1,7 +1,9 @@
 """Scores in observation space, which need no truth.
 
-Each takes the diagnostics of an analysis or a run and reduces over `obs`. With d_b = value - background and
-d_a = value - analysis, they rest on Desroziers, Berre, Chapnik and Poli (2005), doi:10.1256/qj.05.108.
+Each takes the *diagnostics* of an analysis or a run, a Dataset with a row for each observation, and reduces
+over `obs`. They are built from the departures d_b = value - background and d_a = value - analysis, after
+Desroziers, Berre, Chapnik and Poli (2005), doi:10.1256/qj.05.108.
+
 Observations of several variables have several units: apply these with `.groupby("variable").map(...)`.
 """
 
@@ -10,17 +12,22 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 
-from xdarn.diagnostics.averaging import described, mean
+from xdarn.diagnostics.averaging import labelled, mean
 from xdarn.errors import InputError, origin, suggest
 from xdarn.flags import Status
 
-COLUMNS = ("value", "error_std", "background", "analysis", "background_spread", "analysis_spread")
+# What the diagnostics of every analysis hold for each observation, beside its status.
+STANDARD_COLUMNS = ("value", "error_std", "background", "analysis", "background_spread", "analysis_spread")
+# Testing abs(x) < LARGEST_VALUE excludes NaN, and the values of a run that is overflowing.
+LARGEST_VALUE = 1e30
 
 
 def departures(diagnostics: xr.Dataset, *, status: str = "used") -> xr.Dataset:
-    """Mean and root mean square of the observations less the background, the analysis, and that left out.
+    """Return the mean and root mean square of the observations' departures from three predictions.
 
-    The last is the analysis made without the observation, so its figure is skill where the second is fit.
+    These are the background, the analysis, and the leave-one-out prediction, which is the analysis made
+    without the observation. Departures from the analysis measure its fit. Those from the leave-one-out
+    prediction measure its skill, by cross-validation.
 
     Parameters
     ----------
@@ -34,7 +41,8 @@ def departures(diagnostics: xr.Dataset, *, status: str = "used") -> xr.Dataset:
     -------
     xarray.Dataset
         `mean_background`, `rms_background`, `mean_analysis`, `rms_analysis`, `mean_left_out`,
-        `rms_left_out`, and the `count` of observations. The left-out figures are over the rows that have one.
+        `rms_left_out`, and the `count` of observations. The two leave-one-out figures are over the rows that
+        have such a prediction.
 
     Examples
     --------
@@ -44,36 +52,50 @@ def departures(diagnostics: xr.Dataset, *, status: str = "used") -> xr.Dataset:
     >>> bool(scores.rms_analysis < scores.rms_background)
     True
     """
-    rows = _rows(diagnostics, "value", "background", "analysis", status=status)
+    rows = _masked_columns(diagnostics, "value", "background", "analysis", status=status)
+    rows["left_out"] = leave_one_out_prediction(diagnostics)
     units = diagnostics["value"].attrs.get("units")
+
     scores = {}
-    rows["left_out"] = left_out(diagnostics)
-    for stage in ("background", "analysis", "left_out"):
-        departure, what = rows["value"] - rows[stage], f"observation minus {stage.replace('_', '-')}"
-        scores[f"mean_{stage}"] = described(_mean(departure), f"mean of {what}", units)
-        scores[f"rms_{stage}"] = described(_mean(departure**2) ** 0.5, f"root mean square of {what}", units)
-    return _counted(scores, rows)
+    for prediction in ("background", "analysis", "left_out"):
+        departure = rows["value"] - rows[prediction]
+        description = f"observation minus {prediction.replace('_', '-')}"
+        rms = _mean(departure**2) ** 0.5
+        scores[f"mean_{prediction}"] = labelled(_mean(departure), f"mean of {description}", units)
+        scores[f"rms_{prediction}"] = labelled(rms, f"root mean square of {description}", units)
+    return _with_count(scores, rows)
 
 
-def left_out(diagnostics: xr.Dataset) -> xr.DataArray:
-    """H of the analysis mean made without each observation; NaN where that is not known.
+def leave_one_out_prediction(diagnostics: xr.Dataset) -> xr.DataArray:
+    """Return for each observation H of the analysis mean made without it, or NaN where that is not known.
 
-    Diagnostics that do not hold it get the Kalman update's, whose residual is (value - analysis) / (1 - h)
-    with h = (analysis_spread / error_std)^2. That does not hold where nudging acted, nor without a spread.
+    If the diagnostics do not hold it, it is derived as for a Kalman update:
+
+        value - prediction = (value - analysis) / (1 - h),    h = (analysis_spread / error_std)^2
+
+    That fails where residual nudging acted, and without a spread.
     """
     if "analysis_left_out" in diagnostics:
         return diagnostics["analysis_left_out"]
-    value, analysis = diagnostics["value"], diagnostics["analysis"]
-    share = diagnostics.get("analysis_spread", np.nan * value) / diagnostics.get("error_std", np.nan)
-    nudged = diagnostics.get("region_gamma", np.nan * value).notnull()
-    # Nudging picks the worst rows, so if it took many the rest are no fair sample.
-    kalman = (share > 0) & (share < 1) & ~nudged & (20 * nudged.sum() <= nudged.size)
-    predicted = value - (value - analysis) / (1 - share.where(kalman) ** 2)
-    return predicted.where(diagnostics["status"] == Status.USED, analysis)
+
+    value = diagnostics["value"]
+    analysis = diagnostics["analysis"]
+    missing = np.nan * value
+    spread_ratio = diagnostics.get("analysis_spread", missing) / diagnostics.get("error_std", np.nan)
+    nudged = diagnostics.get("region_gamma", missing).notnull()
+
+    # Nudging picks the worst rows. If it took over a twentieth of them, the rest are no fair sample.
+    few_nudged = 20 * nudged.sum() <= nudged.size
+    formula_holds = (spread_ratio > 0) & (spread_ratio < 1) & ~nudged & few_nudged
+    h = spread_ratio.where(formula_holds) ** 2
+    prediction = value - (value - analysis) / (1 - h)
+
+    # The analysis itself was made without the observations that were not used.
+    return prediction.where(diagnostics["status"] == Status.USED, analysis)
 
 
 def chi_square(diagnostics: xr.Dataset) -> xr.Dataset:
-    """The innovation chi-square per observation, which is 1 on average when spread and R are both right.
+    """Return the innovation chi-square per observation. It is 1 on average if spread and R are both right.
 
     With d_b and d_a the observation minus the background and minus the analysis::
 
@@ -94,19 +116,22 @@ def chi_square(diagnostics: xr.Dataset) -> xr.Dataset:
     xarray.Dataset
         `chi_square`, `chi_square_diagonal`, and the `count` of observations used.
     """
-    rows = _rows(diagnostics, "value", "error_std", "background", "analysis", "background_spread")
-    before, after = rows["value"] - rows["background"], rows["value"] - rows["analysis"]
-    error = rows["error_std"]
-    full, diagonal = before * after / error**2, before**2 / (rows["background_spread"] ** 2 + error**2)
+    rows = _masked_columns(diagnostics, "value", "error_std", "background", "analysis", "background_spread")
+    d_b = rows["value"] - rows["background"]
+    d_a = rows["value"] - rows["analysis"]
+    error_variance = rows["error_std"] ** 2
+
+    full = d_b * d_a / error_variance
+    diagonal = d_b**2 / (rows["background_spread"] ** 2 + error_variance)
     scores = {
-        "chi_square": described(_mean(full), "innovation chi-square per observation", "1"),
-        "chi_square_diagonal": described(_mean(diagonal), "mean squared normalised innovation", "1"),
+        "chi_square": labelled(_mean(full), "innovation chi-square per observation", "1"),
+        "chi_square_diagonal": labelled(_mean(diagonal), "mean squared normalised innovation", "1"),
     }
-    return _counted(scores, rows)
+    return _with_count(scores, rows)
 
 
 def desroziers(diagnostics: xr.Dataset) -> xr.Dataset:
-    """Desroziers' estimates of the mean diagonals of R and H B H^T, beside those the filter assumed.
+    """Return Desroziers' estimates of the mean diagonals of R and H B H^T, and the values assumed.
 
     With d_b and d_a the observation minus the background and minus the analysis, as published::
 
@@ -132,21 +157,30 @@ def desroziers(diagnostics: xr.Dataset) -> xr.Dataset:
     ----------
     Desroziers, Berre, Chapnik and Poli (2005), doi:10.1256/qj.05.108.
     """
-    rows = _rows(diagnostics, "value", "error_std", "background", "analysis", "background_spread")
-    before, after = rows["value"] - rows["background"], rows["value"] - rows["analysis"]
+    rows = _masked_columns(diagnostics, "value", "error_std", "background", "analysis", "background_spread")
+    d_b = rows["value"] - rows["background"]
+    d_a = rows["value"] - rows["analysis"]
+
     units = diagnostics["value"].attrs.get("units")
-    squared = f"({units})^2" if units and units != "1" else units
-    terms = {
-        "error_variance": (after * before, "estimated observation error variance"),
-        "error_variance_assumed": (rows["error_std"] ** 2, "assumed observation error variance"),
-        "background_variance": ((before - after) * before, "estimated background error variance"),
-        "background_variance_assumed": (rows["background_spread"] ** 2, "background ensemble variance"),
+    if units and units != "1":
+        units = f"({units})^2"
+
+    def mean_of(values: xr.DataArray, long_name: str) -> xr.DataArray:
+        return labelled(_mean(values), long_name, units)
+
+    scores = {
+        "error_variance": mean_of(d_a * d_b, "estimated observation error variance"),
+        "error_variance_assumed": mean_of(rows["error_std"] ** 2, "assumed observation error variance"),
+        "background_variance": mean_of((d_b - d_a) * d_b, "estimated background error variance"),
+        "background_variance_assumed": mean_of(
+            rows["background_spread"] ** 2, "background ensemble variance"
+        ),
     }
-    return _counted({name: described(_mean(x), text, squared) for name, (x, text) in terms.items()}, rows)
+    return _with_count(scores, rows)
 
 
 def degrees_of_freedom(diagnostics: xr.Dataset) -> xr.Dataset:
-    """The degrees of freedom for signal: how many independent values the observations determined.
+    """Return the degrees of freedom for signal: how many independent values the observations determined.
 
     They are found as::
 
@@ -165,17 +199,17 @@ def degrees_of_freedom(diagnostics: xr.Dataset) -> xr.Dataset:
     xarray.Dataset
         `degrees_of_freedom`; `influence`, the same per observation; and the `count` of observations used.
     """
-    rows = _rows(diagnostics, "value", "error_std", "analysis_spread")
+    rows = _masked_columns(diagnostics, "value", "error_std", "analysis_spread")
     influence = (rows["analysis_spread"] / rows["error_std"]) ** 2
     scores = {
-        "degrees_of_freedom": described(influence.sum("obs"), "degrees of freedom for signal", "1"),
-        "influence": described(_mean(influence), "degrees of freedom for signal per observation", "1"),
+        "degrees_of_freedom": labelled(influence.sum("obs"), "degrees of freedom for signal", "1"),
+        "influence": labelled(_mean(influence), "degrees of freedom for signal per observation", "1"),
     }
-    return _counted(scores, rows)
+    return _with_count(scores, rows)
 
 
 def require_columns(diagnostics: xr.Dataset, *names: str) -> None:
-    """Refuse anything but diagnostics with these variables on `obs`."""
+    """Raise an `InputError` unless this is a Dataset that has `status` and these variables on `obs`."""
     if not isinstance(diagnostics, xr.Dataset):
         raise InputError(f"scores take a Dataset, not a {type(diagnostics).__name__}; pass its .diagnostics")
     for name in ("status", *names):
@@ -186,22 +220,28 @@ def require_columns(diagnostics: xr.Dataset, *names: str) -> None:
             )
 
 
-def _rows(diagnostics: xr.Dataset, *names: str, status: str = "used") -> xr.Dataset:
-    """These columns, blank where the status is another. Masking, unlike selecting, needs no computing."""
+def _masked_columns(diagnostics: xr.Dataset, *names: str, status: str = "used") -> xr.Dataset:
+    """Return these columns, with NaN in the rows that have another status or lack any of the values.
+
+    Masking, unlike selecting, keeps lazy diagnostics lazy.
+    """
     require_columns(diagnostics, *names)
     flags = {flag.name.lower(): flag.value for flag in Status}
     if status not in flags:
         raise InputError(f"there is no status {status!r}; {suggest(status, flags)}")
-    rows = diagnostics[list(names)].astype(float)
+
+    columns = diagnostics[list(names)].astype(float)
     wanted = diagnostics["status"] == flags[status]
     for name in names:
-        wanted = wanted & rows[name].notnull()
-    return rows.where(wanted)
+        wanted = wanted & columns[name].notnull()
+    return columns.where(wanted)
 
 
 def _mean(values: xr.DataArray) -> xr.DataArray:
     return mean(values, ["obs"])
 
 
-def _counted(scores: dict[str, xr.DataArray], rows: xr.Dataset) -> xr.Dataset:
-    return xr.Dataset(scores | {"count": described(rows["value"].count("obs"), "observations scored", "1")})
+def _with_count(scores: dict[str, xr.DataArray], rows: xr.Dataset) -> xr.Dataset:
+    """Return the scores as a Dataset, with the `count` of the observations behind them."""
+    count = labelled(rows["value"].count("obs"), "observations scored", "1")
+    return xr.Dataset({**scores, "count": count})

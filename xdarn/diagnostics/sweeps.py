@@ -1,4 +1,7 @@
-"""Summarising the seeds of a sweep without dropping the runs that overflowed."""
+"""Summarising a sweep over its random seeds, without dropping the runs that overflowed.
+
+A *sweep* is a twin experiment repeated for every combination of some settings, and for several seeds.
+"""
 
 from __future__ import annotations
 
@@ -7,10 +10,13 @@ import xarray as xr
 
 
 def median_over_seeds(result: xr.Dataset, variable: str) -> tuple[xr.DataArray, xr.DataArray]:
-    """The median of a score, with an overflow ranked as infinitely bad, and the number of overflows."""
+    """Return the median of a score, with an overflow ranked as infinitely bad, and the count of overflows."""
     values = result[variable].astype(float)
-    lost = result["diverged"] == 1 if "diverged" in result else xr.zeros_like(values, dtype=bool)
-    values, lost = xr.broadcast(values.where(~lost, np.inf), lost)
+    overflowed = xr.zeros_like(values, dtype=bool)
+    if "diverged" in result:
+        overflowed = result["diverged"] == 1
+
+    values, overflowed = xr.broadcast(values.where(~overflowed, np.inf), overflowed)
     if "seed" not in values.dims:
-        return values, lost.astype(int)
-    return values.compute().median("seed", skipna=False), lost.sum("seed")
+        return values, overflowed.astype(int)
+    return values.compute().median("seed", skipna=False), overflowed.sum("seed")

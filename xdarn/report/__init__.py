@@ -1,1 +1,6 @@
-"""One self-contained page about an analysis, a run or a sweep: a verdict, then the pictures."""
+"""The report: one self-contained HTML page about a folder of results.
+
+A page opens with its *verdict*, a list of *findings* such as "The spread is too small", and goes on to
+pictures and tables. `page` reads the folder and writes the page. `analyses`, `sweeps`, `calibration` and
+`reconstruction` each build the `Content` of one kind of page.
+"""

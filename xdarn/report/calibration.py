@@ -1,7 +1,13 @@
-"""The page of a calibration: the fit by iteration, and the parameters before and after."""
+"""The report's page for a calibration: the fit at each iteration, and the parameters before and after.
+
+A *calibration* is a run of an ensemble smoother (ES-MDA or IES) that fits a model's parameters. Its
+*diagnostics* are a Dataset on `obs`, `iteration`, `member` and `parameter`. The *residual norm* is the
+distance of the predictions from the observations, in units of their errors.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -13,194 +19,267 @@ from matplotlib.ticker import LogFormatter, LogLocator, MaxNLocator, NullLocator
 from xdarn.plot import style
 from xdarn.report import analyses, findings
 from xdarn.report.content import Content, Picture, TextTable, json_attribute, picture
-from xdarn.report.findings import Finding, Level, counted
+from xdarn.report.findings import Finding, Level, with_noun
 
-_MOST_DRAWN, _MOST_LISTED = 2000, 20
+_MAX_OBSERVATIONS_DRAWN = 2000
+_MAX_MEMBERS_DRAWN = 200
+_MAX_PARAMETERS_DRAWN = 12
+_MAX_FAILURES_LISTED = 20
+# A variable with more values than this in each member counts as a field, and gets maps.
+_MAX_VALUES_WITHOUT_MAP = 24
 
 
 class _Parameter(NamedTuple):
+    """One calibrated number, with its value in each member before and after."""
+
     name: str
     units: str
     prior: np.ndarray
     posterior: np.ndarray
+    #: Whether it was calibrated on a logarithmic scale, and so is drawn on one.
     logarithmic: bool
 
 
 def content(diagnostics: xr.Dataset, ensemble: xr.Dataset | None) -> Content:
-    """The verdict, pictures and tables for a smoother's diagnostics and its calibrated ensemble."""
-    found = diagnostics.compute()
-    parameters = [] if ensemble is None else list(_parameters(found, ensemble))
-    caption = "Each dot is a member. Calibrated members should lie near the dotted line, as the truth would."
-    pictures = [picture("Fit by iteration", caption, _fit, found, wide=True), *_series(found)]
-    if parameters:
-        caption = (
-            "The members of each parameter, on its own scale: the prior above, the calibrated ones below."
-        )
-        pictures.append(
-            picture("Parameters", caption, _histograms, found, wide=True, parameters=parameters[:12])
-        )
-    if ensemble is not None:
-        fields = [name for name, v in ensemble.data_vars.items() if v.size > 24 * ensemble.sizes["member"]]
-        pictures += analyses._maps(ensemble[fields], found, False) if fields else ()
-    facts = [
-        counted(found.sizes["member"], "member"),
-        counted(found.sizes["iteration"], "run") + " of the ensemble",
-    ]
-    verdict = [_reach(found), _bounds(found), _members(found), findings.observations(found)]
-    return Content("Calibration", facts, verdict, pictures, found.attrs, list(_tables(found, parameters)))
-
-
-def _reach(found: xr.Dataset) -> Finding:
-    if len(rows := np.flatnonzero(found["beyond_prior"].values)):
-        detail = f"First at obs {rows[0]}. Check their values, units and errors, or widen the prior."
-        return Finding(
-            "Prior", Level.ALARM, f"The prior cannot reach {counted(len(rows), 'observation')}.", detail
-        )
-    if (least := float(found["residual_norm_reachable"])) > found["residual_bound_upper"]:
-        detail = f"No combination of its members leaves a residual norm below {least:.4g}."
-        return Finding("Prior", Level.ALARM, "The prior cannot reach the observations together.", detail)
-    return Finding("Prior", Level.GOOD, "No observation lies beyond the prior's reach.")
-
-
-def _bounds(found: xr.Dataset) -> Finding:
-    names = ("norm_background", "norm_analysis", "bound_lower", "bound_upper")
-    before, after, lower, upper = (float(found[f"residual_{name}"]) for name in names)
-    detail = (
-        f"The residual norm went from {before:.4g} to {after:.4g}; its bounds are {lower:.4g} to {upper:.4g}."
+    """Return the page for a smoother's diagnostics and its calibrated ensemble."""
+    diagnostics = diagnostics.compute()
+    parameters = [] if ensemble is None else list(_parameters(diagnostics, ensemble))
+    pictures = list(_pictures(diagnostics, ensemble, parameters))
+    return Content(
+        kind="Calibration",
+        facts=[
+            with_noun(diagnostics.sizes["member"], "member"),
+            with_noun(diagnostics.sizes["iteration"], "run") + " of the ensemble",
+        ],
+        findings=[
+            _judge_prior(diagnostics),
+            _judge_fit(diagnostics),
+            _judge_failures(diagnostics),
+            findings.observations(diagnostics),
+        ],
+        pictures=pictures,
+        attrs=diagnostics.attrs,
+        tables=list(_tables(diagnostics, parameters)),
     )
-    if after <= upper:
-        return Finding("Fit", Level.GOOD, "The observations are fitted to within their errors.", detail)
-    advice = " Try more steps or members, or let the errors cover the model's own."
-    return Finding("Fit", Level.ALARM, "The misfit is larger than the errors allow.", detail + advice)
 
 
-def _members(found: xr.Dataset) -> Finding:
-    failed, total = int((found["failed_at"] >= 0).sum()), found.sizes["member"]
-    if not failed:
-        return Finding("Members", Level.GOOD, "No member failed.")
-    level = Level.ALARM if failed > total / 10 else Level.NOTE
-    detail = "The result says nothing of parameters for which the model does not run."
-    return Finding("Members", level, f"{failed} of {total} members failed and were dropped.", detail)
-
-
-def _parameters(found: xr.Dataset, ensemble: xr.Dataset) -> Iterator[_Parameter]:
-    settings = json_attribute(found.attrs, "xdarn_settings")
+def _parameters(diagnostics: xr.Dataset, ensemble: xr.Dataset) -> Iterator[_Parameter]:
+    """Yield the parameters whose prior values the diagnostics record, and that are finite throughout."""
+    settings = json_attribute(diagnostics.attrs, "xdarn_settings")
     transforms = settings.get("smoother", settings).get("transforms") or {}
-    places = (
-        found["parameter_variable"].values,
-        found["parameter_index"].values,
-        found["parameter_prior"].values.T,
-    )
-    for variable, index, prior in zip(*places, strict=True):
+    variables = diagnostics["parameter_variable"].values
+    flat_indices = diagnostics["parameter_index"].values
+    priors = diagnostics["parameter_prior"].values.T
+
+    for variable, flat_index, prior in zip(variables, flat_indices, priors, strict=True):
         array = ensemble[str(variable)].transpose("member", ...)
-        at = tuple(map(int, np.unravel_index(index, array.shape[1:]))) if array.ndim > 1 else ()
-        posterior = array[(slice(None), *at)].values
+        name = str(variable)
+        index = []
+        if array.ndim > 1:
+            index = [int(i) for i in np.unravel_index(flat_index, array.shape[1:])]
+            name += str(index)
+        posterior = array[(slice(None), *index)].values
+
         if np.isfinite(prior).all() and np.isfinite(posterior).all():
-            name, units = f"{variable}{list(at) if at else ''}", str(array.attrs.get("units", ""))
             yield _Parameter(
-                name, units, prior, posterior, transforms.get(variable) == "log" and prior.min() > 0
+                name=name,
+                units=str(array.attrs.get("units", "")),
+                prior=prior,
+                posterior=posterior,
+                logarithmic=transforms.get(variable) == "log" and prior.min() > 0,
             )
 
 
-def _fit(found: xr.Dataset, ax: Axes) -> None:
-    runs, norms = found["iteration"].values, found["member_residual_norm"].values[:200]
-    taken, mean = found["accepted"].values == 1, found["residual_norm"].values
-    across = runs + np.linspace(-0.15, 0.15, len(norms))[:, None]
-    ax.plot(across.ravel(), norms.ravel(), ".", color=style.BACKGROUND, ms=3, alpha=0.6, label="members")
-    ax.plot(runs[taken], mean[taken], "o-", color=style.ANALYSIS, label="mean prediction")
-    if not taken.all():
-        ax.plot(runs[~taken], mean[~taken], "x", color=style.ALARM, label="step refused")
-    ax.axhline(np.sqrt(float(found["observations_used"])), color=style.INK, ls=":", label="noise alone")
-    ax.set(xlabel="iteration", ylabel="residual norm", yscale="log" if np.nanmin(mean) > 0 else "linear")
-    bounds = float(found["residual_bound_lower"]), float(found["residual_bound_upper"])
-    ax.axhspan(max(bounds[0], ax.get_ylim()[0]), bounds[1], color=style.BAND, zorder=0, label="bounds")
+# Findings
+
+
+def _judge_prior(diagnostics: xr.Dataset) -> Finding:
+    """Say whether the prior ensemble can reach the observations, one by one and all together."""
+    beyond = np.flatnonzero(diagnostics["beyond_prior"].values)
+    if len(beyond):
+        headline = f"The prior cannot reach {with_noun(len(beyond), 'observation')}."
+        detail = f"The first is at obs {beyond[0]}. Check their values, units and errors, or widen the prior."
+        return Finding("Prior", Level.ALARM, headline, detail)
+
+    smallest_norm = float(diagnostics["residual_norm_reachable"])
+    if smallest_norm > diagnostics["residual_bound_upper"]:
+        detail = f"No combination of its members leaves a residual norm below {smallest_norm:.4g}."
+        return Finding("Prior", Level.ALARM, "The prior cannot fit all the observations at once.", detail)
+    return Finding("Prior", Level.GOOD, "No observation lies beyond the prior's reach.")
+
+
+def _judge_fit(diagnostics: xr.Dataset) -> Finding:
+    """Say whether the final residual norm is as small as the observation errors imply."""
+    before = float(diagnostics["residual_norm_background"])
+    after = float(diagnostics["residual_norm_analysis"])
+    lower = float(diagnostics["residual_bound_lower"])
+    upper = float(diagnostics["residual_bound_upper"])
+
+    detail = f"The residual norm went from {before:.4g} to {after:.4g};"
+    detail += f" its bounds are {lower:.4g} to {upper:.4g}."
+    if after <= upper:
+        return Finding("Fit", Level.GOOD, "The observations are fitted to within their errors.", detail)
+    detail += " Try more steps or members, or raise the observation errors to allow for model error."
+    return Finding("Fit", Level.ALARM, "The misfit is larger than the errors allow.", detail)
+
+
+def _judge_failures(diagnostics: xr.Dataset) -> Finding:
+    """Say for how many members the model failed to run."""
+    failed = int((diagnostics["failed_at"] >= 0).sum())
+    total = diagnostics.sizes["member"]
+    if not failed:
+        return Finding("Members", Level.GOOD, "No member failed.")
+    level = Level.ALARM if failed > total / 10 else Level.NOTE
+    detail = "The result says nothing about parameter values for which the model does not run."
+    return Finding("Members", level, f"{failed} of {total} members failed and were dropped.", detail)
+
+
+# Pictures
+
+
+def _pictures(
+    diagnostics: xr.Dataset, ensemble: xr.Dataset | None, parameters: list[_Parameter]
+) -> Iterator[Picture]:
+    caption = "Each dot is a member. Calibrated members should lie near the dotted line, as the truth would."
+    yield picture("Fit by iteration", caption, _plot_fit, diagnostics, wide=True)
+
+    caption = "Each band is the mean of the members' predictions, plus and minus two standard deviations."
+    by_variable = analyses.rows_by_variable(diagnostics.drop_dims(["member", "iteration", "parameter"]))
+    for name, rows in list(by_variable.items())[: analyses.MAX_VARIABLES_DRAWN]:
+        stride = math.ceil(rows.sizes["obs"] / _MAX_OBSERVATIONS_DRAWN)
+        title = f"Predictions of {name[:60]}" if name else "Predictions"
+        yield picture(title, caption, _plot_predictions, rows.isel(obs=slice(None, None, stride)), wide=True)
+
+    if parameters:
+        caption = "Each parameter's histogram: the prior members above, and the calibrated ones below."
+        drawn = parameters[:_MAX_PARAMETERS_DRAWN]
+        yield picture("Parameters", caption, _plot_parameters, wide=True, parameters=drawn)
+
+    if ensemble is not None:
+        largest_size = _MAX_VALUES_WITHOUT_MAP * ensemble.sizes.get("member", 1)
+        fields = [name for name, variable in ensemble.data_vars.items() if variable.size > largest_size]
+        if fields:
+            yield from analyses.maps(ensemble[fields], diagnostics, is_run=False)
+
+
+def _plot_fit(diagnostics: xr.Dataset, ax: Axes) -> None:
+    """Draw the residual norm of each member, and that of the mean prediction, at each iteration."""
+    iteration = diagnostics["iteration"].values
+    member_norms = diagnostics["member_residual_norm"].values[:_MAX_MEMBERS_DRAWN]
+    norm = diagnostics["residual_norm"].values
+    accepted = diagnostics["accepted"].values == 1
+
+    x = iteration + np.linspace(-0.15, 0.15, len(member_norms))[:, None]  # keeps the dots apart
+    ax.plot(x.ravel(), member_norms.ravel(), ".", color=style.BACKGROUND, ms=3, alpha=0.6, label="members")
+    ax.plot(iteration[accepted], norm[accepted], "o-", color=style.ANALYSIS, label="mean prediction")
+    if not accepted.all():
+        ax.plot(iteration[~accepted], norm[~accepted], "x", color=style.ALARM, label="step rejected")
+    noise_norm = np.sqrt(float(diagnostics["observations_used"]))
+    ax.axhline(noise_norm, color=style.INK, ls=":", label="noise alone")
+    ax.set(xlabel="iteration", ylabel="residual norm", yscale="log" if np.nanmin(norm) > 0 else "linear")
+
+    lower = max(float(diagnostics["residual_bound_lower"]), ax.get_ylim()[0])
+    ax.axhspan(lower, float(diagnostics["residual_bound_upper"]), color=style.BAND, zorder=0, label="bounds")
+
     if ax.get_yscale() == "log":
         ax.yaxis.set(major_formatter="{x:g}", minor_formatter=LogFormatter(minor_thresholds=(1.5, 0.6)))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     style.legend(ax, ncols=5, **style.ABOVE)
 
 
-def _series(found: xr.Dataset) -> Iterator[Picture]:
-    caption = (
-        "The bands span two standard deviations of the members' predictions on either side of their mean."
-    )
-    for name, rows in list(
-        analyses._by_variable(found.drop_dims(["member", "iteration", "parameter"])).items()
-    )[:4]:
-        rows = rows.isel(obs=slice(None, None, -(-rows.sizes["obs"] // _MOST_DRAWN)))
-        yield picture(
-            f"Predictions of {name[:60]}" if name else "Predictions", caption, _predictions, rows, wide=True
-        )
-
-
-def _predictions(rows: xr.Dataset, ax: Axes) -> None:
-    x, label = np.arange(rows.sizes["obs"]), "observation"
+def _plot_predictions(rows: xr.Dataset, ax: Axes) -> None:
+    """Draw one variable's observations and predictions: against time, if each has a time of its own."""
+    x = np.arange(rows.sizes["obs"])
+    x_label = "observation"
     if "obs_time" in rows.coords and len(set(rows["obs_time"].values)) == len(x):
         rows = rows.sortby("obs_time")
-        x, label = style.positions(rows["obs_time"])
-    for name, colour, words in (
-        ("background", style.BACKGROUND, "prior"),
-        ("analysis", style.ANALYSIS, "calibrated"),
-    ):
-        mean, spread = rows[name].values, 2 * rows[f"{name}_spread"].values
-        ax.fill_between(x, mean - spread, mean + spread, color=colour, alpha=0.35, lw=0, label=words)
+        x, x_label = style.positions(rows["obs_time"])
+
+    def draw_band(name: str, colour: str, label: str) -> None:
+        mean = rows[name].values
+        half_width = 2 * rows[f"{name}_spread"].values
+        ax.fill_between(x, mean - half_width, mean + half_width, color=colour, alpha=0.35, lw=0, label=label)
+
+    draw_band("background", style.BACKGROUND, "prior")
+    draw_band("analysis", style.ANALYSIS, "calibrated")
     ax.plot(x, rows["analysis"].values, color=style.ANALYSIS, lw=0.8)
     ax.plot(x, rows["value"].values, ".", color=style.INK, ms=1.5 if len(x) > 300 else 5, label="observed")
-    ax.set(xlabel=label, ylabel=style.with_units("value", analyses._units(rows)))
+    ax.set(xlabel=x_label, ylabel=style.with_units("value", analyses.units_of_rows(rows)))
     style.legend(ax, **style.ABOVE)
 
 
-def _histograms(found: xr.Dataset, ax: Axes, parameters: list[_Parameter]) -> None:
-    figure, across = ax.figure, min(len(parameters), 4)
+def _plot_parameters(ax: Axes, parameters: list[_Parameter]) -> None:
+    """Replace `ax` by a grid of panels, one for each parameter."""
+    figure = ax.figure
     ax.remove()
-    for k, one in enumerate(parameters):
-        ax = figure.add_subplot(-(-len(parameters) // across), across, k + 1)
-        for members, colour, side in ((one.prior, style.BACKGROUND, 1), (one.posterior, style.ANALYSIS, -1)):
-            values = np.log(members) if one.logarithmic else members.astype(float)
-            hair = 1e-9 * (np.abs(values).max() or 1.0)
-            counts, edges = np.histogram(values, 12, (values.min() - hair, values.max() + hair))
-            edges = np.exp(edges) if one.logarithmic else edges
-            ax.stairs(side * counts / counts.max(), edges, fill=True, color=colour, ec=colour, lw=0.8)
-        ax.set(yticks=[], xscale="log" if one.logarithmic else "linear")
-        ax.set_title(style.with_units(style.plain(one.name, 24), one.units), fontsize="medium", pad=2)
-        if one.logarithmic and (decades := np.ptp(np.log10(ax.get_xlim()))) < 2.5:  # too few to read it by
+    columns = min(len(parameters), 4)
+    rows = math.ceil(len(parameters) / columns)
+    for number, parameter in enumerate(parameters, start=1):
+        _plot_parameter(parameter, figure.add_subplot(rows, columns, number))
+
+
+def _plot_parameter(parameter: _Parameter, ax: Axes) -> None:
+    """Draw the prior's histogram upwards and the posterior's downwards, each scaled to a height of 1."""
+
+    def draw_histogram(members: np.ndarray, colour: str, direction: int) -> None:
+        values = np.log(members) if parameter.logarithmic else members.astype(float)
+        margin = 1e-9 * (np.abs(values).max() or 1.0)  # gives the bins a width even if all values are equal
+        counts, edges = np.histogram(values, bins=12, range=(values.min() - margin, values.max() + margin))
+        if parameter.logarithmic:
+            edges = np.exp(edges)
+        ax.stairs(direction * counts / counts.max(), edges, fill=True, color=colour, ec=colour, lw=0.8)
+
+    draw_histogram(parameter.prior, style.BACKGROUND, direction=1)
+    draw_histogram(parameter.posterior, style.ANALYSIS, direction=-1)
+    ax.set(yticks=[], xscale="log" if parameter.logarithmic else "linear")
+    ax.set_title(style.with_units(style.plain(parameter.name, 24), parameter.units), fontsize="medium", pad=2)
+    ax.spines["left"].set_visible(False)
+
+    if parameter.logarithmic:
+        decades = np.ptp(np.log10(ax.get_xlim()))
+        if decades < 2.5:  # the powers of ten alone would be too few ticks
             ticks = LogLocator(subs=(1, 3)) if decades > 1.05 else MaxNLocator(3)
             ax.xaxis.set(major_locator=ticks, major_formatter="{x:g}", minor_locator=NullLocator())
-        ax.spines["left"].set_visible(False)
 
 
-def _tables(found: xr.Dataset, parameters: list[_Parameter]) -> Iterator[TextTable]:
+# Tables
+
+
+def _tables(diagnostics: xr.Dataset, parameters: list[_Parameter]) -> Iterator[TextTable]:
     if parameters:
-        header = [
-            "Parameter",
-            "Units",
-            "Prior median",
-            "Prior 5 to 95%",
-            "Calibrated median",
-            "Calibrated 5 to 95%",
-        ]
-        rows = [
-            [one.name[:60], one.units[:40], *_range(one.prior), *_range(one.posterior)] for one in parameters
-        ]
-        yield TextTable("Parameters in figures", header, rows)
-    names = ("iteration", "alpha", "step_length", "residual_norm")
+        yield _parameter_table(parameters)
+    yield _iteration_table(diagnostics)
+    failed = np.flatnonzero(diagnostics["failed_at"].values >= 0)
+    if len(failed):
+        yield _failure_table(diagnostics.isel(member=failed[:_MAX_FAILURES_LISTED]))
+
+
+def _parameter_table(parameters: list[_Parameter]) -> TextTable:
+    header = ["Parameter", "Units", "Prior median", "Prior 5 to 95%"]
+    header += ["Calibrated median", "Calibrated 5 to 95%"]
     rows = [
-        [*("" if np.isnan(x) else f"{x:.4g}" for x in figures), "yes" if taken else "no"]
-        for *figures, taken in zip(*(found[name].values for name in (*names, "accepted")), strict=True)
+        [each.name[:60], each.units[:40], *_median_and_range(each.prior), *_median_and_range(each.posterior)]
+        for each in parameters
     ]
-    yield TextTable(
-        "Iterations", ["Iteration", "Factor on R", "Step length", "Residual norm", "Accepted"], rows
-    )
-    failed = found.isel(member=np.flatnonzero(found["failed_at"].values >= 0)[:_MOST_LISTED])
-    if failed.sizes["member"]:
-        columns = zip(*(failed[name].values for name in ("member", "failed_at", "failure")), strict=True)
-        yield TextTable(
-            "Members that failed",
-            ["Member", "Iteration", "Cause"],
-            [[str(x)[:300] for x in row] for row in columns],
-        )
+    return TextTable("Parameters in figures", header, rows)
 
 
-def _range(members: np.ndarray) -> tuple[str, str]:
-    low, middle, high = np.quantile(members, [0.05, 0.5, 0.95])
-    return f"{middle:.4g}", f"{low:.4g} to {high:.4g}"
+def _median_and_range(members: np.ndarray) -> tuple[str, str]:
+    low, median, high = np.quantile(members, [0.05, 0.5, 0.95])
+    return f"{median:.4g}", f"{low:.4g} to {high:.4g}"
+
+
+def _iteration_table(diagnostics: xr.Dataset) -> TextTable:
+    header = ["Iteration", "Factor on R", "Step length", "Residual norm", "Accepted"]
+    columns = [diagnostics[name].values for name in ("iteration", "alpha", "step_length", "residual_norm")]
+    rows = []
+    for *numbers, accepted in zip(*columns, diagnostics["accepted"].values, strict=True):
+        cells = ["" if np.isnan(number) else f"{number:.4g}" for number in numbers]
+        rows.append([*cells, "yes" if accepted else "no"])
+    return TextTable("Iterations", header, rows)
+
+
+def _failure_table(failed: xr.Dataset) -> TextTable:
+    columns = [failed[name].values for name in ("member", "failed_at", "failure")]
+    rows = [[str(cell)[:300] for cell in row] for row in zip(*columns, strict=True)]
+    return TextTable("Members that failed", ["Member", "Iteration", "Cause"], rows)

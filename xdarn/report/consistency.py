@@ -1,6 +1,8 @@
-"""Whether R and the spread fit the left-out residuals.
+"""The findings on whether the observation errors R and the ensemble's spread are right.
 
-An alarm needs a misfit that is large enough to matter, and three standard errors from none.
+They rest on the leave-one-out residuals: each observation minus the analysis made without it. The estimates
+come from `diagnostics.consistency`. An alarm needs a misfit that is both large enough to matter and at least
+three standard errors from none.
 """
 
 from __future__ import annotations
@@ -9,123 +11,201 @@ import numpy as np
 import xarray as xr
 from scipy.stats import chi2
 
-from xdarn.diagnostics.consistency import FEWEST, Estimate, Residuals, scales_r
-from xdarn.report.findings import Finding, Level, sized
+from xdarn.diagnostics.consistency import MIN_OBSERVATIONS, Estimate, Residuals, filter_scales_r
+from xdarn.report.findings import Finding, Level, with_units
 
-# Factors on a variance that matter, for R and for the ensemble.
-_MISFIT = 1.4
-TOO_NARROW, _TOO_WIDE = 1.5**2, 2.0**2
+# R's variance must be off by more than this factor to matter.
+_R_TOLERANCE = 1.4
+# The ensemble is too narrow if its squared error exceeds its variance by this factor, and too wide if its
+# variance exceeds its squared error by the next.
+TOO_NARROW = 1.5**2
+_TOO_WIDE = 2.0**2
+# With fewer analyses than this, the spread is not judged against a truth.
+_MIN_ANALYSES = 20
 # Residuals that are correlated more than this are not observation error alone.
-_ALIKE = 0.25
-_PATTERNS = {"space": "neighbours' residuals are alike", "background": "they depend on the background itself"}
-_UNSETTLED = "The departures do not settle whether R is right."
-_LEARN = 'errors="learnt" (--errors learnt) finds the errors that predict best.'
+_MAX_CORRELATION = 0.25
+_CORRELATION_PHRASES = {
+    "space": "the residuals of neighbouring observations are alike",
+    "background": "the residuals depend on the background",
+}
 
-Judgement = tuple[Level, str, str]
-_UNTOLD = Level.UNKNOWN, "The spread cannot be told apart from R.", ""
+_R_UNDECIDED = "The departures do not show whether R is right."
+_SPREAD_TOO_SMALL = "The spread is too small."
+_LEARN_ERRORS = 'errors="learnt" (--errors learnt) estimates the errors by cross-validation.'
+_SPREAD_CONFOUNDED = Finding("Spread", Level.UNKNOWN, "The spread cannot be judged separately from R.")
 
 
-def judge(rows: xr.Dataset, residuals: Residuals, units: str) -> tuple[Judgement, Judgement]:
-    """On R and on the spread, from the used observations of one variable."""
-    if len(residuals) < FEWEST:
-        detail = f"It takes {FEWEST}, and there {'is' if len(residuals) == 1 else 'are'} {len(residuals)}."
-        few = "Too few observations to judge"
-        return (Level.UNKNOWN, f"{few} R.", detail), (Level.UNKNOWN, f"{few} the spread.", detail)
-    if scales_r(rows):
-        detail = "The filter scales R by gamma, and its gain is not the ensemble's."
-        return (Level.UNKNOWN, "R cannot be judged from this filter's departures.", detail), _UNTOLD
-    misfit, factor, assumed = residuals.misfit(), residuals.factor(), float(rows["error_std"].median())
-    learnt = "error_std_stated" in rows
-    stated = f" (stated: {sized(float(rows['error_std_stated'].median()), units)})" if learnt else ""
-    detail = (
-        f"With an error_std of {sized(assumed, units)}{stated}, {len(residuals):,} left-out residuals "
-        f"have {misfit.value:.3g} times the variance expected."
+def _on_r(level: Level, headline: str, detail: str) -> Finding:
+    return Finding("Observation error", level, headline, detail)
+
+
+def judge_r_and_spread(rows: xr.Dataset, residuals: Residuals, units: str) -> tuple[Finding, Finding]:
+    """Return the finding on R and that on the spread, from the used observations of one variable."""
+    if len(residuals) < MIN_OBSERVATIONS:
+        verb = "is" if len(residuals) == 1 else "are"
+        detail = f"At least {MIN_OBSERVATIONS} are needed, and there {verb} {len(residuals)}."
+        on_spread = Finding("Spread", Level.UNKNOWN, "Too few observations to judge the spread.", detail)
+        return _on_r(Level.UNKNOWN, "Too few observations to judge R.", detail), on_spread
+    if filter_scales_r(rows):
+        headline = "R cannot be judged from this filter's departures."
+        detail = "The filter multiplies R by gamma, and its gain does not come from the ensemble alone."
+        return _on_r(Level.UNKNOWN, headline, detail), _SPREAD_CONFOUNDED
+
+    # The ratio says whether the residuals are too large, and the factor how much of that is due to R.
+    ratio = residuals.variance_ratio()
+    factor = residuals.error_variance_factor()
+    detail = _describe_residuals(rows, len(residuals), ratio, units)
+
+    # Correlated residuals hold background error, so the factor then says nothing certain about R.
+    if _clearly_above_one(ratio):
+        pattern = _describe_correlations(residuals)
+        if pattern:
+            factor = Estimate(factor.value, np.inf)
+            detail += f" But {pattern}, which independent observation errors cannot cause."
+
+    if _clearly_above_one(factor) or _clearly_below_one(factor):
+        return _wrong_r(rows, factor, units, detail), _judge_spread(residuals, factor)
+
+    r_could_explain_all = factor.value + 2 * factor.error >= ratio.value
+    if _clearly_above_one(ratio) and r_could_explain_all:
+        return _either_r_or_spread(rows, residuals, factor, detail)
+
+    on_spread = _judge_spread(residuals, factor=Estimate(1.0, 0.0))
+    if _near_one(factor) or (_near_one(ratio) and factor.low < 1 < factor.high):
+        subject = "The learnt errors fit" if _errors_were_learnt(rows) else "R fits"
+        return _on_r(Level.GOOD, f"{subject} the departures.", detail), on_spread
+    return _on_r(Level.UNKNOWN, _R_UNDECIDED, detail), on_spread
+
+
+def _errors_were_learnt(rows: xr.Dataset) -> bool:
+    return "error_std_stated" in rows
+
+
+def _clearly_above_one(ratio: Estimate) -> bool:
+    return ratio.value > _R_TOLERANCE and ratio.low > 1
+
+
+def _clearly_below_one(ratio: Estimate) -> bool:
+    return ratio.value < 1 / _R_TOLERANCE and ratio.high < 1
+
+
+def _near_one(ratio: Estimate) -> bool:
+    return 1 / _R_TOLERANCE < ratio.value < _R_TOLERANCE and ratio.error < 0.2
+
+
+def _describe_residuals(rows: xr.Dataset, count: int, ratio: Estimate, units: str) -> str:
+    """Return a sentence on how the residuals' variance compares with that expected."""
+    error_std = with_units(float(rows["error_std"].median()), units)
+    if _errors_were_learnt(rows):
+        error_std += f" (stated: {with_units(float(rows['error_std_stated'].median()), units)})"
+    return (
+        f"With an error_std of {error_std}, {count:,} leave-one-out residuals "
+        f"have {ratio.value:.3g} times the variance expected."
     )
-    if _above(misfit) and (pattern := _pattern(residuals)):
-        factor, detail = Estimate(factor.value, np.inf), f"{detail} But {pattern}, as noise would not be."
-    if _above(factor) or _below(factor):
-        word = "understated" if factor.value > 1 else "overstated"
-        headline = f"{'The learnt R' if learnt else 'R'} looks {word}: "
-        headline += f"the error variance is about {factor.value:.2g} times that assumed."
-        detail += f" The factor is {factor.value:.2f} ± {factor.error:.2f}"
-        detail += f", which means an error_std of {sized(assumed * factor.value**0.5, units)}."
-        if learnt:
-            detail += " Learnt errors are those that predict best, so they also make up for the covariance."
-        elif factor.value > 1:
-            detail += f" {_LEARN}"
-        error = Level.NOTE if learnt else Level.ALARM, headline, detail
-    elif _above(misfit) and factor.value + 2 * factor.error >= misfit.value:
-        spread = _spread(residuals, residuals.mean(residuals.r**2))  # were all of r the observations' error
-        narrow = spread[1] == _narrow("")[1]
-        if narrow and factor.value < _MISFIT:
-            return (Level.UNKNOWN, _UNSETTLED, detail), spread
-        headline = "Either R is understated or the background is worse than the filter assumes."
-        detail += " These diagnostics cannot tell which." + f" {_LEARN}" * (not learnt)
-        return (Level.ALARM, headline, detail), spread if narrow else _UNTOLD
-    elif _fits(factor) or (_fits(misfit) and factor.low < 1 < factor.high):
-        error = Level.GOOD, f"{'The learnt errors fit' if learnt else 'R fits'} the departures.", detail
-    else:
-        error = Level.UNKNOWN, _UNSETTLED, detail
-    return error, _spread(residuals, factor if _above(factor) or _below(factor) else Estimate(1.0, 0.0))
 
 
-def _above(ratio: Estimate) -> bool:
-    return ratio.value > _MISFIT and ratio.low > 1
+def _describe_correlations(residuals: Residuals) -> str:
+    """Return a clause on the correlations that observation errors cannot explain, or "" if there are none."""
+    phrases = [
+        f"{_CORRELATION_PHRASES[name]} (correlation {correlation.value:.2f})"
+        for name, correlation in residuals.correlations().items()
+        if correlation.value > _MAX_CORRELATION
+    ]
+    return " and ".join(phrases)
 
 
-def _below(ratio: Estimate) -> bool:
-    return ratio.value < 1 / _MISFIT and ratio.high < 1
+def _wrong_r(rows: xr.Dataset, factor: Estimate, units: str, detail: str) -> Finding:
+    """Return the finding that R is off by `factor`."""
+    direction = "understated" if factor.value > 1 else "overstated"
+    claim = f"looks {direction}: the error variance is about {factor.value:.2g} times that assumed."
+    implied_std = with_units(float(rows["error_std"].median()) * factor.value**0.5, units)
+    detail += f" The factor is {factor.value:.2f} ± {factor.error:.2f},"
+    detail += f" which means an error_std of {implied_std}."
+
+    if _errors_were_learnt(rows):
+        detail += " Learnt errors are those that predict best, so they also offset faults in the covariance."
+        return _on_r(Level.NOTE, f"The learnt R {claim}", detail)
+    if factor.value > 1:
+        detail += f" {_LEARN_ERRORS}"
+    return _on_r(Level.ALARM, f"R {claim}", detail)
 
 
-def _fits(ratio: Estimate) -> bool:
-    return 1 / _MISFIT < ratio.value < _MISFIT and ratio.error < 0.2
+def _either_r_or_spread(
+    rows: xr.Dataset, residuals: Residuals, factor: Estimate, detail: str
+) -> tuple[Finding, Finding]:
+    """Return both findings when the residuals are too large, and the fit cannot say if R is to blame."""
+    # The spread is certainly too small if it is so even with all of r put down to observation error.
+    on_spread = _judge_spread(residuals, factor=residuals.mean(residuals.r**2))
+    if on_spread.headline != _SPREAD_TOO_SMALL:
+        on_spread = _SPREAD_CONFOUNDED
+    elif factor.value < _R_TOLERANCE:
+        return _on_r(Level.UNKNOWN, _R_UNDECIDED, detail), on_spread
+
+    headline = "Either R is understated or the background is worse than the filter assumes."
+    detail += " These diagnostics cannot tell which."
+    if not _errors_were_learnt(rows):
+        detail += f" {_LEARN_ERRORS}"
+    return _on_r(Level.ALARM, headline, detail), on_spread
 
 
-def _pattern(residuals: Residuals) -> str:
-    alike = {name: found for name, found in residuals.likeness().items() if found.value > _ALIKE}
-    return " and ".join(f"{_PATTERNS[name]} (correlation {found.value:.2f})" for name, found in alike.items())
+def _judge_spread(residuals: Residuals, factor: Estimate) -> Finding:
+    """Compare the background's spread with its error, if the true R is `factor` times that assumed."""
+    variance = residuals.background_variance.mean()
+    if not variance:
+        return Finding("Spread", Level.NOTE, "One state was analysed, so there is no spread to judge.")
 
-
-def _spread(residuals: Residuals, factor: Estimate) -> Judgement:
-    """The background's error is what the departures hold beyond the observations' own."""
-    if not (spread := residuals.s.mean()):
-        return Level.NOTE, "One state was analysed, so there is no spread to judge.", ""
-    total = residuals.mean(residuals.d**2)
-    error = Estimate(total.value - factor.value, float(np.hypot(total.error, factor.error)))
-    # A cautious count of the independent background errors that were seen.
-    freedom = max(residuals.cycle[-1] + 1, np.sum(residuals.v / (1 + residuals.v)) / 4)
-    least, most = chi2.ppf([0.001, 0.999], freedom) / freedom
-    detail = (
-        f"In units of the assumed observation error, the background's spread is {spread**0.5:.2g}, "
-        f"and the departures put its error at {max(error.value, 0) ** 0.5:.2g}."
+    # The background's squared error is what the innovations hold beyond the observations' own errors.
+    innovation_variance = residuals.mean(residuals.d**2)
+    squared_error = Estimate(
+        value=innovation_variance.value - factor.value,
+        error=float(np.hypot(innovation_variance.error, factor.error)),
     )
-    slack = (_MISFIT - 1) * factor.value  # R may be somewhat off, which matters if the background is accurate
-    if error.value - slack > max(TOO_NARROW, most) * spread and error.low - slack > spread:
-        return _narrow(detail)
-    if (error.value + slack) * max(_TOO_WIDE, 1 / least) < spread and error.high + slack < spread:
-        return _wide(detail)
-    if spread / _TOO_WIDE < error.value < TOO_NARROW * spread and 2 * error.error < spread * TOO_NARROW:
-        return Level.GOOD, "The spread fits the departures.", detail
-    return Level.UNKNOWN, "The departures do not settle whether the spread is right.", detail
+    detail = (
+        f"In units of the assumed observation error, the background's spread is {variance**0.5:.2g}, "
+        f"and the departures put its error at {max(squared_error.value, 0) ** 0.5:.2g}."
+    )
+
+    # A cautious count of the independent background errors that were seen gives the range of squared error
+    # over variance that chance alone could cause.
+    V = residuals.leave_one_out_variance
+    degrees_of_freedom = max(residuals.cycles, np.sum(V / (1 + V)) / 4)
+    low_by_chance, high_by_chance = chi2.ppf([0.001, 0.999], degrees_of_freedom) / degrees_of_freedom
+
+    # R may be somewhat off, which matters if the background is accurate.
+    margin = (_R_TOLERANCE - 1) * factor.value
+
+    far_above = squared_error.value - margin > max(TOO_NARROW, high_by_chance) * variance
+    if far_above and squared_error.low - margin > variance:
+        return _spread_too_small(detail)
+    far_below = (squared_error.value + margin) * max(_TOO_WIDE, 1 / low_by_chance) < variance
+    if far_below and squared_error.high + margin < variance:
+        return _spread_too_large(detail)
+    in_range = variance / _TOO_WIDE < squared_error.value < TOO_NARROW * variance
+    if in_range and 2 * squared_error.error < variance * TOO_NARROW:
+        return Finding("Spread", Level.GOOD, "The spread fits the departures.", detail)
+    return Finding("Spread", Level.UNKNOWN, "The departures do not show whether the spread is right.", detail)
 
 
 def spread_against_truth(diagnostics: xr.Dataset) -> Finding:
-    """The finding on spread in a twin, whose errors are known."""
-    error, spread = (float(diagnostics[f"{name}_analysis"].median()) for name in ("rmse", "spread"))
-    detail = f"In the median, the analysis has a spread of {spread:.3g} and an error of {error:.3g}."
-    if diagnostics["rmse_analysis"].size < 20:
+    """Return the finding on the spread in a twin experiment, whose errors are known."""
+    error = float(diagnostics["rmse_analysis"].median())
+    spread = float(diagnostics["spread_analysis"].median())
+    detail = f"The analyses have a median spread of {spread:.3g} and a median error of {error:.3g}."
+
+    if diagnostics["rmse_analysis"].size < _MIN_ANALYSES:
         return Finding("Spread", Level.UNKNOWN, "Too few analyses to judge the spread.", detail)
     if error**2 > TOO_NARROW * spread**2:
-        return Finding("Spread", *_narrow(detail))
+        return _spread_too_small(detail)
     if spread**2 > _TOO_WIDE * error**2:
-        return Finding("Spread", *_wide(detail))
+        return _spread_too_large(detail)
     return Finding("Spread", Level.GOOD, "The spread fits the error.", detail)
 
 
-def _narrow(detail: str) -> Judgement:
+def _spread_too_small(detail: str) -> Finding:
     remedy = "Once R is right, try more inflation, a shorter radius or more members."
-    return Level.ALARM, "The spread is too small.", f"{detail} {remedy}"
+    return Finding("Spread", Level.ALARM, _SPREAD_TOO_SMALL, f"{detail} {remedy}")
 
 
-def _wide(detail: str) -> Judgement:
-    return Level.ALARM, "The spread is too large.", f"{detail} Once R is right, try less inflation."
+def _spread_too_large(detail: str) -> Finding:
+    remedy = "Once R is right, try less inflation."
+    return Finding("Spread", Level.ALARM, "The spread is too large.", f"{detail} {remedy}")

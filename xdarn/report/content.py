@@ -1,4 +1,4 @@
-"""What a page is made of, before it is HTML."""
+"""The parts of a report's page, before they become HTML: findings, pictures, tables and settings."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 
 from xdarn.report.findings import Finding, Level
 
-_STYLE: Any = {
+_MATPLOTLIB_STYLE: Any = {
     "font.size": 9.5,
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -26,14 +26,24 @@ _STYLE: Any = {
     "agg.path.chunksize": 10_000,
 }
 
+# The most findings in the page's heading.
+_MAX_HEADLINES = 3
+# Limits on the table of settings, whose attributes come from a file and may be of any size.
+_MAX_SETTINGS = 300
+_MAX_NAME_LENGTH = 200
+_MAX_VALUE_LENGTH = 600
+_MAX_NESTING = 8
+
 
 @dataclass(frozen=True)
 class Picture:
-    """A PNG in base 64, and how to read it."""
+    """A picture, with a caption that says how to read it."""
 
     title: str
     caption: str
+    #: The image, in base 64.
     png: str
+    #: Whether it spans both columns of the page.
     wide: bool
 
 
@@ -48,43 +58,57 @@ class TextTable:
 
 @dataclass(frozen=True)
 class Content:
-    """One page. Any of its text may come from a file."""
+    """Everything on one page. Any of its text may come from a file."""
 
+    #: What the page is about, such as "Analysis" or "Sweep".
     kind: str
+    #: Short phrases under the heading, such as "20 members".
     facts: list[str]
     findings: list[Finding]
     pictures: list[Picture]
+    #: The global attributes of the results.
     attrs: dict[Any, Any]
     tables: list[TextTable] = field(default_factory=list)
 
     @property
     def level(self) -> Level:
-        """The gravest finding's level."""
-        found = {finding.level for finding in self.findings}
-        return next((level for level in (Level.ALARM, Level.UNKNOWN) if level in found), Level.GOOD)
+        """The level of the most serious finding. Notes count as good."""
+        levels = {finding.level for finding in self.findings}
+        for level in Level.ALARM, Level.UNKNOWN:
+            if level in levels:
+                return level
+        return Level.GOOD
 
     @property
     def verdict(self) -> str:
-        """The findings in one line."""
-        told = list(dict.fromkeys(f.headline for f in self.findings if f.leads or f.level is Level.ALARM))[:3]
+        """The page's heading: the most important findings, in one line."""
+        important = [each for each in self.findings if each.in_heading or each.level is Level.ALARM]
+        headlines = list(dict.fromkeys(each.headline for each in important))[:_MAX_HEADLINES]
         if self.level is Level.ALARM:
-            return " ".join(told)
-        doubt = "" if self.level is Level.GOOD else ", as far as the data can tell"
-        return " ".join([*told, f"No {'other ' * bool(told)}sign of trouble{doubt}."])
+            return " ".join(headlines)
+
+        conclusion = "No other sign of trouble" if headlines else "No sign of trouble"
+        if self.level is Level.UNKNOWN:
+            conclusion += ", as far as the data can tell"
+        return " ".join([*headlines, f"{conclusion}."])
 
     @property
     def settings(self) -> list[tuple[str, str]]:
-        """The global attributes, with those in JSON spelt out one value a row."""
+        """The global attributes as (name, text), xdarn's settings first. JSON gets a row for each value."""
         rows: list[tuple[str, str]] = []
         for name in sorted(self.attrs, key=lambda name: name != "xdarn_settings"):
             parsed = json_attribute(self.attrs, name)
-            prefix = "" if name == "xdarn_settings" and parsed else str(name)
-            rows += _flattened(parsed or self.attrs[name], prefix)
-        return [(name[:200], text if len(text) <= 600 else text[:600] + " ...") for name, text in rows[:300]]
+            if not parsed:
+                rows += _flatten(self.attrs[name], str(name))
+            elif name == "xdarn_settings":
+                rows += _flatten(parsed, "")
+            else:
+                rows += _flatten(parsed, str(name))
+        return [(name[:_MAX_NAME_LENGTH], _shorten(text)) for name, text in rows[:_MAX_SETTINGS]]
 
 
 def json_attribute(attrs: dict[Any, Any], name: str) -> dict[str, Any]:
-    """An attribute that holds a JSON object; empty if it is absent or anything else."""
+    """Return the JSON object that an attribute holds, or an empty one if it is absent or anything else."""
     try:
         value = json.loads(attrs.get(name, ""))
     except (ValueError, TypeError, RecursionError):
@@ -92,21 +116,32 @@ def json_attribute(attrs: dict[Any, Any], name: str) -> dict[str, Any]:
     return value if isinstance(value, dict) else {}
 
 
-def _flattened(value: Any, name: str, depth: int = 0) -> Iterator[tuple[str, str]]:
-    if isinstance(value, dict) and depth < 8:
+def _flatten(value: Any, name: str, depth: int = 0) -> Iterator[tuple[str, str]]:
+    """Yield (dotted name, text) for each value, other than None, in nested dictionaries."""
+    if isinstance(value, dict) and depth < _MAX_NESTING:
         for key, item in value.items():
-            yield from _flattened(item, f"{name}.{key}" if name else key, depth + 1)
+            yield from _flatten(item, f"{name}.{key}" if name else key, depth + 1)
+    elif isinstance(value, list):
+        yield name, ", ".join(map(str, value))
     elif value is not None:
-        yield name, ", ".join(map(str, value)) if isinstance(value, list) else str(value)
+        yield name, str(value)
+
+
+def _shorten(text: str) -> str:
+    return text if len(text) <= _MAX_VALUE_LENGTH else text[:_MAX_VALUE_LENGTH] + " ..."
 
 
 def picture(
     title: str, caption: str, plot: Callable[..., Any], *data: xr.Dataset, wide: bool = False, **options: Any
 ) -> Picture:
-    """Draw one plot, without pyplot and whatever the user's matplotlib settings."""
-    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from")
+    """Return the picture that `plot(*data, ax=..., **options)` draws.
+
+    It is drawn without pyplot, and ignores the user's matplotlib settings.
+    """
+    png = io.BytesIO()
+    with matplotlib.style.context(["default", _MATPLOTLIB_STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")  # names may be in any script
         figure = Figure(figsize=(10.8, 3.3) if wide else (5.3, 3.6), layout="constrained")
         plot(*data, ax=figure.add_subplot(), **options)
-        figure.savefig(png := io.BytesIO(), format="png", dpi=150, metadata={"Software": None})
-    return Picture(title, caption, base64.b64encode(png.getvalue()).decode(), wide)
+        figure.savefig(png, format="png", dpi=150, metadata={"Software": None})
+    return Picture(title=title, caption=caption, png=base64.b64encode(png.getvalue()).decode(), wide=wide)

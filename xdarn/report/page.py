@@ -1,4 +1,4 @@
-"""From a folder of results to one HTML page."""
+"""Reading a folder of results, and writing its report as one HTML page."""
 
 from __future__ import annotations
 
@@ -16,7 +16,8 @@ from xdarn.report import analyses, calibration, reconstruction, sweeps
 from xdarn.report.content import Content
 from xdarn.version import __version__
 
-_PAGE = "report.html"
+_PAGE_NAME = "report.html"
+# The start of a tag in page.html, by which an earlier report is recognised.
 _SIGNATURE = b'<meta name="generator" content="xdarn '
 
 
@@ -28,7 +29,7 @@ def write_report(folder: str | os.PathLike[str], *, overwrite: bool = False) -> 
     folder
         The output folder of an analysis, a run or a sweep. The page is written there.
     overwrite
-        Replace a file of that name that is no report. An earlier report is always replaced.
+        Replace a file of that name that is not a report. An earlier report is always replaced.
 
     Returns
     -------
@@ -44,45 +45,56 @@ def write_report(folder: str | os.PathLike[str], *, overwrite: bool = False) -> 
     ...     write_report(folder).name
     'report.html'
     """
-    return publish(folder, overwrite)[0]
+    path, _ = publish(folder, overwrite)
+    return path
 
 
 def publish(folder: str | os.PathLike[str], overwrite: bool = False) -> tuple[Path, Content]:
-    """`write_report`, which also returns what the page says."""
-    path = Path(folder) / _PAGE
+    """Write the report as `write_report` does, and return both its path and its content."""
+    path = Path(folder) / _PAGE_NAME
     if not path.parent.is_dir():
         cause = "is not a folder" if path.parent.exists() else "does not exist"
         raise InputError(f"{folder} {cause}; give the output folder of an analysis, a run or a sweep")
     check_writable([path], overwrite or _is_report(path))
-    content = _read(path.parent)
+
+    content = _read_content(path.parent)
+    # Text from the files may hold anything, so all of it is escaped.
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     template = environment.from_string(files("xdarn.report").joinpath("page.html").read_text("utf-8"))
     html = template.render(page=content, name=path.parent.resolve().name, version=__version__)
+
     with replacing(path) as temporary:
         temporary.write_text(html, encoding="utf-8", errors="replace")
     return path, content
 
 
 def _is_report(path: Path) -> bool:
+    """Return whether `path` is a report that xdarn wrote."""
     if not path.is_file() or not os.access(path, os.R_OK):
         return False
     with path.open("rb") as file:
         return _SIGNATURE in file.read(1000)
 
 
-def _read(folder: Path) -> Content:
-    """The results in `folder`; of several kinds, the latest."""
-    found = [path for name in ("sweep.nc", "table1.nc", "diagnostics.nc") if (path := folder / name).exists()]
-    if not found:
+def _read_content(folder: Path) -> Content:
+    """Return the content of the page for the results in `folder`: the latest, if there are several kinds."""
+    candidates = [folder / name for name in ("sweep.nc", "table1.nc", "diagnostics.nc")]
+    existing = [path for path in candidates if path.exists()]
+    if not existing:
         raise InputError(
             f"{folder} has no diagnostics.nc, sweep.nc or table1.nc; "
             "give the output folder of a finished analysis, run or sweep"
         )
-    latest = max(found, key=os.path.getmtime)
+    latest = max(existing, key=os.path.getmtime)
     if latest.name != "diagnostics.nc":
         return sweeps.content(read_result(latest))
-    diagnostics, ensemble = read_result(latest), result.files(folder)[0]
+
+    diagnostics = read_result(latest)
     if diagnostics.attrs.get("xdarn_method") == "reconstruction":
         return reconstruction.content(folder)
-    page = calibration if "iteration" in diagnostics.dims else analyses
-    return page.content(diagnostics, read_result(ensemble) if ensemble.exists() else None)
+
+    ensemble_path = result.files(folder)[0]
+    ensemble = read_result(ensemble_path) if ensemble_path.exists() else None
+    if "iteration" in diagnostics.dims:
+        return calibration.content(diagnostics, ensemble)
+    return analyses.content(diagnostics, ensemble)

@@ -1,9 +1,14 @@
-"""The page of a sweep, or of the paper's table."""
+"""The report's page for a sweep, or for the table of the paper that `xdarn reproduce` repeats.
+
+A *sweep* runs a twin experiment for every combination of some options, and for several random seeds. Its
+result has a dimension for each option, and one for `seed`. Here a *setting* is one such combination.
+"""
 
 from __future__ import annotations
 
 import itertools
 from collections.abc import Hashable, Iterator
+from typing import TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -13,146 +18,224 @@ from xdarn.diagnostics.sweeps import median_over_seeds
 from xdarn.errors import InputError, origin
 from xdarn.report.consistency import TOO_NARROW
 from xdarn.report.content import Content, Picture, TextTable, picture
-from xdarn.report.findings import Finding, Level, counted
+from xdarn.report.findings import Finding, Level, with_noun
 
-_MOST_PANELS, _MOST_ROWS = 12, 60
-_SCORES = {
+# A setting, as its index along each dimension.
+SettingIndex: TypeAlias = dict[Hashable, int]
+
+_MAX_PICTURES = 12
+_MAX_ROWS = 60
+_MAX_SETTINGS_NAMED = 4
+
+# The table's headings for the variables that are medians over the seeds, and for those that are totals.
+_MEDIAN_HEADINGS = {
     "rmse_background": "Background RMSE",
     "rmse_analysis": "Analysis RMSE",
     "spread_analysis": "Spread",
 }
-_COUNTS = {"diverged": "Overflows", "upper_violations": "Above bound", "lower_violations": "Below bound"}
+_TOTAL_HEADINGS = {
+    "diverged": "Overflows",
+    "upper_violations": "Above bound",
+    "lower_violations": "Below bound",
+}
 
 
 def content(result: xr.Dataset) -> Content:
-    """The verdict, heat maps and table of a sweep."""
+    """Return the page for the result of a sweep."""
     if "rmse_analysis" not in result or not result["rmse_analysis"].size:
-        raise InputError(
-            f"{origin(result, 'sweep')} has no rmse_analysis, so it is not the result of a sweep"
-        )
+        where = origin(result, "sweep")
+        raise InputError(f"{where} has no rmse_analysis, so it is not the result of a sweep")
     result = result.compute()
-    result = result if "seed" in result.dims else result.expand_dims("seed")
-    median = median_over_seeds(result, "rmse_analysis")[0].fillna(np.inf)
-    verdict = [_best(median), _overflows(result), *_bounds(result), *_spread(result, median)]
-    facts = [counted(median.size, "setting"), counted(result.sizes["seed"], "seed")]
-    facts.append("R and skill at the observations are judged in the report of a single run")
-    pictures = list(_pictures(result, median))
-    return Content("Sweep", facts, verdict, pictures, result.attrs, [_table(result, median)])
+    if "seed" not in result.dims:
+        result = result.expand_dims("seed")
+
+    rmse, overflows = median_over_seeds(result, "rmse_analysis")
+    rmse = rmse.fillna(np.inf)
+    return Content(
+        kind="Sweep",
+        facts=[
+            with_noun(rmse.size, "setting"),
+            with_noun(result.sizes["seed"], "seed"),
+            "R and skill at the observations are judged in the report of a single run",
+        ],
+        findings=[
+            _name_best_setting(rmse),
+            _count_overflows(overflows, runs=result["rmse_analysis"].size),
+            *_judge_bounds(result),
+            *_describe_nudging(result),
+            *_judge_spread(result, rmse),
+        ],
+        pictures=list(_pictures(result, rmse)),
+        attrs=result.attrs,
+        tables=[_table(result, rmse)],
+    )
 
 
-def _cell(values: xr.DataArray, flat: int) -> dict[Hashable, int]:
-    return dict(zip(values.dims, map(int, np.unravel_index(flat, values.shape)), strict=True))
+def _median(result: xr.Dataset, variable: str) -> xr.DataArray:
+    median, _ = median_over_seeds(result, variable)
+    return median
 
 
-def _shown(value: object) -> str:
+def _setting_at(values: xr.DataArray, flat_index: int | np.integer) -> SettingIndex:
+    """Return the setting at an index into the flattened `values`."""
+    indices = np.unravel_index(flat_index, values.shape)
+    return {dim: int(index) for dim, index in zip(values.dims, indices, strict=True)}
+
+
+def _best_setting(rmse: xr.DataArray) -> SettingIndex:
+    return _setting_at(rmse, rmse.values.argmin())
+
+
+def _label(values: xr.DataArray, dim: Hashable, index: int) -> str:
+    """Return one value of an option, as text."""
+    value = values[dim].values[index]
     return f"{value:g}" if isinstance(value, float | np.floating) else str(value)[:60]
 
 
-def _named(values: xr.DataArray, cell: dict[Hashable, int]) -> str:
-    labels = {dim: _shown(values[dim].values[index]) for dim, index in cell.items()}
-    parts = [label if "=" in label else f"{dim} = {label}" for dim, label in labels.items()]
+def _describe_setting(values: xr.DataArray, setting: SettingIndex) -> str:
+    """Return a setting in words, such as "members = 20, radius = 8"."""
+    parts = []
+    for dim, index in setting.items():
+        label = _label(values, dim, index)
+        parts.append(label if "=" in label else f"{dim} = {label}")
     return ", ".join(parts) or "the only setting"
 
 
-def _where(counts: xr.DataArray) -> str:
-    """The settings that have any of these, the worst first."""
-    order = np.argsort(-counts.values.ravel(), kind="stable")[: int((counts > 0).sum())]
-    names = [
-        f"{_named(counts, _cell(counts, flat))} ({int(counts.values.flat[flat]):,})" for flat in order[:4]
-    ]
-    return "At " + "; ".join(names) + (f"; and {len(order) - 4} more settings." if len(order) > 4 else ".")
+def _list_settings(counts: xr.DataArray) -> str:
+    """Return a sentence that names the settings whose count is above zero, the largest first."""
+    affected = int((counts > 0).sum())
+    order = np.argsort(-counts.values.ravel(), kind="stable")[:affected]
+
+    parts = []
+    for flat_index in order[:_MAX_SETTINGS_NAMED]:
+        setting = _describe_setting(counts, _setting_at(counts, flat_index))
+        parts.append(f"{setting} ({int(counts.values.flat[flat_index]):,})")
+    if affected > _MAX_SETTINGS_NAMED:
+        parts.append(f"and {with_noun(affected - _MAX_SETTINGS_NAMED, 'more setting')}")
+    return f"At {'; '.join(parts)}."
 
 
-def _best(median: xr.DataArray) -> Finding:
-    if not np.isfinite(median).any():
-        return Finding("Best setting", Level.ALARM, "No setting survived in most of its runs.")
-    cell = _cell(median, int(median.values.argmin()))
-    headline = f"The lowest median analysis RMSE is {float(median.min()):.3g}, at {_named(median, cell)}."
-    edges = [
-        str(dim)
-        for dim, index in cell.items()
-        if median.sizes[dim] > 2
-        and (values := median[dim].values).dtype.kind in "iuf"
-        and values[index] in (values.min(), values.max())
-    ]
-    detail = (
-        f"That is at the end of the range of {' and '.join(edges)}; better may lie beyond." if edges else ""
+def _name_best_setting(rmse: xr.DataArray) -> Finding:
+    """Name the setting with the lowest median RMSE, and say if it is at the edge of what was tried."""
+    if not np.isfinite(rmse).any():
+        return Finding("Best setting", Level.ALARM, "Every setting overflowed in at least half of its runs.")
+    best = _best_setting(rmse)
+    headline = (
+        f"The lowest median analysis RMSE is {float(rmse.min()):.3g}, at {_describe_setting(rmse, best)}."
     )
+
+    at_edge = []
+    for dim, index in best.items():
+        values = rmse[dim].values
+        is_range = len(values) > 2 and values.dtype.kind in "iuf"
+        if is_range and values[index] in (values.min(), values.max()):
+            at_edge.append(str(dim))
+
+    detail = ""
+    if at_edge:
+        detail = f"That is at the end of the range of {' and '.join(at_edge)}; a better value may lie beyond."
     return Finding("Best setting", Level.NOTE, headline, detail)
 
 
-def _overflows(result: xr.Dataset) -> Finding:
-    lost, runs = median_over_seeds(result, "rmse_analysis")[1], result["rmse_analysis"].size
-    if not lost.any():
+def _count_overflows(overflows: xr.DataArray, runs: int) -> Finding:
+    if not overflows.any():
         return Finding("Overflows", Level.GOOD, "No run overflowed.")
-    headline = f"{int(lost.sum()):,} of {counted(runs, 'run')} overflowed."
-    return Finding("Overflows", Level.ALARM, headline, _where(lost))
+    headline = f"{int(overflows.sum()):,} of {with_noun(runs, 'run')} overflowed."
+    return Finding("Overflows", Level.ALARM, headline, _list_settings(overflows))
 
 
-def _bounds(result: xr.Dataset) -> Iterator[Finding]:
-    names = {"upper": "upper_violations", "lower": "lower_violations"}
-    sides = {side: result[name].sum("seed") for side, name in names.items() if name in result}
-    broken = {side: counts for side, counts in sides.items() if counts.any()}
-    for side, counts in broken.items():
-        headline = f"The {side} bound was broken in {counted(int(counts.sum()), 'analysis', 'analyses')}."
-        yield Finding("Bounds", Level.ALARM, headline, _where(counts))
-    if sides and not broken:
-        yield Finding("Bounds", Level.GOOD, "No bound was broken.")
-    if "nudged_fraction" in result:
-        acted = result["nudged_fraction"].mean("seed")
-        if not acted.any():
-            yield Finding("Nudging", Level.NOTE, "Nudging never acted.")
-        else:
-            detail = f"From {float(acted.min()):.1%} to {float(acted.max()):.1%}, by setting."
-            headline = f"Nudging acted in {float(acted.mean()):.1%} of analyses."
-            yield Finding("Nudging", Level.NOTE, headline, detail)
+def _judge_bounds(result: xr.Dataset) -> list[Finding]:
+    """Say whether the bounds of residual nudging held, if the sweep recorded that."""
+    sides = [side for side in ("upper", "lower") if f"{side}_violations" in result]
+    alarms = []
+    for side in sides:
+        counts = result[f"{side}_violations"].sum("seed")
+        if counts.any():
+            headline = (
+                f"The {side} bound was broken in {with_noun(int(counts.sum()), 'analysis', 'analyses')}."
+            )
+            alarms.append(Finding("Bounds", Level.ALARM, headline, _list_settings(counts)))
+
+    if sides and not alarms:
+        return [Finding("Bounds", Level.GOOD, "No bound was broken.")]
+    return alarms
 
 
-def _spread(result: xr.Dataset, median: xr.DataArray) -> Iterator[Finding]:
-    """Judged at the best setting: that others are worse is what a sweep is for."""
-    if "spread_analysis" not in result or not np.isfinite(median).any():
-        return
+def _describe_nudging(result: xr.Dataset) -> list[Finding]:
+    """Say how often nudging acted, if the sweep recorded that."""
+    if "nudged_fraction" not in result:
+        return []
+    fraction = result["nudged_fraction"].mean("seed")
+    if not fraction.any():
+        return [Finding("Nudging", Level.NOTE, "Nudging never acted.")]
+    headline = f"Nudging acted in {float(fraction.mean()):.1%} of analyses."
+    detail = f"From {float(fraction.min()):.1%} to {float(fraction.max()):.1%}, depending on the setting."
+    return [Finding("Nudging", Level.NOTE, headline, detail)]
+
+
+def _judge_spread(result: xr.Dataset, rmse: xr.DataArray) -> list[Finding]:
+    """Judge the spread at the best setting only: a sweep is expected to include bad ones."""
+    if "spread_analysis" not in result or not np.isfinite(rmse).any():
+        return []
     score = "rmse_analysis_at_analyses" if "rmse_analysis_at_analyses" in result else "rmse_analysis"
-    error = median_over_seeds(result, score)[0]
-    spread = median_over_seeds(result, "spread_analysis")[0]
-    narrow, best = error**2 > TOO_NARROW * spread**2, _cell(median, int(median.values.argmin()))
-    detail = f"There it is {float(spread[best]):.3g}, and the error {float(error[best]):.3g}."
-    if narrow.any():
-        detail += f" It falls short at {int(narrow.sum()):,} of {counted(narrow.size, 'setting')}."
-    if narrow[best]:
-        yield Finding("Spread", Level.ALARM, "The spread is too small, even at the best setting.", detail)
-    else:
-        yield Finding("Spread", Level.GOOD, "The spread is large enough at the best setting.", detail)
+    error = _median(result, score)
+    spread = _median(result, "spread_analysis")
+    too_narrow = error**2 > TOO_NARROW * spread**2
+
+    best = _best_setting(rmse)
+    detail = f"There the spread is {float(spread[best]):.3g}, and the error {float(error[best]):.3g}."
+    if too_narrow.any():
+        settings = with_noun(too_narrow.size, "setting")
+        detail += f" The spread is too small at {int(too_narrow.sum()):,} of {settings}."
+
+    if too_narrow[best]:
+        return [Finding("Spread", Level.ALARM, "The spread is too small, even at the best setting.", detail)]
+    return [Finding("Spread", Level.GOOD, "The spread is large enough at the best setting.", detail)]
 
 
-def _pictures(result: xr.Dataset, median: xr.DataArray) -> Iterator[Picture]:
-    """The two longest settings span each heat map. Any others get one map a value, the best first."""
-    others = sorted(median.dims, key=lambda dim: -median.sizes[dim])[2:]
+def _pictures(result: xr.Dataset, rmse: xr.DataArray) -> Iterator[Picture]:
+    """Yield heat maps over the two options that have the most values.
+
+    Each combination of the other options gets its own maps, the best first.
+    """
     titles = {"rmse_analysis": "Analysis RMSE"}
     if "spread_analysis" in result:
         titles["spread_analysis"] = "Analysis spread"
     if "nudged_fraction" in result and result["nudged_fraction"].any():
         titles["nudged_fraction"] = "Fraction of analyses nudged"
-    best = median.min([dim for dim in median.dims if dim not in others])
-    cells = [_cell(best, int(flat)) for flat in np.argsort(best.values.ravel(), kind="stable")[:_MOST_PANELS]]
-    wide = max(median.shape, default=1) > 6
-    for cell, name in itertools.islice(itertools.product(cells, titles), _MOST_PANELS):
-        caption = "The median over seeds" + (f", at {_named(median, cell)}." if cell else ".")
-        yield picture(titles[name], caption, plot.sweep, result.isel(cell), variable=name, wide=wide)
+
+    map_dims = sorted(rmse.dims, key=lambda dim: -rmse.sizes[dim])[:2]
+    best_of_each_map = rmse.min(map_dims)
+    order = np.argsort(best_of_each_map.values.ravel(), kind="stable")[:_MAX_PICTURES]
+    combinations = [_setting_at(best_of_each_map, flat_index) for flat_index in order]
+
+    wide = max(rmse.shape, default=1) > 6
+    for others, name in itertools.islice(itertools.product(combinations, titles), _MAX_PICTURES):
+        where = f", at {_describe_setting(rmse, others)}" if others else ""
+        caption = f"The median over seeds{where}."
+        yield picture(titles[name], caption, plot.sweep, result.isel(others), variable=name, wide=wide)
 
 
-def _table(result: xr.Dataset, median: xr.DataArray) -> TextTable:
-    title, order = "Medians over seeds, and counts in all of them", np.arange(median.size)
-    if median.size > _MOST_ROWS:
-        title, order = f"{title}: the best {_MOST_ROWS}", np.argsort(median.values.ravel())[:_MOST_ROWS]
-    medians = {text: median_over_seeds(result, name)[0] for name, text in _SCORES.items() if name in result}
-    counts = {text: result[name].sum("seed") for name, text in _COUNTS.items() if name in result}
-    rows = [
-        [
-            *(_shown(median[dim].values[index]) for dim, index in cell.items()),
-            *(f"{x:.3g}" if np.isfinite(x := float(values[cell])) else "-" for values in medians.values()),
-            *(f"{int(values[cell]):,}" for values in counts.values()),
-        ]
-        for cell in (_cell(median, int(flat)) for flat in order)
-    ]
-    return TextTable(title, [*map(str, median.dims), *medians, *counts], rows)
+def _table(result: xr.Dataset, rmse: xr.DataArray) -> TextTable:
+    """Return a row for each setting or, if there are too many, for the best of them."""
+    title = "Median scores and total counts over the seeds"
+    order = np.arange(rmse.size)
+    if rmse.size > _MAX_ROWS:
+        title += f": the best {_MAX_ROWS} settings"
+        order = np.argsort(rmse.values.ravel())[:_MAX_ROWS]
+
+    medians = {heading: _median(result, name) for name, heading in _MEDIAN_HEADINGS.items() if name in result}
+    totals = {
+        heading: result[name].sum("seed") for name, heading in _TOTAL_HEADINGS.items() if name in result
+    }
+
+    rows = []
+    for flat_index in order:
+        setting = _setting_at(rmse, flat_index)
+        row = [_label(rmse, dim, index) for dim, index in setting.items()]
+        for values in medians.values():
+            median = float(values[setting])
+            row.append(f"{median:.3g}" if np.isfinite(median) else "-")
+        row += [f"{int(values[setting]):,}" for values in totals.values()]
+        rows.append(row)
+    return TextTable(title, [*map(str, rmse.dims), *medians, *totals], rows)
