@@ -1,3 +1,5 @@
+"""What `Geometry` says about a state's columns, their points, and radii."""
+
 import pickle
 
 import numpy as np
@@ -11,15 +13,20 @@ from xdarn.core.points import Points
 from xdarn.grids.geometry import Geometry, coordinate_names
 
 
-def zeros(coords=None, **dims):
-    sizes = {d: len(c[1] if isinstance(c, tuple) else c) for d, c in (coords or {}).items()}
-    data = {n: (("member", *d), np.zeros([2, *(sizes.get(k, 3) for k in d)])) for n, d in dims.items()}
-    return Geometry(xr.Dataset(data, coords), list(dims))
+def geometry_of(coords=None, **dims_of_variable):
+    """Return the geometry of variables on these dimensions. One that is not in `coords` has length 3."""
+    sizes = xr.Dataset(coords=coords).sizes
+    variables = {}
+    for name, dims in dims_of_variable.items():
+        shape = [sizes.get(dim, 3) for dim in dims]
+        variables[name] = (("member", *dims), np.zeros([2, *shape]))
+    return Geometry(xr.Dataset(variables, coords), list(variables))
 
 
 def ocean():
+    """Return the geometry of a field with time and depth, a flat one, one by category, and a scalar."""
     coords = {"lon": [0.0, 10, 20], "lat": [5.0, -5], "depth": ("depth", [5.0, 50], {"units": "m"})}
-    return zeros(
+    return geometry_of(
         coords, t=("time", "lon", "depth", "lat"), ssh=("lon", "lat"), ice=("ncat", "lon", "lat"), drag=()
     )
 
@@ -41,8 +48,11 @@ def test_a_parameter_lies_nowhere():
 
 def test_rows_of_several_variables_address_the_flat_state():
     observations = table(lon=[10.0] * 4, lat=[-5.0] * 4, ncat=[2, 0, 0, 0])
-    matrix, status = ocean().interpolation(observations, np.array([2, 1, 0, 3]), np.array([1, 1, 0, 1], bool))
-    assert matrix.shape == (4, 36 + 6 + 18 + 1)
+    variable = np.array([2, 1, 0, 3])  # ice, ssh, t, drag
+    wanted = np.array([True, True, False, True])
+    matrix, status = ocean().interpolation(observations, variable, wanted)
+
+    assert matrix.shape == (4, 36 + 6 + 18 + 1)  # the sizes of t, ssh, ice and drag
     assert (list(matrix.indices), list(matrix.indptr)) == ([42 + 12 + 3, 36 + 3, 60], [0, 1, 2, 2, 3])
     assert not status.any()
 
@@ -65,14 +75,14 @@ def test_a_radius_is_converted_or_refused():
         with pytest.raises(InputError, match=cause):
             geometry.length(radius)
     with pytest.raises(InputError, match="plain number"):
-        zeros(a=("i",)).length("5 km")
+        geometry_of(a=("i",)).length("5 km")
     with pytest.raises(InputError, match="no vertical coordinate"):
-        zeros(a=("i",)).length(5, vertical=True)
+        geometry_of(a=("i",)).length(5, vertical=True)
 
 
 def test_a_plane_has_one_axis_order_and_one_unit():
     coords = {"x": ("x", [0, 1], {"units": "km"}), "y": ("y", [0, 500], {"units": "m", "modulo": 1000})}
-    geometry = zeros(coords | {"x_u": ("x_u", [500], {"units": "m"})}, h=("x", "y"), u=("y", "x_u"))
+    geometry = geometry_of(coords | {"x_u": ("x_u", [500], {"units": "m"})}, h=("x", "y"), u=("y", "x_u"))
     assert_allclose(geometry.points("u", False).xyz, [[0.5, 0], [0.5, 0.5]])
     assert_allclose(geometry.points("h", False).period, [0, 1])
     assert geometry.length("250 m") == 0.25
@@ -90,18 +100,18 @@ def test_a_plane_has_one_axis_order_and_one_unit():
     ],
 )
 def test_only_dimensions_that_are_positions_make_columns(coords, dims, expected):
-    assert zeros(coords, a=dims).column_dims("a", False) == expected
+    assert geometry_of(coords, a=dims).column_dims("a", False) == expected
 
 
 def test_a_dimension_that_only_some_variables_have_is_not_a_position():
-    geometry = zeros(
+    geometry = geometry_of(
         {"site": ("site", [0, 1], {"modulo": 2}), "fast": [0, 1]}, x=("site",), y=("site", "fast")
     )
     assert geometry.key("x", False) == geometry.key("y", False)
 
 
 def test_a_state_without_positions_fails_only_when_given_a_radius():
-    geometry = zeros({"name": ["a", "b"]}, a=("name",))
+    geometry = geometry_of({"name": ["a", "b"]}, a=("name",))
     assert geometry.column_dims("a", True) == ()
     with pytest.raises(InputError, match="no dimension of the state is a position"):
         geometry.length(3)

@@ -1,3 +1,5 @@
+"""Interpolation on curvilinear, tripolar, rotated, staggered and moving grids, and among scattered points."""
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -10,22 +12,30 @@ from xdarn.flags import Status
 from xdarn.grids.geometry import Geometry
 
 
-def plane(lon, lat):
+def linear_field(lon, lat):
+    """Return a field that is linear in degrees across Greenwich, and so is interpolated exactly."""
     return (lon + 180) % 360 + 2 * lat
 
 
 def warped(i, j):
+    """Return the longitude and latitude at indices of a grid that is bilinear in them, across Greenwich."""
     return (350 + i + 0.3 * j + 0.02 * i * j) % 360, 40 + j - 0.2 * i
 
 
-def regional(field=plane):
+def regional(field=linear_field):
+    """Return a state on 12 rows and 20 columns of the warped grid."""
     return curvilinear(*warped(*np.meshgrid(np.arange(20.0), np.arange(12.0))), field)
 
 
 def test_a_curvilinear_grid_gives_the_bilinear_weights_of_its_own_indices():
     rng = np.random.default_rng(0)
-    i, j = rng.uniform(-2, 21, 2000), rng.uniform(-2, 13, 2000)
-    i[:20], j[:20], i[20:40] = rng.uniform(0, 19, 20), 0, 19
+    i = rng.uniform(-2, 21, 2000)
+    j = rng.uniform(-2, 13, 2000)
+    # Some lie exactly on the first row, and some on the last column.
+    i[:20] = rng.uniform(0, 19, 20)
+    j[:20] = 0
+    i[20:40] = 19
+
     state = regional().assign(f=(("j", "i"), rng.normal(size=(12, 20))))
     expected = state.f.drop_vars(["lon", "lat"]).interp(i=xr.DataArray(i), j=xr.DataArray(j))
     lon, lat = warped(i, j)
@@ -35,14 +45,18 @@ def test_a_curvilinear_grid_gives_the_bilinear_weights_of_its_own_indices():
 
 def test_long_thin_cells_are_found():
     i, j = np.meshgrid(np.arange(6.0), np.arange(400.0))
-    state = curvilinear(10 * i + 0.04 * j, 0.1 * j + 0.5 * i, plane)
+    state = curvilinear(10 * i + 0.04 * j, 0.1 * j + 0.5 * i, linear_field)
     a, b = np.random.default_rng(0).uniform(0, 1, (2, 500)) * [[5], [399]]
-    lon, lat = 10 * a + 0.04 * b, 0.1 * b + 0.5 * a
-    assert_allclose(sample(state, lon=lon, lat=lat)[0], plane(lon, lat))
+    lon = 10 * a + 0.04 * b
+    lat = 0.1 * b + 0.5 * a
+    assert_allclose(sample(state, lon=lon, lat=lat)[0], linear_field(lon, lat))
 
 
 def tripolar(pivot):
-    """Confocal ellipses about two northern poles, drawn stereographically. The last row folds on itself."""
+    """Return the longitudes and latitudes of a grid with two northern poles, whose last row folds on itself.
+
+    Its rows are confocal ellipses, drawn stereographically.
+    """
     rows = np.arange(60, -1, -1) + (0.5 if pivot == "between rows" else 0)
     place = 0.3 * np.cosh(0.05 * rows[:, None] + 1j * np.radians(np.arange(2, 360, 4)))
     return np.degrees(np.angle(place)), 90 - 2 * np.degrees(np.arctan(np.abs(place)))
@@ -54,7 +68,8 @@ def test_a_tripolar_grid_is_closed_over_its_seam_and_fold(pivot, transposed):
     state = curvilinear(*(a.T if transposed else a for a in tripolar(pivot)))
     lon, lat = anywhere(3000, south=-45)
     fold = np.linspace(60, 90, 50)
-    lon, lat = np.concatenate([lon, 0 * fold, 0 * fold + 180]), np.concatenate([lat, fold, fold])
+    lon = np.concatenate([lon, np.zeros(50), np.full(50, 180)])
+    lat = np.concatenate([lat, fold, fold])
     clear = np.hypot(np.abs(np.abs(lon) - 90) - 90, lat - 56.6) > 1  # of the grid's own poles
     assert_allclose(sample(state, lon=lon[clear], lat=lat[clear])[0], smooth(lon, lat)[clear], atol=0.01)
 
@@ -62,7 +77,8 @@ def test_a_tripolar_grid_is_closed_over_its_seam_and_fold(pivot, transposed):
 def test_halo_columns_are_not_read():
     state = curvilinear(*(np.pad(a, ((0, 0), (1, 1)), mode="wrap") for a in tripolar("on a row")))
     state.f[:, [0, -1]] = np.nan
-    lon, lat = np.linspace(-8, 8, 50), np.full(50, 10.0)
+    lon = np.linspace(-8, 8, 50)
+    lat = np.full(50, 10.0)
     assert_allclose(sample(state, lon=lon, lat=lat)[0], smooth(lon, lat), atol=0.01)
 
 
@@ -70,9 +86,12 @@ def test_a_polar_stereographic_grid_covers_the_pole_and_no_more():
     x, y = np.meshgrid(np.arange(-19.5, 20), np.arange(-19.5, 20))
     state = curvilinear(np.degrees(np.arctan2(y, x)), np.hypot(x, y) - 90)
     a, b = np.append(np.random.default_rng(0).uniform(-22, 22, (2, 3000)), [[0], [0]], axis=1)
-    lon, lat, edge = np.degrees(np.arctan2(b, a)), np.hypot(a, b) - 90, np.maximum(abs(a), abs(b))
-    found, status = sample(state, lon=lon, lat=lat)
-    assert_allclose(found[edge < 19.45], smooth(lon, lat)[edge < 19.45], atol=2e-3)
+    lon = np.degrees(np.arctan2(b, a))
+    lat = np.hypot(a, b) - 90
+    edge = np.maximum(abs(a), abs(b))  # the grid ends where this is 19.5
+
+    interpolated, status = sample(state, lon=lon, lat=lat)
+    assert_allclose(interpolated[edge < 19.45], smooth(lon, lat)[edge < 19.45], atol=2e-3)
     assert (status[edge > 19.55] == Status.OUTSIDE_GRID).all()
 
 
@@ -81,8 +100,8 @@ def test_fill_values_in_coordinates_are_not_positions(fill):
     state = regional()
     state.lon[4:7, 5:9] = state.lat[4:7, 5:9] = fill
     lon, lat = warped(np.array([6.5, 2.5, 4.2, 4.0]), np.array([5, 2.5, 3.2, 5]))
-    found, _ = sample(state, lon=[*lon, 0, -1, 357], lat=[*lat, 0, -1, 20])
-    assert_allclose(found, [np.nan, *plane(lon, lat)[1:], np.nan, np.nan, np.nan])
+    interpolated, _ = sample(state, lon=[*lon, 0, -1, 357], lat=[*lat, 0, -1, 20])
+    assert_allclose(interpolated, [np.nan, *linear_field(lon, lat)[1:], np.nan, np.nan, np.nan])
     assert np.isnan(Geometry(state, ["f"]).points("f", False).xyz).any(axis=1).sum() == 12
 
 
@@ -94,39 +113,52 @@ def test_rows_cut_out_of_a_curvilinear_grid_leave_a_gap():
 
 def test_scattered_points_match_scipy_on_a_plane():
     rng = np.random.default_rng(0)
-    nodes, values, at = rng.uniform(0, 10, (300, 2)), rng.normal(size=300), rng.uniform(1, 9, (500, 2))
+    nodes = rng.uniform(0, 10, (300, 2))
+    values = rng.normal(size=300)
+    positions = rng.uniform(1, 9, (500, 2))
     state = xr.Dataset({"f": ("n", values)}, {"x": ("n", nodes[:, 0]), "y": ("n", nodes[:, 1])})
-    assert_allclose(sample(state, x=at[:, 0], y=at[:, 1])[0], griddata(nodes, values, at), atol=1e-10)
+    assert_allclose(
+        sample(state, x=positions[:, 0], y=positions[:, 1])[0], griddata(nodes, values, positions), atol=1e-10
+    )
 
 
 def scattered(lon, lat, field=smooth):
+    """Return a state on unstructured points."""
     return xr.Dataset({"f": ("cell", field(lon, lat))}, {"lon": ("cell", lon), "lat": ("cell", lat)})
 
 
 def test_a_global_mesh_in_radians_covers_the_sphere():
     k = np.arange(4000)
-    lon, lat = k * 137.50776405 % 360, np.degrees(np.arcsin((2 * k + 1) / 4000 - 1))
+    lon = k * 137.50776405 % 360  # a Fibonacci lattice, in steps of the golden angle
+    lat = np.degrees(np.arcsin((2 * k + 1) / 4000 - 1))
     state = xr.Dataset(
         {"f": ("n", smooth(lon, lat)), "lonCell": ("n", np.radians(lon)), "latCell": ("n", np.radians(lat))}
     )
-    x, y = (np.append(a, b) for a, b in zip(anywhere(3000), ([0, 0], [90, -90]), strict=True))
+    x, y = anywhere(3000)
+    x = np.append(x, [0, 0])
+    y = np.append(y, [90, -90])
     assert_allclose(sample(state, lon=x, lat=y)[0], smooth(x, y), atol=0.01)
 
 
 def test_a_hole_in_a_mesh_is_not_bridged():
     lon, lat = (a.ravel() for a in np.meshgrid(np.arange(-15.0, 16), np.arange(30.0)))
     sea = np.hypot(lon, lat - 15) > 6
-    found, _ = sample(scattered(lon[sea], lat[sea], plane), lon=[0, 350.3, 40], lat=[15, 3.4, 15])
-    assert_allclose(found, [np.nan, plane(350.3, 3.4), np.nan])
+    interpolated, _ = sample(
+        scattered(lon[sea], lat[sea], linear_field), lon=[0, 350.3, 40], lat=[15, 3.4, 15]
+    )
+    assert_allclose(interpolated, [np.nan, linear_field(350.3, 3.4), np.nan])
 
 
 def test_stations_are_found_by_position_or_by_name():
-    state = scattered(np.array([1.0, 2]), np.array([5.0, 7]), plane).assign_coords(cell=["Oslo", "Bergen"])
-    found, _ = sample(state, lon=[2, 1.5, np.nan], lat=[7, 6, np.nan], cell=["", "", "Oslo"])
-    assert_allclose(found, [196, np.nan, 191])
+    state = scattered(np.array([1.0, 2]), np.array([5.0, 7]), linear_field).assign_coords(
+        cell=["Oslo", "Bergen"]
+    )
+    interpolated, _ = sample(state, lon=[2, 1.5, np.nan], lat=[7, 6, np.nan], cell=["", "", "Oslo"])
+    assert_allclose(interpolated, [196, np.nan, 191])
 
 
 def rotated(**pole):
+    """Return a state about a rotated pole with these CF attributes. The field is rlon + 100 rlat."""
     attrs = {"grid_mapping_name": "rotated_latitude_longitude", **pole}
     coords = {"rlon": np.arange(340.0, 381), "rlat": np.arange(-10.0, 11)}
     values = coords["rlon"] + 100 * coords["rlat"][:, None]
@@ -146,19 +178,25 @@ def test_a_rotated_pole_matches_proj(turn):
     lon, lat = pyproj.Transformer.from_crs(crs, crs.source_crs, always_xy=True).transform(x, y)
     assert_allclose(sample(state, lon=lon, lat=lat)[0], 360 + x + 100 * y, atol=1e-7)
     assert_allclose(sample(state, rlon=x, rlat=y)[0], 360 + x + 100 * y)
-    geometry, first = Geometry(state, ["f"]), np.zeros(100, int)
-    native, true = (
-        geometry.locate(o, first, False).xyz for o in (table(rlon=x, rlat=y), table(lon=lon, lat=lat))
-    )
+
+    geometry = Geometry(state, ["f"])
+    variable = np.zeros(100, int)
+    native = geometry.locate(table(rlon=x, rlat=y), variable, False).xyz
+    true = geometry.locate(table(lon=lon, lat=lat), variable, False).xyz
     assert_allclose(native, true, atol=300)
 
 
 def staggered(names, variables, dims=lambda tag: ("y", "x")):
-    """Bare variables with each variable's own longitude as its value."""
+    """Return a state without attributes on several sets of points. Each field equals its own longitude.
+
+    For the tag of each set, `names` has its longitude and latitude, `variables` its fields, and the function
+    `dims` its dimensions.
+    """
     state = xr.Dataset()
     for shift, (tag, (lon_name, lat_name)) in enumerate(names.items()):
         lon, lat = warped(*np.meshgrid(np.arange(6.0) + shift / 3, np.arange(5.0)))
-        state[lon_name], state[lat_name] = (("t", *dims(tag)), lon[None]), (("t", *dims(tag)), lat[None])
+        state[lon_name] = ("t", *dims(tag)), lon[None]
+        state[lat_name] = ("t", *dims(tag)), lat[None]
         for name in variables[tag]:
             state[name] = dims(tag), lon
     return state
@@ -185,11 +223,12 @@ def staggered(names, variables, dims=lambda tag: ("y", "x")):
     ids=["NEMO", "POP", "WRF", "ROMS"],
 )
 def test_each_staggered_variable_finds_its_own_coordinates_by_spelling(state):
-    for name in (name for name in state if "t" not in state[name].dims):
+    fields = [name for name in state if "t" not in state[name].dims]  # only the coordinates have "t"
+    for name in fields:
         assert_allclose(sample(state, name, lon=[353.3], lat=[41.5])[0], 353.3)
 
 
-def test_the_coordinates_attribute_overrules_spelling_and_doubt_is_refused():
+def test_the_coordinates_attribute_overrules_spelling_and_a_tie_is_refused():
     state = staggered({t: (f"lon_{t}", f"lat_{t}") for t in "uv"}, {"u": ["speed"], "v": ["u"]})
     state.u.attrs["coordinates"] = "lon_v lat_v"
     assert_allclose(sample(state, "u", lon=[353.3], lat=[41.5])[0], 353.3)
@@ -202,8 +241,8 @@ def test_a_moving_grid_is_searched_at_each_time():
     first = regional()
     second = first.assign_coords(lon=first.lon + 3).assign(f=first.f + 3 + 10)
     state = xr.concat([first, second], "time", coords="all").assign_coords(time=[0.0, 1.0])
-    found, _ = sample(state, lon=[0, 0, 352, 352], lat=[42] * 4, time=[0.25, 1, 0, 0.5])
-    assert_allclose(found, [264 + 2.5, 274, 256, np.nan])
+    interpolated, _ = sample(state, lon=[0, 0, 352, 352], lat=[42] * 4, time=[0.25, 1, 0, 0.5])
+    assert_allclose(interpolated, [264 + 2.5, 274, 256, np.nan])
     assert Geometry(state, ["f"]).column_dims("f", False) == ("time", "j", "i")
 
 

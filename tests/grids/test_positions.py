@@ -9,24 +9,25 @@ from numpy.testing import assert_allclose
 from xdarn import XdarnWarning
 from xdarn.flags import Status
 
+# Each field equals its own coordinate: the height, and the longitude.
 TOWER = xr.Dataset({"f": ("height", [0.0, 1000])}, {"height": [0.0, 1000]})
-EAST = rectilinear([0.0, 10], [0.0, 10], lambda x, y: x + 0 * y)
+SQUARE = rectilinear([0.0, 10], [0.0, 10], lambda x, y: x + 0 * y)
 
 
-def test_a_declared_column_outranks_spelling_and_is_not_filled_from_its_rival():
+def test_a_declared_column_outranks_spelling_and_is_not_filled_from_another():
     assert_allclose(sample(TOWER, height=[5, 5], z=([300, np.nan], {"axis": "Z"}))[0], [300, np.nan])
     listed = table(
         value=([0], {"coordinates": "east lat"}), lon=[1], east=([7], {"units": "degrees_east"}), lat=[1]
     )
-    assert_allclose(sample(EAST, observations=listed)[0], 7)
+    assert_allclose(sample(SQUARE, observations=listed)[0], 7)
 
 
-def test_rivals_that_disagree_are_named_and_those_that_agree_are_not():
+def test_columns_that_disagree_are_named_and_those_that_agree_are_not():
     with pytest.warns(XdarnWarning, match="'lon' and 'longitude' could both be the longitude"):
-        assert_allclose(sample(EAST, lon=[1], longitude=[7], lat=[1])[0], 1)
+        assert_allclose(sample(SQUARE, lon=[1], longitude=[7], lat=[1])[0], 1)
     with pytest.warns(XdarnWarning, match="'gps' is taken"):
-        assert_allclose(sample(EAST, lon=[1], gps=([7], {"standard_name": "longitude"}), lat=[1])[0], 7)
-    assert_allclose(sample(EAST, lon=[1, np.nan], longitude=[361, 7], lat=[1, 1])[0], [1, 7])
+        assert_allclose(sample(SQUARE, lon=[1], gps=([7], {"standard_name": "longitude"}), lat=[1])[0], 7)
+    assert_allclose(sample(SQUARE, lon=[1, np.nan], longitude=[361, 7], lat=[1, 1])[0], [1, 7])
 
 
 def test_true_positions_outrank_the_nominal_axes_of_a_curvilinear_grid():
@@ -38,6 +39,7 @@ def test_true_positions_outrank_the_nominal_axes_of_a_curvilinear_grid():
 
 
 def river(ids):
+    """Return 3 by 3 scattered points, labelled `ids` in the coordinate "reach". The field is 10 lon + lat."""
     x, y = (a.ravel() for a in np.meshgrid(np.arange(3.0), np.arange(3.0)))
     return xr.Dataset({"f": ("n", 10 * x + y)}, {"reach": ("n", ids), "lon": ("n", x), "lat": ("n", y)})
 
@@ -48,11 +50,12 @@ def test_a_label_outranks_a_position_and_a_contradiction_is_named(ids):
     with pytest.warns(XdarnWarning, match="1 row.s. lie far from the state's point of the same 'reach'"):
         assert_allclose(sample(river(ids), reach=ids[:1], lon=[2], lat=[2])[0], 0)
     with pytest.warns(XdarnWarning, match="1 row.s. have a 'reach' that the state lacks"):
-        found, _ = sample(river(ids), reach=[ids[4], ids[0] * 2], lon=[1, 0.5], lat=[1, 0.5])
-    assert_allclose(found, [11, 5.5])
+        values, _ = sample(river(ids), reach=[ids[4], ids[0] * 2], lon=[1, 0.5], lat=[1, 0.5])
+    assert_allclose(values, [11, 5.5])
 
 
-def days(stamps, method, calendar):
+def three_periods(stamps, method, calendar):
+    """Return a state of three periods of two days, at the times `stamps`, and the attributes of its time."""
     attrs = {"units": "days since 2001-01-01", "calendar": calendar}
     data = {"f": ("time", [10.0, 20, 40], {"cell_methods": f"area: mean time: {method}"})}
     data["edges"] = (("time", "side"), [[0, 2], [2, 4], [4, 6]])
@@ -63,9 +66,9 @@ def days(stamps, method, calendar):
 @pytest.mark.parametrize("calendar", ["standard", "360_day"])
 @pytest.mark.parametrize("stamps", [[0, 2, 4], [1, 3, 5], [2, 4, 6]])
 def test_a_mean_lies_in_the_middle_of_its_period_however_it_is_stamped(stamps, calendar, decode):
-    state, attrs = days(stamps, "mean", calendar)
-    found, status = sample(decode(state), time=([0.1, 1, 2, 4.5, 6, 6.1], attrs))
-    assert_allclose(found, [10, 10, 15, 35, 40, np.nan])
+    state, attrs = three_periods(stamps, "mean", calendar)
+    values, status = sample(decode(state), time=([0.1, 1, 2, 4.5, 6, 6.1], attrs))
+    assert_allclose(values, [10, 10, 15, 35, 40, np.nan])
     assert status[-1] == Status.OUTSIDE_WINDOW
 
 
@@ -75,7 +78,7 @@ def test_a_sum_holds_through_its_period_and_a_point_ignores_its_bounds():
         ([0, 2, 4], "sum", [20, 20]),
         ([2, 4, 6], "point", [10, 15]),
     ):
-        state, attrs = days(stamps, method, "noleap")
+        state, attrs = three_periods(stamps, method, "noleap")
         assert_allclose(sample(state, time=([2, 3], attrs))[0], expected)
 
 

@@ -1,3 +1,5 @@
+"""Interpolation along independent axes: periodic, regional, with gaps, with labels, and in time."""
+
 import cftime
 import numpy as np
 import pytest
@@ -9,10 +11,12 @@ from scipy.interpolate import interpn
 from xdarn import InputError
 from xdarn.flags import Status
 
-USED, OUTSIDE = Status.USED, Status.OUTSIDE_GRID
+USED = Status.USED
+OUTSIDE = Status.OUTSIDE_GRID
 
 
 def line(nodes, name="x", **attrs):
+    """Return a state on one axis, whose field equals the coordinate."""
     nodes = np.asarray(nodes)
     return xr.Dataset({"f": (name, nodes.astype(float))}, {name: (name, nodes, attrs)})
 
@@ -20,18 +24,21 @@ def line(nodes, name="x", **attrs):
 @pytest.mark.parametrize("dims", [("s",), ("north", "east"), ("z", "y", "x"), ("a", "b", "c", "d")])
 def test_any_number_of_uneven_or_descending_axes_matches_scipy(dims):
     rng = np.random.default_rng(0)
-    axes = {d: np.cumsum(rng.uniform(1, 2, 4 + i))[:: (-1) ** i] for i, d in enumerate(dims)}
-    values = rng.normal(size=[len(a) for a in axes.values()])
-    at = {d: rng.uniform(a.min(), a.max(), 50) for d, a in axes.items()}
-    found, _ = sample(xr.Dataset({"f": (dims, values)}, axes), **at)
-    assert_allclose(
-        found, interpn(list(axes.values()), values, np.column_stack(list(at.values()))), atol=1e-13
-    )
+    axes = {}
+    for number, dim in enumerate(dims):
+        ascending = np.cumsum(rng.uniform(1, 2, 4 + number))
+        axes[dim] = ascending[::-1] if number % 2 else ascending
+    field = rng.normal(size=[len(axis) for axis in axes.values()])
+    positions = {dim: rng.uniform(axis.min(), axis.max(), 50) for dim, axis in axes.items()}
+
+    values, _ = sample(xr.Dataset({"f": (dims, field)}, axes), **positions)
+    expected = interpn(list(axes.values()), field, np.column_stack(list(positions.values())))
+    assert_allclose(values, expected, atol=1e-13)
 
 
 def test_a_periodic_axis_wraps_round():
-    found, _ = sample(line(np.arange(40), "site", modulo=40), site=[39.25, -0.75, 40, 83.5])
-    assert_allclose(found, [29.25, 29.25, 0, 3.5])
+    values, _ = sample(line(np.arange(40), "site", modulo=40), site=[39.25, -0.75, 40, 83.5])
+    assert_allclose(values, [29.25, 29.25, 0, 3.5])
 
 
 def test_an_observation_on_a_node_uses_that_node_alone():
@@ -51,9 +58,9 @@ def test_an_observation_on_a_node_uses_that_node_alone():
 )
 @pytest.mark.parametrize("lat", [np.arange(90, -91, -5.0), np.arange(-87.5, 90, 5)])
 def test_a_global_grid_covers_the_date_line_and_the_poles_in_any_convention(lon, lat):
-    x, y = (
-        np.append(a, b) for a, b in zip(anywhere(2000), ([0, 33, 360, 180], [90, -90, 89, -88]), strict=True)
-    )
+    x, y = anywhere(2000)
+    x = np.append(x, [0, 33, 360, 180])
+    y = np.append(y, [90, -90, 89, -88])
     assert_allclose(sample(rectilinear(lon, lat), longitude=x, latitude=y)[0], smooth(x, y), atol=0.01)
 
 
@@ -67,8 +74,8 @@ def test_a_grid_that_stops_short_of_the_pole_does_not_reach_across_it():
 )
 def test_a_regional_grid_across_greenwich_is_not_closed_the_long_way(lon):
     state = rectilinear(lon, [0, 10], lambda x, y: (x + 180) % 360 + 0 * y)
-    found, _ = sample(state, lon=[358, -2, 7, 350, 10, 11, 180, 349], lat=np.full(8, 5))
-    assert_allclose(found - 180, [-2, -2, 7, -10, 10, np.nan, np.nan, np.nan])
+    values, _ = sample(state, lon=[358, -2, 7, 350, 10, 11, 180, 349], lat=np.full(8, 5))
+    assert_allclose(values - 180, [-2, -2, 7, -10, 10, np.nan, np.nan, np.nan])
 
 
 @pytest.mark.parametrize(
@@ -152,19 +159,20 @@ def test_a_category_is_selected_by_label_and_a_number_interpolated():
     state = xr.Dataset(
         {"f": (("ice", "band"), [[1.0, 2], [3, 4]])}, {"ice": ["thin", "thick"], "band": [10, 20]}
     )
-    found, status = sample(state, ice=["thick", "thin", "slush", ""], band=[15, 20, 10, 10])
-    assert_allclose(found[:2], [3.5, 2])
+    values, status = sample(state, ice=["thick", "thin", "slush", ""], band=[15, 20, 10, 10])
+    assert_allclose(values[:2], [3.5, 2])
     assert list(status[2:]) == [OUTSIDE, Status.MISSING_POSITION]
     assert sample(line([1, 2], "surface", flag_values=[1, 2]), surface=[1.5])[1] == OUTSIDE
 
 
 def test_positions_are_found_by_cf_attributes_and_converted():
     state = rectilinear([0, 10], [0, 10], lambda x, y: x + 2 * y).rename(lon="a", lat="b")
-    state.a.attrs["units"], state.b.attrs["standard_name"] = "degrees_east", "latitude"
-    found, _ = sample(
+    state.a.attrs["units"] = "degrees_east"
+    state.b.attrs["standard_name"] = "latitude"
+    values, _ = sample(
         state, east=([np.radians(3)], {"standard_name": "longitude", "units": "radians"}), LAT=[4]
     )
-    assert_allclose(found, 11)
+    assert_allclose(values, 11)
     assert_allclose(sample(line([0, 5000], "east", axis="X", units="m"), x=([2], {"units": "km"}))[0], 2000)
 
 
@@ -175,7 +183,8 @@ def test_a_repeated_node_or_a_bad_period_is_refused():
         sample(line([0, 1], modulo="yes"), x=[1])
 
 
-def two_days(calendar):
+def end_of_february(calendar):
+    """Return a field that goes from 0 on 28 February 2000 to 1 on 2 March."""
     dates = [cftime.datetime(2000, 2, 28, calendar=calendar), cftime.datetime(2000, 3, 2, calendar=calendar)]
     return xr.Dataset({"f": ("time", [0.0, 1.0])}, {"time": dates})
 
@@ -200,18 +209,18 @@ def test_time_is_interpolated_in_the_calendar_of_the_state(calendar, days):
         table(time=["2000-03-01T02:00+02:00"]),
         unstated,
     ):
-        assert_allclose(sample(two_days(calendar), observations=observations)[0], 1 - 1 / days)
+        assert_allclose(sample(end_of_february(calendar), observations=observations)[0], 1 - 1 / days)
 
 
 def test_one_calendar_is_never_read_as_another():
     for dates in (np.array(["2000-03-01"], "M8[s]"), [cftime.datetime(2000, 3, 1, calendar="noleap")]):
         with pytest.raises(InputError, match="360_day calendar"):
-            sample(two_days("360_day"), time=dates)
+            sample(end_of_february("360_day"), time=dates)
     with pytest.raises(InputError, match="plain number"):
-        sample(two_days("noleap"), time=[1.0])
+        sample(end_of_february("noleap"), time=[1.0])
     with pytest.raises(InputError, match="plain number"):
         sample(line([0, 1], "time"), time=np.array(["2000-03-01"], "M8[s]"))
-    _, status = sample(two_days("noleap"), time=["2000-02-29", "2000-03-03", ""])
+    _, status = sample(end_of_february("noleap"), time=["2000-02-29", "2000-03-03", ""])
     assert list(status) == [Status.INVALID_POSITION, Status.OUTSIDE_WINDOW, Status.MISSING_POSITION]
 
 
@@ -221,7 +230,7 @@ def test_a_forecast_is_placed_at_the_time_it_is_valid():
         "time": ("time", start, {"standard_name": "forecast_reference_time"}),
         "valid_time": ("time", start + np.timedelta64(6, "h"), {"standard_name": "time"}),
     }
-    found, _ = sample(
+    values, _ = sample(
         xr.Dataset({"f": ("time", [0.0, 24])}, coords), time=np.array(["2020-01-01T07"], "M8[m]")
     )
-    assert_allclose(found, 1)
+    assert_allclose(values, 1)

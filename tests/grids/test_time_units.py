@@ -10,7 +10,7 @@ from xdarn.grids import calendars
 
 
 def readings(count, **attrs):
-    """Seconds since 1970 by each of the three ways."""
+    """Return a count of time as seconds since 1970, read in each of the three ways that xdarn has."""
     variable = xr.Variable("t", [float(count)], attrs)
     return [
         calendars.since_1970(calendars.from_numbers(variable.values, attrs, "t"))[0],
@@ -26,13 +26,12 @@ def readings(count, **attrs):
             f"hours since 1970-01-03 00:00:00 {zone}"
             for zone in ("-6:00", "-6", "+5:30", "+0530", "5:30", "UTC")
         ),
-        *(
-            "hours since 1970-1-3 6",
-            "hours after 1970-01-03",
-            "days since 19700103",
-            "weeks since 1970-01-03",
-        ),
-        *("seconds since 1970-1-8 15:15:42.5 -6:00", "minutes since 1970-01-03T06:00Z"),
+        "hours since 1970-1-3 6",
+        "hours after 1970-01-03",
+        "days since 19700103",
+        "weeks since 1970-01-03",
+        "seconds since 1970-1-8 15:15:42.5 -6:00",
+        "minutes since 1970-01-03T06:00Z",
     ],
 )
 @pytest.mark.parametrize("calendar", ["standard", "noleap", "UTC", "tai"])
@@ -42,14 +41,15 @@ def test_a_reference_time_means_what_it_does_to_udunits(units, calendar):
 
 
 def test_the_utc_calendar_counts_leap_seconds():
-    def found(count, since):
-        return set(np.array(readings(count, units=f"seconds since {since}", calendar="utc")).astype("M8[s]"))
+    def dates(count, since):
+        seconds = readings(count, units=f"seconds since {since}", calendar="utc")
+        return set(np.array(seconds).astype("M8[s]"))
 
-    assert found(1, "2016-12-31 23:59:58") == {np.datetime64("2016-12-31T23:59:59")}
-    assert found(3, "2016-12-31 23:59:58") == {np.datetime64("2017-01-01T00:00:00")}
-    assert found(-3, "2017-01-01") == {np.datetime64("2016-12-31T23:59:58")}
+    assert dates(1, "2016-12-31 23:59:58") == {np.datetime64("2016-12-31T23:59:59")}
+    assert dates(3, "2016-12-31 23:59:58") == {np.datetime64("2017-01-01T00:00:00")}
+    assert dates(-3, "2017-01-01") == {np.datetime64("2016-12-31T23:59:58")}
     # TAI - UTC went from 10 s to 37 s.
-    assert found(17_532 * 86_400 + 27, "1972-01-01") == {np.datetime64("2020-01-01T00:00:00")}
+    assert dates(17_532 * 86_400 + 27, "1972-01-01") == {np.datetime64("2020-01-01T00:00:00")}
 
 
 @pytest.mark.parametrize("units", ["hours since 2020-01-01 00:00 EST", "months since 2020-01-01"])

@@ -1,3 +1,5 @@
+"""Reading and converting units as people spell them."""
+
 import pytest
 
 from xdarn import InputError
@@ -37,21 +39,16 @@ def test_impossible_conversions_are_refused_by_name(source, target):
 
 
 def test_standard_units_are_known_to_udunits_or_none():
-    assert [standard_units(u) for u in ("deg C", "psu", "widgets", "", None)] == [
-        "degC",
-        "1e-3",
-        None,
-        None,
-        None,
-    ]
+    assert standard_units("deg C") == "degC"
+    assert standard_units("psu") == "1e-3"
+    for unknown in ("widgets", "", None):
+        assert standard_units(unknown) is None
 
 
 def test_a_quantity_is_split_or_refused():
-    assert [split_quantity(q, what="r") for q in ("800km", " 1e3 m ", 18)] == [
-        (800, "km"),
-        (1e3, "m"),
-        (18, None),
-    ]
+    assert split_quantity("800km", what="r") == (800, "km")
+    assert split_quantity(" 1e3 m ", what="r") == (1e3, "m")
+    assert split_quantity(18, what="r") == (18, None)
     for bad in ("far", "1,5 km", "nan", "1 000 km"):
         with pytest.raises(InputError, match="not a number"):
             split_quantity(bad, what="r")

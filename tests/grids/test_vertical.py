@@ -1,3 +1,8 @@
+"""Interpolation in the vertical: units, directions, CF's parametric coordinates, ROMS and WRF.
+
+As a rule the field equals its own level, so interpolating it must give back the position.
+"""
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -8,19 +13,21 @@ from numpy.testing import assert_allclose
 from xdarn import InputError
 from xdarn.grids.geometry import Geometry
 
-AT = {"lon": [0.3, 1.7, 2.0], "lat": [0.6, 0.2, 1.0]}
+PLACES = {"lon": [0.3, 1.7, 2.0], "lat": [0.6, 0.2, 1.0]}
 
 
 def surface(field):
+    """Return a function of longitude and latitude as a field without levels."""
     return rectilinear([0.0, 1, 2], [0.0, 1], field).f
 
 
 def column(name, levels, **attrs):
+    """Return a single column whose field equals its vertical coordinate."""
     return xr.Dataset({"f": (name, np.array(levels, float))}, {name: (name, levels, attrs)})
 
 
 @pytest.mark.parametrize(
-    ("state", "given", "expected"),
+    ("state", "position", "expected"),
     [
         (column("level", [1000, 850, 500], units="millibars"), {"pressure": ([7e4], {"units": "Pa"})}, 700),
         (column("plev", [1e5, 5e4], units="Pa"), {"pressure_hPa": [700]}, 7e4),
@@ -36,11 +43,11 @@ def column(name, levels, **attrs):
         (column("k", [1, 3], units="km", axis="Z"), {"altitude": ([1500], {"units": "m"})}, 1.5),
     ],
 )
-def test_units_and_direction_are_converted(state, given, expected):
-    assert_allclose(sample(state, **given)[0], expected)
+def test_units_and_direction_are_converted(state, position, expected):
+    assert_allclose(sample(state, **position)[0], expected)
 
 
-def test_a_level_of_another_kind_or_in_doubtful_units_is_refused():
+def test_a_level_of_another_kind_or_in_unlikely_units_is_refused():
     with pytest.raises(InputError, match="give 'depth'"):
         sample(column("depth", [0, 100]), pressure=[50])
     with pytest.raises(InputError, match="looks like hPa"):
@@ -66,7 +73,7 @@ def test_a_coordinate_that_differs_by_column_and_member_enters_by_its_mean(lazy)
     pressure = mean + xr.DataArray([-20.0, 20], dims="member")
     state = xr.Dataset({"f": mean + 0 * pressure, "pres": pressure.assign_attrs(units="hPa")})
     state = state.chunk(lon=2) if lazy else state
-    assert_allclose(sample(state, **AT, pressure=[900, 600, 950])[0], [900, 600, 950])
+    assert_allclose(sample(state, **PLACES, pressure=[900, 600, 950])[0], [900, 600, 950])
     geometry = Geometry(state, ["f", "pres"])
     assert geometry.follows_state
     assert_allclose(geometry.points("f", True, {"lon": slice(1, 3)}).level, mean[:, :, 1:].values.ravel())
@@ -75,17 +82,20 @@ def test_a_coordinate_that_differs_by_column_and_member_enters_by_its_mean(lazy)
 def test_columns_that_do_not_reach_a_level_leave_it_to_those_that_do():
     depth = xr.DataArray([0.1, 0.5, 1.0], dims="k") * surface(lambda x, y: 100 + 100 * x + 0 * y)
     state = xr.Dataset({"f": depth}, {"depth": depth.where(depth < 300)})
-    found, _ = sample(state, lon=[0.5, 0.5, 2, 2], lat=[0.5] * 4, depth=[150, 250, 200, 0])
-    assert_allclose(found, [150, np.nan, np.nan, 30])
+    values, _ = sample(state, lon=[0.5, 0.5, 2, 2], lat=[0.5] * 4, depth=[150, 250, 200, 0])
+    assert_allclose(values, [150, np.nan, np.nan, 30])
 
 
+# Terms for CF's formulas: three by level, and then a depth or orography, a sea level and a surface pressure.
 S = xr.DataArray([-0.9, -0.5, -0.1], dims="k")
-C, B = -(S**2), xr.DataArray([1.0, 0.6, 0.2], dims="k")
-H, ETA, PS = (
-    surface(f) for f in (lambda x, y: 100 + 9 * x + y, lambda x, y: x - y, lambda x, y: 1e5 - 900 * x * y)
-)
+C = -(S**2)
+B = xr.DataArray([1.0, 0.6, 0.2], dims="k")
+H = surface(lambda x, y: 100 + 9 * x + y)
+ETA = surface(lambda x, y: x - y)
+PS = surface(lambda x, y: 1e5 - 900 * x * y)
 STRETCH = 0.6 * np.sinh(3 * S) / np.sinh(3) + 0.4 * (np.tanh(3 * (S + 0.5)) / (2 * np.tanh(1.5)) - 0.5)
 SEA = {"s": S, "eta": ETA, "depth": H, "depth_c": 20.0}
+#: For each standard name, the terms and the levels that they must give.
 PARAMETRIC = {
     "atmosphere_sigma_coordinate": ({"sigma": B, "ps": PS, "ptop": 5e3}, 5e3 + B * (PS - 5e3)),
     "atmosphere_ln_pressure_coordinate": ({"lev": B, "p0": 1e5}, 1e5 * np.exp(-B) + 0 * PS),
@@ -114,7 +124,7 @@ def test_parametric_coordinates_follow_the_cf_formulas(standard_name):
     )
     wanted = float(level.mean()) * np.array([0.9, 1.0, 1.1])
     name = "pressure" if level.min() > 1e4 else "height"
-    assert_allclose(sample(state, **AT, **{name: wanted})[0], wanted)
+    assert_allclose(sample(state, **PLACES, **{name: wanted})[0], wanted)
 
 
 def test_formula_terms_in_different_units_are_reconciled():
@@ -124,13 +134,16 @@ def test_formula_terms_in_different_units_are_reconciled():
     }
     terms = {"ap": (50 + 0 * B).assign_attrs(units="hPa"), "b": B, "ps": PS.assign_attrs(units="Pa")}
     state = xr.Dataset({"f": 5000 + B * PS, **terms}, {"k": ("k", [0, 1, 2], attrs)})
-    assert_allclose(sample(state, **AT, pressure=([500, 600, 700], {"units": "hPa"}))[0], [5e4, 6e4, 7e4])
+    assert_allclose(sample(state, **PLACES, pressure=([500, 600, 700], {"units": "hPa"}))[0], [5e4, 6e4, 7e4])
 
 
 def test_roms_depths_are_moved_to_the_velocity_points():
     x, y = np.meshgrid(np.arange(5.0), np.arange(4.0))
-    rho, u = ("eta_rho", "xi_rho"), ("eta_u", "xi_u")
-    s, c, h = S.values[:, None, None], C.values[:, None, None], 100 + 50 * (x[:, 1:] - 0.5)
+    rho = ("eta_rho", "xi_rho")
+    u = ("eta_u", "xi_u")
+    s = S.values[:, None, None]
+    c = C.values[:, None, None]
+    h = 100 + 50 * (x[:, 1:] - 0.5)  # at the u points
     state = xr.Dataset(
         {
             "u": (("s_rho", *u), h * (20 * s + h * c) / (20 + h)),
@@ -142,35 +155,37 @@ def test_roms_depths_are_moved_to_the_velocity_points():
         },
         {"s_rho": S.values, "lon_u": (u, x[:, 1:] - 0.5), "lat_u": (u, y[:, 1:])},
     )
-    found, _ = sample(
+    values, _ = sample(
         state, "u", lon=[0.7, 3.5, 3.5], lat=[1.5] * 3, depth=[40, 200, np.nan], level=[np.nan, 1, 3]
     )
-    assert_allclose(found, [-40, -200, state.u[2, 0, 3]])
+    assert_allclose(values, [-40, -200, state.u[2, 0, 3]])
+
+    # Without its coordinate, s is taken to be evenly spaced.
     even = state.assign_coords(s_rho=np.array([-5, -3, -1]) / 6)
-    at = {"lon": [0.7], "lat": [1.5], "depth": [40]}
+    position = {"lon": [0.7], "lat": [1.5], "depth": [40]}
     assert_allclose(
-        sample(even.drop_vars("s_rho"), "u", **at)[0], sample(even, "u", **at)[0], equal_nan=False
+        sample(even.drop_vars("s_rho"), "u", **position)[0], sample(even, "u", **position)[0], equal_nan=False
     )
 
 
 def wrf():
-    def at(east, up):
-        return east + 0 * np.arange(3.0)[:, None] + 0 * up[:, None, None], up[:, None, None]
+    """Return a WRF state in which U equals the pressure at its own points, and T the height at its own."""
+    mass = ("south_north", "west_east")
+    u = ("south_north", "west_east_stag")
 
-    mass, u = ("south_north", "west_east"), ("south_north", "west_east_stag")
-    (x, k), (xu, _), (xw, kw) = (
-        at(np.arange(4.0), np.arange(3.0)),
-        at(np.arange(5) - 0.5, np.arange(3.0)),
-        at(np.arange(4.0), np.arange(4) - 0.5),
-    )
-    y = np.arange(3.0)[:, None]
+    # The level k and the longitude x of the mass points, the u points and the w points.
+    rows = np.arange(3.0)
+    k, _, x = np.meshgrid(np.arange(3.0), rows, np.arange(4.0), indexing="ij")
+    ku, _, xu = np.meshgrid(np.arange(3.0), rows, np.arange(5) - 0.5, indexing="ij")
+    kw, _, xw = np.meshgrid(np.arange(4) - 0.5, rows, np.arange(4.0), indexing="ij")
+    y = rows[:, None]
     return xr.Dataset(
         {
-            "U": (("bottom_top", *u), 9e4 - 2e4 * k + 100 * xu),
+            "U": (("bottom_top", *u), 9e4 - 2e4 * ku + 100 * xu),
             "T": (("bottom_top", *mass), 1000 + 2000 * k + 10 * x),
-            "PB": (("bottom_top", *mass), 9e4 - 2e4 * k + 0 * x, {"units": "Pa"}),
+            "PB": (("bottom_top", *mass), 9e4 - 2e4 * k, {"units": "Pa"}),
             "P": (("bottom_top", *mass), 100 * x, {"units": "Pa"}),
-            "PHB": (("bottom_top_stag", *mass), 9.81 * (1000 + 2000 * kw + 0 * xw)),
+            "PHB": (("bottom_top_stag", *mass), 9.81 * (1000 + 2000 * kw)),
             "PH": (("bottom_top_stag", *mass), 98.1 * xw),
         },
         {
@@ -184,11 +199,11 @@ def wrf():
 
 def test_wrf_pressure_and_height_are_destaggered_and_each_row_may_use_either():
     assert_allclose(sample(wrf(), "U", lon=[-0.4, 2.2], lat=[1.5, 1], pressure=[6e4, 8e4])[0], [6e4, 8e4])
-    found, _ = sample(wrf(), "T", lon=[1.5, 0], lat=[1, 1], pressure=[np.nan, 8e4], height=[2500, np.nan])
-    assert_allclose(found, [2500, 2000])
+    values, _ = sample(wrf(), "T", lon=[1.5, 0], lat=[1, 1], pressure=[np.nan, 8e4], height=[2500, np.nan])
+    assert_allclose(values, [2500, 2000])
 
 
-def test_a_computed_pressure_gives_no_licence_to_guess_units():
+def test_a_computed_pressure_does_not_take_an_observed_one_without_units():
     with pytest.raises(InputError, match="looks like hPa"):
         sample(wrf(), "T", lon=[1], lat=[1], pressure=[850])
 
@@ -207,11 +222,11 @@ def test_the_unit_of_the_vertical_radius_chooses_between_height_and_pressure():
 
 
 def test_a_huge_lazy_state_is_never_read():
-    def unread(block):
+    def fail_if_read(block):
         raise AssertionError
 
     values = da.zeros((2, 100, 3000, 4000), chunks=(2, 100, 500, 500)).map_blocks(
-        unread, meta=np.empty((0,) * 4)
+        fail_if_read, meta=np.empty((0,) * 4)
     )
     coords = {"depth": np.arange(100.0), "lat": np.linspace(-60, 60, 3000), "lon": np.arange(4000) * 0.09}
     state = xr.Dataset({"f": (("member", *coords), values)}, coords)

@@ -1,4 +1,4 @@
-"""The relative areas of a variable's cells, and the weights of a mean over a region."""
+"""The relative areas of a variable's cells, which are the weights of a mean over a region."""
 
 from __future__ import annotations
 
@@ -13,59 +13,125 @@ from xdarn.core.points import Points
 from xdarn.errors import InputError, origin, suggest
 from xdarn.grids.roles import Role, attribute, coordinate_names, role_of
 
-#: The first and last value of some coordinates, and perhaps the name of a "variable".
+#: A box, as the first and last value of some coordinates: {"lat": (-5, 5), "lon": (190, 240)}. It may also
+#: hold the name of a state variable, under the key "variable".
 Region: TypeAlias = Mapping[str, Sequence[float] | str]
+
+_Coordinates: TypeAlias = Mapping[Hashable, xr.Variable]
+
+#: The pairs of coordinates from which areas can be computed, best first.
+_HORIZONTAL_PAIRS = (
+    (Role.LONGITUDE, Role.LATITUDE),
+    (Role.GRID_LONGITUDE, Role.GRID_LATITUDE),
+    (Role.X, Role.Y),
+)
 
 
 def weights_in(region: Region, state: xr.Dataset, name: str) -> np.ndarray:
-    """The area of each of a variable's cells that lies in `region`, flat and without `member`."""
+    """Return the area of each cell of the variable `name` that lies in `region`, and 0 for the other cells.
+
+    The result is flat, without `member`, and is not normalised.
+    """
     field = state.variables[name]
     sizes = {dim: size for dim, size in field.sizes.items() if dim != "member"}
-    known = [*sizes, *attribute(field, "coordinates").split(), *sorted(coordinate_names(state))]
-    grid = {n: state[n].variable for n in known if n in sizes or n in state.variables}
-    grid = {n: v for n, v in grid.items() if v.ndim and set(v.dims) <= set(sizes) and v.dtype.kind in "fiu"}
-    weights = _areas(state, field, grid)
+    coordinates = _numeric_coordinates(state, field, sizes)
+    weights = _cell_areas(field, coordinates)
+
     for key, ends in region.items():
         if key == "variable":
             continue
-        if (found := key if key in grid else _of_role(grid, role_of(key))) is None:
+        # The region may say "latitude" where the state says "lat".
+        coordinate = key if key in coordinates else _name_with_role(coordinates, role_of(key))
+        if coordinate is None:
             raise InputError(
-                f"{origin(state, 'state')}: {name!r} has no coordinate {key!r}; {suggest(key, grid)}"
+                f"{origin(state, 'state')}: {name!r} has no coordinate {key!r}; {suggest(key, coordinates)}"
             )
         if np.shape(ends) != (2,) or not all(isinstance(end, Real) for end in ends):
             raise InputError(f"give {key!r} of a region as its first and last value, not {ends!r}")
-        values, (low, high) = grid[found].astype(float), map(float, ends)
-        if role_of(found, grid[found]) is Role.LONGITUDE:  # eastwards from the first
-            inside = (values - low) % 360 <= (high - low if high >= low else (high - low) % 360)
-        else:
-            inside = (values >= min(low, high)) & (values <= max(low, high))
-        weights = weights * inside
+
+        first, last = map(float, ends)
+        weights = weights * _is_between(coordinate, coordinates[coordinate], first, last)
+
     return np.nan_to_num(weights.set_dims(sizes).values.ravel())
 
 
-def _of_role(grid: Mapping[Hashable, xr.Variable], role: Role | None) -> Hashable | None:
-    return next((name for name, v in grid.items() if role and role_of(name, v) is role), None)
+def _numeric_coordinates(
+    state: xr.Dataset, field: xr.Variable, sizes: Mapping[Hashable, int]
+) -> _Coordinates:
+    """Return the numeric coordinates that lie along a field's dimensions, the field's own first."""
+    candidates = [*sizes, *attribute(field, "coordinates").split(), *sorted(coordinate_names(state))]
+    coordinates = {}
+    for name in candidates:
+        if name in sizes or name in state.variables:
+            variable = state[name].variable  # a dimension without a coordinate gives 0, 1, 2, ...
+            if variable.ndim and set(variable.dims) <= set(sizes) and variable.dtype.kind in "fiu":
+                coordinates[name] = variable
+    return coordinates
 
 
-def _areas(state: xr.Dataset, field: xr.Variable, grid: Mapping[Hashable, xr.Variable]) -> xr.Variable:
-    """Those that `cell_measures` names, or else those between the cells' centres. Points count alike."""
-    measures = attribute(field, "cell_measures").replace(":", " ").split()
-    if (named := dict(zip(measures[::2], measures[1::2], strict=False)).get("area")) in grid:
-        return grid[named].astype(float)
-    for pair in (Role.LONGITUDE, Role.LATITUDE), (Role.GRID_LONGITUDE, Role.GRID_LATITUDE), (Role.X, Role.Y):
-        if None in (names := [_of_role(grid, role) for role in pair]):
+def _name_with_role(coordinates: _Coordinates, role: Role | None) -> Hashable | None:
+    """Return the name of the first coordinate that has `role`, if there is one."""
+    if role is None:
+        return None
+    return next((name for name, variable in coordinates.items() if role_of(name, variable) is role), None)
+
+
+def _is_between(name: Hashable, coordinate: xr.Variable, first: float, last: float) -> xr.Variable:
+    """Return where a coordinate lies in a range. A range of longitudes runs eastwards from `first`."""
+    values = coordinate.astype(float)
+    if role_of(name, coordinate) is not Role.LONGITUDE:
+        return (values >= min(first, last)) & (values <= max(first, last))
+
+    width = last - first
+    if width < 0:
+        width %= 360
+    return (values - first) % 360 <= width
+
+
+def _cell_areas(field: xr.Variable, coordinates: _Coordinates) -> xr.Variable:
+    """Return the areas that `cell_measures` names, or else those implied by the spacing of the grid.
+
+    Scattered points all get the same area.
+    """
+    words = attribute(field, "cell_measures").replace(":", " ").split()  # as in "area: areacella"
+    measures = dict(zip(words[::2], words[1::2], strict=False))
+    if measures.get("area") in coordinates:
+        return coordinates[measures["area"]].astype(float)
+
+    for x_role, y_role in _HORIZONTAL_PAIRS:
+        x_name = _name_with_role(coordinates, x_role)
+        y_name = _name_with_role(coordinates, y_role)
+        if x_name is None or y_name is None:
             continue
-        x, y = (grid[name].to_base_variable().astype(float) for name in names)
-        on_sphere = pair[0] is not Role.X
+
+        x = coordinates[x_name].to_base_variable().astype(float)
+        y = coordinates[y_name].to_base_variable().astype(float)
+        on_sphere = x_role is not Role.X
         if x.ndim == y.ndim == 1 and x.dims != y.dims:
-            across = np.unwrap(x.values, period=360) if on_sphere else x.values
-            shrink = np.cos(np.radians(y.values)) if on_sphere else 1.0
-            return xr.Variable(x.dims, _widths(across)) * xr.Variable(y.dims, _widths(y.values) * shrink)
+            return _rectilinear_areas(x, y, on_sphere)
         if on_sphere and x.ndim == 2 and x.dims == y.dims and min(x.shape) > 1:
-            steps = np.gradient(Points.on_sphere(x.values, y.values).xyz.reshape(*x.shape, 3), axis=(0, 1))
-            return xr.Variable(x.dims, np.linalg.norm(np.cross(*steps), axis=-1))
+            return _curvilinear_areas(x, y)
+
     return xr.Variable((), 1.0)
 
 
-def _widths(centres: np.ndarray) -> np.ndarray:
+def _rectilinear_areas(x: xr.Variable, y: xr.Variable, on_sphere: bool) -> xr.Variable:
+    """Return dx dy, times the cosine of latitude on the sphere."""
+    if on_sphere:
+        dx = _cell_widths(np.unwrap(x.values, period=360))
+        dy = _cell_widths(y.values) * np.cos(np.radians(y.values))
+    else:
+        dx = _cell_widths(x.values)
+        dy = _cell_widths(y.values)
+    return xr.Variable(x.dims, dx) * xr.Variable(y.dims, dy)
+
+
+def _curvilinear_areas(lon: xr.Variable, lat: xr.Variable) -> xr.Variable:
+    """Return the area of the parallelogram that a step along each of the two dimensions spans."""
+    xyz = Points.on_sphere(lon.values, lat.values).xyz.reshape(*lon.shape, 3)
+    steps = np.gradient(xyz, axis=(0, 1))
+    return xr.Variable(lon.dims, np.linalg.norm(np.cross(*steps), axis=-1))
+
+
+def _cell_widths(centres: np.ndarray) -> np.ndarray:
     return np.abs(np.gradient(centres)) if len(centres) > 1 else np.ones(1)

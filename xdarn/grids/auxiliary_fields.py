@@ -1,4 +1,8 @@
-"""Finding the fields that place a column: the ground, the sea's surface and floor, thickness and angle."""
+"""Recognising the fields that help to locate a state's values, under the names that models give them.
+
+These are the height of the ground, the sea level and the sea floor, surface pressure, the thickness of
+layers, and the angle by which the grid is turned.
+"""
 
 from __future__ import annotations
 
@@ -12,86 +16,112 @@ from xdarn.grids.roles import attribute
 from xdarn.grids.staggering import fits
 from xdarn.grids.units import convert, convertible
 
+#: Standard gravity in m s-2.
 GRAVITY = 9.80665
 
+#: A regular expression that matches nothing.
+_NEVER = "(?!)"
 
-class Landmark(NamedTuple):
-    """A kind of field: its CF standard names, its usual names in lower case, and its units.
 
-    `proxies` are other units that it comes in, each with how many of them make one of `units`.
-    """
+class AuxiliaryField(NamedTuple):
+    """A kind of field, such as the height of the ground, and how to recognise it in a Dataset."""
 
+    #: A regular expression for its CF standard names.
     standard_names: str
+    #: A regular expression for its usual variable names, in lower case.
     names: str
+    #: The units in which it is wanted.
     units: str = "m"
-    proxies: tuple[tuple[str, float], ...] = ()
+    #: Units of other quantities that stand for it, each with how many of them make one of `units`.
+    proxy_units: tuple[tuple[str, float], ...] = ()
 
     def rank(self, name: str, variable: xr.Variable) -> int | None:
-        """0 if the variable declares itself to be this, 1 if it is merely named so, and otherwise None."""
-        standard_name = attribute(variable, "standard_name")
-        declared = re.fullmatch(self.standard_names, standard_name)
-        spelt = re.fullmatch(self.names, name.lower())
-        usable = (declared or spelt) and variable.dtype.kind in "fiu" and self.scale(variable)
-        return int(not declared) if usable else None
+        """Return 0 if a variable has this field's standard name, 1 if only its name, and otherwise None.
+
+        A variable that is not numeric, or whose units do not convert, also gives None.
+        """
+        if re.fullmatch(self.standard_names, attribute(variable, "standard_name")):
+            rank = 0
+        elif re.fullmatch(self.names, name.lower()):
+            rank = 1
+        else:
+            return None
+
+        if variable.dtype.kind not in "fiu" or not self.scale(variable):
+            return None
+        return rank
 
     def scale(self, variable: xr.Variable) -> float | None:
-        """The factor that takes the variable to `units`, if there is one."""
-        given = attribute(variable, "units").split(" MSL")[0]
-        for units, each in ((self.units, 1.0), *self.proxies):
-            if convertible(given, units):
-                return float(convert(1.0, given, units, difference=True, what="")) / each
+        """Return the factor that converts a variable to `units`, or None if there is none."""
+        stated = attribute(variable, "units").split(" MSL")[0]  # as in "meters MSL"
+        for units, per_wanted_unit in ((self.units, 1.0), *self.proxy_units):
+            if convertible(stated, units):
+                return float(convert(1.0, stated, units, difference=True, what="")) / per_wanted_unit
         return None
 
     def measured(self, variable: xr.Variable) -> xr.Variable:
-        """The variable in `units`."""
+        """Return a variable converted to `units`, or unchanged if it cannot be."""
         scale = self.scale(variable)
         return variable if scale in (1, None) else variable * scale
 
     def name_in(
         self, dataset: xr.Dataset, sizes: Mapping[str, int], without: str | None = None
     ) -> str | None:
-        """The likeliest such field among those that fit `sizes` and lack the dimension `without`."""
-        ranks = {
-            str(name): rank
-            for name, variable in dataset.variables.items()
-            if (rank := self.rank(str(name), variable)) is not None
-            and without not in variable.dims
-            and variable.dims != (name,)
-            and fits(variable, sizes)
-        }
-        return min(ranks, key=ranks.__getitem__, default=None)
+        """Return the name of the variable that is likeliest to be this field, if there is one.
+
+        It must lie on a grid of these `sizes`, or a staggered one, and lack the dimension `without`.
+        """
+        ranks = {}
+        for name, variable in dataset.variables.items():
+            rank = self.rank(str(name), variable)
+            is_axis = variable.dims == (name,)
+            if rank is not None and not is_axis and without not in variable.dims and fits(variable, sizes):
+                ranks[str(name)] = rank
+        return min(ranks, key=lambda name: ranks[name], default=None)
 
     def find(
         self, dataset: xr.Dataset, sizes: Mapping[str, int], without: str | None = None
     ) -> xr.Variable | None:
-        """That field, in `units`."""
+        """Return the variable that `name_in` chooses, converted to `units`."""
         name = self.name_in(dataset, sizes, without)
         return None if name is None else self.measured(dataset.variables[name])
 
 
-GROUND = Landmark(
-    "surface_altitude|surface_geopotential|surface_height_above_geopotential_datum",
-    "hgt|hgt_m|hgtsfc|orog|orography|ter|terrain|hsurf|topography_c|phis|surface_altitude",
-    proxies=(("m2 s-2", GRAVITY),),
+GROUND = AuxiliaryField(
+    standard_names="surface_altitude|surface_geopotential|surface_height_above_geopotential_datum",
+    names="hgt|hgt_m|hgtsfc|orog|orography|ter|terrain|hsurf|topography_c|phis|surface_altitude",
+    proxy_units=(("m2 s-2", GRAVITY),),
 )
-SEA_LEVEL = Landmark(
-    "sea_surface_(height|elevation)(_above_(geoid|mean_sea_level|geopotential_datum|sea_level))?",
-    "zeta|ssh|sshn|zos|sossheig|sfc|ave_ssh|surf_el",
+SEA_LEVEL = AuxiliaryField(
+    standard_names=(
+        "sea_surface_(height|elevation)(_above_(geoid|mean_sea_level|geopotential_datum|sea_level))?"
+    ),
+    names="zeta|ssh|sshn|zos|sossheig|sfc|ave_ssh|surf_el",
 )
-SEA_FLOOR = Landmark(
-    "sea_floor_depth(_below_(geoid|mean_sea_level|geopotential_datum|sea_level|sea_surface))?",
-    "deptho|depth_ocean|bottomdepth|bathy_meter|bathy_metry",
+SEA_FLOOR = AuxiliaryField(
+    standard_names="sea_floor_depth(_below_(geoid|mean_sea_level|geopotential_datum|sea_level|sea_surface))?",
+    names="deptho|depth_ocean|bottomdepth|bathy_meter|bathy_metry",
 )
-SURFACE_PRESSURE = Landmark("surface_air_pressure", "ps|sp|aps|psfc|pressfc|surface_pressure", "Pa")
-SCREEN_TEMPERATURE = Landmark("(?!)", "t2|t2m|2t|tas|trefht|tmp2m|t_2m", "K")
-# HYCOM counts 9806 Pa to the metre, and MOM6 without the Boussinesq approximation stores mass.
-THICKNESS = Landmark(
-    "cell_thickness|ocean_layer_thickness",
-    "h|thkcello|thknss|layer_?thickness|timemonthly_avg_layerthickness|dp",
-    proxies=(("Pa", 9806.0), ("kg m-2", 1035.0)),
+SURFACE_PRESSURE = AuxiliaryField(
+    standard_names="surface_air_pressure", names="ps|sp|aps|psfc|pressfc|surface_pressure", units="Pa"
 )
-# From east to the grid's x, anticlockwise: in ROMS, POP and CICE; in WRF and MITgcm.
-ANGLE = Landmark("angle_of_rotation_from_east_to_x", "angle", "radian")
-COSINE, SINE = Landmark("(?!)", "cosalpha|(angle)?cs", "1"), Landmark("(?!)", "sinalpha|(angle)?sn", "1")
-FIXED = (GROUND, SEA_FLOOR, ANGLE, COSINE, SINE)
-LANDMARKS = (*FIXED, SEA_LEVEL, SURFACE_PRESSURE, THICKNESS)
+#: The air temperature 2 m above the ground.
+SCREEN_TEMPERATURE = AuxiliaryField(standard_names=_NEVER, names="t2|t2m|2t|tas|trefht|tmp2m|t_2m", units="K")
+#: The thickness of an ocean's layers. HYCOM counts 9806 Pa to the metre, and MOM6 without the Boussinesq
+#: approximation stores mass.
+THICKNESS = AuxiliaryField(
+    standard_names="cell_thickness|ocean_layer_thickness",
+    names="h|thkcello|thknss|layer_?thickness|timemonthly_avg_layerthickness|dp",
+    proxy_units=(("Pa", 9806.0), ("kg m-2", 1035.0)),
+)
+
+# The angle from east to the grid's x axis, anticlockwise. ROMS, POP and CICE store the angle itself, and WRF
+# and MITgcm its cosine and sine.
+ANGLE = AuxiliaryField(standard_names="angle_of_rotation_from_east_to_x", names="angle", units="radian")
+COSINE = AuxiliaryField(standard_names=_NEVER, names="cosalpha|(angle)?cs", units="1")
+SINE = AuxiliaryField(standard_names=_NEVER, names="sinalpha|(angle)?sn", units="1")
+
+#: The fields that give levels or directions, and that no forecast changes.
+FIXED_FIELDS = (GROUND, SEA_FLOOR, ANGLE, COSINE, SINE)
+#: Those that a forecast does change.
+EVOLVING_FIELDS = (SEA_LEVEL, SURFACE_PRESSURE, THICKNESS)

@@ -1,4 +1,8 @@
-"""Linear interpolation along one axis, which may descend, wrap round, or have gaps."""
+"""Linear interpolation along one axis, which may descend, wrap round, or have gaps.
+
+A "node" is a grid point, and a "cell" is the interval between two neighbouring nodes. A "gap" is a cell that
+is a hole in the grid, such as where rows have been cut out. Nothing is interpolated across a gap.
+"""
 
 from __future__ import annotations
 
@@ -7,27 +11,52 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+#: The relative rounding error of float32, in which many files hold their coordinates.
 SINGLE_PRECISION = float(np.finfo(np.float32).eps)
+#: A cell is a gap if it is over this many times as wide as the cells around it.
 GAP_RATIO = 5.0
-REGULAR_GAP_RATIO = 1.5
+#: On an evenly spaced axis this ratio is enough, so that one missing node makes a gap.
+_EVEN_GAP_RATIO = 1.5
+#: A cell is evenly spaced if its width is within this fraction of the median width.
+_EVEN_TOLERANCE = 0.12
+#: A position is never moved on to a node by more than this fraction of its cell's width.
+LARGEST_SNAP = 0.01
 
 
 class Bracket(NamedTuple):
-    """For each of e positions, the indices of the nodes around it and their weights, as (e, k) arrays."""
+    """The nodes around each of some positions, and their interpolation weights."""
 
+    #: The indices of the nodes, (position, corner).
     nodes: np.ndarray
+    #: On (position, corner).
     weight: np.ndarray
+    #: Whether each position lies on the grid. If not, its nodes and weights mean nothing.
     found: np.ndarray
 
 
 class Axis:
-    """The nodes of an axis, in any order. A NaN node is absent and leaves a gap.
+    """The nodes of an axis, sorted so that positions can be looked up among them.
 
-    `period` makes the axis wrap round. If it is `regional` too, as longitude is, the ends are joined only
-    when they are about a cell apart. On a `stretched` axis only a glaring jump is a gap, and on a
-    `discrete` one every cell is. `extent` is a range beyond the end nodes in which their values hold.
-    `precision` is the relative rounding error of the nodes as they were stored. A position within
-    `slack` of an end node counts as on it; by default that is the rounding error of single precision.
+    Parameters
+    ----------
+    values
+        The position of each node, in any order. A NaN node is absent and leaves a gap.
+    period
+        If not 0, the axis wraps round after this distance.
+    may_be_regional
+        Whether the nodes may cover only part of the period, as longitudes may. The ends are then joined only
+        if they are about a cell apart.
+    stretched
+        Whether the spacing is expected to vary, as in the vertical. Only a very large jump is then a gap.
+    discrete
+        Whether there is nothing between the nodes, so that every cell is a gap.
+    extent
+        A range that reaches beyond the end nodes, in which their values hold.
+    precision
+        The relative rounding error of the nodes as they were stored.
+    edge_tolerance
+        A position this close to an end node, or to the edge of a gap, counts as on that node. The default is
+        the rounding error of single precision.
     """
 
     def __init__(
@@ -35,89 +64,158 @@ class Axis:
         values: np.ndarray,
         *,
         period: float = 0.0,
-        regional: bool = False,
+        may_be_regional: bool = False,
         stretched: bool = False,
         discrete: bool = False,
         extent: tuple[float, float] | None = None,
         precision: float = 0.0,
-        slack: float | None = None,
+        edge_tolerance: float | None = None,
     ) -> None:
-        present = np.flatnonzero(np.isfinite(values))
-        size = max(float(np.abs(values[present]).max()), period)
-        self.period, self.extent = period, extent
-        self._rounding = max(precision, 1e-15) * size
-        self._slack = SINGLE_PRECISION * size if slack is None else slack
-        self.nodes, self._order = self._sorted(values[present], present)
-        widths = np.diff(self.nodes)
-        self.gaps = find_gaps(widths, periodic=bool(period), stretched=stretched) | discrete
-        rank = np.searchsorted(present, self._order)
-        self.gaps |= (np.abs(np.diff(rank)) == 1) & (np.abs(np.diff(self._order)) > 1)
-        if regional and period:
-            widest = widths.argmax()
-            others = np.delete(widths, widest).max(initial=0.0)
-            at_ends = {*self._order[widest : widest + 2]} == {present[0], present[-1]}
-            self.gaps[widest] |= widths[widest] > (REGULAR_GAP_RATIO if at_ends else GAP_RATIO) * others
+        self.period = period
+        self.extent = extent
 
-    def _sorted(self, values: np.ndarray, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Distinct nodes in ascending order, the first repeated a period later, and where each is stored."""
-        wrapped = self._wrap(values, values.min()) if self.period else values
-        order = np.argsort(wrapped, kind="stable")
-        starts = np.flatnonzero(np.diff(wrapped[order], prepend=-np.inf) > self._rounding * bool(self.period))
-        first = np.minimum.reduceat(order, starts)
-        nodes, stored = wrapped[first], index[first]
+        present = np.flatnonzero(np.isfinite(values))
+        magnitude = max(float(np.abs(values[present]).max()), period)
+        self._rounding_error = max(precision, 1e-15) * magnitude
+        self._edge_tolerance = SINGLE_PRECISION * magnitude if edge_tolerance is None else edge_tolerance
+
+        # The nodes in ascending order, and the index of each in `values`.
+        self.nodes, self._stored_at = self._sort(values[present], present)
+
+        widths = np.diff(self.nodes)
+        #: Whether each cell is a gap.
+        self.gaps = find_gaps(widths, periodic=bool(period), stretched=stretched) | discrete
+        self.gaps |= self._spans_absent_node(present)
+        if may_be_regional and period:
+            self._open_widest_cell(widths, present)
+
+    def _sort(self, values: np.ndarray, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the distinct values in ascending order, and the `index` of each.
+
+        On a periodic axis the first is repeated a period later, so that the cell across the seam exists.
+        """
+        same_within = 0.0
         if self.period:
-            return np.append(nodes, nodes[0] + self.period), np.append(stored, stored[0])
-        return nodes, stored
+            values = self._wrap(values, start=values.min())
+            same_within = self._rounding_error
+
+        # Of nodes that coincide, such as -180 and 180, the one that is stored first is kept.
+        order = np.argsort(values, kind="stable")
+        run_starts = np.flatnonzero(np.diff(values[order], prepend=-np.inf) > same_within)
+        kept = np.minimum.reduceat(order, run_starts)
+
+        nodes = values[kept]
+        stored_at = index[kept]
+        if self.period:
+            nodes = np.append(nodes, nodes[0] + self.period)
+            stored_at = np.append(stored_at, stored_at[0])
+        return nodes, stored_at
 
     def _wrap(self, values: np.ndarray, start: float) -> np.ndarray:
-        return values - self.period * np.floor((values - start + self._rounding) / self.period)
+        """Return the values shifted by whole periods into the period that begins at `start`."""
+        return values - self.period * np.floor((values - start + self._rounding_error) / self.period)
+
+    def _spans_absent_node(self, present: np.ndarray) -> np.ndarray:
+        """Return which cells have absent nodes, and only those, stored between their two ends."""
+        place_among_present = np.searchsorted(present, self._stored_at)
+        adjacent_among_present = np.abs(np.diff(place_among_present)) == 1
+        apart_in_storage = np.abs(np.diff(self._stored_at)) > 1
+        return adjacent_among_present & apart_in_storage
+
+    def _open_widest_cell(self, widths: np.ndarray, present: np.ndarray) -> None:
+        """Mark the widest cell as a gap, if it is the part of the circle that a regional grid leaves out."""
+        widest = widths.argmax()
+        next_widest_width = np.delete(widths, widest).max(initial=0.0)
+        joins_last_to_first = set(self._stored_at[widest : widest + 2]) == {present[0], present[-1]}
+        ratio = _EVEN_GAP_RATIO if joins_last_to_first else GAP_RATIO
+        if widths[widest] > ratio * next_widest_width:
+            self.gaps[widest] = True
 
     def bracket(self, positions: np.ndarray) -> Bracket:
-        """The two nodes around each position. One within rounding of a node gets that node alone."""
+        """Return the two nodes around each position, and their weights.
+
+        A position within rounding error of a node gives that node the whole weight.
+        """
         nodes = self.nodes
         if self.extent is not None:
-            near = self._wrap(positions, self.extent[0]) if self.period else positions
-            covered = (near >= self.extent[0]) & (near <= self.extent[1])
-            positions = np.where(covered, near.clip(nodes[0], nodes[-2 if self.period else -1]), positions)
+            positions = self._move_to_end_nodes(positions, *self.extent)
         if self.period:
-            positions = self._wrap(positions, nodes[0])
+            positions = self._wrap(positions, start=nodes[0])
+
         if len(nodes) == 1:
             shape = (len(positions), 1)
-            near = np.abs(positions - nodes[0]) <= self._slack
-            return Bracket(np.full(shape, self._order[0]), np.ones(shape), near)
+            found = np.abs(positions - nodes[0]) <= self._edge_tolerance
+            return Bracket(nodes=np.full(shape, self._stored_at[0]), weight=np.ones(shape), found=found)
+
+        # A position beyond the axis gets the end cell, and one of its two distances is then negative.
         cell = np.searchsorted(nodes[1:-1], positions, side="right")
-        below, above = positions - nodes[cell], nodes[1:][cell] - positions
-        width, nearest = np.diff(nodes)[cell], np.minimum(below, above)
-        found, share = (nearest >= 0) & ~self.gaps[cell], below / width
-        close = np.flatnonzero(np.abs(nearest) <= max(self._rounding, self._slack))
-        tolerance = np.minimum(np.where(found[close], self._rounding, self._slack), 0.01 * width[close])
-        on_node = close[np.abs(nearest[close]) <= tolerance]
-        found[on_node], share[on_node] = True, below[on_node] > above[on_node]
-        ends = np.array([self._order[cell], self._order[1:][cell]])
-        return Bracket(ends.T, np.array([1 - share, share]).T, found)
+        from_lower = positions - nodes[cell]
+        to_upper = nodes[1:][cell] - positions
+        to_nearest = np.minimum(from_lower, to_upper)
+        width = np.diff(nodes)[cell]
+        found = (to_nearest >= 0) & ~self.gaps[cell]
+        upper_weight = from_lower / width
+
+        # Snap positions to nodes. Those that would otherwise be lost get the more generous tolerance.
+        close = np.flatnonzero(np.abs(to_nearest) <= max(self._rounding_error, self._edge_tolerance))
+        tolerance = np.where(found[close], self._rounding_error, self._edge_tolerance)
+        tolerance = np.minimum(tolerance, LARGEST_SNAP * width[close])
+        on_node = close[np.abs(to_nearest[close]) <= tolerance]
+        found[on_node] = True
+        upper_weight[on_node] = from_lower[on_node] > to_upper[on_node]  # 1 on the upper node, 0 on the lower
+
+        ends = np.array([self._stored_at[cell], self._stored_at[1:][cell]])
+        weight = np.array([1 - upper_weight, upper_weight])
+        return Bracket(nodes=ends.T, weight=weight.T, found=found)
+
+    def _move_to_end_nodes(self, positions: np.ndarray, lowest: float, highest: float) -> np.ndarray:
+        """Return the positions, with those between an end node and the end of the extent put on that node."""
+        if self.period:
+            comparable = self._wrap(positions, start=lowest)
+            last_node = self.nodes[-2]  # the very last repeats the first
+        else:
+            comparable = positions
+            last_node = self.nodes[-1]
+        in_extent = (comparable >= lowest) & (comparable <= highest)
+        return np.where(in_extent, comparable.clip(self.nodes[0], last_node), positions)
 
 
 def find_gaps(widths: np.ndarray, *, periodic: bool = False, stretched: bool = False) -> np.ndarray:
-    """Which cells are holes in the axis, not merely wide.
+    """Return which cells of these widths are holes in the axis, and not merely wide.
 
-    A gap is far wider than the three cells to either side, or, on an evenly spaced axis, half as wide
-    again as the spacing that resumes on both sides. An end cell is judged only beside even spacing.
+    A gap is over `GAP_RATIO` times as wide as the three cells to either side. On an evenly spaced axis, a
+    cell half as wide again as the spacing that resumes on both sides is a gap too. The first and last cell
+    can be gaps only beside even spacing.
     """
     count = len(widths)
-    if count < 2 or widths.max() <= REGULAR_GAP_RATIO * widths.min():
+    if count < 2 or widths.max() <= _EVEN_GAP_RATIO * widths.min():
         return np.zeros(count, dtype=bool)
-    padded = np.pad(widths, 3, mode="wrap") if periodic else np.pad(widths, 3, constant_values=np.nan)
-    around = sliding_window_view(padded, 7)
-    left, right = around[:, :3], around[:, 4:]
-    widest = np.fmax.reduce(np.hstack([left, right]), axis=1)
-    interior = np.isfinite(left[:, -1] + right[:, 0])
-    glaring = widths > GAP_RATIO * widest
+
+    if periodic:
+        padded = np.pad(widths, 3, mode="wrap")
+    else:
+        padded = np.pad(widths, 3, constant_values=np.nan)
+    window = sliding_window_view(padded, 7)  # (cell, 7): three cells before, the cell itself, three after
+    before = window[:, :3]
+    after = window[:, 4:]
+
+    widest_neighbour = np.fmax.reduce(np.hstack([before, after]), axis=1)
+    is_far_wider = widths > GAP_RATIO * widest_neighbour
+    is_interior = np.isfinite(before[:, -1] + after[:, 0])
     if stretched:
-        return glaring & interior
-    usual = np.sort(widths)[(count - 1) // 2]
-    even = np.abs(around / usual - 1) < 0.12
-    if even[:, 3].sum() < max(2, count / 2):
-        return glaring & interior
-    resumes = even[:, 1:3].any(axis=1) & even[:, 4:6].any(axis=1) & (even[:, 3].sum() > 2)
-    beside_even = even[:, 1:3].all(axis=1) | even[:, 4:6].all(axis=1)
-    return (glaring & (interior | beside_even)) | (resumes & (widths > REGULAR_GAP_RATIO * usual))
+        return is_far_wider & is_interior
+
+    median_width = np.sort(widths)[(count - 1) // 2]
+    is_even = np.abs(window / median_width - 1) < _EVEN_TOLERANCE
+    even_count = is_even[:, 3].sum()
+    if even_count < max(2, count / 2):  # the axis is not evenly spaced
+        return is_far_wider & is_interior
+
+    two_before = is_even[:, 1:3]
+    two_after = is_even[:, 4:6]
+    beside_even_spacing = two_before.all(axis=1) | two_after.all(axis=1)
+    spacing_resumes = two_before.any(axis=1) & two_after.any(axis=1) & (even_count > 2)
+
+    large_gaps = is_far_wider & (is_interior | beside_even_spacing)
+    small_gaps = spacing_resumes & (widths > _EVEN_GAP_RATIO * median_width)
+    return large_gaps | small_gaps

@@ -1,4 +1,8 @@
-"""Compass directions in a state, which are analysed as numbers once no member is a turn from the rest."""
+"""State variables that are compass directions, such as that of the wind or the waves.
+
+The plain mean of 350 and 10 degrees is 180, which is wrong. So before an analysis the members are unwrapped,
+to -10 and 10 say, and can then be treated as ordinary numbers. Afterwards they are wrapped again.
+"""
 
 from __future__ import annotations
 
@@ -10,52 +14,84 @@ import xarray as xr
 from xdarn.errors import origin
 from xdarn.grids.units import is_direction
 
-_RANGES = ("valid_range", "valid_min", "valid_max")
+#: Attributes that limit a variable's values, and that unwrapped directions may break.
+_RANGE_ATTRIBUTES = ("valid_range", "valid_min", "valid_max")
+#: A direction that changed by fewer degrees than this keeps exactly its prior value.
+_UNCHANGED = 1e-9
 
 
 def turn(degrees: Any) -> Any:
-    """The same angle between -180 and 180 degrees."""
+    """Return the same angle between -180 and 180 degrees."""
     return (degrees + 180) % 360 - 180
 
 
-def directions(state: xr.Dataset) -> list[str]:
-    """The state variables that are compass directions."""
-    fields = ((str(name), state.variables[name]) for name in state.data_vars)
-    return [n for n, v in fields if "member" in v.dims and v.dtype.kind in "fiu" and is_direction(n, v.attrs)]
+def _direction_names(state: xr.Dataset) -> list[str]:
+    """Return the names of the state variables that are compass directions."""
+    names = []
+    for name in state.data_vars:
+        variable = state.variables[name]
+        is_numeric_state = "member" in variable.dims and variable.dtype.kind in "fiu"
+        if is_numeric_state and is_direction(str(name), variable.attrs):
+            names.append(str(name))
+    return names
 
 
 def unwrapped(prior: xr.Dataset) -> xr.Dataset:
-    """The ensemble with each member's directions within half a turn of their circular mean."""
-    names = directions(prior)
-    result = prior.copy() if names else prior
+    """Return the ensemble with each member's directions within 180 degrees of their circular mean."""
+    names = _direction_names(prior)
+    if not names:
+        return prior
+
+    result = prior.copy()
     for name in names:
         degrees: Any = prior.variables[name].to_base_variable().astype(float)
-        east, north = (wave(np.radians(degrees)).sum("member") for wave in (np.sin, np.cos))
-        centre = np.degrees(np.arctan2(east, north)) % 360
+        east = np.sin(np.radians(degrees)).sum("member")
+        north = np.cos(np.radians(degrees)).sum("member")
+        circular_mean = np.degrees(np.arctan2(east, north)) % 360
+        whole_turns = np.rint((degrees - circular_mean) / 360)
+
         field = result.variables[name]
-        field.data = (degrees - 360 * np.rint((degrees - centre) / 360)).data
-        field.attrs = {key: value for key, value in field.attrs.items() if key not in _RANGES}
+        field.data = (degrees - 360 * whole_turns).data
+        field.attrs = {key: value for key, value in field.attrs.items() if key not in _RANGE_ATTRIBUTES}
     return result
 
 
 def wrapped(analysis: xr.Dataset, prior: xr.Dataset) -> xr.Dataset:
-    """The analysis of `unwrapped(prior)`, with its directions in the prior's type and range."""
-    names = directions(prior)
-    result = analysis.copy() if names else analysis
+    """Return an analysis of the unwrapped `prior`, with its directions back in the prior's type and range.
+
+    The range is -180 to 180 if the prior has a negative direction, and otherwise 0 to 360.
+    """
+    names = _direction_names(prior)
+    if not names:
+        return analysis
+
+    result = analysis.copy()
     for name in names:
-        before, field = prior.variables[name].to_base_variable(), result.variables[name]
+        field = result.variables[name]
+        before = prior.variables[name].to_base_variable()
         after: Any = field.to_base_variable()
+        if before.dtype.kind != "f":
+            after = np.rint(after)
+
         lowest = xr.where(before.min() < 0, -180.0, 0.0)
-        after = after if before.dtype.kind == "f" else np.rint(after)
-        after = xr.where(np.abs(turn(after - before)) < 1e-9, before, (after - lowest) % 360 + lowest)
-        field.data, field.attrs = after.transpose(*field.dims).astype(before.dtype).data, before.attrs
+        in_range = (after - lowest) % 360 + lowest
+        after = xr.where(np.abs(turn(after - before)) < _UNCHANGED, before, in_range)
+
+        field.data = after.transpose(*field.dims).astype(before.dtype).data
+        field.attrs = before.attrs
     return result
 
 
 def taken_as_numbers(state: xr.Dataset, role: str, where: str) -> list[str]:
-    """The warning for directions that are not unwrapped."""
-    names = ", ".join(map(repr, directions(state)))
+    """Return a warning if `state` has directions, for callers that do not unwrap them; otherwise no warning.
+
+    `role` is what to call the state if it has no file, and `where` is a phrase such as "in a cycle".
+    """
+    names = _direction_names(state)
+    if not names:
+        return []
     return [
-        f"{origin(state, role)}: {names} is a direction, but {where} its members are averaged as plain "
-        "numbers, which is wrong across north; use eastward and northward components instead"
-    ] * bool(names)
+        f"{origin(state, role)}: {', '.join(map(repr, names))} is a direction, but {where} its members are "
+        "averaged as plain numbers, which is wrong across north; use eastward and northward components "
+        "instead"
+    ]

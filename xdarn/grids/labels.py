@@ -1,4 +1,4 @@
-"""Placing an observation on unstructured points by the label of one: a station's name, a reach's number."""
+"""Placing an observation on a state's unstructured points by a label: a station's name, a reach's number."""
 
 from __future__ import annotations
 
@@ -9,79 +9,128 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
-from xdarn.grids.cells import cartesian
+from xdarn.grids.cells import to_cartesian
 from xdarn.grids.coordinates import ObservedCoordinates
-from xdarn.grids.horizontal import Surface
+from xdarn.grids.horizontal import HorizontalGrid
 from xdarn.grids.locators import AxisLocator, Corners, Locator
 
-_MEASURE = re.compile(r"(?i)elev|area|year")
+#: A coordinate with such a name measures something, even if its values are distinct whole numbers.
+_MEASUREMENT_NAME = re.compile(r"(?i)elev|area|year")
 
 
-def identifies(axis: AxisLocator) -> bool:
-    """Whether a coordinate gives each point a name or a whole number of its own."""
-    if axis.bare or axis.role is not None:
+def identifies_points(axis: AxisLocator) -> bool:
+    """Return whether a coordinate gives each point a name or a whole number of its own."""
+    if axis.is_index or axis.role is not None:
         return False
-    if axis.labelled:
-        return len(set(axis.coordinates[0].labels or ())) == axis.variable.size
-    if not axis.names_points and (axis.coordinates[0].units not in (None, "1") or _MEASURE.search(axis.name)):
+    coordinate = axis.coordinates[0]
+    if axis.has_labels:
+        return len(set(coordinate.labels or ())) == axis.variable.size
+
+    is_measurement = coordinate.units not in (None, "1") or _MEASUREMENT_NAME.search(axis.name)
+    if is_measurement and not axis.holds_identifiers:
         return False
-    whole = axis.variable.dtype.kind in "iu" or axis.dims == (axis.name,) or "cf_role" in axis.variable.attrs
-    return whole and not (axis.values % 1).any() and len(np.unique(axis.values)) == axis.variable.size
+
+    # Floats count only as a dimension's own coordinate, or if CF's `cf_role` says so.
+    is_integer = axis.variable.dtype.kind in "iu"
+    if not (is_integer or axis.dims == (axis.name,) or "cf_role" in axis.variable.attrs):
+        return False
+    return not (axis.values % 1).any() and len(np.unique(axis.values)) == axis.variable.size
 
 
-class Identifier(Locator):
-    """Takes the rows whose label is one of the state's, and leaves the others to their positions."""
+class LabelLocator(Locator):
+    """The locator that takes the rows whose label is one of the state's, and leaves the others.
 
-    def __init__(self, axis: AxisLocator, place: Surface | AxisLocator) -> None:
-        self.dims, self.coordinates = axis.dims, axis.coordinates
-        self._labels, self._order, self._place = axis.values, np.argsort(axis.values), place
+    `axis` holds the labels of the points. `position_locator` finds the same points by position, and is used
+    here only to check that the two agree.
+    """
 
-    def _point(self, labels: np.ndarray) -> np.ndarray:
-        return self._order[np.searchsorted(self._labels[self._order[:-1]], labels)]
+    def __init__(self, axis: AxisLocator, position_locator: HorizontalGrid | AxisLocator) -> None:
+        self.dims = axis.dims
+        self.coordinates = axis.coordinates
+        self._labels = axis.values
+        self._sort_order = np.argsort(axis.values)
+        self._position_locator = position_locator
 
-    def claims(self, positions: Sequence[np.ndarray]) -> np.ndarray:
-        return self._labels[self._point(positions[0])] == positions[0]
+    def _point_of(self, labels: np.ndarray) -> np.ndarray:
+        """Return the index of the point that has each label. An unknown label gives some other point."""
+        # Leaving the largest label out of the search keeps every result in range.
+        place = np.searchsorted(self._labels[self._sort_order[:-1]], labels)
+        return self._sort_order[place]
 
-    def refine(self, corners: Corners, positions: Sequence[np.ndarray]) -> Corners:
-        point = self._point(positions[0])[:, None]
-        return corners * Corners({self.dims[0]: point}, np.ones(point.shape), self.claims(positions))
+    def accepts(self, positions: Sequence[np.ndarray]) -> np.ndarray:
+        (labels,) = positions
+        return self._labels[self._point_of(labels)] == labels
 
-    def doubts(self, observed: ObservedCoordinates, rows: np.ndarray) -> list[str]:
-        """Warnings about those of `rows` whose label and position tell different stories."""
-        place = self._place
-        if (isinstance(place, Surface) and place.moves) or place.coordinates == self.coordinates:
+    def extend(self, corners: Corners, positions: Sequence[np.ndarray]) -> Corners:
+        point = self._point_of(positions[0])[:, None]
+        found = self.accepts(positions)
+        return corners.times(Corners(index={self.dims[0]: point}, weight=np.ones(point.shape), found=found))
+
+    def contradictions(self, observed: ObservedCoordinates, rows: np.ndarray) -> list[str]:
+        """Return warnings about `rows` whose label is unknown, or names a point far from their position."""
+        locator = self._position_locator
+        is_moving = isinstance(locator, HorizontalGrid) and locator.is_moving
+        if is_moving or locator.coordinates == self.coordinates:
             return []
-        labels, *columns = map(observed.read, (*self.coordinates, *place.coordinates))
+        labels = observed.read(self.coordinates[0])
+        columns = [observed.read(coordinate) for coordinate in locator.coordinates]
         if labels is None or any(column is None for column in columns):
             return []
-        stated = np.column_stack(columns)[rows]  # type: ignore[arg-type]
-        placed, known = np.isfinite(stated).all(axis=1), self.claims([labels[rows]])
-        unknown = (placed & ~known & ~np.isnan(labels[rows])).sum() * known.any()
-        far = _far(place, self._point(labels[rows][placed & known]), stated[placed & known])
-        start, name = f"{observed.origin}:", self.coordinates[0].name
-        return [
-            f"{start} {unknown} row(s) have a {name!r} that the state lacks, and are placed by their position"
-        ] * bool(unknown) + [
-            f"{start} {far} row(s) lie far from the state's point of the same {name!r}, but are placed "
-            f"there; to place them by their position, leave that column out (--ignore {name})"
-        ] * bool(far)
+
+        labels = labels[rows]
+        positions = np.column_stack(columns)[rows]  # type: ignore[arg-type]
+        has_position = np.isfinite(positions).all(axis=1)
+        is_known = self.accepts([labels])
+        name = self.coordinates[0].name
+        messages = []
+
+        # If no label at all is known, the column only shares its name with the state's.
+        unknown_count = (has_position & ~is_known & ~np.isnan(labels)).sum()
+        if unknown_count and is_known.any():
+            messages.append(
+                f"{observed.origin}: {unknown_count} row(s) have a {name!r} that the state lacks, "
+                "and are placed by their position"
+            )
+
+        has_both = has_position & is_known
+        far_count = self._count_far(self._point_of(labels[has_both]), positions[has_both])
+        if far_count:
+            messages.append(
+                f"{observed.origin}: {far_count} row(s) lie far from the state's point of the same {name!r}, "
+                f"but are placed there; to place them by their position, leave that column out "
+                f"(--ignore {name})"
+            )
+        return messages
+
+    def _count_far(self, points: np.ndarray, positions: np.ndarray) -> int:
+        """Count the positions that lie about a spacing or more from their points, and far nearer another."""
+        nodes, positions = self._in_euclidean_space(positions)
+        node_exists = np.isfinite(nodes).all(axis=1)
+        comparable = node_exists[points]
+        if not comparable.any():
+            return 0
+        labelled_nodes = nodes[points[comparable]]
+        positions = positions[comparable]
+
+        tree = KDTree(nodes[node_exists])
+        spacing = tree.query(labelled_nodes, [2])[0][:, 0]  # the nearest node is the point itself
+        to_nearest, _ = tree.query(positions)
+        to_labelled = np.linalg.norm(labelled_nodes - positions, axis=1)
+        return int((to_labelled > np.maximum(0.9 * spacing, 3 * to_nearest)).sum())
+
+    def _in_euclidean_space(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return all the state's points and the `positions`, as rows between which distance is Euclidean."""
+        locator = self._position_locator
+        if isinstance(locator, HorizontalGrid):
+            fields = xr.broadcast(*map(xr.DataArray, locator.nodes({})))
+            nodes = np.column_stack([field.values for field in fields])
+            spherical = locator.spherical
+            return to_cartesian(nodes, spherical=spherical), to_cartesian(positions, spherical=spherical)
+        if locator.period:
+            return _on_circle(locator.values, locator.period), _on_circle(positions, locator.period)
+        return locator.values[:, None], positions
 
 
-def _far(place: Surface | AxisLocator, points: np.ndarray, stated: np.ndarray) -> int:
-    """How many positions lie about a spacing or more from their points, and far nearer to another."""
-    if isinstance(place, Surface):
-        nodes = np.column_stack([field.values for field in xr.broadcast(*map(xr.DataArray, place.nodes({})))])
-        xyz, stated = cartesian(nodes, place.spherical), cartesian(stated, place.spherical)
-    elif place.period:
-        xyz, stated = (
-            np.exp(2j * np.pi * x.reshape(-1, 1) / place.period).view(float) for x in (place.values, stated)
-        )
-    else:
-        xyz = place.values[:, None]
-    present = np.isfinite(xyz).all(axis=1)
-    own, there = xyz[points[present[points]]], stated[present[points]]
-    if not len(own):
-        return 0
-    tree, apart = KDTree(xyz[present]), np.linalg.norm(own - there, axis=1)
-    spacing, nearest = tree.query(own, [2])[0][:, 0], tree.query(there)[0]
-    return int((apart > np.maximum(0.9 * spacing, 3 * nearest)).sum())
+def _on_circle(positions: np.ndarray, period: float) -> np.ndarray:
+    """Return positions along a periodic axis as points (position, 2) on the unit circle."""
+    return np.exp(2j * np.pi * positions.reshape(-1, 1) / period).view(float)

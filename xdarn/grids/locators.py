@@ -1,4 +1,11 @@
-"""Locators, which turn positions into weights on nodes, and those for grids made of axes."""
+"""Locators, which turn positions into interpolation weights, and those for grids that are made of axes.
+
+A "node" is a grid point. The nodes from which an observation is interpolated are its "corners". Each
+`Locator` deals with some of a variable's dimensions, and one after another they build up the corners: time
+may give 2 corners, the horizontal turn those into 8, and the vertical into 16.
+
+An "indexer" is a dictionary for xarray's `isel`.
+"""
 
 from __future__ import annotations
 
@@ -13,150 +20,226 @@ import xarray as xr
 
 from xdarn.errors import InputError, origin
 from xdarn.grids import calendars
-from xdarn.grids.axes import SINGLE_PRECISION, Axis
-from xdarn.grids.coordinates import Coordinate, as_text, degrees, numbers, units_of
+from xdarn.grids.axes import SINGLE_PRECISION, Axis, Bracket
+from xdarn.grids.coordinates import Coordinate, as_text, in_degrees, numbers, units_of
 from xdarn.grids.roles import GEOGRAPHIC, LENGTHS, VERTICAL, Role, attribute, role_of
 from xdarn.grids.units import convert
 
+#: The index of some nodes along each of some dimensions.
 Index = dict[str, np.ndarray]
-# A lone level within this many metres of the surface stands for the surface.
-_SURFACE_LAYER = 10.0
-_IDENTIFIER = re.compile(r"(\w+_|com|station|link|reach|riv)?id|\w+_(no|code)|station|reach|gauge")
+
+#: A single level within this many metres of the surface stands for the surface.
+_SURFACE_LAYER_METRES = 10.0
+#: A time this many seconds outside an axis of dates counts as on its end.
+_DATE_TOLERANCE = 1e-3
+#: The names of coordinates that number stations or river reaches, such as feature_id, COMID or site_no.
+_IDENTIFIER_NAME = re.compile(r"(\w+_|com|station|link|reach|riv)?id|\w+_(no|code)|station|reach|gauge")
 _LONGITUDES = (Role.LONGITUDE, Role.GRID_LONGITUDE)
 
 
 @dataclass(frozen=True)
 class Corners:
-    """For each of e positions, k nodes: their index along some dimensions and their weight, all (e, k)."""
+    """The nodes from which each of some observations is interpolated. There is a row for each observation."""
 
+    #: The nodes' index along each dimension that has been located so far, each on (row, corner).
     index: Index
+    #: On (row, corner). A row that needs fewer corners than the others is padded with zeros.
     weight: np.ndarray
+    #: Whether each row lies on the grid.
     found: np.ndarray
 
     @classmethod
-    def unit(cls, count: int) -> Corners:
-        """One corner of weight 1, along no dimension."""
-        return cls({}, np.ones((count, 1)), np.ones(count, dtype=bool))
+    def initial(cls, count: int) -> Corners:
+        """Return the corners before any dimension is located: one in each row, of weight 1."""
+        return cls(index={}, weight=np.ones((count, 1)), found=np.ones(count, dtype=bool))
 
-    def refined(self, index: Index, weight: np.ndarray, found: np.ndarray) -> Corners:
-        """Each node split along more dimensions. `index` and `weight` broadcast to (e, k, j)."""
-        product = self.weight[:, :, None] * weight
-        spread = {dim: nodes[:, :, None] for dim, nodes in self.index.items()} | index
-        shape = (len(product), product.shape[1] * product.shape[2])
-        flat = {dim: np.broadcast_to(nodes, product.shape).reshape(shape) for dim, nodes in spread.items()}
-        return Corners(flat, product.reshape(shape), self.found & found)
-
-    def __mul__(self, other: Corners) -> Corners:
-        if not self.index and self.weight.shape[1] == 1:
-            return Corners(other.index, other.weight, self.found & other.found)
-        index = {dim: nodes[:, None] for dim, nodes in other.index.items()}
-        return self.refined(index, other.weight[:, None], other.found)
+    @classmethod
+    def along(cls, dims: Sequence[object], bracket: Bracket) -> Corners:
+        """Return the corners of a bracket along one dimension, or along none for a scalar coordinate."""
+        return cls(
+            index={str(dim): bracket.nodes for dim in dims}, weight=bracket.weight, found=bracket.found
+        )
 
     @classmethod
     def merged(cls, count: int, parts: Sequence[tuple[np.ndarray, Corners]]) -> Corners:
-        """The corners of all rows, from those of some. The other rows are not found."""
+        """Return the corners of `count` rows, from pairs of some rows and their corners.
+
+        A later part overwrites an earlier one. Rows that are in no part are not found.
+        """
         shape = (count, max((part.weight.shape[1] for _, part in parts), default=1))
         index = {dim: np.zeros(shape, dtype=np.intp) for _, part in parts for dim in part.index}
-        whole = cls(index, np.zeros(shape), np.zeros(count, dtype=bool))
+        weight = np.zeros(shape)
+        found = np.zeros(count, dtype=bool)
+
         for rows, part in parts:
             width = part.weight.shape[1]
-            whole.weight[rows, :width], whole.found[rows] = part.weight, part.found
+            weight[rows, :width] = part.weight
+            found[rows] = part.found
             for dim, nodes in part.index.items():
                 index[dim][rows, :width] = nodes
-        return whole
+        return cls(index=index, weight=weight, found=found)
+
+    def split(self, index: Index, weight: np.ndarray, found: np.ndarray) -> Corners:
+        """Return the corners with each one split into several along further dimensions.
+
+        `index` and `weight` broadcast to (row, corner, new corner), so each corner can be split differently.
+        """
+        product = self.weight[:, :, None] * weight
+        shape = (len(product), product.shape[1] * product.shape[2])
+        all_dims = {dim: nodes[:, :, None] for dim, nodes in self.index.items()} | index
+        flat = {dim: np.broadcast_to(nodes, product.shape).reshape(shape) for dim, nodes in all_dims.items()}
+        return Corners(index=flat, weight=product.reshape(shape), found=self.found & found)
+
+    def times(self, other: Corners) -> Corners:
+        """Return every pair of one of these corners and one of `other`, which lie along other dimensions."""
+        index = {dim: nodes[:, None] for dim, nodes in other.index.items()}
+        return self.split(index, other.weight[:, None], other.found)
 
     def take(self, rows: np.ndarray) -> Corners:
-        """The corners of some rows."""
-        return Corners({d: i[rows] for d, i in self.index.items()}, self.weight[rows], self.found[rows])
+        """Return the corners of some rows."""
+        index = {dim: nodes[rows] for dim, nodes in self.index.items()}
+        return Corners(index=index, weight=self.weight[rows], found=self.found[rows])
 
 
 def precision_of(variable: xr.Variable) -> float:
-    """The relative rounding error of a coordinate as it is stored."""
-    single = np.float32 in (variable.dtype, variable.encoding.get("dtype")) and variable.dtype.kind == "f"
-    return SINGLE_PRECISION if single else 0.0
+    """Return the relative rounding error of a coordinate that is or was stored as float32, and else 0."""
+    is_single = np.float32 in (variable.dtype, variable.encoding.get("dtype"))
+    return SINGLE_PRECISION if is_single and variable.dtype.kind == "f" else 0.0
 
 
 def modulo_of(variable: xr.Variable, what: str) -> float:
-    """The period that a coordinate declares, or 0."""
+    """Return the period that a coordinate declares in its attribute `modulo`, or 0 if it has none."""
     stated = variable.attrs.get("modulo", 0)
     try:
         period = float(np.asarray(stated).item())
     except ValueError:
-        period = -1.0
+        period = np.nan
     if not 0 <= period < np.inf:
         raise InputError(f"{what}: modulo is {stated!r}, but it must be the period, a positive number")
     return period
 
 
 class Locator(ABC):
-    """Finds positions along `dims`, given as `coordinates`."""
+    """One way of finding observations along some of a variable's dimensions.
 
+    In its methods, `positions` has an array for each of its `coordinates`, with an entry for each row.
+    """
+
+    #: The dimensions along which it finds them.
     dims: tuple[str, ...]
+    #: What it needs to know about each observation.
     coordinates: tuple[Coordinate, ...]
-    #: Whether a pressure is interpolated in its logarithm.
+    #: Whether to interpolate in the logarithm of the coordinate, which is then a pressure.
     logarithmic = False
 
-    def claims(self, positions: Sequence[np.ndarray]) -> np.ndarray:
-        """The rows that go this way, and so no later one."""
+    def accepts(self, positions: Sequence[np.ndarray]) -> np.ndarray:
+        """Return which rows this locator takes. The others are left to the next way of finding them."""
         return ~np.any(np.isnan(positions), axis=0, keepdims=True)[0]
 
     @abstractmethod
-    def refine(self, corners: Corners, positions: Sequence[np.ndarray]) -> Corners:
-        """`corners` extended along `dims` to these finite positions, one array for each coordinate."""
+    def extend(self, corners: Corners, positions: Sequence[np.ndarray]) -> Corners:
+        """Return `corners` extended along `dims`, for rows at these finite positions."""
 
 
 class AxisLocator(Locator):
-    """A coordinate with one dimension or none, or a dimension that counts 0, 1, 2, ..."""
+    """The locator for a coordinate with one dimension or none. It may hold numbers, dates or text.
+
+    If `name` is a dimension without a coordinate, it counts 0, 1, 2, ... With `discrete`, nothing is
+    interpolated between the nodes.
+    """
 
     def __init__(self, dataset: xr.Dataset, name: str, *, discrete: bool = False) -> None:
-        bare = name not in dataset.variables
-        self.name, self.bare, self._discrete = name, bare, discrete
-        self.variable = xr.Variable(name, np.arange(dataset.sizes[name])) if bare else dataset.variables[name]
-        self.dims = tuple(map(str, self.variable.dims))
-        self.role = role_of(name, None if bare else self.variable)
+        self.name = name
+        self._discrete = discrete
         self._what = f"{origin(dataset, 'ensemble')}: coordinate {name!r}"
+
+        #: Whether this is only the index along a dimension that has no coordinate.
+        self.is_index = name not in dataset.variables
+        if self.is_index:
+            self.variable = xr.Variable(name, np.arange(dataset.sizes[name]))
+        else:
+            self.variable = dataset.variables[name]
+        self.dims = tuple(map(str, self.variable.dims))
+        #: The edges of its cells, if CF's attribute `bounds` names any.
         self.bounds = dataset.variables.get(attribute(self.variable, "bounds"))
+        self.role = role_of(name, None if self.is_index else self.variable)
+
+        #: The calendar, if it holds dates.
         self.calendar = calendars.calendar_of(self.variable)
         if self.calendar is None and self.role is Role.TIME and calendars.is_iso_text(self.variable):
             self.calendar = attribute(self.variable, "calendar") or "proleptic_gregorian"
-        self.labelled = self.calendar is None and self.variable.dtype.kind not in "fium"
-        if bare and self.role is not None:  # an index is no height, longitude or date
-            self.role = {Role.X: Role.X, Role.Y: Role.Y, Role.TIME: Role.TIME}.get(self.role)
-        elif self.role is Role.DEPTH and "positive" not in self.variable.attrs and self._all_negative():
-            self.role = Role.HEIGHT
-        elif self.role is Role.HEIGHT and self._mislabelled(dataset):
-            self.role = Role.DEPTH
+        #: Whether it holds labels, and not numbers or dates.
+        self.has_labels = self.calendar is None and self.variable.dtype.kind not in "fium"
+
+        self.role = self._corrected_role(dataset)
         self.coordinates = (self._coordinate(),)
 
-    def _all_negative(self) -> bool:
-        return not self.labelled and not (self.values > 0).any() and bool((self.values < 0).any())
+    def _corrected_role(self, dataset: xr.Dataset) -> Role | None:
+        """Return the role that the name and attributes gave, corrected where the values contradict it."""
+        if self.is_index:  # an index is no height or longitude, whatever its dimension is called
+            return self.role if self.role in (Role.X, Role.Y, Role.TIME) else None
+        if self.role is Role.DEPTH and "positive" not in self.variable.attrs and self._is_negative():
+            return Role.HEIGHT
+        if self.role is Role.HEIGHT and self._is_mislabelled_depth(dataset):
+            return Role.DEPTH
+        return self.role
 
-    def _mislabelled(self, dataset: xr.Dataset) -> bool:
-        """Whether this is a depth that is marked positive up and yet is positive, as MOM6's are."""
-        mom6 = self.name in ("Layer", "Interface") and bool({"h", "Temp", "Salt"} & set(dataset.variables))
-        called = "depth" in f"{self.name} {attribute(self.variable, 'long_name')}".lower()
-        return (mom6 or called) and not self.labelled and bool(self.values.min() >= 0 < self.values.max())
+    def _is_negative(self) -> bool:
+        """Return whether some values are negative and none is positive."""
+        return not self.has_labels and not (self.values > 0).any() and bool((self.values < 0).any())
+
+    def _is_mislabelled_depth(self, dataset: xr.Dataset) -> bool:
+        """Return whether this is a depth that is marked as positive up and yet is positive, as MOM6's are."""
+        has_mom6_fields = bool({"h", "Temp", "Salt"} & set(dataset.variables))
+        is_mom6 = self.name in ("Layer", "Interface") and has_mom6_fields
+        is_called_depth = "depth" in f"{self.name} {attribute(self.variable, 'long_name')}".lower()
+        if self.has_labels or not (is_mom6 or is_called_depth):
+            return False
+        return bool(self.values.min() >= 0 and self.values.max() > 0)
 
     def _coordinate(self) -> Coordinate:
-        labels = tuple(as_text(np.ravel(self.variable.values))) if self.labelled else None
-        units = "s" if self.variable.dtype.kind == "m" else units_of(self.name, self.variable)
+        """Return the description of what an observation must give, to be found along this axis."""
         if self.role in GEOGRAPHIC:
-            units = "degree"
-        role = None if self.bare and self.role is Role.TIME else self.role
-        plain = replace(Coordinate.of(self.name, self.variable, role, units), labels=labels)
-        return replace(plain, calendar=self.calendar, standard_name="") if role is Role.TIME else plain
+            units: str | None = "degree"
+        elif self.variable.dtype.kind == "m":
+            units = "s"
+        else:
+            units = units_of(self.name, self.variable)
+
+        role = self.role
+        if self.is_index and role is Role.TIME:  # the number of a time step is not a time
+            role = None
+
+        coordinate = Coordinate.of(self.name, self.variable, role, units)
+        if self.has_labels:
+            coordinate = replace(coordinate, labels=tuple(as_text(np.ravel(self.variable.values))))
+        if role is Role.TIME:
+            coordinate = replace(coordinate, calendar=self.calendar, standard_name="")
+        return coordinate
 
     @property
-    def names_points(self) -> bool:
+    def holds_identifiers(self) -> bool:
         """Whether the values are names or identifying numbers, between which there is nothing."""
-        spelt = self.role is None and _IDENTIFIER.fullmatch(self.name.lower()) and not self.bare
-        return (
-            self.labelled or "cf_role" in self.variable.attrs or bool(spelt and not (self.values % 1).any())
-        )
+        if self.has_labels or "cf_role" in self.variable.attrs:
+            return True
+        if self.is_index or self.role is not None or not _IDENTIFIER_NAME.fullmatch(self.name.lower()):
+            return False
+        return not (self.values % 1).any()
+
+    @property
+    def at_screen_level(self) -> bool:
+        """Whether this is the single height of a field such as 2 m temperature or 10 m wind."""
+        is_single_height = self.role is Role.HEIGHT and self.variable.size == 1
+        return is_single_height and 0 <= self.values[0] <= self._surface_layer
+
+    @property
+    def _surface_layer(self) -> float:
+        """The thickness of the surface layer in this axis's units."""
+        return float(convert(_SURFACE_LAYER_METRES, "m", self.coordinates[0].units, what=self._what))
 
     @property
     def period(self) -> float:
-        """The `modulo` attribute, 360 for a longitude, and otherwise 0."""
+        """The attribute `modulo`, or else 360 for a longitude, or else 0."""
         if self.calendar is not None:
             return 0.0
         if self.role in _LONGITUDES and not str(self.variable.attrs.get("modulo", "")).strip():
@@ -165,83 +248,84 @@ class AxisLocator(Locator):
 
     @cached_property
     def values(self) -> np.ndarray:
-        """The nodes as numbers."""
-        if self.labelled:
+        """The nodes as a flat array of numbers: labels by their index, and dates in seconds since 1970."""
+        if self.has_labels:
             return np.arange(self.variable.size, dtype=float)
         if self.calendar is not None:
             return calendars.seconds(self.variable, self.calendar, what=self._what)
         if self.role in GEOGRAPHIC:
-            return np.ravel(degrees(self.name, self.variable, self.role))
+            return np.ravel(in_degrees(self.name, self.variable, self.role))
         return np.ravel(numbers(self.variable))
 
     @cached_property
-    def axis(self) -> Axis:
+    def _axis(self) -> Axis:
         """The nodes, ready to be searched."""
         present = self.values[np.isfinite(self.values)]
         if not len(present):
             raise InputError(f"{self._what} holds only fill values")
         if not self.period and len(np.unique(present)) < len(present):
             raise InputError(f"{self._what} repeats a value, so a position on it is ambiguous")
+
         return Axis(
             self.values,
             period=self.period,
-            regional=self.role in _LONGITUDES,
+            may_be_regional=self.role in _LONGITUDES,
             stretched=self.role in VERTICAL,
-            discrete=self._discrete or self.names_points or "flag_values" in self.variable.attrs,
+            discrete=self._discrete or self.holds_identifiers or "flag_values" in self.variable.attrs,
             extent=self._extent(np.sort(present)),
             precision=precision_of(self.variable),
-            slack=None if self.calendar is None else 1e-3,
+            edge_tolerance=None if self.calendar is None else _DATE_TOLERANCE,
         )
 
-    @property
-    def at_screen_level(self) -> bool:
-        """Whether this is the lone height of a field such as 2 m temperature or 10 m wind."""
-        lone = self.role is Role.HEIGHT and self.variable.size == 1
-        return lone and 0 <= self.values[0] <= self._surface_layer
-
-    @property
-    def _surface_layer(self) -> float:
-        return float(convert(_SURFACE_LAYER, "m", self.coordinates[0].units, what=self._what))
-
     def _extent(self, nodes: np.ndarray) -> tuple[float, float] | None:
-        """A lone node stands for its cell, and the top level of an ocean for the water above it."""
+        """Return the range that the sorted `nodes` stand for, if it reaches beyond the first and the last.
+
+        A single node stands for its cell, and the top level of an ocean for the water above it.
+        """
         if len(nodes) == 1 and self.bounds is not None and self.calendar is None:
             return float(self.bounds.min()), float(self.bounds.max())
         if self.role not in LENGTHS:
             return None
+
         depths = nodes if self.role is Role.DEPTH else -nodes[::-1]
         if len(depths) > 1:
-            thickness, deepest = depths[1] - depths[0], depths[-1]
-        else:
-            thickness, deepest = self._surface_layer, 2 * depths[0]
-        if not 0 < depths[0] <= thickness:
+            top_thickness = depths[1] - depths[0]
+            deepest = depths[-1]
+        else:  # the middle of a layer that begins at the surface
+            top_thickness = self._surface_layer
+            deepest = 2 * depths[0]
+
+        if not 0 < depths[0] <= top_thickness:  # the first level is not just below the surface
             return None
         return (0.0, deepest) if self.role is Role.DEPTH else (-deepest, 0.0)
 
     def nodes(self, indexer: dict) -> xr.Variable:
-        """The positions of the nodes that `indexer` selects."""
-        whole = xr.Variable(self.dims, self.values.reshape(self.variable.shape))
-        return whole.isel(indexer, missing_dims="ignore")
+        """Return the positions of the nodes that `indexer` selects."""
+        all_nodes = xr.Variable(self.dims, self.values.reshape(self.variable.shape))
+        return all_nodes.isel(indexer, missing_dims="ignore")
 
-    def refine(self, corners: Corners, positions: Sequence[np.ndarray]) -> Corners:
-        nodes, weight, found = self.axis.bracket(positions[0])
-        if self.logarithmic and weight.shape[1] == 2:
-            low, high = self.values[nodes].T
-            inner = (weight > 0).all(axis=1) & found & (low > 0)
-            share = np.log(positions[0][inner] / low[inner]) / np.log(high[inner] / low[inner])
-            weight[inner] = np.column_stack([1 - share, share])
-        return corners * Corners(dict.fromkeys(self.dims, nodes), weight, found)
+    def extend(self, corners: Corners, positions: Sequence[np.ndarray]) -> Corners:
+        (position,) = positions
+        bracket = self._axis.bracket(position)
+
+        if self.logarithmic and bracket.weight.shape[1] == 2:
+            low, high = self.values[bracket.nodes].T
+            between = (bracket.weight > 0).all(axis=1) & bracket.found & (low > 0)
+            high_weight = np.log(position[between] / low[between]) / np.log(high[between] / low[between])
+            bracket.weight[between] = np.column_stack([1 - high_weight, high_weight])
+
+        return corners.times(Corners.along(self.dims, bracket))
 
 
 class AxisProduct(Locator):
-    """The product of independent axes."""
+    """The locator for several independent axes, along all of which a row must have a position."""
 
     def __init__(self, axes: Sequence[AxisLocator]) -> None:
         self.axes = axes
         self.dims = tuple(dim for axis in axes for dim in axis.dims)
         self.coordinates = tuple(axis.coordinates[0] for axis in axes)
 
-    def refine(self, corners: Corners, positions: Sequence[np.ndarray]) -> Corners:
+    def extend(self, corners: Corners, positions: Sequence[np.ndarray]) -> Corners:
         for axis, position in zip(self.axes, positions, strict=True):
-            corners = axis.refine(corners, [position])
+            corners = axis.extend(corners, [position])
         return corners

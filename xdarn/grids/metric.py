@@ -1,9 +1,12 @@
-"""The one space, sphere or plane, in which the columns of all variables and the observations lie."""
+"""The one space, a sphere or a plane, in which distances between all variables and observations are taken.
+
+Variables may lie on different grids, with their axes in different orders and units. Localisation needs them
+all as `Points` of the same space, and its radii in that space's units.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import suppress
 
 import numpy as np
 
@@ -14,91 +17,114 @@ from xdarn.grids.placement import VariableGrid
 from xdarn.grids.roles import EASTWARD, LENGTHS, NORTHWARD, Role
 from xdarn.grids.units import convert, convertible, split_quantity, standard_units
 
-_METRES_PER_DECIBAR = 0.99  # near enough for a radius
+#: The depth of sea water that weighs one decibar, near enough for a radius.
+_METRES_PER_DECIBAR = 0.99
 
 
 def horizontal_coordinates(grid: VariableGrid) -> list[Coordinate]:
-    """The coordinates that give a variable's horizontal position."""
+    """Return the coordinates that give a variable's horizontal position; none if it has no position."""
     if grid.surface is not None:
         return list(grid.surface.coordinates)
     return [axis.coordinates[0] for axis in grid.axes]
 
 
 class Metric:
-    """The sphere if any variable has longitude and latitude, or else the plane with the most axes."""
+    """The sphere, if any of the `grids` has longitude and latitude, or else the plane with the most axes."""
 
     def __init__(self, grids: Sequence[VariableGrid]) -> None:
-        self.leader = max(grids, key=lambda p: (_spherical(p), len(horizontal_coordinates(p))))
-        self.spherical = _spherical(self.leader)
-        self.axes = horizontal_coordinates(self.leader)
+        #: The grid that defines the space.
+        self.reference = max(grids, key=lambda grid: (_is_spherical(grid), len(horizontal_coordinates(grid))))
+        self.spherical = _is_spherical(self.reference)
+        self.axes = horizontal_coordinates(self.reference)
 
     def __str__(self) -> str:
+        """Describe the space, as in "y (km), x (km, period 100)"."""
         if self.spherical:
             return "longitude and latitude"
-        periods = [0.0] * len(self.axes)
-        with suppress(InputError):  # a faulty period is refused when points are needed
+        try:
             periods = self._periods()
-        names = []
-        for axis, period in zip(self.axes, periods, strict=True):
-            details = ", ".join(filter(None, [self._units(axis), f"period {period:.12g}" if period else ""]))
-            names.append(f"{axis.name} ({details})" if details else axis.name)
-        return ", ".join(names) or "no position"
+        except InputError:  # a faulty period is refused when points are needed
+            periods = [0.0] * len(self.axes)
 
-    def order(self, grid: VariableGrid) -> list[int] | None:
-        """Which of a variable's horizontal coordinates runs along each axis; None if it lacks one."""
-        own = horizontal_coordinates(grid)
-        if not own or len(own) != len(self.axes) or _spherical(grid) != self.spherical:
+        descriptions = []
+        for axis, period in zip(self.axes, periods, strict=True):
+            details = []
+            if units := self._units(axis):
+                details.append(units)
+            if period:
+                details.append(f"period {period:.12g}")
+            descriptions.append(f"{axis.name} ({', '.join(details)})" if details else axis.name)
+        return ", ".join(descriptions) or "no position"
+
+    def axis_order(self, grid: VariableGrid) -> list[int] | None:
+        """Return, for each axis of the space, which of a variable's horizontal coordinates runs along it.
+
+        Returns None if the variable does not lie in this space.
+        """
+        coordinates = horizontal_coordinates(grid)
+        if not coordinates or len(coordinates) != len(self.axes) or _is_spherical(grid) != self.spherical:
             return None
-        order: list[int | None] = [
-            next((i for i, c in enumerate(own) if _same_direction(c, axis)), None) for axis in self.axes
-        ]
-        rest = iter(i for i in range(len(own)) if i not in order)
-        return [next(rest) if i is None else i for i in order]
+
+        matches = [_index_of_same_direction(coordinates, axis) for axis in self.axes]
+        # The coordinates that match no axis are given, in order, to the axes that have no match.
+        unmatched = (index for index in range(len(coordinates)) if index not in matches)
+        return [next(unmatched) if index is None else index for index in matches]
 
     def points(self, grid: VariableGrid | None, values: Sequence[np.ndarray], count: int) -> Points:
-        """Points from the values of a variable's horizontal coordinates, in their own order and units."""
-        order = None if grid is None else self.order(grid)
-        if grid is None or order is None:
-            columns = [np.full(count, np.nan)] * len(self.axes)
-        else:
-            own = horizontal_coordinates(grid)
-            pairs = zip(order, self.axes, strict=True)
-            columns = [convert(values[i], own[i].units, self._units(a), what=own[i].name) for i, a in pairs]
-        if self.spherical:
-            return Points.on_sphere(*columns)
-        return Points(np.column_stack(columns), np.array(self._periods()))
+        """Return `count` points, from the values of a variable's horizontal coordinates.
 
-    def _periods(self) -> list[float]:
-        surface = self.leader.surface
-        stated = surface.periods if surface else [axis.period for axis in self.leader.axes]
-        return [length * float(self._scale(axis)) for length, axis in zip(stated, self.axes, strict=True)]
+        `values` are in the variable's own order and units. If it does not lie in this space, or `grid` is
+        None, the points are NaN.
+        """
+        order = None if grid is None else self.axis_order(grid)
+        if grid is None or order is None:
+            along_axes = [np.full(count, np.nan)] * len(self.axes)
+        else:
+            coordinates = horizontal_coordinates(grid)
+            along_axes = [
+                convert(values[i], coordinates[i].units, self._units(axis), what=coordinates[i].name)
+                for i, axis in zip(order, self.axes, strict=True)
+            ]
+
+        if self.spherical:
+            return Points.on_sphere(*along_axes)
+        return Points(np.column_stack(along_axes), np.array(self._periods()))
 
     def _units(self, axis: Coordinate) -> str | None:
-        """Axes in metres and in kilometres are brought to the first one's units."""
+        """Return the units of the points along an axis: those of the first axis, if its own convert."""
         first = self.axes[0].units
         return first if convertible(axis.units, first) else axis.units
 
-    def _scale(self, axis: Coordinate) -> np.ndarray:
-        return convert(1.0, axis.units, self._units(axis), what=axis.name)
+    def _periods(self) -> list[float]:
+        """Return the period of each axis of a plane in the units of the points, or 0 if it has none."""
+        if self.reference.surface is not None:
+            stated = self.reference.surface.periods
+        else:
+            stated = [axis.period for axis in self.reference.axes]
+        return [
+            period * float(convert(1.0, axis.units, self._units(axis), what=axis.name))
+            for period, axis in zip(stated, self.axes, strict=True)
+        ]
 
     def length(self, radius: float | str) -> float:
-        """A finite horizontal distance in the units of `points`."""
+        """Return a finite horizontal radius in the units of the points, which on the sphere are metres."""
         number, unit = positive_length(radius, "radius")
+        what = f"radius {radius!r}"
         if not self.spherical:
-            return in_units_of(self.axes[0], number, unit, f"radius {radius!r}")
-        if unit is None and self.leader.surface and self.leader.surface.unit_length:
-            return number * self.leader.surface.unit_length
-        if unit is None:
-            raise InputError(
-                f"radius {radius!r} needs a unit on the sphere: '{number:g} km' or '{number:g} degrees'"
-            )
+            return in_units_of(self.axes[0], number, unit, what)
+
+        if unit is None:  # on a map, a bare number is in the units of its x
+            horizontal = self.reference.surface
+            if horizontal is not None and horizontal.metres_per_unit:
+                return number * horizontal.metres_per_unit
+            raise InputError(f"{what} needs a unit on the sphere: '{number:g} km' or '{number:g} degrees'")
         if convertible(unit, "degree"):
-            return float(convert(number, unit, "radian", what=f"radius {radius!r}")) * EARTH_RADIUS
-        return float(convert(number, unit, "m", difference=True, what=f"radius {radius!r}"))
+            return float(convert(number, unit, "radian", what=what)) * EARTH_RADIUS
+        return float(convert(number, unit, "m", difference=True, what=what))
 
 
 def positive_length(radius: float | str, what: str) -> tuple[float, str | None]:
-    """The number and unit of a radius."""
+    """Return the number and the unit, if any, of a radius. `what` is the name of the setting."""
     number, unit = split_quantity(radius, what=what)
     if number <= 0:
         raise InputError(f"{what} {radius!r} must be positive")
@@ -106,32 +132,46 @@ def positive_length(radius: float | str, what: str) -> tuple[float, str | None]:
 
 
 def in_units_of(coordinate: Coordinate, number: float, unit: str | None, what: str) -> float:
-    """A distance along a coordinate in that coordinate's units, which a bare number already has."""
-    if unit is not None and coordinate.units is None:
-        raise InputError(
-            f"{what} has a unit, but the state's {coordinate.name!r} has none; give a plain number"
-        )
-    if unit is not None and coordinate.role in LENGTHS and standard_units(unit) == "dbar":
-        number, unit = number * _METRES_PER_DECIBAR, "m"
-    elif unit is not None and coordinate.of_sea_pressure and convertible(unit, "m"):
-        number, unit = float(convert(number, unit, "m", what=what)) / _METRES_PER_DECIBAR, "dbar"
+    """Return a distance along a coordinate in that coordinate's units, which a bare number already has.
+
+    In the sea, decibars and metres convert to each other.
+    """
+    if unit is not None:
+        if coordinate.units is None:
+            raise InputError(
+                f"{what} has a unit, but the state's {coordinate.name!r} has none; give a plain number"
+            )
+        if coordinate.role in LENGTHS and standard_units(unit) == "dbar":
+            number = number * _METRES_PER_DECIBAR
+            unit = "m"
+        elif coordinate.of_sea_pressure and convertible(unit, "m"):
+            number = float(convert(number, unit, "m", what=what)) / _METRES_PER_DECIBAR
+            unit = "dbar"
     return float(convert(number, unit, coordinate.units, difference=True, what=what))
 
 
-def level_scale(own: Coordinate, shared: Coordinate) -> float | None:
-    """The factor from one vertical coordinate to another, or None if they measure different things."""
-    lengths = own.role in LENGTHS and shared.role in LENGTHS
-    alike = lengths or own.role is shared.role is Role.PRESSURE or own.name == shared.name
-    alike |= {own.name, shared.name} == {"s_rho", "s_w"}
-    if not alike or not convertible(own.units, shared.units):
+def level_scale(source: Coordinate, target: Coordinate) -> float | None:
+    """Return the factor from one vertical coordinate to another, or None if they measure different things."""
+    both_lengths = source.role in LENGTHS and target.role in LENGTHS
+    both_pressures = source.role is Role.PRESSURE and target.role is Role.PRESSURE
+    same_levels = source.name == target.name or {source.name, target.name} == {"s_rho", "s_w"}  # ROMS's
+    if not (both_lengths or both_pressures or same_levels) or not convertible(source.units, target.units):
         return None
-    scale = float(convert(1.0, own.units, shared.units, difference=True, what=own.name))
-    return -scale if lengths and own.role is not shared.role else scale
+
+    scale = float(convert(1.0, source.units, target.units, difference=True, what=source.name))
+    if both_lengths and source.role is not target.role:  # a height and a depth
+        return -scale
+    return scale
 
 
-def _spherical(grid: VariableGrid) -> bool:
+def _is_spherical(grid: VariableGrid) -> bool:
     return grid.surface is not None and grid.surface.spherical
 
 
-def _same_direction(a: Coordinate, b: Coordinate) -> bool:
-    return a.name == b.name or any(a.role in group and b.role in group for group in (EASTWARD, NORTHWARD))
+def _index_of_same_direction(coordinates: Sequence[Coordinate], axis: Coordinate) -> int | None:
+    """Return the index of the first coordinate that has the name of `axis`, or runs east or north like it."""
+    for index, coordinate in enumerate(coordinates):
+        runs_alike = any(coordinate.role in roles and axis.role in roles for roles in (EASTWARD, NORTHWARD))
+        if coordinate.name == axis.name or runs_alike:
+            return index
+    return None

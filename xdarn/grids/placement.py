@@ -1,57 +1,74 @@
-"""How a variable lies in space and time, and the steps that place an observation of it."""
+"""The record of how a state variable lies in space and time, and of how an observation of it is placed.
+
+`detection` makes these records, and `interpolation` takes the steps. A "locator" turns positions along some
+dimensions into interpolation weights; see `locators`.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-from xdarn.grids.horizontal import Surface
+from xdarn.grids.horizontal import HorizontalGrid
 from xdarn.grids.locators import AxisLocator, Locator
 from xdarn.grids.vertical import Levels
 
 
 @dataclass
-class Ways:
-    """One step of placing an observation: its ways along some dimensions, best first.
+class PlacementStep:
+    """One step of placing an observation: finding it along time, say, or along the two horizontal axes."""
 
-    An `optional` step needs none of them. `hint` is added to the refusal of rows that have none.
-    """
-
+    #: Alternative locators, best first. Each observation goes to the first for which it has a position.
     ways: list[Locator]
+    #: Whether an observation may have a position for none of them, as along a dimension of length 1.
     optional: bool
+    #: Whether the step is along time, so that an observation beyond it is outside the window, not the grid.
     in_time: bool = False
+    #: What to add to the error message, if the table has the columns for none of the locators.
     hint: str = ""
 
 
 @dataclass
 class VariableGrid:
-    """How one variable lies in space and time.
+    """How one state variable lies in space and time."""
 
-    Its horizontal position comes from a `surface` or from the `axes` of a plane; with neither it has none.
-    `vertical` is the dimension of its levels. `fault` says why its coordinates cannot be used, and is raised
-    only when they are needed.
-    """
-
+    #: The variable's dimensions, without `member`.
     sizes: dict[str, int]
-    surface: Surface | None = None
+    #: Its horizontal grid, if a pair of coordinates gives one, such as longitude and latitude.
+    surface: HorizontalGrid | None = None
+    #: Otherwise, the independent axes of the plane that it lies on. With neither, it has no position.
     axes: list[AxisLocator] = field(default_factory=list)
+    #: Its vertical coordinates, best first.
     levels: list[AxisLocator | Levels] = field(default_factory=list)
-    steps: list[Ways] = field(default_factory=list)
+    #: The steps that place an observation along all its dimensions, in the order in which they are taken.
+    steps: list[PlacementStep] = field(default_factory=list)
+    #: The dimension of its levels.
     vertical: str | None = None
+    #: Why its coordinates cannot be used. This is raised as an error only when they are needed.
     fault: str | None = None
 
     def __str__(self) -> str:
+        """Describe the grid, as in "rectilinear on the sphere at lon, lat; levels by depth; time by time"."""
         if self.fault is not None:
             return f"unusable coordinates ({self.fault})"
-        if self.surface is not None:
-            parts = [f"{self.surface.kind} at {', '.join(self.surface.names)}"]
-        else:
-            names = [axis.name + " (periodic)" * ("modulo" in axis.variable.attrs) for axis in self.axes]
-            parts = [f"on a plane at {', '.join(names)}" if names else "no horizontal position"]
+
+        parts = [self._describe_horizontal()]
         if self.levels:
-            levels = dict.fromkeys(way.coordinates[0].name for way in self.levels)
-            parts.append(f"levels by {' or '.join(levels)}")
+            names = dict.fromkeys(locator.coordinates[0].name for locator in self.levels)
+            parts.append(f"levels by {' or '.join(names)}")
+
+        described = {self.surface, *self.axes, *self.levels}
         for step in self.steps:
-            way = step.ways[0]
-            if not {*step.ways} & {self.surface, *self.axes, *self.levels} and not step.optional:
-                parts.append(f"{'time' if step.in_time else 'selected'} by {way.coordinates[0].name}")
+            if not step.optional and described.isdisjoint(step.ways):
+                name = step.ways[0].coordinates[0].name
+                parts.append(f"time by {name}" if step.in_time else f"selected by {name}")
         return "; ".join(parts)
+
+    def _describe_horizontal(self) -> str:
+        if self.surface is not None:
+            return f"{self.surface.kind} at {', '.join(self.surface.names)}"
+        if not self.axes:
+            return "no horizontal position"
+        names = [
+            f"{axis.name} (periodic)" if "modulo" in axis.variable.attrs else axis.name for axis in self.axes
+        ]
+        return f"on a plane at {', '.join(names)}"

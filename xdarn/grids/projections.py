@@ -1,4 +1,7 @@
-"""Maps from a grid's own x and y to the Earth: CF's grid mappings, and WRF's attributes."""
+"""Converting between a grid's own coordinates and longitude and latitude: rotated poles and map projections.
+
+They are read from CF's grid mappings, or from the global attributes of a WRF file.
+"""
 
 from __future__ import annotations
 
@@ -12,87 +15,116 @@ import numpy as np
 import xarray as xr
 
 from xdarn.errors import InputError
-from xdarn.grids.cells import cartesian, geographic, tangents
+from xdarn.grids.cells import east_and_north, to_cartesian, to_lon_lat
 from xdarn.grids.roles import attribute
 from xdarn.grids.staggering import counterpart
 from xdarn.grids.units import convert, convertible
 
-_POLE = ("grid_north_pole_longitude", "grid_north_pole_latitude", "north_pole_grid_longitude")
-_WKT = ("crs_wkt", "spatial_ref")
-_TEXTS = ("proj4", "proj4_params", "proj4_string", "proj4text", "proj4string", "epsg_code")
-_WRF_MAPS = {
+#: Attributes that hold a whole projection as text for PROJ, outside CF.
+_PROJ_ATTRIBUTES = ("proj4", "proj4_params", "proj4_string", "proj4text", "proj4string", "epsg_code")
+#: A variable with any of these attributes is a grid mapping.
+_MAPPING_ATTRIBUTES = {
+    "grid_mapping_name",
+    "grid_north_pole_longitude",
+    "crs_wkt",
+    "spatial_ref",
+    *_PROJ_ATTRIBUTES,
+}
+
+#: PROJ's parameters for each value of WRF's MAP_PROJ: Lambert conformal, polar stereographic and Mercator.
+_WRF_PROJECTIONS = {
     1: "+proj=lcc +lat_1={TRUELAT1} +lat_2={TRUELAT2} +lat_0={TRUELAT1}",
     2: "+proj=stere +lat_ts={TRUELAT1} +lat_0={pole}",
     3: "+proj=merc +lat_ts={TRUELAT1}",
 }
-_WRF_DIMS = {"west_east": "DX", "south_north": "DY"}
-_STEP = 1e-6  # radians
+#: WRF's unstaggered dimensions along x and y.
+_WRF_DIMS = ("west_east", "south_north")
+
+#: The step, in radians of arc, of the finite differences that give a map's orientation.
+_DIFFERENCE_STEP = 1e-6
 
 
 @dataclass(frozen=True)
 class RotatedPole:
-    """CF's rotated_latitude_longitude mapping, in degrees."""
+    """CF's rotated_latitude_longitude mapping. All positions are in degrees."""
 
+    # Where the grid's north pole lies on the Earth.
     longitude: float
     latitude: float
+    #: The grid longitude of the true north pole.
     grid_longitude: float = 0.0
 
     def to_grid(self, lon: np.ndarray, lat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Grid longitude and latitude from true ones."""
-        return self._turn(lon - self.longitude, lat, self.grid_longitude)
+        """Return the grid's longitude and latitude for true ones."""
+        grid_lon, grid_lat = self._swap_poles(lon - self.longitude, lat)
+        return grid_lon + self.grid_longitude, grid_lat
 
     def to_earth(self, lon: np.ndarray, lat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """True longitude and latitude from the grid's."""
-        return self._turn(lon - self.grid_longitude, lat, self.longitude)
+        """Return the true longitude and latitude for the grid's."""
+        true_lon, true_lat = self._swap_poles(lon - self.grid_longitude, lat)
+        return true_lon + self.longitude, true_lat
 
     def angle(self, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
-        """From east to the grid's x, anticlockwise in radians."""
-        pole = cartesian(np.array([self.longitude, self.latitude]), True)
-        east, north = tangents(lon, lat)
-        return -np.arctan2(east @ pole, north @ pole)
+        """Return the angle from east to the grid's x at some true positions, anticlockwise in radians."""
+        pole = to_cartesian(np.array([self.longitude, self.latitude]))
+        east, north = east_and_north(lon, lat)
+        return -np.arctan2(east @ pole, north @ pole)  # the grid's y points at its pole
 
-    def _turn(self, lon: np.ndarray, lat: np.ndarray, meridian: float) -> tuple[np.ndarray, np.ndarray]:
-        """The half turn that swaps the two poles. `lon` counts from the meridian of the other pole."""
-        x, y, z = np.moveaxis(cartesian(np.stack([lon, lat], axis=-1), True), -1, 0)
-        sin, cos = np.sin(np.radians(self.latitude)), np.cos(np.radians(self.latitude))
-        lon, lat = geographic(np.stack([cos * z - sin * x, -y, cos * x + sin * z], axis=-1))
-        return lon + meridian, lat
+    def _swap_poles(self, lon: np.ndarray, lat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Apply the half turn of the sphere that swaps the true pole and the grid's. It is its own inverse.
+
+        Longitudes, given and returned, count from the meridian of the other pole.
+        """
+        x, y, z = np.moveaxis(to_cartesian(np.stack([lon, lat], axis=-1)), -1, 0)
+        sin = np.sin(np.radians(self.latitude))
+        cos = np.cos(np.radians(self.latitude))
+        return to_lon_lat(np.stack([cos * z - sin * x, -y, cos * x + sin * z], axis=-1))
 
 
 @dataclass(frozen=True)
 class Projection:
-    """A map projection, given as JSON of CF's attributes. The map's x is `origin` + `scale` * the grid's."""
+    """A map projection, and how a grid lies on it: the map's (x, y) is `origin` + `scale` * the grid's."""
 
+    #: The attributes of the grid mapping as JSON, which unlike a dictionary can be hashed.
     definition: str
     scale: tuple[float, float] = (1.0, 1.0)
     origin: tuple[float, float] = (0.0, 0.0)
 
     def to_grid(self, lon: np.ndarray, lat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The grid's x and y; NaN for what the map does not show."""
+        """Return the grid's x and y, with NaN for places that the map does not show."""
         x, y = self._transform((lon + 180) % 360 - 180, np.clip(lat, -90, 90), "FORWARD")
         return (x - self.origin[0]) / self.scale[0], (y - self.origin[1]) / self.scale[1]
 
     def to_earth(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Longitude and latitude; NaN off the Earth."""
-        (x0, y0), (dx, dy) = self.origin, self.scale
-        return self._transform(x0 + dx * x, y0 + dy * y, "INVERSE")
+        """Return longitude and latitude, with NaN for points of the grid that are off the Earth."""
+        map_x = self.origin[0] + self.scale[0] * x
+        map_y = self.origin[1] + self.scale[1] * y
+        return self._transform(map_x, map_y, "INVERSE")
 
     def angle(self, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
-        """From east to the map's x, anticlockwise in radians: the rotation that is nearest its Jacobian."""
-        here = cartesian(np.stack([lon, lat], axis=-1), True)
+        """Return the angle from east to the map's x at some places, anticlockwise in radians.
 
-        def moved(step: np.ndarray) -> np.ndarray:
-            x, y = self._transform(*geographic(here + _STEP * step), "FORWARD")
-            return x + 1j * y
+        A map need not keep angles, so this is the angle of the rotation that is nearest to its Jacobian.
+        """
+        place = to_cartesian(np.stack([lon, lat], axis=-1))
+        here = self._on_map(place)
 
-        def slope(way: np.ndarray) -> np.ndarray:
-            ahead, behind = moved(way) - moved(0 * way), moved(0 * way) - moved(-way)
-            return np.where(np.abs(ahead) < np.abs(behind), ahead, behind)  # one may cross the map's cut
+        def step_on_map(direction: np.ndarray) -> np.ndarray:
+            forward = self._on_map(place + _DIFFERENCE_STEP * direction) - here
+            backward = here - self._on_map(place - _DIFFERENCE_STEP * direction)
+            # One of the two may jump across the edge where the map is cut open.
+            return np.where(np.abs(forward) < np.abs(backward), forward, backward)
 
-        east, north = map(slope, tangents(lon, lat))
-        return -np.angle(east - 1j * north)
+        east, north = map(step_on_map, east_and_north(lon, lat))
+        return -np.angle(east - 1j * north)  # north, turned a quarter clockwise, is a second estimate of east
+
+    def _on_map(self, xyz: np.ndarray) -> np.ndarray:
+        """Return where vectors from the Earth's centre lie on the map, as x + iy."""
+        x, y = self._transform(*to_lon_lat(xyz), "FORWARD")
+        return x + 1j * y
 
     def _transform(self, a: np.ndarray, b: np.ndarray, direction: str) -> tuple[np.ndarray, np.ndarray]:
+        """Return PROJ's transform to the map ("FORWARD") or from it ("INVERSE"), with NaN for its inf."""
         results = _transformer(self.definition).transform(a, b, direction=direction)
         first, second = (np.where(np.isfinite(values), values, np.nan) for values in results)
         return first, second
@@ -100,21 +132,24 @@ class Projection:
 
 @lru_cache(maxsize=32)
 def _transformer(definition: str) -> Any:
-    """From WGS 84 to the map. A datum that has no name, such as a model's sphere, is not shifted."""
+    """Return a `pyproj.Transformer` from WGS 84 to the map of a `Projection.definition`.
+
+    A datum that has no name, such as a model's sphere, is not shifted.
+    """
     import pyproj
 
+    # CF's attributes are tried first, and then any text for PROJ.
     attrs = json.loads(definition)
-    texts = [attrs[key] for key in _TEXTS if key in attrs]
-    readers: list[tuple[Any, Any]] = [
-        (pyproj.CRS.from_cf, attrs),
-        *((pyproj.CRS.from_user_input, text) for text in texts),
-    ]
+    attempts: list[tuple[Any, Any]] = [(pyproj.CRS.from_cf, attrs)]
+    attempts += [(pyproj.CRS.from_user_input, attrs[key]) for key in _PROJ_ATTRIBUTES if key in attrs]
+
     causes = []
-    for read, given in readers:
+    for read, description in attempts:
         try:
-            if (crs := read(given)).is_projected:
+            crs = read(description)
+            if crs.is_projected:
                 return pyproj.Transformer.from_crs("EPSG:4326", crs, always_xy=True)
-            causes.append("it is no map projection")
+            causes.append("it is not a map projection")
         except KeyError as error:
             causes.append(f"it lacks {error}")
         except (pyproj.exceptions.ProjError, TypeError, ValueError) as error:
@@ -122,54 +157,72 @@ def _transformer(definition: str) -> Any:
     raise InputError(causes[0])
 
 
-def _mappings(dataset: xr.Dataset, name: str) -> dict[str, Mapping[Any, Any]]:
-    """The attributes of the grid mappings that a variable names, or else of all."""
+# CF's grid mappings
+
+
+def _grid_mappings(dataset: xr.Dataset, name: str) -> dict[str, Mapping[Any, Any]]:
+    """Return the attributes of the grid mappings that a variable names, or of all if it names none."""
     named = attribute(dataset.variables[name], "grid_mapping").replace(":", " ").split()
     return {
         str(other): variable.attrs
         for other, variable in dataset.variables.items()
-        if (not named or other in named)
-        and {"grid_mapping_name", _POLE[0], *_WKT, *_TEXTS} & {*variable.attrs}
+        if (not named or other in named) and _MAPPING_ATTRIBUTES.intersection(variable.attrs)
     }
 
 
 def rotated_pole(dataset: xr.Dataset, name: str) -> RotatedPole | None:
-    """The pole of a variable's grid, if it is rotated."""
-    for attrs in _mappings(dataset, name).values():
-        if {*_POLE[:2]} <= set(attrs):
-            return RotatedPole(*(float(attrs.get(angle, 0)) for angle in _POLE))
+    """Return the rotated pole of the grid of the variable `name`, if it has one."""
+    for attrs in _grid_mappings(dataset, name).values():
+        if "grid_north_pole_longitude" in attrs and "grid_north_pole_latitude" in attrs:
+            return RotatedPole(
+                longitude=float(attrs["grid_north_pole_longitude"]),
+                latitude=float(attrs["grid_north_pole_latitude"]),
+                grid_longitude=float(attrs.get("north_pole_grid_longitude", 0)),
+            )
     return None
 
 
 def projection(dataset: xr.Dataset, name: str, units: tuple[str | None, str | None]) -> Projection | None:
-    """The map on which a variable's x and y, in these units, lie. Raises if it has one that is unusable."""
-    found = {
-        other: attrs
-        for other, attrs in _mappings(dataset, name).items()
+    """Return the map of the variable `name`, whose x and y are in `units`, or None if it has no map.
+
+    Raises if it has one that cannot be used.
+    """
+    maps = {
+        mapping_name: attrs
+        for mapping_name, attrs in _grid_mappings(dataset, name).items()
         if "latitude_longitude" not in str(attrs.get("grid_mapping_name"))
     }
-    if not found:
+    if not maps:
         return None
-    other, given = next(iter(found.items()))
-    if len(found) > 1 and not attribute(dataset.variables[name], "grid_mapping"):
-        raise InputError(f"{name!r} does not say whether its grid_mapping is {' or '.join(map(repr, found))}")
-    attrs = {key: np.asarray(value).squeeze().tolist() for key, value in given.items()}
+    if len(maps) > 1 and not attribute(dataset.variables[name], "grid_mapping"):
+        raise InputError(f"{name!r} does not say whether its grid_mapping is {' or '.join(map(repr, maps))}")
+
+    mapping_name = next(iter(maps))
+    attrs = {
+        key: np.asarray(value).squeeze().tolist() for key, value in maps[mapping_name].items()
+    }  # for JSON
     try:
-        metres = [_metres(unit, attrs) for unit in units]
-        for key, length in zip(("false_easting", "false_northing"), metres, strict=True):
-            attrs[key] = float(attrs.get(key, 0)) * (length or 1)  # CF gives them in the axes' units
+        metres_per_unit = [_metres_per_unit(unit, attrs) for unit in units]
+        for key, metres in zip(("false_easting", "false_northing"), metres_per_unit, strict=True):
+            attrs[key] = float(attrs.get(key, 0)) * (metres or 1)  # CF gives them in the axes' units
         if 6300 < float(attrs.get("earth_radius", 0)) < 6400:  # THREDDS has written kilometres
             attrs["earth_radius"] = 1000 * float(attrs["earth_radius"])
+
         definition = json.dumps(attrs, default=str)
-        own = _transformer(definition).target_crs.axis_info[0].unit_conversion_factor
+        metres_per_map_unit = _transformer(definition).target_crs.axis_info[0].unit_conversion_factor
     except (InputError, TypeError, ValueError) as error:
-        raise InputError(f"the grid mapping {other!r} cannot be used: {error}") from error
-    x, y = (length / own if length else 1.0 for length in metres)
-    return Projection(definition, (x, y))
+        raise InputError(f"the grid mapping {mapping_name!r} cannot be used: {error}") from error
+
+    # An axis without units is in the map's own.
+    x_scale, y_scale = (metres / metres_per_map_unit if metres else 1.0 for metres in metres_per_unit)
+    return Projection(definition, scale=(x_scale, y_scale))
 
 
-def _metres(units: str | None, attrs: Mapping[str, Any]) -> float | None:
-    """The length of one unit of an axis. A geostationary satellite's axes are its scanning angles."""
+def _metres_per_unit(units: str | None, attrs: Mapping[str, Any]) -> float | None:
+    """Return the length of one unit of a map's axis, or None if it has no units.
+
+    A geostationary satellite's axes are its scanning angles, which PROJ multiplies by its height.
+    """
     if not units:
         return None
     if "perspective_point_height" in attrs and convertible(units, "radian"):
@@ -177,34 +230,44 @@ def _metres(units: str | None, attrs: Mapping[str, Any]) -> float | None:
     return float(convert(1.0, units, "m", what="x and y"))
 
 
+# WRF's attributes
+
+
 def wrf_projection(dataset: xr.Dataset, sizes: Mapping[str, int]) -> Projection | None:
-    """The map of a variable on WRF's grid, by the file's attributes."""
+    """Return the map that a WRF file's attributes describe, if a variable of these `sizes` is on its grid."""
     attrs = dataset.attrs
     if "MAP_PROJ" not in attrs or not all(counterpart(dim, sizes) for dim in _WRF_DIMS):
         return None
     try:
         numbers = {key: float(attrs[key]) for key in ("MAP_PROJ", "TRUELAT1", "STAND_LON")}
         numbers["TRUELAT2"] = float(attrs.get("TRUELAT2", numbers["TRUELAT1"]))
-        form = _WRF_MAPS[int(numbers["MAP_PROJ"])] + " +lon_0={STAND_LON} +R=6370000"
+        template = _WRF_PROJECTIONS[int(numbers["MAP_PROJ"])] + " +lon_0={STAND_LON} +R=6370000"
     except (KeyError, TypeError, ValueError):
         return None
-    return Projection(
-        json.dumps({"proj4": form.format(pole=np.copysign(90, numbers["TRUELAT1"]), **numbers)})
-    )
+
+    text = template.format(pole=np.copysign(90, numbers["TRUELAT1"]), **numbers)
+    return Projection(json.dumps({"proj4": text}))
 
 
 def wrf_grid(dataset: xr.Dataset, sizes: Mapping[str, int]) -> tuple[xr.Dataset, Projection] | None:
-    """A WRF variable's axes, in cells from the domain's centre, and their map."""
-    attrs, plain = dataset.attrs, wrf_projection(dataset, sizes)
-    if plain is None or not {"CEN_LON", "CEN_LAT", "DX", "DY"} <= set(attrs):
+    """Return the x and y of a WRF variable and their map, from the file's attributes alone, if they suffice.
+
+    x and y are the coordinates of the Dataset, and count cells from the centre of the domain.
+    """
+    attrs = dataset.attrs
+    unscaled = wrf_projection(dataset, sizes)
+    if unscaled is None or not {"CEN_LON", "CEN_LAT", "DX", "DY"} <= set(attrs):
         return None
+
     axes = {}
-    for stem in _WRF_DIMS:
-        dim = str(counterpart(stem, sizes))
-        key, faces = f"{stem.replace('_', '-').upper()}_GRID_DIMENSION", sizes[dim] + (dim == stem)
-        if int(attrs.get(key, faces)) != faces:
+    for unstaggered in _WRF_DIMS:
+        dim = str(counterpart(unstaggered, sizes))
+        face_count = sizes[dim] + 1 if dim == unstaggered else sizes[dim]
+        key = f"{unstaggered.replace('_', '-').upper()}_GRID_DIMENSION"
+        if int(attrs.get(key, face_count)) != face_count:
             raise InputError(f"{dim!r} was cut from WRF's domain, whose attributes no longer place it")
         axes[dim] = np.arange(sizes[dim]) - (sizes[dim] - 1) / 2
-    x, y = plain.to_grid(np.float64(attrs["CEN_LON"]), np.float64(attrs["CEN_LAT"]))  # type: ignore[arg-type]
-    scale = float(attrs["DX"]), float(attrs["DY"])
-    return xr.Dataset(coords=axes), replace(plain, scale=scale, origin=(float(x), float(y)))
+
+    x, y = unscaled.to_grid(np.float64(attrs["CEN_LON"]), np.float64(attrs["CEN_LAT"]))  # type: ignore[arg-type]
+    mapping = replace(unscaled, scale=(float(attrs["DX"]), float(attrs["DY"])), origin=(float(x), float(y)))
+    return xr.Dataset(coords=axes), mapping

@@ -1,4 +1,8 @@
-"""What a variable says about position, judged by its CF attributes and then by its name."""
+"""Telling what kind of coordinate a variable is, its "role": longitude, depth, time and so on.
+
+CF attributes decide where there are any. Otherwise the variable's name is compared with those that common
+models use.
+"""
 
 from __future__ import annotations
 
@@ -16,21 +20,27 @@ class Role(Enum):
 
     LONGITUDE = "longitude"
     LATITUDE = "latitude"
+    # About a rotated pole.
     GRID_LONGITUDE = "grid_longitude"
     GRID_LATITUDE = "grid_latitude"
+    # On a plane or a map.
     X = "x"
     Y = "y"
+    # A length that grows upwards, and one that grows downwards.
     HEIGHT = "height"
     DEPTH = "depth"
     PRESSURE = "pressure"
+    # Any other vertical coordinate, such as sigma or the number of a model level.
     LEVEL = "level"
     TIME = "time"
 
 
 class Origin(Enum):
-    """What a height or a depth counts from: a fixed level such as the geoid, or the ground or sea surface."""
+    """What a height or a depth counts from."""
 
+    #: A fixed level, such as the geoid or mean sea level.
     DATUM = "datum"
+    #: The ground, or the moving surface of the sea.
     SURFACE = "surface"
 
 
@@ -38,9 +48,11 @@ GEOGRAPHIC = (Role.LONGITUDE, Role.LATITUDE)
 EASTWARD = (Role.LONGITUDE, Role.GRID_LONGITUDE, Role.X)
 NORTHWARD = (Role.LATITUDE, Role.GRID_LATITUDE, Role.Y)
 LENGTHS = (Role.HEIGHT, Role.DEPTH)
+#: The vertical coordinates that an instrument can measure.
 PHYSICAL = (*LENGTHS, Role.PRESSURE)
 VERTICAL = (*PHYSICAL, Role.LEVEL)
 
+#: Regular expressions for the standard names of each role.
 _STANDARD_NAMES = {
     Role.LONGITUDE: "longitude",
     Role.LATITUDE: "latitude",
@@ -55,15 +67,19 @@ _STANDARD_NAMES = {
     Role.LEVEL: r"model_level_number|(atmosphere|ocean)_[\w/]+_coordinate(_g[12])?|hybrid_sigma_pressure",
     Role.TIME: "time|forecast_reference_time",
 }
-_BEFORE = r"(?:nav_|obs_|geo|x|(?P<before>[tuvce]))?"
-_AFTER = r"(?:_?(?P<after>rho|psi|[uvtcmfhqr]|c[uv]|bu|cell|edge|vertex|stag)|_?\d+d?|_deg(?:rees?)?)?"
+
+# What may stand before and after the name of a horizontal coordinate, as in nav_lon, ULONG, lon_rho, lonCell
+# or lon2d. The named groups catch the part that says which points of a staggered grid it belongs to.
+_PREFIX = r"(?:nav_|obs_|geo|x|(?P<before>[tuvce]))?"
+_SUFFIX = r"(?:_?(?P<after>rho|psi|[uvtcmfhqr]|c[uv]|bu|cell|edge|vertex|stag)|_?\d+d?|_deg(?:rees?)?)?"
+#: Regular expressions for the usual variable names of each role, in lower case.
 _NAMES = {
-    Role.LONGITUDE: rf"{_BEFORE}(?:longitudes?|long|lons?|glam){_AFTER}",
-    Role.LATITUDE: rf"{_BEFORE}(?:latitudes?|lats?|gphi){_AFTER}",
+    Role.LONGITUDE: rf"{_PREFIX}(?:longitudes?|long|lons?|glam){_SUFFIX}",
+    Role.LATITUDE: rf"{_PREFIX}(?:latitudes?|lats?|gphi){_SUFFIX}",
     Role.GRID_LONGITUDE: "s?rlon|grid_longitude",
     Role.GRID_LATITUDE: "s?rlat|grid_latitude",
-    Role.X: rf"(?:obs_)?(?:x|easting){_AFTER}",
-    Role.Y: rf"(?:obs_)?(?:y|northing){_AFTER}",
+    Role.X: rf"(?:obs_)?(?:x|easting){_SUFFIX}",
+    Role.Y: rf"(?:obs_)?(?:y|northing){_SUFFIX}",
     Role.HEIGHT: r"(obs_)?(height|altitude|alt|z)(_?(rho|[uvwtcfl]|m|km|\d+))?|geopotential_height"
     r"|zgrid|zmid|zcor|zcoordinates|z_ifc|z_mc|hhl|height_(agl|asl|msl)",
     Role.DEPTH: r"(obs_|g)?(depth|dept|depw)(_?([uvwt]|m|\d+d?))?|s[tw]_ocean|nav_lev",
@@ -73,96 +89,63 @@ _NAMES = {
     r"|model_level(_number)?|hybrid|nvertlevels(p1)?|sigl(ay|ev)|nschism_vgrid_layers",
     Role.TIME: r"(\w+_)?times?(_counter|_centered|_instant|step)?|xtime|date(time)?",
 }
-_AXES = {"X": Role.X, "Y": Role.Y, "Z": Role.LEVEL, "T": Role.TIME}
-_FLUXES = ("W m-2", "kg m-2 s-1", "m s-1")  # which say `positive` too, but are no levels
-_UNITS = {Role.HEIGHT: "m", Role.DEPTH: "m", Role.PRESSURE: "Pa"} | dict.fromkeys(GEOGRAPHIC, "degree")
+
+#: The role that each value of the attribute `axis` declares.
+_ROLE_OF_AXIS = {"X": Role.X, "Y": Role.Y, "Z": Role.LEVEL, "T": Role.TIME}
+#: Fluxes have the attribute `positive` too, but are not levels.
+_FLUX_UNITS = ("W m-2", "kg m-2 s-1", "m s-1")
+#: What a variable's units must convert to, for it to have the role.
+_UNITS_OF_ROLE = {
+    Role.LONGITUDE: "degree",
+    Role.LATITUDE: "degree",
+    Role.HEIGHT: "m",
+    Role.DEPTH: "m",
+    Role.PRESSURE: "Pa",
+}
+
+# Words that say what a height or a depth counts from. "asl" and "agl" are above sea and ground level.
+_DATUM_WORDS = re.compile(r"geoid|datum|ellipsoid|\b(a?msl|m?asl)\b|sea level")
+_SURFACE_WORDS = re.compile(r"\bm?agl\b|(above|below) (the )?(ground|(sea )?surface)")
 
 
 def attribute(variable: xr.Variable, name: str) -> str:
-    """A text attribute, wherever xarray's decoding has left it; "" if there is none."""
-    held = (variable.attrs.get(name), variable.encoding.get(name))
-    return next((str(value).strip() for value in held if getattr(value, "size", 1) == 1 and value), "")
-
-
-def role_of(name: Hashable, variable: xr.Variable | None = None) -> Role | None:
-    """The kind of coordinate that a variable, or a dimension without one, would be."""
-    spelt = _match(_NAMES, str(name))
-    if variable is None:
-        return spelt
-    if _holds_dates(variable):
-        return Role.TIME
-    standard_name = attribute(variable, "standard_name")
-    role = _match(_STANDARD_NAMES, standard_name) or _by_units(variable)
-    if role is None:
-        role = _by_axis(variable, None if standard_name and variable.dims != (name,) else spelt)
-        role = _measured(role, variable)
-    return _directed(role, variable) if role in LENGTHS else role
-
-
-def origin_of(name: str, variable: xr.Variable) -> Origin | None:
-    """What a height or a depth says that it counts from, by its standard name or else in words."""
-    standard_name = attribute(variable, "standard_name")
-    words = " ".join([name, *(attribute(variable, key) for key in ("long_name", "units"))]).lower()
-    words = words.replace("_", " ")
-    # Many a "height" is one above sea level, and says so only in words.
-    if re.search(r"geoid|datum|ellipsoid|\b(a?msl|m?asl)\b|sea level", words):
-        return Origin.DATUM
-    if standard_name in ("depth", "height"):
-        return Origin.SURFACE
-    if _match(_STANDARD_NAMES, standard_name) in LENGTHS:
-        return Origin.DATUM
-    return (
-        Origin.SURFACE
-        if re.search(r"\bm?agl\b|(above|below) (the )?(ground|(sea )?surface)", words)
-        else None
-    )
-
-
-def stagger_of(name: Hashable) -> str:
-    """The part of a horizontal coordinate's name that tells its points: "u" for lon_u, ULONG or glamu."""
-    for role in (*GEOGRAPHIC, Role.X, Role.Y):
-        if found := re.fullmatch(_NAMES[role], str(name).lower()):
-            return found.groupdict().get("before") or found["after"] or ""
+    """Return an attribute as text, or "" if there is none. Decoding may have moved it into the encoding."""
+    for value in (variable.attrs.get(name), variable.encoding.get(name)):
+        is_single_value = getattr(value, "size", 1) == 1
+        if is_single_value and value:
+            return str(value).strip()
     return ""
 
 
-def formula_terms(variable: xr.Variable) -> dict[str, str]:
-    """The variable named for each term of a CF parametric vertical coordinate."""
-    pairs = re.findall(r"(\w+)\s*:\s*(\S+)", attribute(variable, "formula_terms"))
-    return {term.lower(): name for term, name in pairs}
+def role_of(name: Hashable, variable: xr.Variable | None = None) -> Role | None:
+    """Return the kind of coordinate that a variable would be, if any. Without one, go by the name alone."""
+    role_by_name = _first_match(_NAMES, str(name))
+    if variable is None:
+        return role_by_name
+    if _holds_dates(variable):
+        return Role.TIME
+
+    standard_name = attribute(variable, "standard_name")
+    role = _first_match(_STANDARD_NAMES, standard_name)
+    if role is None:
+        role = _role_by_compass_units(variable)
+    if role is None:
+        if standard_name and variable.dims != (name,):  # it says that it is something else
+            role_by_name = None
+        role = _corrected_by_units(_role_by_axis(variable, role_by_name), variable)
+
+    if role in LENGTHS:
+        return _height_or_depth(variable, default=role)
+    return role
 
 
-def coordinate_names(dataset: xr.Dataset) -> set[str]:
-    """The variables that describe the grid, not the state, by CF attributes or common spellings."""
-    names = {str(name) for name in dataset.coords}
-    for name, variable in dataset.variables.items():
-        for pointer in ("coordinates", "bounds", "climatology", "grid_mapping"):
-            names.update(attribute(variable, pointer).replace(":", " ").split())
-        # Surface pressure and sea level enter the vertical coordinate, but are forecast.
-        names.update(held for term, held in formula_terms(variable).items() if term not in ("ps", "eta"))
-        if _describes_grid(str(name), variable, dataset):
-            names.add(str(name))
-    if {"s_rho", "s_w"} & set(dataset.dims):
-        names.update(("h", "hc", "Cs_r", "Cs_w", "Vtransform"))
-    return names & set(map(str, dataset.variables))
-
-
-def _describes_grid(name: str, variable: xr.Variable, dataset: xr.Dataset) -> bool:
-    if {"grid_mapping_name", "axis", "modulo"} & set(variable.attrs):
-        return True
-    role = role_of(name, variable)
-    if role in (Role.X, Role.Y):  # a bare x or y is as likely to be a toy model's state
-        return "standard_name" in variable.attrs or stagger_of(name) in ("rho", "psi", "u", "v")
-    if role in VERTICAL:  # so is a pressure or a height, unless it labels a vertical dimension
-        return variable.ndim == 1 and role_of(variable.dims[0]) in VERTICAL and len(dataset.dims) > 1
-    if role is Role.TIME:
-        return variable.ndim <= 1 or variable.dtype.kind == "S"
-    return role is not None
-
-
-def _match(patterns: dict[Role, str], text: str) -> Role | None:
-    lower = text.lower()
-    return next((role for role, form in patterns.items() if lower and re.fullmatch(form, lower)), None)
+def _first_match(patterns: dict[Role, str], text: str) -> Role | None:
+    """Return the first role whose pattern matches the whole of `text`, in lower case."""
+    if text:
+        for role, pattern in patterns.items():
+            if re.fullmatch(pattern, text.lower()):
+                return role
+    return None
 
 
 def _holds_dates(variable: xr.Variable) -> bool:
@@ -171,39 +154,126 @@ def _holds_dates(variable: xr.Variable) -> bool:
     return variable.dtype.kind == "M" or " since " in attribute(variable, "units")
 
 
-def _by_units(variable: xr.Variable) -> Role | None:
-    found = re.fullmatch(r"deg(?:rees?)?[_ ]?(e|n)(?:ast|orth)?", attribute(variable, "units").lower())
-    return {"e": Role.LONGITUDE, "n": Role.LATITUDE}[found[1]] if found else None
+def _role_by_compass_units(variable: xr.Variable) -> Role | None:
+    """Return the role that units such as "degrees_east" or "degN" declare."""
+    match = re.fullmatch(r"deg(?:rees?)?[_ ]?(e|n)(?:ast|orth)?", attribute(variable, "units").lower())
+    if match is None:
+        return None
+    return Role.LONGITUDE if match[1] == "e" else Role.LATITUDE
 
 
-def _by_axis(variable: xr.Variable, spelt: Role | None) -> Role | None:
-    """The role that `axis` or `positive` declares, made more exact by the name where they agree."""
-    declared = _AXES.get(attribute(variable, "axis").upper() or attribute(variable, "cartesian_axis").upper())
+def _role_by_axis(variable: xr.Variable, role_by_name: Role | None) -> Role | None:
+    """Return the role that the attribute `axis` or `positive` declares.
+
+    The name's role is more exact, so it is returned if it lies in the same direction, or if none is declared.
+    """
+    axis = attribute(variable, "axis") or attribute(variable, "cartesian_axis")
+    declared = _ROLE_OF_AXIS.get(axis.upper())
     if declared is None and variable.ndim <= 1 and attribute(variable, "positive").lower() in ("up", "down"):
         units = standard_units(attribute(variable, "units"))
-        declared = None if units and any(convertible(units, flux) for flux in _FLUXES) else Role.LEVEL
-    agree = any(declared in group and spelt in group for group in (EASTWARD, NORTHWARD, VERTICAL))
-    return spelt if declared is None or agree else declared
+        is_flux = bool(units) and any(convertible(units, flux) for flux in _FLUX_UNITS)
+        if not is_flux:
+            declared = Role.LEVEL
+
+    if declared is None:
+        return role_by_name
+    for direction in (EASTWARD, NORTHWARD, VERTICAL):
+        if declared in direction and role_by_name in direction:
+            return role_by_name
+    return declared
 
 
-def _measured(role: Role | None, variable: xr.Variable) -> Role | None:
-    """A role guessed from a name or an axis, corrected by the units."""
+def _corrected_by_units(role: Role | None, variable: xr.Variable) -> Role | None:
+    """Correct a role that was guessed from a name or an axis: a "level" in hPa is a pressure."""
     if role not in (*VERTICAL, *GEOGRAPHIC):
         return role
     units = standard_units(attribute(variable, "units"))
-    if units is None or (role in _UNITS and convertible(units, _UNITS[role])):
+    if units is None or (role in _UNITS_OF_ROLE and convertible(units, _UNITS_OF_ROLE[role])):
         return role
+
     if role in GEOGRAPHIC:
         return Role.X if role is Role.LONGITUDE else Role.Y
-    if "formula_terms" not in variable.attrs:
+    if "formula_terms" not in variable.attrs:  # the units of a parametric coordinate are only nominal
         for physical in (Role.PRESSURE, Role.HEIGHT):
-            if convertible(units, _UNITS[physical]):
+            if convertible(units, _UNITS_OF_ROLE[physical]):
                 return physical
     return Role.LEVEL if variable.ndim <= 1 else None
 
 
-def _directed(role: Role | None, variable: xr.Variable) -> Role | None:
-    """HEIGHT for a length that grows upwards and DEPTH for one that grows downwards, whatever its name."""
-    if attribute(variable, "negative").lower().startswith("down"):
+def _height_or_depth(variable: xr.Variable, default: Role | None) -> Role | None:
+    """Return HEIGHT for a length whose attributes say that it grows upwards, and DEPTH for downwards."""
+    positive = attribute(variable, "positive").lower()
+    if positive == "up" or attribute(variable, "negative").lower().startswith("down"):
         return Role.HEIGHT
-    return {"up": Role.HEIGHT, "down": Role.DEPTH}.get(attribute(variable, "positive").lower(), role)
+    if positive == "down":
+        return Role.DEPTH
+    return default
+
+
+def origin_of(name: str, variable: xr.Variable) -> Origin | None:
+    """Return what a height or a depth says that it counts from, by its standard name or in words."""
+    standard_name = attribute(variable, "standard_name")
+    words = f"{name} {attribute(variable, 'long_name')} {attribute(variable, 'units')}"
+    words = words.lower().replace("_", " ")
+
+    # CF's "height" is above the surface, but many a file uses it for one above sea level, and says so only in
+    # words. So those come first.
+    if _DATUM_WORDS.search(words):
+        return Origin.DATUM
+    if standard_name in ("depth", "height"):
+        return Origin.SURFACE
+    if _first_match(_STANDARD_NAMES, standard_name) in LENGTHS:
+        return Origin.DATUM
+    if _SURFACE_WORDS.search(words):
+        return Origin.SURFACE
+    return None
+
+
+def stagger_of(name: Hashable) -> str:
+    """Return which points of a staggered grid a coordinate's name refers to: "u" for lon_u, ULONG or glamu.
+
+    Returns "" if the name does not say.
+    """
+    for role in (*GEOGRAPHIC, Role.X, Role.Y):
+        match = re.fullmatch(_NAMES[role], str(name).lower())
+        if match:
+            prefix = match.groupdict().get("before")  # x and y have no such group
+            return prefix or match["after"] or ""
+    return ""
+
+
+def formula_terms(variable: xr.Variable) -> dict[str, str]:
+    """Return the variable named for each term of a CF parametric coordinate, as in "sigma: lev ps: PS"."""
+    pairs = re.findall(r"(\w+)\s*:\s*(\S+)", attribute(variable, "formula_terms"))
+    return {term.lower(): name for term, name in pairs}
+
+
+def coordinate_names(dataset: xr.Dataset) -> set[str]:
+    """Return the variables that describe the grid and not the state, by CF attributes or usual names."""
+    names = {str(name) for name in dataset.coords}
+    for name, variable in dataset.variables.items():
+        for pointer in ("coordinates", "bounds", "climatology", "grid_mapping"):
+            names.update(attribute(variable, pointer).replace(":", " ").split())
+        # Surface pressure and sea level enter the vertical coordinate, but are forecast.
+        names.update(held for term, held in formula_terms(variable).items() if term not in ("ps", "eta"))
+        if _describes_grid(str(name), variable, dataset):
+            names.add(str(name))
+
+    if {"s_rho", "s_w"} & set(dataset.dims):  # the terms of ROMS's levels
+        names.update(("h", "hc", "Cs_r", "Cs_w", "Vtransform"))
+    return names & set(map(str, dataset.variables))
+
+
+def _describes_grid(name: str, variable: xr.Variable, dataset: xr.Dataset) -> bool:
+    """Return whether a variable is a coordinate by its own attributes or name."""
+    if {"grid_mapping_name", "axis", "modulo"} & set(variable.attrs):
+        return True
+
+    role = role_of(name, variable)
+    if role in (Role.X, Role.Y):  # a bare x or y is as likely to be a toy model's state
+        return "standard_name" in variable.attrs or stagger_of(name) in ("rho", "psi", "u", "v")
+    if role in VERTICAL:  # so is a pressure or a height, unless it labels a vertical dimension
+        return variable.ndim == 1 and role_of(variable.dims[0]) in VERTICAL and len(dataset.dims) > 1
+    if role is Role.TIME:  # times as characters have a second dimension
+        return variable.ndim <= 1 or variable.dtype.kind == "S"
+    return role is not None

@@ -1,4 +1,9 @@
-"""Moving a field from its own points to those of a variable on a staggered grid."""
+"""Moving a field from its own points to those of another variable on a staggered grid.
+
+On a staggered grid, velocities lie on the faces of the cells and other fields at their centres, and each set
+of points has dimensions of its own, such as xi_u and xi_rho. Throughout, `sizes` holds the dimensions of the
+variable to whose points a field is to be moved.
+"""
 
 from __future__ import annotations
 
@@ -8,71 +13,101 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-# The dimensions of MOM6, and those of WRF, ROMS and MITgcm.
-_STAGGER = re.compile(r"(lon|lat|x|y)[hq]|(.+?)(?:_(?:stag|rho|psi|u|v|w|g))?")
-# How far the points of each ROMS dimension lie from the rho points, in cells.
+#: The name of a dimension, with its stem in a group: MOM6's lonh or xq; or else any name, with or without a
+#: suffix of WRF, ROMS or MITgcm.
+_DIMENSION = re.compile(r"(?P<mom6>lon|lat|x|y)[hq]|(?P<other>.+?)(?:_(?:stag|rho|psi|u|v|w|g))?")
+#: How far the points of each ROMS dimension lie from the rho points, in cells.
 _ROMS_SHIFTS = {"xi_u": 0.5, "xi_psi": 0.5, "eta_v": 0.5, "eta_psi": 0.5, "s_w": -0.5}
 
 
+def stem(dim: str) -> str:
+    """Return what the staggered forms of a dimension's name share: "xi" for xi_u and xi_rho."""
+    match = _DIMENSION.fullmatch(dim)
+    if match is None:
+        return dim
+    return match["mom6"] or match["other"]
+
+
 def counterpart(dim: str, sizes: Mapping[str, int]) -> str | None:
-    """The dimension among `sizes` that is `dim` or a staggered form of it."""
+    """Return the dimension among `sizes` that is `dim` or a staggered form of it, if there is one."""
     if dim in sizes:
         return dim
     return next((other for other in sizes if stem(other) == stem(dim)), None)
 
 
-def stem(dim: str) -> str:
-    """What the staggered forms of a dimension's name share."""
-    found = _STAGGER.fullmatch(dim)
-    return found[1] or found[2] if found else dim
+def _shift_from_centres(dim: str, is_longer: bool) -> float:
+    """Return how far a dimension's first point lies from the first cell's centre, in cells.
 
-
-def _shift(dim: str, longer: bool) -> float:
+    `is_longer` says whether it has more points than the dimension that it is compared with.
+    """
     if dim in ("lonq", "latq", "xq", "yq"):  # with symmetric memory, MOM6 also keeps the first face
-        return -0.5 if longer else 0.5
-    return -0.5 if dim.endswith(("_stag", "_g")) else _ROMS_SHIFTS.get(dim, 0.0)
+        return -0.5 if is_longer else 0.5
+    if dim.endswith(("_stag", "_g")):  # WRF and MITgcm
+        return -0.5
+    return _ROMS_SHIFTS.get(dim, 0.0)
 
 
-def _offset(dim: str, size: int, target: str, wanted: int) -> float:
-    return _shift(target, wanted > size) - _shift(dim, size > wanted)
+def _offset(dim: str, size: int, target_dim: str, target_size: int) -> float:
+    """Return how far the first point of `target_dim` lies from that of `dim`, in cells."""
+    target_shift = _shift_from_centres(target_dim, is_longer=target_size > size)
+    return target_shift - _shift_from_centres(dim, is_longer=size > target_size)
 
 
-def moved(term: xr.Variable, sizes: Mapping[str, int]) -> xr.Variable:
-    """`term` on the dimensions of a variable, linearly interpolated where those are staggered."""
-    for dim in map(str, term.dims):
-        target, size = counterpart(dim, sizes), term.sizes[dim]
-        if target is None:
-            term = term.isel({dim: 0})
-        elif target != dim:
-            if offset := _offset(dim, size, target, sizes[target]):
-                place = np.arange(sizes[target]) + offset
-                lower = np.floor(place).clip(0, max(size - 2, 0)).astype(int)
-                sides = [term.isel({dim: np.minimum(lower + step, size - 1)}) for step in (0, 1)]
-                term = sides[0] + (sides[1] - sides[0]) * xr.Variable(dim, place - lower)
-            term = xr.Variable([target if d == dim else d for d in term.dims], term.data)
-    return term
+def fits(field: xr.Variable, sizes: Mapping[str, int]) -> bool:
+    """Return whether a field can be moved to the points of a variable of these `sizes`.
 
-
-def fits(term: xr.Variable, sizes: Mapping[str, int]) -> bool:
-    """Whether every dimension of `term` is one of the variable's, staggered or not, or can be dropped."""
-    for dim, size in term.sizes.items():
+    Each of its dimensions must be one of the variable's, staggered or not, or be `member`, or have length 1.
+    """
+    for dim, size in field.sizes.items():
         target = counterpart(str(dim), sizes)
         if target is None:
-            allowed = dim == "member" or size == 1
+            if dim != "member" and size != 1:
+                return False
         else:
-            allowed = abs(sizes[target] - size) <= bool(_offset(str(dim), size, target, sizes[target]))
-        if not allowed:
-            return False
+            is_staggered = _offset(str(dim), size, target, sizes[target]) != 0
+            allowed_difference = 1 if is_staggered else 0
+            if abs(sizes[target] - size) > allowed_difference:
+                return False
     return True
 
 
-def on_faces(term: xr.Variable, dataset: xr.Dataset, sizes: Mapping[str, int]) -> xr.Variable:
-    """FVCOM keeps depths at the nodes and currents on the triangles, whose nodes `nv` counts from 1."""
+def move_to_points(field: xr.Variable, sizes: Mapping[str, int]) -> xr.Variable:
+    """Return a field that `fits` on the variable's dimensions, interpolated where those are staggered."""
+    for dim in map(str, field.dims):
+        target = counterpart(dim, sizes)
+        if target is None:
+            field = field.isel({dim: 0})
+        elif target != dim:
+            offset = _offset(dim, field.sizes[dim], target, sizes[target])
+            if offset:
+                field = _interpolate(field, dim, np.arange(sizes[target]) + offset)
+            renamed_dims = [target if other == dim else other for other in field.dims]
+            field = xr.Variable(renamed_dims, field.data)
+    return field
+
+
+def _interpolate(field: xr.Variable, dim: str, fractional_index: np.ndarray) -> xr.Variable:
+    """Return a field at fractional indices along `dim`, linearly, extrapolating beyond its ends."""
+    size = field.sizes[dim]
+    lower = np.floor(fractional_index).clip(0, max(size - 2, 0)).astype(int)
+    upper = np.minimum(lower + 1, size - 1)
+    at_lower = field.isel({dim: lower})
+    at_upper = field.isel({dim: upper})
+    return at_lower + (at_upper - at_lower) * xr.Variable(dim, fractional_index - lower)
+
+
+def move_to_triangles(field: xr.Variable, dataset: xr.Dataset, sizes: Mapping[str, int]) -> xr.Variable:
+    """Return a field on FVCOM's nodes as its mean over each triangle, if the variable lies on those.
+
+    FVCOM keeps depths at the nodes and currents on the triangles ("nele"), whose corners `nv` counts from 1.
+    Any other field is returned as it is.
+    """
     corners = dataset.variables.get("nv")
-    if corners is None or "node" not in term.dims or "nele" not in sizes or "nele" not in corners.dims:
-        return term
+    if corners is None or "node" not in field.dims or "nele" not in sizes or "nele" not in corners.dims:
+        return field
+
     corners = corners.isel(member=0, missing_dims="ignore").transpose(..., "nele")
     first, second, third = (
-        term.isel(node=xr.Variable("nele", row.astype(int) - 1)) for row in corners.values
+        field.isel(node=xr.Variable("nele", nodes.astype(int) - 1)) for nodes in corners.values
     )
     return (first + second + third) / 3

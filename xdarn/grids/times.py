@@ -1,23 +1,31 @@
-"""When a state is valid: the periods that its values stand for, and the window around a single time."""
+"""When a state is valid: the periods that its values stand for, and the span of time that it covers.
+
+A "clock" here is the `AxisLocator` of a coordinate of time. Its values are seconds since 1970 if they are
+dates, and otherwise the plain numbers.
+"""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from xdarn.errors import origin
 from xdarn.grids import calendars
-from xdarn.grids.axes import Axis
+from xdarn.grids.axes import Axis, Bracket
 from xdarn.grids.coordinates import numbers
 from xdarn.grids.locators import AxisLocator, Corners, Locator
 from xdarn.grids.roles import Role, attribute, role_of
 
+#: In a time's name, these say that it is not when the state is valid, but when its forecast began, say.
+_REFERENCE_TIME_WORDS = re.compile("ref|init|start|base|creat|average_T")
+
 
 def time_bounds(dataset: xr.Dataset, clock: AxisLocator) -> np.ndarray | None:
-    """The start and end of each time's period, in the terms of the clock's values; None if there are none."""
+    """Return the start and end of each time's period, (time, 2), or None if it has no usable bounds."""
     bounds = dataset.variables.get(attribute(clock.variable, "bounds"))
     if bounds is None:
         return None
@@ -25,6 +33,7 @@ def time_bounds(dataset: xr.Dataset, clock: AxisLocator) -> np.ndarray | None:
     if bounds.size != 2 * clock.variable.size or not set(clock.dims) <= set(bounds.dims):
         return None
     bounds = bounds.transpose(*clock.dims, ...)
+
     if clock.calendar is None:
         values = numbers(bounds)
     else:
@@ -32,70 +41,114 @@ def time_bounds(dataset: xr.Dataset, clock: AxisLocator) -> np.ndarray | None:
             inherited = {key: attribute(clock.variable, key) for key in ("units", "calendar")}
             bounds = xr.Variable(bounds.dims, bounds.values, inherited | bounds.attrs)
         values = calendars.seconds(bounds, clock.calendar, what=f"{origin(dataset, 'ensemble')}: time bounds")
-    return np.sort(values.reshape(-1, 2), axis=1) if np.isfinite(values).all() else None
+
+    if not np.isfinite(values).all():
+        return None
+    return np.sort(values.reshape(-1, 2), axis=1)
 
 
 class Periods(Locator):
-    """Times whose values stand for periods, wherever in its period each is stamped.
+    """The locator for times whose values stand for periods, wherever in its period each is stamped.
 
-    A mean lies at the middle of its period. A sum or an extreme is not interpolated: it holds throughout.
+    A mean lies at the middle of its period, and is interpolated between the middles. A sum or an extreme is
+    not interpolated: it holds throughout its period.
     """
 
-    def __init__(self, clock: AxisLocator, bounds: np.ndarray, *, mean: bool) -> None:
-        self.dims, self.coordinates = clock.dims, clock.coordinates
-        self._stamps, self.bounds, self._mean = clock.values, bounds, mean
+    def __init__(self, clock: AxisLocator, bounds: np.ndarray, *, are_means: bool) -> None:
+        self.dims = clock.dims
+        self.coordinates = clock.coordinates
+        #: The start and end of each period, (time, 2).
+        self.bounds = bounds
+        self._stamps = clock.values
+        self._are_means = are_means
 
-    def refine(self, corners: Corners, positions: Sequence[np.ndarray]) -> Corners:
-        (times,), (start, end) = positions, self.bounds.T
-        order = np.argsort(end)
+    def extend(self, corners: Corners, positions: Sequence[np.ndarray]) -> Corners:
+        (times,) = positions
+        start, end = self.bounds.T
+
         # The instant between two periods belongs to the one that is stamped with it.
+        order = np.argsort(end)
         stamped_at_start = (self._stamps == start).all()
-        later = np.searchsorted(end[order], times, side="right" if stamped_at_start else "left")
-        own = order[np.minimum(later, len(order) - 1)]
-        nodes, weight = np.column_stack([own, own]), np.tile([1.0, 0.0], (len(own), 1))
-        found = (times >= start[own]) & (times <= end[own])
-        if self._mean:
-            between = Axis((start + end) / 2, slack=0.0).bracket(times)
-            nodes[between.found], weight[between.found] = (a[between.found] for a in between[:2])
+        place = np.searchsorted(end[order], times, side="right" if stamped_at_start else "left")
+        period = order[np.minimum(place, len(order) - 1)]
+
+        nodes = np.column_stack([period, period])
+        weight = np.tile([1.0, 0.0], (len(period), 1))
+        found = (times >= start[period]) & (times <= end[period])
+
+        if self._are_means:  # before the first middle and after the last, the period's own value stays
+            between = Axis((start + end) / 2, edge_tolerance=0.0).bracket(times)
+            nodes[between.found] = between.nodes[between.found]
+            weight[between.found] = between.weight[between.found]
             found |= between.found
-        return corners * Corners(dict.fromkeys(self.dims, nodes), weight, found)
+
+        return corners.times(Corners.along(self.dims, Bracket(nodes=nodes, weight=weight, found=found)))
 
 
-def timed(dataset: xr.Dataset, name: str, clock: AxisLocator) -> Locator:
-    """The way along a variable's time: by `clock`, or by its bounds if `cell_methods` makes them count."""
-    names = "|".join(map(re.escape, ("time", clock.name, *clock.dims)))
-    methods = attribute(dataset.variables[name], "cell_methods")
-    method = re.search(rf"\b(?:{names}):\s*(?:\w+:\s*)*(\w+)", methods)
-    if method is None or method[1] == "point" or (bounds := time_bounds(dataset, clock)) is None:
+def time_locator(dataset: xr.Dataset, name: str, clock: AxisLocator) -> Locator:
+    """Return the locator along a variable's time: `clock`, or `Periods` if its values stand for periods."""
+    # `cell_methods` reads like "time: mean", or like "time: area: mean" if dimensions share a method.
+    time_names = "|".join(map(re.escape, ("time", clock.name, *clock.dims)))
+    cell_methods = attribute(dataset.variables[name], "cell_methods")
+    match = re.search(rf"\b(?:{time_names}):\s*(?:\w+:\s*)*(?P<method>\w+)", cell_methods)
+    if match is None or match["method"] == "point":
         return clock
-    return Periods(clock, bounds, mean=method[1] in ("mean", "median", "average"))
+
+    bounds = time_bounds(dataset, clock)
+    if bounds is None:
+        return clock
+    return Periods(clock, bounds, are_means=match["method"] in ("mean", "median", "average"))
 
 
-def valid_time(state: xr.Dataset) -> tuple[AxisLocator, float, float] | None:
-    """The clock of a state, and the first and last time that it covers. None if undated or climatological."""
+class ValidTime(NamedTuple):
+    """A state's clock, and the first and last time that the state covers, in the terms of its values."""
+
+    clock: AxisLocator
+    first: float
+    last: float
+
+
+def valid_time(state: xr.Dataset) -> ValidTime | None:
+    """Return when a state is valid, or None if it does not say, or is a climatology."""
+    clocks = _clocks_of(state)
+    if not clocks or any(attribute(clock.variable, "climatology") for clock in clocks):
+        return None
+
+    def demerits(clock: AxisLocator) -> tuple[bool, bool, bool]:
+        return clock.calendar is None, _is_reference_time(clock), clock.name not in ("time", *clock.dims)
+
+    clock = min(clocks, key=demerits)
+    bounds = time_bounds(state, clock)
+    times = clock.values if bounds is None else bounds
+
+    if _is_reference_time(clock):  # a forecast is valid at its start plus its lead time
+        leads = [
+            variable
+            for variable in state.variables.values()
+            if attribute(variable, "standard_name") == "forecast_period"
+        ]
+        if not leads or leads[0].dtype.kind != "m":
+            return None
+        times = np.add.outer(times, numbers(leads[0]))
+
+    times = times[np.isfinite(times)]
+    if not times.size:
+        return None
+    return ValidTime(clock=clock, first=float(times.min()), last=float(times.max()))
+
+
+def _clocks_of(state: xr.Dataset) -> list[AxisLocator]:
+    """Return the coordinates of time that all members share, but for labels, durations and bounds."""
     clocks = [
         AxisLocator(state, str(name))
         for name, variable in state.variables.items()
         if variable.ndim <= 1 and "member" not in variable.dims and role_of(name, variable) is Role.TIME
     ]
-    clocks = [clock for clock in clocks if not clock.bare and not clock.labelled]
-    bounds = {attribute(clock.variable, "bounds") for clock in clocks}
-    clocks = [c for c in clocks if c.name not in bounds and c.variable.dtype.kind != "m"]
-    if not clocks or any(attribute(clock.variable, "climatology") for clock in clocks):
-        return None
+    clocks = [clock for clock in clocks if not clock.has_labels]
+    bounds_names = {attribute(clock.variable, "bounds") for clock in clocks}
+    return [clock for clock in clocks if clock.name not in bounds_names and clock.variable.dtype.kind != "m"]
 
-    def is_start(clock: AxisLocator) -> bool:
-        words = f"{clock.name} {attribute(clock.variable, 'standard_name')}"
-        return bool(re.search("ref|init|start|base|creat|average_T", words))
 
-    clock = min(clocks, key=lambda c: (c.calendar is None, is_start(c), c.name not in ("time", *c.dims)))
-    periods = time_bounds(state, clock)
-    times = clock.values if periods is None else periods
-    if is_start(clock):
-        leads = (v for v in state.variables.values() if attribute(v, "standard_name") == "forecast_period")
-        lead = next(leads, None)
-        if lead is None or lead.dtype.kind != "m":
-            return None
-        times = np.add.outer(times, numbers(lead))
-    times = times[np.isfinite(times)]
-    return (clock, float(times.min()), float(times.max())) if times.size else None
+def _is_reference_time(clock: AxisLocator) -> bool:
+    words = f"{clock.name} {attribute(clock.variable, 'standard_name')}"
+    return _REFERENCE_TIME_WORDS.search(words) is not None

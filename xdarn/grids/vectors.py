@@ -1,4 +1,10 @@
-"""Winds, currents and ice drift: which variables are their components, and which way each points."""
+"""Winds, currents and ice drift: which variables are their components, and which way each one points.
+
+Instruments measure a vector's eastward and northward components, whereas many models hold those along the x
+and y of their grids. To rotate one pair into the other, `operators.rotation` needs what is found here.
+
+A "node" is a grid point. `nodes` selects some: for each dimension, it has an index along a new one, "node".
+"""
 
 from __future__ import annotations
 
@@ -13,177 +19,263 @@ import xarray as xr
 
 from xdarn.errors import InputError, origin
 from xdarn.grids.auxiliary_fields import ANGLE, COSINE, SINE
-from xdarn.grids.cells import cartesian, tangents
-from xdarn.grids.horizontal import Surface
+from xdarn.grids.cells import east_and_north, to_cartesian
+from xdarn.grids.horizontal import HorizontalGrid
 from xdarn.grids.placement import VariableGrid
 from xdarn.grids.projections import Projection, RotatedPole, projection, rotated_pole, wrf_projection
 from xdarn.grids.roles import EASTWARD, NORTHWARD, attribute, role_of
 from xdarn.grids.staggering import stem
-from xdarn.grids.vertical import Terms
+from xdarn.grids.vertical import AlignedFields
 
+#: What each word for a direction means: the `axis` and `on_grid` of a `Component`.
 WAYS = {"eastward": (0, False), "northward": (1, False), "x": (0, True), "y": (1, True)}
-_WAY = re.compile(r"(?<![^_])(grid_)?(eastward|northward|x|y)(?![^_])")
-# Models' names for components along their grids: a dimension that tells the model, the quantity, x and y.
-_MODEL_NAMES = (
-    ("west_east", "wind", "U|U10|U_[12]", "V|V10|V_[12]"),
-    ("xi", "sea_water_velocity", "u", "v"),
-    ("xi", "barotropic_sea_water_velocity", "ubar", "vbar"),
-    ("", "sea_water_velocity", "uo|un|uoce|vozocrtx|UVEL", "vo|vn|voce|vomecrty|VVEL"),
-    ("", "sea_ice_velocity", "siu|u_?ice|SIuice", "siv|v_?ice|SIvice"),
+#: One of those words, perhaps after "grid_", as a whole part of a name whose parts are joined by "_".
+_DIRECTION_WORD = re.compile(r"(?<![^_])(grid_)?(eastward|northward|x|y)(?![^_])")
+
+
+class _ModelVector(NamedTuple):
+    """The names that a model gives to a vector's components along its grid, as regular expressions."""
+
+    quantity: str
+    x_names: str
+    y_names: str
+    #: For names as common as "u", the stem of a dimension that only this model has.
+    required_dim: str | None = None
+
+
+_MODEL_VECTORS = (
+    _ModelVector("wind", "U|U10|U_[12]", "V|V10|V_[12]", required_dim="west_east"),  # WRF
+    _ModelVector("sea_water_velocity", "u", "v", required_dim="xi"),  # ROMS
+    _ModelVector("barotropic_sea_water_velocity", "ubar", "vbar", required_dim="xi"),
+    _ModelVector("sea_water_velocity", "uo|un|uoce|vozocrtx|UVEL", "vo|vn|voce|vomecrty|VVEL"),
+    _ModelVector("sea_ice_velocity", "siu|u_?ice|SIuice", "siv|v_?ice|SIvice"),
 )
-_SAYS_EARTH = re.compile(r"eastward|northward|earth")
-_AXIS_NAMES = (
-    r"n?[ix](dim|_\w+)?|xi_\w+|west_east\w*|n?lon\w*",
-    r"n?[jy](dim|_\w+)?|eta_\w+|south_north\w*|n?lat\w*",
-)
+#: In such a variable's description, these words say that it has been rotated to east and north after all.
+_EARTH_RELATIVE_WORDS = re.compile(r"eastward|northward|earth")
+
+# The usual names of the dimensions along a grid's x and y, in lower case.
+_X_DIM_NAME = re.compile(r"n?[ix](dim|_\w+)?|xi_\w+|west_east\w*|n?lon\w*")
+_Y_DIM_NAME = re.compile(r"n?[jy](dim|_\w+)?|eta_\w+|south_north\w*|n?lat\w*")
+
+#: An angle without units is in degrees if any value is larger than this, which is just over 2 pi.
+_LARGEST_RADIANS = 7
+#: Of two successive steps along a grid line, one spans a gap if it is this many times as long as the other.
+_UNEVEN_STEP_RATIO = 2.5
 
 
 class Component(NamedTuple):
-    """A vector's first or second component, along the grid or else to the east and north."""
+    """One of the two horizontal components of a vector."""
 
+    #: The vector's standard name without the direction, such as "sea_ice_velocity".
     quantity: str
+    #: 0 for x or eastward, and 1 for y or northward.
     axis: int
+    #: Whether it is along the grid, and not to the east or north.
     on_grid: bool
 
     @classmethod
     def named(cls, standard_name: str) -> Component | None:
-        """What a standard name such as sea_ice_x_velocity says."""
-        found = _WAY.findall(standard_name)
-        quantity = "_".join(filter(None, _WAY.sub("", standard_name).split("_")))
-        if len(found) != 1 or not quantity:
+        """Return the component that a standard name such as sea_ice_x_velocity stands for, if any."""
+        directions = _DIRECTION_WORD.findall(standard_name)
+        other_words = _DIRECTION_WORD.sub("", standard_name).split("_")
+        quantity = "_".join(word for word in other_words if word)
+        if len(directions) != 1 or not quantity:
             return None
-        axis, on_grid = WAYS[found[0][1]]
-        return cls(quantity, axis, on_grid or bool(found[0][0]))
+
+        grid_prefix, direction = directions[0]
+        axis, on_grid = WAYS[direction]
+        return cls(quantity=quantity, axis=axis, on_grid=on_grid or bool(grid_prefix))
 
     @classmethod
     def of(cls, name: str, attrs: Mapping[Any, Any], dims: Iterable[Hashable]) -> Component | None:
-        """What a state variable is: by its standard name, or else by its name."""
-        if attrs.get("standard_name") and (stated := cls.named(str(attrs["standard_name"]))):
-            return stated
-        stems = {"", *(stem(str(dim)) for dim in dims)}
-        words = f"{attrs.get('long_name')} {attrs.get('description')}".lower()
-        for dim, quantity, *names in _MODEL_NAMES:
-            for axis, spelt in enumerate(names):
-                if dim in stems and re.fullmatch(spelt, name):
-                    return cls(quantity, axis, not _SAYS_EARTH.search(words))
+        """Return the component that a state variable is, if any: by its standard name, or else its name."""
+        if attrs.get("standard_name"):
+            stated = cls.named(str(attrs["standard_name"]))
+            if stated is not None:
+                return stated
+
+        stems = {stem(str(dim)) for dim in dims}
+        description = f"{attrs.get('long_name')} {attrs.get('description')}".lower()
+        for vector in _MODEL_VECTORS:
+            if vector.required_dim is not None and vector.required_dim not in stems:
+                continue
+            for axis, pattern in enumerate((vector.x_names, vector.y_names)):
+                if re.fullmatch(pattern, name):
+                    on_grid = not _EARTH_RELATIVE_WORDS.search(description)
+                    return cls(quantity=vector.quantity, axis=axis, on_grid=on_grid)
+
         return cls.named(name) if re.search("wind|velocity", name) else None
 
 
+def suffixed(label: str, names: Collection[str]) -> tuple[str, int, bool] | None:
+    """Split a label such as U10_eastward into one of the state's `names`, an `axis` and an `on_grid`.
+
+    Returns None for any other label.
+    """
+    name, _, direction = label.rpartition("_")
+    if direction not in WAYS or name not in names:
+        return None
+    return (name, *WAYS[direction])
+
+
 def partner(state: xr.Dataset, names: list[str], name: str) -> str | None:
-    """The other component of the vector, among `names`."""
+    """Return which of `names` is the other component of the vector that the variable `name` belongs to."""
 
-    def kind(other: str) -> tuple[Component | None, set[str]]:
-        field = state.variables[other]
-        return Component.of(other, field.attrs, field.dims), {stem(str(dim)) for dim in field.dims}
+    def component_of(variable: str) -> Component | None:
+        field = state.variables[variable]
+        return Component.of(variable, field.attrs, field.dims)
 
-    (own, dims), kinds = kind(name), {other: kind(other) for other in names}
-    fitting = [other for other in names if own and kinds[other][0] == own._replace(axis=1 - own.axis)]
-    fitting = [other for other in fitting if len(kinds[other][1]) == len(dims)]
+    def stems_of(variable: str) -> set[str]:
+        return {stem(str(dim)) for dim in state.variables[variable].dims}
 
-    def likeness(other: str) -> tuple[bool, float]:
-        return kinds[other][1] == dims, SequenceMatcher(None, name, other).ratio()
+    component = component_of(name)
+    if component is None:
+        return None
+    wanted = component._replace(axis=1 - component.axis)
+    stems = stems_of(name)
 
-    return max(fitting, key=likeness, default=None)
+    # Counting the dimensions keeps WRF's U10 from being paired with V, which has levels.
+    candidates = [
+        other for other in names if component_of(other) == wanted and len(stems_of(other)) == len(stems)
+    ]
+
+    def similarity(other: str) -> tuple[bool, float]:
+        return stems_of(other) == stems, SequenceMatcher(None, name, other).ratio()
+
+    return max(candidates, key=similarity, default=None)
+
+
+def places(horizontal: HorizontalGrid, nodes: dict, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the longitude and latitude of `count` nodes."""
+    lon, lat = (field.set_dims({"node": count}).values for field in horizontal.nodes(nodes))
+    return lon, lat
 
 
 def grid_direction(state: xr.Dataset, name: str, grid: VariableGrid, nodes: dict, axis: int) -> np.ndarray:
-    """From east to the grid's x or y at some of a variable's nodes, anticlockwise in radians.
+    """Return the angle from east to the grid's x (`axis` 0) or y (1) at some nodes of the variable `name`.
 
-    An angle that the state holds comes first, then its map, and last the lines of the grid itself.
+    The angle is anticlockwise, in radians. One that the state holds comes first, then the grid's map, and
+    last the direction of the grid's own lines.
     """
     count = max((index.size for index in nodes.values()), default=1)
     stored = np.broadcast_to(_stored_angle(state, grid.sizes, nodes) + axis * np.pi / 2, count)
-    if np.isfinite(stored).all():
+    is_stored = np.isfinite(stored)
+    if is_stored.all():
         return stored
+
     try:
-        return np.where(np.isfinite(stored), stored, _computed(state, name, grid, nodes, axis, count))
+        computed = _computed_angle(state, name, grid, nodes, axis=axis, count=count)
     except InputError as error:
-        if np.isfinite(stored).any():
+        if is_stored.any():
             return stored
         raise InputError(
             f"{origin(state, 'ensemble')}: which way the grid of {name!r} points is unknown, as {error}; "
             f"add a variable 'angle' from east to its x, or observe {name!r} itself"
         ) from None
-
-
-def places(surface: Surface, nodes: dict, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The longitude and latitude of some nodes."""
-    lon, lat = (field.set_dims({"node": count}).values for field in surface.nodes(nodes))
-    return lon, lat
+    return np.where(is_stored, stored, computed)
 
 
 def _stored_angle(state: xr.Dataset, sizes: Mapping[str, int], nodes: dict) -> np.ndarray:
-    cosine, sine, angle = (kind.find(state, sizes) for kind in (COSINE, SINE, ANGLE))
+    """Return the angle of the grid's x that the state holds at some nodes, and NaN where it holds none."""
+    cosine: Any = COSINE.find(state, sizes)
+    sine: Any = SINE.find(state, sizes)
     if cosine is None or sine is None:
+        angle = ANGLE.find(state, sizes)
         if angle is None:
             return np.array(np.nan)
-        if not attribute(angle, "units") and np.abs(angle).max() > 7:
+        if not attribute(angle, "units") and np.abs(angle).max() > _LARGEST_RADIANS:
             angle = angle * (np.pi / 180)
-        cosine, sine = np.cos(angle), np.sin(angle)  # type: ignore[assignment]
-    field = Terms({"x": cosine, "y": sine}, sizes)  # type: ignore[dict-item]
-    way = field.at("x", nodes).values + 1j * field.at("y", nodes).values
-    return np.where(np.abs(way) > 0.5, np.angle(way), np.nan)
+        cosine = np.cos(angle)
+        sine = np.sin(angle)
+
+    # The cosine and sine can be interpolated to staggered points, whereas the angle may jump by a whole turn.
+    fields = AlignedFields({"cosine": cosine, "sine": sine}, sizes)
+    direction = fields.at("cosine", nodes).values + 1j * fields.at("sine", nodes).values
+    return np.where(np.abs(direction) > 0.5, np.angle(direction), np.nan)  # it should have length 1
 
 
-def _computed(
-    state: xr.Dataset, name: str, grid: VariableGrid, nodes: dict, axis: int, count: int
+def _computed_angle(
+    state: xr.Dataset, name: str, grid: VariableGrid, nodes: dict, *, axis: int, count: int
 ) -> np.ndarray:
-    surface = grid.surface
-    if surface is None or not surface.spherical:
+    """Return the angle of the grid's x or y, from its map or its lines. Raises with the reason if not."""
+    horizontal = grid.surface
+    if horizontal is None or not horizontal.spherical:
         raise InputError("it has neither longitude and latitude nor a usable grid mapping")
-    mapping: RotatedPole | Projection | None = surface.mapping or rotated_pole(state, name)
-    if mapping is None and "rectilinear" in surface.kind:
-        return np.full(count, axis * np.pi / 2)
-    with suppress(InputError):
-        mapping = mapping or projection(state, name, (None, None)) or wrf_projection(state, grid.sizes)
+
+    mapping: RotatedPole | Projection | None = horizontal.mapping or rotated_pole(state, name)
+    if mapping is None:
+        if "rectilinear" in horizontal.kind:  # in longitude and latitude, so x is east
+            return np.full(count, axis * np.pi / 2)
+        with suppress(InputError):
+            mapping = projection(state, name, (None, None)) or wrf_projection(state, grid.sizes)
     if mapping is not None:
-        return mapping.angle(*places(surface, nodes, count)) + axis * np.pi / 2
-    dims = [dim for dim in surface.dims if dim != surface.tile_dim]
+        return mapping.angle(*places(horizontal, nodes, count)) + axis * np.pi / 2
+
+    dims = [dim for dim in horizontal.dims if dim != horizontal.tile_dim]
     if len(dims) != 2 or min(grid.sizes[dim] for dim in dims) < 2:
         raise InputError("its points form no rows and columns")
-    dims.sort(key=lambda dim: _axis_of(state, dim, default=0.6 - 0.2 * surface.dims.index(dim) / 2))
-    lines = [_line(surface, nodes, dim, grid.sizes[dim], count) * _sense(state, dim) for dim in dims]
-    if not any(map(state.variables.__contains__, dims)) and np.mean((lines[1] / lines[0]).imag < 0) > 0.5:
-        raise InputError(f"{dims[1]!r} runs to the right of {dims[0]!r}, so one of them has been reversed")
-    return np.angle(lines[axis])
+    x_dim, y_dim = _x_and_y_dims(state, dims)
+    x_line, y_line = (
+        _line_direction(horizontal, nodes, dim, grid.sizes[dim], count) * _growth_sign(state, dim)
+        for dim in (x_dim, y_dim)
+    )
+
+    # A grid's y lies to the left of its x. If not, and no coordinate says which way each grows, give up.
+    has_coordinate = x_dim in state.variables or y_dim in state.variables
+    if not has_coordinate and np.mean((y_line / x_line).imag < 0) > 0.5:
+        raise InputError(f"{y_dim!r} runs to the right of {x_dim!r}, so one of them has been reversed")
+    return np.angle(y_line if axis else x_line)
 
 
-def _axis_of(state: xr.Dataset, dim: str, default: float) -> float:
-    """0 for a dimension that says it is x, and 1 for y."""
-    role = role_of(dim, state.variables.get(dim))
-    for axis, roles in enumerate((EASTWARD, NORTHWARD)):
-        if role in roles or (role is None and re.fullmatch(_AXIS_NAMES[axis], dim.lower())):
-            return axis
-    return default
+def _x_and_y_dims(state: xr.Dataset, dims: list[str]) -> list[str]:
+    """Return a grid's two dimensions with x first. If neither says which it is, they are stored as (y, x)."""
+
+    def likeness_to_y(dim: str) -> int:
+        role = role_of(dim, state.variables.get(dim))
+        if role in EASTWARD or (role is None and _X_DIM_NAME.fullmatch(dim.lower())):
+            return -1
+        if role in NORTHWARD or (role is None and _Y_DIM_NAME.fullmatch(dim.lower())):
+            return 1
+        return 0
+
+    if not any(map(likeness_to_y, dims)):
+        return dims[::-1]
+    return sorted(dims, key=likeness_to_y)
 
 
-def _sense(state: xr.Dataset, dim: str) -> int:
-    """A component is positive the way that its axis grows."""
-    axis = state.variables.get(dim)
-    return -1 if axis is not None and axis.dtype.kind in "fi" and np.median(np.diff(axis.values)) < 0 else 1
+def _growth_sign(state: xr.Dataset, dim: str) -> int:
+    """Return -1 if a dimension's coordinate descends, and else 1. A component is positive as it grows."""
+    coordinate = state.variables.get(dim)
+    if coordinate is not None and coordinate.dtype.kind in "fi" and np.median(np.diff(coordinate.values)) < 0:
+        return -1
+    return 1
 
 
-def _line(surface: Surface, nodes: dict, dim: str, size: int, count: int) -> np.ndarray:
-    """The step along a dimension at some nodes, as east + i north: of the parabola through three nodes."""
+def _line_direction(horizontal: HorizontalGrid, nodes: dict, dim: str, size: int, count: int) -> np.ndarray:
+    """Return the direction of the grid's line along `dim` at some nodes, as east + i north, or NaN.
 
-    def at(index: np.ndarray) -> np.ndarray:
-        moved = nodes | {dim: xr.Variable("node", index.clip(0, size - 1))}
-        return cartesian(np.column_stack(places(surface, moved, count)), True)
+    It is the tangent of the parabola through three successive nodes.
+    """
 
-    east, north = tangents(*places(surface, nodes, count))
-    own = nodes[dim].values
-    middle = own.clip(1, max(size - 2, 1))
-    steps = np.diff([at(middle + k) for k in (-1, 0, 1)], axis=0)
+    def position_at(index: np.ndarray) -> np.ndarray:
+        along_line = nodes | {dim: xr.Variable("node", index.clip(0, size - 1))}
+        return to_cartesian(np.column_stack(places(horizontal, along_line, count)))
+
+    # The three are centred on the node itself, except at the ends of the line.
+    index = nodes[dim].values
+    middle = index.clip(1, max(size - 2, 1))
+    steps = np.diff([position_at(middle + shift) for shift in (-1, 0, 1)], axis=0)  # (2, node, xyz)
+
+    east, north = east_and_north(*places(horizontal, nodes, count))
     behind, ahead = (steps * (east + 1j * north)).sum(axis=-1)
-    # Beside a gap or a fill value, the one sound step has to do.
-    back, forth = (np.where(length > 0, length, np.inf) for length in np.linalg.norm(steps, axis=-1))
-    smooth = (behind + ahead) / 2 + (own - middle) * (ahead - behind)
-    even = (back < 2.5 * forth) & (forth < 2.5 * back)
-    line = np.where(even, smooth, np.where(back < forth, behind, ahead))
-    return np.where(line != 0, line, np.nan)
+    tangent = (behind + ahead) / 2 + (index - middle) * (ahead - behind)
 
+    # Beside a gap or a fill value only one of the two steps is sound, and that is the shorter.
+    lengths = np.linalg.norm(steps, axis=-1)
+    length_behind, length_ahead = np.where(lengths > 0, lengths, np.inf)
+    both_sound = length_behind < _UNEVEN_STEP_RATIO * length_ahead
+    both_sound &= length_ahead < _UNEVEN_STEP_RATIO * length_behind
+    shorter_step = np.where(length_behind < length_ahead, behind, ahead)
 
-def suffixed(label: str, names: Collection[str]) -> tuple[str, int, bool] | None:
-    """The state variable, axis and frame of a label such as U10_eastward."""
-    stem, _, way = label.rpartition("_")
-    return (stem, *WAYS[way]) if way in WAYS and stem in names else None
+    direction = np.where(both_sound, tangent, shorter_step)
+    return np.where(direction != 0, direction, np.nan)

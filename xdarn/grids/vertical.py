@@ -1,11 +1,18 @@
-"""Vertical coordinates that differ from column to column, and the level at which a surface field lies."""
+"""Interpolating along vertical coordinates that differ from column to column, such as sigma or hybrid levels.
+
+`vertical_coordinates` finds how a state defines such levels. Here they are computed, only in the columns that
+are needed, from the ensemble mean of the fields that they depend on.
+
+"Node", "corner" and "indexer" are as in `locators`. The "datum" is a fixed level such as the geoid, and the
+"surface" is the ground or the moving surface of the sea.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -14,207 +21,332 @@ from xdarn.errors import warn
 from xdarn.grids import formulas
 from xdarn.grids.axes import SINGLE_PRECISION
 from xdarn.grids.coordinates import Coordinate
+from xdarn.grids.level_definition import LevelDefinition
 from xdarn.grids.locators import Corners, Locator
 from xdarn.grids.roles import LENGTHS, Origin, Role
-from xdarn.grids.staggering import counterpart, moved
+from xdarn.grids.staggering import counterpart, move_to_points
 from xdarn.grids.units import convert
-from xdarn.grids.vertical_coordinates import Cookbook, Recipe
+from xdarn.grids.vertical_coordinates import VerticalCoordinateFinder
 
+#: Columns are searched in batches of this many, which bounds the memory.
 _COLUMNS_AT_ONCE = 20_000
-# Models keep a vanished layer at up to a millimetre.
-_VANISHED = 5e-3
+#: A layer no thicker than this many metres has vanished. Models keep such a layer at up to a millimetre.
+_VANISHED_THICKNESS = 5e-3
 
 
-class Terms:
-    """Named fields on the points of a variable of these `sizes`. Members enter by their mean."""
-
-    def __init__(self, fields: Mapping[str, xr.Variable], sizes: Mapping[str, int]) -> None:
-        self._sizes, self._stored = sizes, fields
-        self.follows_state = any("member" in field.dims for field in fields.values())
-        spanned = {counterpart(str(d), sizes) for field in fields.values() for d in field.dims}
-        self.spans = tuple(d for d in sizes if d in spanned)
-
-    @cached_property
-    def _fields(self) -> dict[str, xr.Variable]:
-        return {name: moved(ensemble_mean(field), self._sizes) for name, field in self._stored.items()}
-
-    def at(self, name: str, indexer: dict) -> xr.Variable:
-        """One field at the nodes that `indexer` selects."""
-        return self._fields[name].isel(indexer, missing_dims="ignore")
-
-
-class Levels(Terms, Locator):
-    """Height, depth or pressure along `dim`, computed by a recipe in the columns that need it.
-
-    If the `coordinate` counts from another origin than the recipe's, the surface lies between the two.
-    """
-
-    def __init__(self, recipe: Recipe, dim: str, sizes: Mapping[str, int], coordinate: Coordinate) -> None:
-        super().__init__(recipe.fields, sizes)
-        self.dims, self.coordinates, self.recipe = (dim,), (coordinate,), recipe
-
-    @cached_property
-    def _fields(self) -> dict[str, xr.Variable]:
-        fields = {name: moved(ensemble_mean(field), self._sizes) for name, field in self._stored.items()}
-        if self.recipe.sea:
-            fields["surface"] = formulas.sea_level(fields.get("surface", xr.Variable((), 0.0)))
-        return fields | self.recipe.derive(fields) if self.recipe.derive else fields
-
-    def nodes(self, indexer: dict) -> xr.Variable:
-        """The level of the nodes that `indexer` selects."""
-        recipe = self.recipe
-        with np.errstate(divide="ignore", invalid="ignore"):  # on land
-            level = recipe.formula(**{name: self.at(name, indexer) for name in recipe.terms})
-            if recipe.coordinate.origin is not self.coordinates[0].origin and "surface" in self._fields:
-                level = level + self._up * (
-                    self._zero(recipe.coordinate, indexer) - self._zero(None, indexer)
-                )
-            return level.compute()
-
-    def _zero(self, coordinate: Coordinate | None, indexer: dict) -> xr.Variable | float:
-        """How high above the datum a coordinate, by default this one, is zero."""
-        coordinate = coordinate or self.coordinates[0]
-        return self.at("surface", indexer) if coordinate.origin is Origin.SURFACE else 0.0
-
-    def end(self, name: str, indexer: dict) -> xr.Variable | None:
-        """The level of the "surface" or the "floor" in some columns, if it is known."""
-        if name not in self._fields:
-            return None
-        level = self.at(name, indexer)
-        return (self._up * (level - self._zero(None, indexer)) if self._up else level).compute()
-
-    def refine(self, corners: Corners, positions: Sequence[np.ndarray]) -> Corners:
-        """Interpolates in each column. Columns that do not reach the position leave it to the others."""
-        row, corner = np.nonzero((corners.weight > 0) & corners.found[:, None])
-        nodes, weight = np.zeros((*corners.weight.shape, 2), np.intp), np.zeros((*corners.weight.shape, 2))
-        if len(row):
-            indexer, sizes, column = self._columns(corners, row, corner)
-            levels, ends = self._profiles(indexer, sizes)
-            wanted = positions[0] * (self._up or 1)
-            if self.logarithmic:
-                levels, wanted = (np.log(np.maximum(p, np.finfo(float).tiny)) for p in (levels, wanted))
-            order = np.argsort(np.isnan(levels), axis=1, kind="stable")  # absent levels go last
-            levels = np.take_along_axis(levels, order, 1)
-            for start in range(0, len(row), _COLUMNS_AT_ONCE):
-                part = slice(start, start + _COLUMNS_AT_ONCE)
-                at, own = (row[part], corner[part]), column[part]
-                found, weight[at] = _bracket(levels[own], wanted[row[part]], ends[own], self._whole)
-                nodes[at] = order[own[:, None], found]
-        reached = (corners.weight * weight.sum(axis=2)).sum(axis=1)
-        weight /= np.where(reached > 0, reached, 1)[:, None, None]
-        return corners.refined({self.dims[0]: nodes}, weight, reached > 0)
-
-    def columns(
-        self, corners: Corners, row: np.ndarray, corner: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-        """At some corners: the levels, floor and top as `_profiles` has them, and any layer thicknesses."""
-        indexer, sizes, column = self._columns(corners, row, corner)
-        levels, ends = self._profiles(indexer, sizes)
-        if not self.recipe.sea and self._up and (ground := self.end("surface", indexer)) is not None:
-            ends[:, 0] = ground.set_dims({"column": len(levels)}).values * self._up
-        thickness = self.at("thickness", indexer).set_dims(sizes).values[column] if self._whole else None
-        return levels[column], ends[column], thickness
-
-    @property
-    def _up(self) -> int:
-        role = self.coordinates[0].role
-        return (role is Role.HEIGHT) - (role is Role.DEPTH)
-
-    @property
-    def _whole(self) -> bool:
-        """Whether the layers fill the column, so that none above or below them can have been left out."""
-        return "thickness" in self._fields
-
-    def _columns(
-        self, corners: Corners, row: np.ndarray, corner: np.ndarray
-    ) -> tuple[dict[str, Any], dict[str, int], np.ndarray]:
-        """The distinct columns among these nodes, their sizes, and which of them each node is in."""
-        dims = [dim for dim in self.spans if dim in corners.index]
-        shape = [self._sizes[dim] for dim in dims]
-        flat = np.ravel_multi_index([corners.index[d][row, corner] for d in dims], shape) if dims else 0 * row
-        distinct, column = np.unique(flat, return_inverse=True)
-        index = np.unravel_index(distinct, shape) if dims else ()
-        indexer: dict[str, Any] = {
-            dim: 0 for dim in self.spans if self._sizes[dim] == 1 and dim not in self.dims
-        }
-        indexer |= {dim: xr.Variable("column", nodes) for dim, nodes in zip(dims, index, strict=True)}
-        return indexer, {"column": len(distinct), self.dims[0]: self._sizes[self.dims[0]]}, column
-
-    def _profiles(self, indexer: dict, sizes: dict[str, int]) -> tuple[np.ndarray, np.ndarray]:
-        """Each column's levels, NaN where they hold no water, and its floor and top. Lengths point up."""
-        levels = self.nodes(indexer).set_dims(sizes).values * (self._up or 1)
-        self._compare_rivals(indexer, sizes)
-        ends = np.full((len(levels), 2), [np.nan, 0.0 if self._up else np.nan])
-        if not self.recipe.sea:
-            return levels, ends
-        for side, name in enumerate(("floor", "surface")):
-            if (end := self.end(name, indexer)) is not None:
-                ends[:, side] = end.set_dims({"column": len(levels)}).values * self._up
-        floor, top = ends[:, :1], ends[:, 1:]
-        absent = (levels < floor - SINGLE_PRECISION * np.abs(floor)) | (top <= floor)
-        if self._whole:
-            thinnest = convert(_VANISHED, "m", self.coordinates[0].units, what=self.coordinates[0].name)
-            absent |= ~(self.at("thickness", indexer).set_dims(sizes).values > thinnest)
-        return np.where(absent, np.nan, levels), ends
-
-    def _compare_rivals(self, indexer: dict, sizes: dict[str, int]) -> None:
-        for name, field in self.recipe.rivals:
-            own = self.at("level", indexer).set_dims(sizes).values
-            other = Terms({name: field}, self._sizes)
-            if (
-                set(other.spans) <= set(self.spans)
-                and (np.abs(other.at(name, indexer).set_dims(sizes).values - own) > 0.01 * np.abs(own)).any()
-            ):
-                warn(
-                    f"the state's {self.recipe.coordinate.name!r} and {name!r} give different levels, and "
-                    "the first is taken; name the right one in the variable's 'coordinates' attribute"
-                )
-
-
-def find_levels(cookbook: Cookbook) -> list[Levels]:
-    """Every way along the cookbook's dimension. A known surface gives two: from the datum, and from it."""
-    found = []
-    for recipe in cookbook.recipes():
-        own, origins = recipe.coordinate, [recipe.coordinate.origin]
-        if own.role in LENGTHS and recipe.surface is not None:
-            first = own.origin or (Origin.SURFACE if own.role is Role.DEPTH else Origin.DATUM)
-            recipe = replace(recipe, coordinate=replace(own, origin=first))
-            origins = sorted(Origin, key=lambda origin: origin is not first)
-        for origin in origins:
-            coordinate = replace(own, origin=origin, strict=len(origins) > 1)
-            found.append(Levels(recipe, cookbook.dim, cookbook.sizes, coordinate))
-    return found
-
-
-def _bracket(
-    levels: np.ndarray, positions: np.ndarray, ends: np.ndarray, whole: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """The two levels around each column's position, and their weights: zero if it has none.
-
-    The outermost levels hold out to the `ends` that lie within one spacing of them, or if `whole` to any.
-    """
-    rows, last = np.arange(len(levels)), levels.shape[1] - 1
-    offset = levels - positions[:, None]
-    crossed = np.pad(offset[:, :-1] * offset[:, 1:] < 0, ((0, 0), (0, 1)))
-    between, lower = crossed.any(axis=1), crossed.argmax(axis=1)
-    upper = np.minimum(lower + 1, last)
-    nearest = np.nan_to_num(np.abs(offset), nan=np.inf).argmin(axis=1)
-    level, miss = levels[rows, nearest], offset[rows, nearest]
-    end = np.where(miss > 0, ends[:, 0], ends[:, 1])
-    spacing = np.inf if whole else np.abs(level - levels[rows, np.where(nearest, nearest - 1, min(1, last))])
-    inside = np.sign(miss) * (positions - end) >= -SINGLE_PRECISION * np.abs(end)
-    held = inside & (np.abs(end - level) <= spacing * (1 + 1e-6))
-    alone = (~between & (held | (np.abs(miss) <= SINGLE_PRECISION * np.abs(positions)))) | (miss == 0)
-    between &= ~alone
-    below, above = offset[rows, lower], offset[rows, upper]
-    share = np.divide(below, below - above, out=np.zeros(len(rows)), where=between)
-    nodes = np.column_stack([np.where(alone, nearest, lower), upper])
-    return nodes, np.column_stack([(1 - share) * (between | alone), share])
-
-
-def ensemble_mean(term: xr.Variable) -> xr.Variable:
-    """A field in double precision, averaged over its members if it has any."""
-    plain = term.to_base_variable()
+def _ensemble_mean(field: xr.Variable) -> xr.Variable:
+    """Return a field in double precision, averaged over its members if it has any."""
+    plain = field.to_base_variable()
     if "member" in plain.dims:
         return plain.mean("member", skipna=False, dtype=float)
     return plain.astype(float)
+
+
+class AlignedFields:
+    """Named fields, as ensemble means at the points of a variable of these `sizes`.
+
+    Nothing is read from them until one is asked for.
+    """
+
+    def __init__(self, fields: Mapping[str, xr.Variable], sizes: Mapping[str, int]) -> None:
+        self._stored = fields
+        self._sizes = sizes
+        #: Whether any field has members, and so changes whenever the ensemble does.
+        self.follows_state = any("member" in field.dims for field in fields.values())
+
+        dims = {counterpart(str(dim), sizes) for field in fields.values() for dim in field.dims}
+        #: The variable's dimensions along which any of the fields lies.
+        self.varying_dims = tuple(dim for dim in sizes if dim in dims)
+
+    @cached_property
+    def _fields(self) -> dict[str, xr.Variable]:
+        return self._prepare_fields()
+
+    def _prepare_fields(self) -> dict[str, xr.Variable]:
+        return {
+            name: move_to_points(_ensemble_mean(field), self._sizes) for name, field in self._stored.items()
+        }
+
+    def at(self, name: str, indexer: dict) -> xr.Variable:
+        """Return one of the fields at the nodes that `indexer` selects."""
+        return self._fields[name].isel(indexer, missing_dims="ignore")
+
+
+class ColumnLevels(NamedTuple):
+    """The levels of some columns. Depths have been made heights, by a change of sign."""
+
+    #: On (column, level). A level of the sea that holds no water is NaN.
+    levels: np.ndarray
+    #: The bottom and the top of each column, or NaN where unknown: (column, 2).
+    ends: np.ndarray
+    #: On (column, level), if the model gives its layers' thickness.
+    thickness: np.ndarray | None
+
+
+class _DistinctColumns(NamedTuple):
+    """The distinct columns in which some corners lie."""
+
+    #: Selects them, along a new dimension "column".
+    indexer: dict[str, Any]
+    #: The sizes of "column" and of the vertical dimension.
+    sizes: dict[str, int]
+    #: Which of them each corner lies in.
+    of_corner: np.ndarray
+
+
+class Levels(AlignedFields, Locator):
+    """The locator for a height, depth or pressure along `dim` that differs from column to column.
+
+    It gives levels along `coordinate`. That may count from the surface where the `definition` counts from the
+    datum, or the reverse, and the height of the surface is then added or taken off.
+    """
+
+    def __init__(
+        self, definition: LevelDefinition, dim: str, sizes: Mapping[str, int], coordinate: Coordinate
+    ) -> None:
+        super().__init__(definition.fields, sizes)
+        self.definition = definition
+        self.dims = (dim,)
+        self.coordinates = (coordinate,)
+        self._is_length = coordinate.role in LENGTHS
+        # Makes a depth a height, and leaves a height or a pressure as it is.
+        self._upward_sign = -1 if coordinate.role is Role.DEPTH else 1
+
+    def _prepare_fields(self) -> dict[str, xr.Variable]:
+        fields = super()._prepare_fields()
+        if self.definition.in_sea:
+            fields["surface"] = formulas.filled_sea_level(fields.get("surface", xr.Variable((), 0.0)))
+        if self.definition.derive is not None:
+            fields |= self.definition.derive(fields)
+        return fields
+
+    @property
+    def _has_thickness(self) -> bool:
+        """Whether the levels are layers that fill the column, so that none can have been left out."""
+        return "thickness" in self._fields
+
+    # Computing levels
+
+    def nodes(self, indexer: dict) -> xr.Variable:
+        """Return the level of the nodes that `indexer` selects."""
+        definition = self.definition
+        with np.errstate(divide="ignore", invalid="ignore"):  # on land
+            level = definition.formula(**{name: self.at(name, indexer) for name in definition.terms})
+            if definition.coordinate.origin is not self.coordinates[0].origin and "surface" in self._fields:
+                from_origin = self._height_of_origin(definition.coordinate, indexer)
+                to_origin = self._height_of_origin(self.coordinates[0], indexer)
+                level = level + self._upward_sign * (from_origin - to_origin)
+            return level.compute()
+
+    def _height_of_origin(self, coordinate: Coordinate, indexer: dict) -> xr.Variable | float:
+        """Return the height above the datum at which a coordinate is zero."""
+        return self.at("surface", indexer) if coordinate.origin is Origin.SURFACE else 0.0
+
+    def column_end(self, name: str, indexer: dict) -> xr.Variable | None:
+        """Return the level of the "surface" or the "floor" in some columns, or None if it is unknown."""
+        if name not in self._fields:
+            return None
+        level = self.at(name, indexer)
+        if self._is_length:
+            level = self._upward_sign * (level - self._height_of_origin(self.coordinates[0], indexer))
+        return level.compute()
+
+    def columns_at(self, corners: Corners, row: np.ndarray, corner: np.ndarray) -> ColumnLevels:
+        """Return the levels of a column for each pair of `row` and `corner`, which index `corners`."""
+        columns = self._distinct_columns(corners, row, corner)
+        levels, ends = self._levels_and_ends(columns)
+        if self._is_length and not self.definition.in_sea:  # the surface is the bottom of a column of air
+            ground = self._height_of_end("surface", columns)
+            if ground is not None:
+                ends[:, 0] = ground
+
+        thickness = None
+        if self._has_thickness:
+            thickness = self._in_columns("thickness", columns)[columns.of_corner]
+        return ColumnLevels(
+            levels=levels[columns.of_corner], ends=ends[columns.of_corner], thickness=thickness
+        )
+
+    def _distinct_columns(self, corners: Corners, row: np.ndarray, corner: np.ndarray) -> _DistinctColumns:
+        """Return the distinct columns of some corners, so that the levels of each are computed only once."""
+        (vertical_dim,) = self.dims
+        indexer: dict[str, Any] = {
+            dim: 0 for dim in self.varying_dims if self._sizes[dim] == 1 and dim != vertical_dim
+        }
+
+        dims = [dim for dim in self.varying_dims if dim in corners.index]
+        if not dims:  # the levels are the same in every column
+            sizes = {"column": 1, vertical_dim: self._sizes[vertical_dim]}
+            return _DistinctColumns(indexer=indexer, sizes=sizes, of_corner=np.zeros_like(row))
+
+        shape = [self._sizes[dim] for dim in dims]
+        flat = np.ravel_multi_index([corners.index[dim][row, corner] for dim in dims], shape)
+        distinct, of_corner = np.unique(flat, return_inverse=True)
+        for dim, index in zip(dims, np.unravel_index(distinct, shape), strict=True):
+            indexer[dim] = xr.Variable("column", index)
+
+        sizes = {"column": len(distinct), vertical_dim: self._sizes[vertical_dim]}
+        return _DistinctColumns(indexer=indexer, sizes=sizes, of_corner=of_corner)
+
+    def _in_columns(self, name: str, columns: _DistinctColumns) -> np.ndarray:
+        """Return one of the fields on (column, level)."""
+        return self.at(name, columns.indexer).set_dims(columns.sizes).values
+
+    def _height_of_end(self, name: str, columns: _DistinctColumns) -> np.ndarray | None:
+        """Return the "surface" or the "floor" of each column as a height, or None if it is unknown."""
+        end = self.column_end(name, columns.indexer)
+        if end is None:
+            return None
+        sign = self._upward_sign if self._is_length else 0  # a pressure gives no height
+        return end.set_dims({"column": columns.sizes["column"]}).values * sign
+
+    def _levels_and_ends(self, columns: _DistinctColumns) -> tuple[np.ndarray, np.ndarray]:
+        """Return `levels` and `ends` as in `ColumnLevels`, but that a column of air is given no ground."""
+        levels = self.nodes(columns.indexer).set_dims(columns.sizes).values * self._upward_sign
+        self._warn_of_differing_alternatives(columns)
+
+        default_top = 0.0 if self._is_length else np.nan
+        ends = np.full((len(levels), 2), [np.nan, default_top])
+        if not self.definition.in_sea:
+            return levels, ends
+
+        for side, name in enumerate(("floor", "surface")):
+            height = self._height_of_end(name, columns)
+            if height is not None:
+                ends[:, side] = height
+
+        floor = ends[:, :1]
+        top = ends[:, 1:]
+        below_floor = levels < floor - SINGLE_PRECISION * np.abs(floor)
+        without_water = below_floor | (top <= floor)
+        if self._has_thickness:
+            coordinate = self.coordinates[0]
+            thinnest = convert(_VANISHED_THICKNESS, "m", coordinate.units, what=coordinate.name)
+            without_water |= ~(self._in_columns("thickness", columns) > thinnest)  # NaN has vanished too
+        return np.where(without_water, np.nan, levels), ends
+
+    def _warn_of_differing_alternatives(self, columns: _DistinctColumns) -> None:
+        """Warn if another field that could as well be the levels differs from them by over 1%."""
+        for name, field in self.definition.alternatives.items():
+            alternative = AlignedFields({name: field}, self._sizes)
+            if not set(alternative.varying_dims) <= set(self.varying_dims):
+                continue
+
+            chosen = self._in_columns("level", columns)
+            other = alternative.at(name, columns.indexer).set_dims(columns.sizes).values
+            if (np.abs(other - chosen) > 0.01 * np.abs(chosen)).any():
+                warn(
+                    f"the state's {self.definition.coordinate.name!r} and {name!r} give different levels, "
+                    "and the first is taken; name the right one in the variable's 'coordinates' attribute"
+                )
+
+    # Interpolating
+
+    def extend(self, corners: Corners, positions: Sequence[np.ndarray]) -> Corners:
+        """Interpolate in each corner's column. One that does not reach the position leaves it to the rest."""
+        shape = (*corners.weight.shape, 2)  # (row, corner, the two levels)
+        nodes = np.zeros(shape, np.intp)
+        weight = np.zeros(shape)
+
+        row, corner = np.nonzero((corners.weight > 0) & corners.found[:, None])
+        if len(row):
+            columns = self._distinct_columns(corners, row, corner)
+            levels, ends = self._levels_and_ends(columns)
+            position = positions[0] * self._upward_sign
+            if self.logarithmic:
+                levels = _log_of_pressure(levels)
+                position = _log_of_pressure(position)
+
+            # Moving the absent levels to the end makes neighbours of the levels on either side of them.
+            order = np.argsort(np.isnan(levels), axis=1, kind="stable")
+            levels = np.take_along_axis(levels, order, axis=1)
+
+            for start in range(0, len(row), _COLUMNS_AT_ONCE):
+                batch = slice(start, start + _COLUMNS_AT_ONCE)
+                column = columns.of_corner[batch]
+                two_levels, two_weights = _bracket_in_columns(
+                    levels[column], position[row[batch]], ends[column], fill_column=self._has_thickness
+                )
+                nodes[row[batch], corner[batch]] = order[column[:, None], two_levels]
+                weight[row[batch], corner[batch]] = two_weights
+
+        weight_that_reaches = (corners.weight * weight.sum(axis=2)).sum(axis=1)
+        found = weight_that_reaches > 0
+        weight /= np.where(found, weight_that_reaches, 1)[:, None, None]
+        return corners.split({self.dims[0]: nodes}, weight, found)
+
+
+def find_levels(finder: VerticalCoordinateFinder) -> list[Levels]:
+    """Return a locator for each definition of levels that `finder` finds, best first.
+
+    A height or depth whose surface is known gives two: one that counts from the datum, and one from the
+    surface. Each takes only the observations that count from its own origin, or that do not say.
+    """
+    locators = []
+    for definition in finder.definitions():
+        coordinate = definition.coordinate
+        origins = [coordinate.origin]
+        if coordinate.role in LENGTHS and definition.surface is not None:
+            usual_origin = Origin.SURFACE if coordinate.role is Role.DEPTH else Origin.DATUM
+            native_origin = coordinate.origin or usual_origin
+            other_origin = Origin.DATUM if native_origin is Origin.SURFACE else Origin.SURFACE
+            origins = [native_origin, other_origin]
+            definition = replace(definition, coordinate=replace(coordinate, origin=native_origin))
+
+        for origin in origins:
+            from_origin = replace(coordinate, origin=origin, strict=len(origins) > 1)
+            locators.append(Levels(definition, finder.dim, finder.sizes, from_origin))
+    return locators
+
+
+def _log_of_pressure(pressure: np.ndarray) -> np.ndarray:
+    return np.log(np.maximum(pressure, np.finfo(float).tiny))
+
+
+def _bracket_in_columns(
+    levels: np.ndarray, positions: np.ndarray, ends: np.ndarray, *, fill_column: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the indices of the two levels around one position in each column, and their weights.
+
+    Both results are on (column, 2), and the weights are zero where the column does not reach the position.
+    `levels` is on (column, level), and may rise or fall. `ends` holds each column's bottom and top.
+
+    The outermost level holds out to the column's end if that is within one spacing of it, or with
+    `fill_column` however far it is.
+    """
+    column = np.arange(len(levels))
+    last = levels.shape[1] - 1
+    offset = levels - positions[:, None]
+
+    # The first two successive levels that lie on opposite sides of the position.
+    changes_sign = np.pad(offset[:, :-1] * offset[:, 1:] < 0, ((0, 0), (0, 1)))
+    is_between = changes_sign.any(axis=1)
+    first = changes_sign.argmax(axis=1)
+    second = np.minimum(first + 1, last)
+
+    # The nearest level, and whether its value holds as far as the position.
+    nearest = np.nan_to_num(np.abs(offset), nan=np.inf).argmin(axis=1)
+    nearest_level = levels[column, nearest]
+    nearest_offset = offset[column, nearest]
+    end = np.where(nearest_offset > 0, ends[:, 0], ends[:, 1])  # the end on the position's side
+    if fill_column:
+        spacing: np.ndarray | float = np.inf
+    else:
+        neighbour = np.where(nearest > 0, nearest - 1, min(1, last))
+        spacing = np.abs(nearest_level - levels[column, neighbour])
+    is_before_end = np.sign(nearest_offset) * (positions - end) >= -SINGLE_PRECISION * np.abs(end)
+    holds_to_end = np.abs(end - nearest_level) <= spacing * (1 + 1e-6)
+    within_rounding = np.abs(nearest_offset) <= SINGLE_PRECISION * np.abs(positions)
+
+    nearest_alone = ~is_between & ((is_before_end & holds_to_end) | within_rounding)
+    nearest_alone |= nearest_offset == 0
+    is_between &= ~nearest_alone
+
+    first_offset = offset[column, first]
+    second_offset = offset[column, second]
+    second_weight = np.zeros(len(column))
+    np.divide(first_offset, first_offset - second_offset, out=second_weight, where=is_between)
+    first_weight = np.where(is_between | nearest_alone, 1 - second_weight, 0.0)
+
+    nodes = np.column_stack([np.where(nearest_alone, nearest, first), second])
+    return nodes, np.column_stack([first_weight, second_weight])

@@ -1,327 +1,393 @@
-"""Finding how a state gives levels that differ by column: stored, by a formula, by layers or interfaces."""
+"""Finding how a state gives levels that differ from column to column.
+
+A model may store them as a field, give a formula for them (see `parametric`), split them into a base state
+and a perturbation, or store the interfaces or the thicknesses of its layers. Whichever it does, the result is
+a `LevelDefinition`.
+"""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from xdarn.grids import auxiliary_fields, formulas, layers
+from xdarn.grids import formulas, layers, parametric
+from xdarn.grids.auxiliary_fields import (
+    EVOLVING_FIELDS,
+    FIXED_FIELDS,
+    GROUND,
+    SEA_FLOOR,
+    SEA_LEVEL,
+    SURFACE_PRESSURE,
+    THICKNESS,
+    AuxiliaryField,
+)
 from xdarn.grids.coordinates import Coordinate, units_of
+from xdarn.grids.level_definition import (
+    DERIVED_DEPTH,
+    DERIVED_HEIGHT,
+    DERIVED_PRESSURE,
+    ZERO,
+    LevelDefinition,
+    rescaled,
+)
 from xdarn.grids.locators import AxisLocator
-from xdarn.grids.roles import LENGTHS, PHYSICAL, Origin, Role, attribute, formula_terms, role_of
-from xdarn.grids.staggering import fits, on_faces, stem
+from xdarn.grids.roles import LENGTHS, PHYSICAL, Origin, Role, attribute, role_of
+from xdarn.grids.staggering import fits, stem
 from xdarn.grids.units import convert
 
-_HEIGHT = Coordinate("height", Role.HEIGHT, "m", derived=True)
-_DEPTH = Coordinate("depth", Role.DEPTH, "m", derived=True)
-_PRESSURE = Coordinate("pressure", Role.PRESSURE, "Pa", derived=True)
-_ZERO = xr.Variable((), 0.0)
-# Each model's base state and its perturbation, by the stem of its vertical dimension.
-_SPLIT = [
-    ("bottom_top", "PB", "P", _PRESSURE, formulas.total),
-    ("bottom_top", "PHB", "PH", _HEIGHT, formulas.wrf_height),
-    ("nVertLevels", "pressure_base", "pressure_p", _PRESSURE, formulas.total),
-]
-_USUAL_HYBRID = {"a": "hyam", "b": "hybm", "p0": "P0", "ps": "PS"}
-_UNDECLARED_TERMS = {*(name for row in _SPLIT for name in row[1:3]), *_USUAL_HYBRID.values(), "lnsp", "nv"}
-_LAYERS = re.compile(r"layers?|zl|nvertlevels|k|kdm")
-_SEA_HEIGHTS = re.compile(r"zcor|zcoordinates|zmid|z_rho|z_w|e")
 
+class _SplitLevels(NamedTuple):
+    """Levels that a model stores in two variables, a base state and a perturbation."""
 
-@dataclass(frozen=True, eq=False)
-class Recipe:
-    """Levels as a `formula` of `terms`.
-
-    `surface` and `floor` are the ends of the column where they are known, as heights in the coordinate's
-    units, or as pressures. The surface of a `sea` is its top. Work on large fields is left to
-    `derive`, which gets their ensemble means when those are needed, and adds a "thickness" if layers can
-    vanish. A recipe that `leads` is truer than a one-dimensional coordinate of the same kind. `rivals` are
-    fields that have as good a claim.
-    """
-
+    #: The model's vertical dimension, unstaggered.
+    dim: str
+    base: str
+    perturbation: str
     coordinate: Coordinate
-    terms: dict[str, xr.Variable]
-    formula: formulas.Function = formulas.stored
-    surface: xr.Variable | None = None
-    floor: xr.Variable | None = None
-    sea: bool = False
-    derive: Callable[[layers.Fields], layers.Fields] | None = None
-    leads: bool = True
-    rivals: tuple[tuple[str, xr.Variable], ...] = ()
+    formula: formulas.LevelFunction = formulas.base_plus_perturbation
 
-    @property
-    def fields(self) -> dict[str, xr.Variable]:
-        ends = {"surface": self.surface, "floor": self.floor}
-        return self.terms | {name: field for name, field in ends.items() if field is not None}
+
+#: WRF's pressure and height, and MPAS's pressure.
+_SPLIT_LEVELS = (
+    _SplitLevels("bottom_top", base="PB", perturbation="P", coordinate=DERIVED_PRESSURE),
+    _SplitLevels(
+        "bottom_top", base="PHB", perturbation="PH", coordinate=DERIVED_HEIGHT, formula=formulas.wrf_height
+    ),
+    _SplitLevels("nVertLevels", base="pressure_base", perturbation="pressure_p", coordinate=DERIVED_PRESSURE),
+)
+
+#: Variables that levels are computed from, and that are known only by their names.
+_TERMS_KNOWN_BY_NAME = {
+    *(split.base for split in _SPLIT_LEVELS),
+    *(split.perturbation for split in _SPLIT_LEVELS),
+    *parametric.CAM_TERMS.values(),
+    "lnsp",
+    "nv",
+}
+#: Variables that give levels and that no forecast changes.
+_FIXED_TERMS = {"zgrid", "z_ifc", "HHL", "hyam", "hybm", "P0", "nv"}
+
+# These regular expressions are for names in lower case.
+#: The vertical dimensions of layered ocean models.
+_LAYER_DIM = re.compile(r"layers?|zl|nvertlevels|k|kdm")
+#: Heights that only ocean models store.
+_HEIGHT_IN_SEA = re.compile(r"zcor|zcoordinates|zmid|z_rho|z_w|e")
+_SALINITY_NAME = re.compile("sal(t|n|in|inity)?|so")
+#: In the description of a thickness, these words say that it is not that of a layer of the sea.
+_NOT_SEA_WATER = re.compile(r"(\b|_)ice|snow|soil|atmos")
 
 
 def placing_terms(dataset: xr.Dataset, *, fixed: bool = False) -> set[str]:
-    """The variables from which levels or directions follow, though no attribute points to them.
+    """Return the variables from which levels or directions follow, though no attribute points to them.
 
-    With `fixed`, only those that no forecast changes, and which may therefore come from a grid file.
+    With `fixed`, return only those that no forecast changes, and which may therefore come from a grid file.
     """
-    kinds = auxiliary_fields.FIXED if fixed else auxiliary_fields.LANDMARKS
     variables = {str(name): variable for name, variable in dataset.variables.items()}
-    found = {name for name, v in variables.items() if any(kind.rank(name, v) is not None for kind in kinds)}
-    if fixed:
-        return found | {"zgrid", "z_ifc", "HHL", "hyam", "hybm", "P0", "nv"} & set(variables)
-    found |= {
+    kinds = FIXED_FIELDS if fixed else (*FIXED_FIELDS, *EVOLVING_FIELDS)
+    names = {
         name
-        for name, v in variables.items()
-        if v.ndim > 1 and _gives_levels(name, v, role_of(name, v), dataset)
+        for name, variable in variables.items()
+        if any(kind.rank(name, variable) is not None for kind in kinds)
     }
-    return found | (_UNDECLARED_TERMS | ({"e"} if "zi" in dataset.dims else set())) & set(variables)
+    if fixed:
+        return names | (_FIXED_TERMS & set(variables))
+
+    for name, variable in variables.items():
+        if variable.ndim > 1 and _is_level_field(name, variable, role_of(name, variable), dataset):
+            names.add(name)
+    if "e" in variables and "zi" in dataset.dims:  # MOM6's interfaces
+        names.add("e")
+    return names | (_TERMS_KNOWN_BY_NAME & set(variables))
 
 
-def _gives_levels(name: str, variable: xr.Variable, role: Role | None, dataset: xr.Dataset) -> bool:
-    declared = name in dataset.coords or "standard_name" in variable.attrs
-    perturbation = name == "P" and any(stem(str(dim)) == "bottom_top" for dim in variable.dims)
+def _is_level_field(name: str, variable: xr.Variable, role: Role | None, dataset: xr.Dataset) -> bool:
+    """Return whether a variable with this `role` can be trusted to be a height, a depth or a pressure."""
+    if role not in PHYSICAL:
+        return False
+    if name == "P" and any(stem(str(dim)) == "bottom_top" for dim in variable.dims):
+        return False  # WRF's P is only a perturbation
+
     # A p or z that says nothing about itself could be anything.
-    return role in PHYSICAL and not perturbation and (declared or len(name) > 1 or "units" in variable.attrs)
+    describes_itself = (
+        name in dataset.coords or "standard_name" in variable.attrs or "units" in variable.attrs
+    )
+    return describes_itself or len(name) > 1
+
+
+def _is_in_sea(coordinate: Coordinate) -> bool:
+    return coordinate.role is Role.DEPTH or _HEIGHT_IN_SEA.fullmatch(coordinate.name.lower()) is not None
+
+
+class _LayerThickness(NamedTuple):
+    """The thickness of a sea's layers, as the state holds it."""
+
+    field: xr.Variable
+    #: The factor that converts it to metres.
+    scale: float
+    #: Whether the top layer is stored first.
+    top_first: bool
 
 
 @dataclass(frozen=True, eq=False)
-class Cookbook:
-    """The recipes for the vertical dimension `dim` of a variable of these `sizes`.
-
-    `axes` are the dimension's own heights, depths or pressures, and `named` the variable's `coordinates`.
-    """
+class VerticalCoordinateFinder:
+    """Finds the definitions of the levels of one state variable."""
 
     dataset: xr.Dataset
+    #: The role of each variable of the Dataset.
     roles: Mapping[str, Role | None]
+    #: The state variable's dimensions, without `member`.
     sizes: Mapping[str, int]
+    #: The one of them that is vertical.
     dim: str
+    #: The one-dimensional heights, depths and pressures along `dim`.
     axes: Sequence[AxisLocator]
-    named: set[str]
+    #: The names in the state variable's attribute `coordinates`.
+    listed_coordinates: set[str]
 
-    def recipes(self) -> list[Recipe]:
-        """Every recipe that fits, best first."""
-        finders = self._stored, self._parametric, self._roms, self._split, self._interfaces, self._layers
-        found = [recipe for find in finders for recipe in find() if self._fits(recipe)]
-        found.sort(key=lambda recipe: recipe.coordinate.name not in self.named)
-        if not any(recipe.leads and recipe.coordinate.role in LENGTHS for recipe in found):
-            found += [*self._above_floor(), *self._above_ground()]
-        return [self._bounded(recipe) for recipe in found]
-
-    def _fits(self, recipe: Recipe) -> bool:
-        along = any(stem(str(dim)) == stem(self.dim) for term in recipe.terms.values() for dim in term.dims)
-        return along and all(fits(field, self.sizes) for field in recipe.fields.values())
-
-    def _find(self, landmark: auxiliary_fields.Landmark, units: str | None) -> xr.Variable | None:
-        field = landmark.find(self.dataset, self.sizes, self.dim)
-        return None if field is None else _scaled(field, landmark.units, units, "")
-
-    def _bounded(self, recipe: Recipe) -> Recipe:
-        """The recipe with the ends of its column, where other fields give them."""
-        name, role, units = recipe.coordinate.name, recipe.coordinate.role, recipe.coordinate.units
-        if recipe.surface is not None or recipe.coordinate.of_sea_pressure:
-            return recipe
-        if role is Role.PRESSURE:
-            return replace(
-                recipe, surface=self._find(auxiliary_fields.SURFACE_PRESSURE, units) if units else None
-            )
-        ground, eta = (
-            self._find(kind, units) for kind in (auxiliary_fields.GROUND, auxiliary_fields.SEA_LEVEL)
-        )
-        sea = recipe.sea or role is Role.DEPTH or bool(_SEA_HEIGHTS.fullmatch(name.lower()))
-        if eta is None and name.lower().startswith("zco"):  # SCHISM
-            eta = self._find(auxiliary_fields.SEA_LEVEL._replace(names="elev|elevation"), units)
-        if not sea and (ground is not None or eta is None):
-            return replace(recipe, surface=ground)
-        floor = self._find(auxiliary_fields.SEA_FLOOR, units) if recipe.floor is None else recipe.floor
-        return replace(recipe, sea=True, surface=eta, floor=None if floor is None else -abs(floor))
-
-    def _fields(self) -> list[tuple[Coordinate, xr.Variable]]:
-        """The heights, depths and pressures that are stored on more than one dimension."""
-        variables = ((name, self.dataset.variables[name], role) for name, role in self.roles.items())
-        return [
-            (Coordinate.of(name, variable, role, units_of(name, variable)), variable)
-            for name, variable, role in variables
-            if variable.ndim > 1 and _gives_levels(name, variable, role, self.dataset)
+    def definitions(self) -> list[LevelDefinition]:
+        """Return every definition that fits the variable, best first."""
+        candidates = [
+            *self._stored_levels(),
+            *parametric.cf_definitions(self.dataset, self.dim, self.sizes),
+            *parametric.roms_definitions(self.dataset, self.dim),
+            *self._split_levels(),
+            *self._levels_between_interfaces(),
+            *self._levels_from_thicknesses(),
         ]
+        definitions = [definition for definition in candidates if self._fits(definition)]
+        definitions.sort(key=lambda definition: definition.coordinate.name not in self.listed_coordinates)
 
-    def _stored(self) -> Iterator[Recipe]:
-        def claim(coordinate: Coordinate, field: xr.Variable) -> tuple[bool, ...]:
-            declared = coordinate.name in self.named, "axis" in field.attrs, bool(coordinate.standard_name)
-            return *declared, set(field.dims) - {"member"} <= set(self.sizes), "depw" not in coordinate.name
+        # Levels that are the same in every column still gain from knowing where each column ends.
+        if not any(each.outranks_axis and each.coordinate.role in LENGTHS for each in definitions):
+            definitions += [*self._fixed_levels_above_floor(), *self._fixed_levels_above_ground()]
+        return [self._with_column_ends(definition) for definition in definitions]
 
-        fields = [(c, v) for c, v in self._fields() if self.dim in v.dims and fits(v, self.sizes)]
-        fields.sort(key=lambda pair: claim(*pair), reverse=True)
-        for own, field in fields:
-            kind = own.role, own.units, own.standard_name, claim(own, field)
-            equals = (
-                (c.name, v) for c, v in fields if (c.role, c.units, c.standard_name, claim(c, v)) == kind
+    def _fits(self, definition: LevelDefinition) -> bool:
+        """Return whether a definition varies along `dim`, and its fields all lie on the variable's grid."""
+        stems = {stem(str(dim)) for term in definition.terms.values() for dim in term.dims}
+        return stem(self.dim) in stems and all(
+            fits(field, self.sizes) for field in definition.fields.values()
+        )
+
+    # The ends of the column
+
+    def _find(self, kind: AuxiliaryField, units: str | None) -> xr.Variable | None:
+        """Return the state's field of this kind in `units`, if it has one without levels."""
+        field = kind.find(self.dataset, self.sizes, without=self.dim)
+        return None if field is None else rescaled(field, kind.units, units, what="")
+
+    def _with_column_ends(self, definition: LevelDefinition) -> LevelDefinition:
+        """Return a definition with the surface and the floor that other fields give, if it has none."""
+        coordinate = definition.coordinate
+        units = coordinate.units
+        if definition.surface is not None or coordinate.of_sea_pressure:
+            return definition
+        if coordinate.role is Role.PRESSURE:
+            return replace(definition, surface=self._find(SURFACE_PRESSURE, units) if units else None)
+
+        ground = self._find(GROUND, units)
+        sea_level = self._find(SEA_LEVEL, units)
+        if sea_level is None and coordinate.name.lower().startswith("zco"):  # SCHISM
+            sea_level = self._find(SEA_LEVEL._replace(names="elev|elevation"), units)
+
+        has_only_sea_level = sea_level is not None and ground is None
+        if not (definition.in_sea or _is_in_sea(coordinate) or has_only_sea_level):
+            return replace(definition, surface=ground)
+
+        floor = definition.floor
+        if floor is None:
+            floor = self._find(SEA_FLOOR, units)
+        if floor is not None:
+            floor = -abs(floor)  # a height, whichever sign it is stored with
+        return replace(definition, in_sea=True, surface=sea_level, floor=floor)
+
+    # Levels that are stored
+
+    def _level_fields(self) -> list[tuple[Coordinate, xr.Variable]]:
+        """Return the heights, depths and pressures that are stored on more than one dimension."""
+        fields = []
+        for name, role in self.roles.items():
+            variable = self.dataset.variables[name]
+            if variable.ndim > 1 and _is_level_field(name, variable, role, self.dataset):
+                fields.append((Coordinate.of(name, variable, role, units_of(name, variable)), variable))
+        return fields
+
+    def _stored_levels(self) -> Iterator[LevelDefinition]:
+        """Yield the fields that hold the level of each of the variable's points, best first."""
+
+        def merit(coordinate: Coordinate, field: xr.Variable) -> tuple[bool, ...]:
+            return (
+                coordinate.name in self.listed_coordinates,
+                "axis" in field.attrs,
+                bool(coordinate.standard_name),
+                set(field.dims) - {"member"} <= set(self.sizes),  # it is not staggered from the variable
+                "depw" not in coordinate.name,  # NEMO's depths of the interfaces have the same dimensions
             )
-            rivals = tuple(pair for pair in equals if pair[1] is not field)
-            yield Recipe(own, {"level": field}, leads=own.name in self.named, rivals=rivals)
 
-    def _parametric(self) -> Iterator[Recipe]:
-        variables = self.dataset.variables
-        for variable in variables.values():
-            known = formulas.PARAMETRIC.get(attribute(variable, "standard_name"))
-            if known is not None and self.dim in variable.dims and formula_terms(variable):
-                yield from self._evaluated(known, formula_terms(variable), variable)
-        if self.dim in variables and not formula_terms(variables[self.dim]) and self.dim == "lev":  # CAM
-            yield from self._evaluated(formulas.HYBRID, _USUAL_HYBRID, variables[self.dim])
+        def kind(coordinate: Coordinate, field: xr.Variable) -> tuple:
+            return coordinate.role, coordinate.units, coordinate.standard_name, merit(coordinate, field)
 
-    def _evaluated(
-        self, known: formulas.Formula, named: Mapping[str, str], axis: xr.Variable
-    ) -> Iterator[Recipe]:
-        """A term that is omitted is zero. One that is named must be there, unless it is the sea level."""
-        variables, wanted = self.dataset.variables, formulas.terms_of(known.function)
-        terms = {term: variables[name] for term, name in named.items() if name in variables}
-        if "ps" not in terms and "ps" in named and "lnsp" in variables:  # IFS
-            terms["ps"] = variables["lnsp"].copy(data=np.exp(variables["lnsp"].data.astype(float)))
-            terms["ps"].attrs = {"units": "Pa"}
-        if not set(named) & set(wanted) <= {*terms, "eta"}:
-            return
-        if known.function is formulas.ocean_sigma_z and "sigma" in terms and "zlev" in terms:
-            terms["sigma"] = _upper_sigma(terms["sigma"], terms["zlev"], terms.get("nsigma"))
-        # In the units of the largest term, so that only small ones need converting.
-        stated = {t: attribute(terms[t], "units") for t in known.dimensional if t in terms}
-        stated = {term: units for term, units in stated.items() if units}
-        default = "Pa" if known.role is Role.PRESSURE else "m"
-        units = stated[max(stated, key=lambda term: terms[term].ndim)] if stated else default
-        for term, own in stated.items():
-            terms[term] = _scaled(terms[term], own, units, f"formula term {named[term]!r}")
-        terms = {t: on_faces(self._on_levels(v, axis), self.dataset, self.sizes) for t, v in terms.items()}
-        sea = "eta" in known.surface
-        first, *rest = (terms.get(term, _ZERO) for term in known.surface)
-        yield Recipe(
-            Coordinate(known.role.value, known.role, units, derived=True),
-            {term: terms.get(term, _ZERO) for term in wanted},
-            known.function,
-            surface=sum(rest, first),
-            floor=-terms["depth"] if sea and "depth" in terms else None,
-            sea=sea,
-        )
+        fields = [
+            (coordinate, field)
+            for coordinate, field in self._level_fields()
+            if self.dim in field.dims and fits(field, self.sizes)
+        ]
+        fields.sort(key=lambda pair: merit(*pair), reverse=True)
 
-    def _on_levels(self, term: xr.Variable, axis: xr.Variable) -> xr.Variable:
-        """CDO keeps the coefficients of all levels on a dimension of their own, and numbers levels from 1."""
-        if term.dims not in (("nhym",), ("nhyi",)) or term.dims[0] in self.sizes or axis.ndim != 1:
-            return term
-        if np.isin(axis.values, np.arange(1, term.size + 1)).all():
-            return xr.Variable(self.dim, term.values[axis.values.astype(int) - 1])
-        return xr.Variable(self.dim, term.values) if term.size == axis.size else term
-
-    def _roms(self) -> Iterator[Recipe]:
-        """ROMS s-levels from the usual names, for files whose formula_terms are absent."""
-        dataset, dim = self.dataset, self.dim
-        names = {"c": {"s_rho": "Cs_r", "s_w": "Cs_w"}.get(dim, ""), "depth": "h", "depth_c": "hc"}
-        if not {*names.values(), "Vtransform"} <= set(dataset.variables):
-            return
-        formula = {1: formulas.ocean_s_g1, 2: formulas.ocean_s_g2}.get(
-            int(dataset["Vtransform"].values.flat[0])
-        )
-        count = dataset.sizes[dim]
-        even = (np.arange(count) + 0.5) / count - 1 if dim == "s_rho" else np.linspace(-1, 0, count)
-        names |= {"s": dim, "eta": "zeta"}
-        terms = {"s": xr.Variable(dim, even), "eta": _ZERO}
-        terms |= {term: dataset.variables[name] for term, name in names.items() if name in dataset.variables}
-        if formula is not None:
-            yield Recipe(_HEIGHT, terms, formula, surface=terms["eta"], floor=-terms["depth"], sea=True)
-
-    def _split(self) -> Iterator[Recipe]:
-        variables = self.dataset.variables
-        for dim, base, perturbation, coordinate, formula in _SPLIT:
-            if stem(self.dim) == dim and {base, perturbation} <= set(variables):
-                terms = {"base": variables[base], "perturbation": variables[perturbation]}
-                yield Recipe(coordinate, terms, formula)
-
-    def _interfaces(self) -> Iterator[Recipe]:
-        """Layers lie midway between their interfaces, as in MPAS's zgrid, ICON's z_ifc and MOM6's e."""
-        fields = self._fields()
-        if "e" in self.dataset.variables and "zi" in self.dataset.variables["e"].dims:
-            fields.append((replace(_HEIGHT, name="e"), self.dataset.variables["e"]))
         for coordinate, field in fields:
-            for dim, size in field.sizes.items():
-                edges = dim not in (*self.sizes, "member") and size == self.sizes[self.dim] + 1
-                if not edges or self.dim in field.dims:
-                    continue
-                first, second = (field.isel({dim: part}) for part in (slice(-1), slice(1, None)))
-                first.dims = second.dims = tuple(self.dim if other == dim else other for other in field.dims)
-                sea = coordinate.role is Role.DEPTH or bool(_SEA_HEIGHTS.fullmatch(coordinate.name.lower()))
-                terms, leads = {"first": first, "second": second}, coordinate.name == "e"
-                recipe = Recipe(coordinate, terms, formulas.midway, sea=sea, leads=leads)
-                if sea or (coordinate.role is Role.HEIGHT and coordinate.origin is not Origin.SURFACE):
-                    derive = partial(
-                        layers.between, self.dim, -1 if coordinate.role is Role.DEPTH else 1, sea
-                    )
-                    recipe = replace(recipe, surface=_ZERO, derive=derive)
-                yield recipe
+            alternatives = {
+                other.name: other_field
+                for other, other_field in fields
+                if other_field is not field and kind(other, other_field) == kind(coordinate, field)
+            }
+            is_listed = coordinate.name in self.listed_coordinates
+            yield LevelDefinition(
+                coordinate, {"level": field}, outranks_axis=is_listed, alternatives=alternatives
+            )
 
-    def _thickness(self) -> tuple[xr.Variable, float, int] | None:
-        """The layers' thickness, its factor to metres and their order, if they begin at a sea's surface."""
-        order, layered = 1, bool(_LAYERS.fullmatch(self.dim.lower()))
-        for axis in self.axes[:1]:
-            depths = np.abs(axis.values)
-            order = -1 if depths[0] > depths[-1] else 1
-            if axis.role is Role.PRESSURE or (
-                len(depths) > 1 and depths[::order][0] * 2 > depths[::order][1]
-            ):
-                return None
-        for name, field in self.dataset.variables.items():
-            words = f"{attribute(field, 'long_name')} {attribute(field, 'standard_name')}".lower()
-            own = self.dim in field.dims and (field.ndim > 1 or name != "h") and fits(field, self.sizes)
-            if not own or auxiliary_fields.THICKNESS.rank(str(name), field) is None:
+    def _split_levels(self) -> Iterator[LevelDefinition]:
+        """Yield the levels that are stored as a base state and a perturbation."""
+        variables = self.dataset.variables
+        for split in _SPLIT_LEVELS:
+            if stem(self.dim) == split.dim and split.base in variables and split.perturbation in variables:
+                terms = {"base": variables[split.base], "perturbation": variables[split.perturbation]}
+                yield LevelDefinition(split.coordinate, terms, split.formula)
+
+    # Layers
+
+    def _levels_between_interfaces(self) -> Iterator[LevelDefinition]:
+        """Yield levels midway between stored interfaces, such as MPAS's zgrid, ICON's z_ifc and MOM6's e."""
+        variables = self.dataset.variables
+        fields = self._level_fields()
+        if "e" in variables and "zi" in variables["e"].dims:
+            fields.append((replace(DERIVED_HEIGHT, name="e"), variables["e"]))
+
+        for coordinate, field in fields:
+            if self.dim in field.dims:
                 continue
-            # An h or a dp may well be another thing's.
-            plain = name == "h" and ("thickness" in words or (layered and not words.strip()))
-            hycom = name == "dp" and (self.dim == "kdm" or "layer thickness" in words) and bool(self._salty)
-            sure = name not in ("h", "H", "dp", "DP") or "standard_name" in field.attrs
-            if (sure or plain or hycom) and not re.search(r"(\b|_)ice|snow|soil|atmos", words):
-                return field, auxiliary_fields.THICKNESS.scale(field) or 1.0, order
+            for dim, size in field.sizes.items():
+                # Interfaces lie along a dimension of their own, which is one longer than that of the layers.
+                if dim not in (*self.sizes, "member") and size == self.sizes[self.dim] + 1:
+                    yield self._midway_between(coordinate, field, interface_dim=str(dim))
+
+    def _midway_between(
+        self, coordinate: Coordinate, interfaces: xr.Variable, interface_dim: str
+    ) -> LevelDefinition:
+        """Return the levels of the layers between `interfaces`, whose outermost are the column's ends."""
+        layer_dims = tuple(self.dim if dim == interface_dim else dim for dim in interfaces.dims)
+        first = interfaces.isel({interface_dim: slice(None, -1)})
+        second = interfaces.isel({interface_dim: slice(1, None)})
+        first.dims = layer_dims  # renamed in place, since making a new Variable would read the file
+        second.dims = layer_dims
+
+        in_sea = _is_in_sea(coordinate)
+        definition = LevelDefinition(
+            coordinate,
+            {"first": first, "second": second},
+            formulas.midway,
+            in_sea=in_sea,
+            outranks_axis=coordinate.name == "e",
+        )
+        is_altitude = coordinate.role is Role.HEIGHT and coordinate.origin is not Origin.SURFACE
+        if not (in_sea or is_altitude):
+            return definition
+
+        upward_sign = -1 if coordinate.role is Role.DEPTH else 1
+        derive = partial(layers.ends_from_interfaces, dim=self.dim, upward_sign=upward_sign, in_sea=in_sea)
+        return replace(definition, surface=ZERO, derive=derive)  # `derive` replaces this surface
+
+    def _levels_from_thicknesses(self) -> Iterator[LevelDefinition]:
+        """Yield the depths of MOM6's, HYCOM's or MPAS-Ocean's layers, unless an axis gives true depths."""
+        for axis in self.axes:
+            if role_of(axis.name) is Role.DEPTH or axis.coordinates[0].standard_name:
+                return
+        thickness = self._layer_thickness()
+        if thickness is None:
+            return
+
+        derive = partial(
+            layers.depths_from_thicknesses, dim=self.dim, scale=thickness.scale, top_first=thickness.top_first
+        )
+        depth = replace(DERIVED_DEPTH, origin=Origin.SURFACE)
+        yield LevelDefinition(depth, {"level": thickness.field}, in_sea=True, derive=derive)
+
+    def _layer_thickness(self) -> _LayerThickness | None:
+        """Return the thickness of the layers, if the state holds it and they begin at a sea's surface."""
+        top_first = True
+        if self.axes:
+            axis = self.axes[0]
+            depths = np.abs(axis.values)
+            if depths[0] > depths[-1]:
+                top_first = False
+                depths = depths[::-1]
+            # The middle of a layer that begins at the surface is at most half as deep as that of the next.
+            if axis.role is Role.PRESSURE or (len(depths) > 1 and depths[0] * 2 > depths[1]):
+                return None
+
+        for name, field in self.dataset.variables.items():
+            if self._is_layer_thickness(str(name), field):
+                return _LayerThickness(field=field, scale=THICKNESS.scale(field) or 1.0, top_first=top_first)
         return None
 
-    @property
-    def _salty(self) -> list[str]:
-        return [name for name in self.roles if re.fullmatch("sal(t|n|in|inity)?|so", name.lower())]
+    def _is_layer_thickness(self, name: str, field: xr.Variable) -> bool:
+        """Return whether a variable is the thickness of the sea's layers along `dim`."""
+        if self.dim not in field.dims or (name == "h" and field.ndim == 1) or not fits(field, self.sizes):
+            return False
+        description = f"{attribute(field, 'long_name')} {attribute(field, 'standard_name')}".lower()
+        if THICKNESS.rank(name, field) is None or _NOT_SEA_WATER.search(description):
+            return False
 
-    def _layers(self) -> Iterator[Recipe]:
-        """Depths from thicknesses (MOM6, HYCOM, MPAS-Ocean), unless an axis is declared to be depth."""
-        true = any(Role.DEPTH is role_of(a.name) or a.coordinates[0].standard_name for a in self.axes)
-        if not true and (found := self._thickness()) is not None:
-            derive = partial(layers.stacked, self.dim, *found[1:])
-            yield Recipe(replace(_DEPTH, origin=Origin.SURFACE), {"level": found[0]}, sea=True, derive=derive)
+        # An h or a dp may well be something else, so those names need more evidence.
+        if name not in ("h", "H", "dp", "DP") or "standard_name" in field.attrs:
+            return True
+        if name == "h":
+            on_layers = _LAYER_DIM.fullmatch(self.dim.lower()) is not None
+            return "thickness" in description or (on_layers and not description.strip())
+        if name == "dp":  # HYCOM's
+            has_salinity = any(_SALINITY_NAME.fullmatch(other.lower()) for other in self.roles)
+            return has_salinity and (self.dim == "kdm" or "layer thickness" in description)
+        return False
 
-    def _above_floor(self) -> Iterator[Recipe]:
-        """Fixed levels, which need not be masked below the sea floor, where the state says where that is."""
+    # Levels that are the same in every column
+
+    def _fixed_levels_above_floor(self) -> Iterator[LevelDefinition]:
+        """Yield a sea's fixed levels with its floor, if that is known. They need not be masked below it."""
         for axis in self.axes:
-            up = {Role.HEIGHT: 1, Role.DEPTH: -1}.get(axis.role)  # type: ignore[arg-type]
-            if up is None or axis.variable.size < 2 or (up * axis.values > 0).any():
+            if axis.role not in LENGTHS or axis.variable.size < 2:
                 continue
-            own = axis.coordinates[0]
-            recipe = Recipe(own, {"level": axis.nodes({})}, surface=_ZERO, sea=True)
-            if (floor := self._find(auxiliary_fields.SEA_FLOOR, own.units)) is not None and floor.ndim:
-                yield replace(recipe, floor=-abs(floor))
-            elif (found := self._thickness()) is not None and found[0].ndim > 1:
-                scale = float(convert(found[1], "m", own.units, what=axis.name))
-                yield replace(recipe, floor=found[0], derive=partial(layers.summed, self.dim, scale))
+            heights = axis.values if axis.role is Role.HEIGHT else -axis.values
+            if (heights > 0).any():
+                continue
 
-    def _above_ground(self) -> Iterator[Recipe]:
-        """Fixed heights that say what they count from, where the ground gives the other origin."""
+            coordinate = axis.coordinates[0]
+            definition = LevelDefinition(coordinate, {"level": axis.nodes({})}, surface=ZERO, in_sea=True)
+            floor = self._find(SEA_FLOOR, coordinate.units)
+            if floor is not None and floor.ndim:
+                yield replace(definition, floor=-abs(floor))
+                continue
+
+            thickness = self._layer_thickness()
+            if thickness is not None and thickness.field.ndim > 1:
+                scale = float(convert(thickness.scale, "m", coordinate.units, what=axis.name))
+                derive = partial(layers.floor_from_thicknesses, dim=self.dim, scale=scale)
+                yield replace(definition, floor=thickness.field, derive=derive)
+
+    def _fixed_levels_above_ground(self) -> Iterator[LevelDefinition]:
+        """Yield fixed heights that say what they count from, with the ground, if that is known.
+
+        An observation can then give its height above either the ground or the datum.
+        """
         for axis in self.axes:
-            own = axis.coordinates[0]
-            if own.role is Role.HEIGHT and own.origin and axis.variable.size > 1 and (axis.values > 0).any():
-                ground = self._find(auxiliary_fields.GROUND, own.units)
+            coordinate = axis.coordinates[0]
+            if coordinate.role is not Role.HEIGHT or coordinate.origin is None:
+                continue
+            if axis.variable.size > 1 and (axis.values > 0).any():
+                ground = self._find(GROUND, coordinate.units)
                 if ground is not None:
-                    yield Recipe(own, {"level": axis.nodes({})}, surface=ground)
-
-
-def _scaled(field: xr.Variable, source: str, target: str | None, what: str) -> xr.Variable:
-    scale = float(convert(1.0, source, target, what=what))
-    return field if scale == 1 else field * scale
-
-
-def _upper_sigma(sigma: xr.Variable, zlev: xr.Variable, nsigma: xr.Variable | None) -> xr.Variable:
-    """Sigma, with NaN on the fixed levels. Before CF 1.9 only `nsigma` told which those are."""
-    if sigma.isnull().any() or sigma.ndim != 1:
-        return sigma
-    if zlev.isnull().any() or nsigma is None:
-        return sigma.where(zlev.isnull())
-    return sigma.where(xr.Variable(sigma.dims, np.arange(sigma.size)) < nsigma)
+                    yield LevelDefinition(coordinate, {"level": axis.nodes({})}, surface=ground)
