@@ -1,3 +1,5 @@
+"""Three small calibration problems. Each has a `prior`, its `observations` and a forward `model`."""
+
 from types import SimpleNamespace
 
 import numpy as np
@@ -6,19 +8,29 @@ import xarray as xr
 from scipy.ndimage import gaussian_filter1d
 
 
-def _linear(members=40, size=6, count=9, correlated=False, seed=0, error=0.5):
-    """A linear-Gaussian problem, and the Kalman posterior of its prior's sample mean and covariance."""
+def linear_problem(members=40, size=6, count=9, correlated=False, seed=0, error=0.5):
+    """Return a linear-Gaussian problem with `size` parameters "k" and `count` observations.
+
+    Its `mean` and `covariance` are the Kalman posterior of the prior's sample mean and covariance.
+    """
     rng = np.random.default_rng(seed)
-    X, H = 3 + rng.normal(size=(members + 1, size)), rng.normal(size=(count, size))
-    std, apart = error * rng.uniform(0.5, 2, count), np.abs(np.subtract.outer(range(count), range(count)))
-    R = np.outer(std, std) * (0.7 * correlated) ** apart
-    y, X = H @ X[0] + np.linalg.cholesky(R) @ rng.normal(size=count), X[1:]
+    draws = 3 + rng.normal(size=(members + 1, size))
+    truth = draws[0]
+    X = draws[1:]
+    H = rng.normal(size=(count, size))
+
+    error_std = error * rng.uniform(0.5, 2, count)
+    lag = np.abs(np.subtract.outer(range(count), range(count)))
+    neighbour_correlation = 0.7 if correlated else 0.0
+    R = np.outer(error_std, error_std) * neighbour_correlation**lag
+    y = H @ truth + np.linalg.cholesky(R) @ rng.normal(size=count)
+    errors = {"error_covariance": (("obs", "obs_2"), R)} if correlated else {"error_std": ("obs", error_std)}
+
     P = np.atleast_2d(np.cov(X.T))
     K = P @ H.T @ np.linalg.inv(H @ P @ H.T + R)
-    errors = {"error_covariance": (("obs", "obs_2"), R)} if correlated else {"error_std": ("obs", std)}
     return SimpleNamespace(
         prior=xr.Dataset({"k": (("member", "i"), X)}),
-        seen=xr.Dataset({"value": ("obs", y), **errors}),
+        observations=xr.Dataset({"value": ("obs", y), **errors}),
         H=H,
         R=R,
         model=lambda ensemble: ensemble.k.values @ H.T,
@@ -29,20 +41,20 @@ def _linear(members=40, size=6, count=9, correlated=False, seed=0, error=0.5):
 
 @pytest.fixture
 def linear():
-    return _linear
+    """The function that makes linear problems."""
+    return linear_problem
 
 
 @pytest.fixture
 def decay():
-    """A positive amount and rate, seen through an exponential."""
-    rng, t = np.random.default_rng(1), np.linspace(0.1, 5, 30)
+    """Two positive parameters, observed through amount * exp(-rate * t). The truth is 2 and 0.6."""
+    rng = np.random.default_rng(1)
+    t = np.linspace(0.1, 5, 30)
     prior = xr.Dataset({name: ("member", rng.lognormal(0, 0.8, 50)) for name in ("amount", "rate")})
-    seen = xr.Dataset(
-        {"value": ("obs", 2 * np.exp(-0.6 * t) + 0.02 * rng.normal(size=30)), "error_std": 0.02}
-    )
+    values = 2 * np.exp(-0.6 * t) + 0.02 * rng.normal(size=30)
     return SimpleNamespace(
         prior=prior,
-        seen=seen,
+        observations=xr.Dataset({"value": ("obs", values), "error_std": 0.02}),
         t=t,
         model=lambda x: x.amount.values[:, None] * np.exp(-x.rate.values[:, None] * t),
         transforms={"amount": "log", "rate": "log"},
@@ -51,19 +63,18 @@ def decay():
 
 @pytest.fixture
 def field():
-    """A smooth field on a line, of which the first half is observed."""
-    rng, at = np.random.default_rng(2), np.arange(1, 100, 3)
-    X = gaussian_filter1d(rng.normal(size=(21, 200)), 3, mode="wrap") * 3
+    """A smooth field "k" on a line of 200 points, of which every third in the first half is observed."""
+    rng = np.random.default_rng(2)
+    draws = gaussian_filter1d(rng.normal(size=(21, 200)), 3, mode="wrap") * 3
+    truth = draws[0]
+    observed_at = np.arange(1, 100, 3)
+    values = truth[observed_at] + 0.1 * rng.normal(size=len(observed_at))
     return SimpleNamespace(
-        prior=xr.Dataset({"k": (("member", "x"), X[1:])}, {"x": np.arange(200.0)}),
-        seen=xr.Dataset(
-            {
-                "value": ("obs", X[0, at] + 0.1 * rng.normal(size=len(at))),
-                "error_std": 0.1,
-                "x": ("obs", 1.0 * at),
-            }
+        prior=xr.Dataset({"k": (("member", "x"), draws[1:])}, {"x": np.arange(200.0)}),
+        observations=xr.Dataset(
+            {"value": ("obs", values), "error_std": 0.1, "x": ("obs", observed_at.astype(float))}
         ),
-        truth=X[0],
-        at=at,
-        model=lambda ensemble: ensemble.k[:, at],
+        truth=truth,
+        observed_at=observed_at,
+        model=lambda ensemble: ensemble.k[:, observed_at],
     )

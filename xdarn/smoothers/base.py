@@ -1,4 +1,8 @@
-"""The base class of smoothers, and its one verb."""
+"""The base class of smoothers: their settings, and everything that happens around their iterations.
+
+The "residual norm" is the norm of R^-1/2 (y - the mean of the members' predictions). With p observations,
+noise alone makes it about sqrt(p). As in residual nudging, a smoother may keep it between two bounds.
+"""
 
 from __future__ import annotations
 
@@ -27,26 +31,39 @@ from xdarn.settings import Settings, describe, kinds, setting, settings
 from xdarn.settings.dependencies import watching
 from xdarn.settings.folder import Folder
 from xdarn.settings.transforms import TRANSFORMS
-from xdarn.smoothers import labels, prior_conflict
 from xdarn.smoothers.fitting import Fitting
+from xdarn.smoothers.labels import calibration_diagnostics
 from xdarn.smoothers.parameters import Parameters
+from xdarn.smoothers.prior_conflict import FALSE_ALARM_RATE, PriorConflict
 from xdarn.state.transforms import Transforms
 
+#: What to suggest when the residual norm ends above its bound, by the reason.
+_ADVICE = {
+    NudgingStatus.ITERATION_LIMIT: "allow more iterations, or check the errors",
+    NudgingStatus.UNREACHABLE: "no step lowers it: use more members or localisation, widen the prior, "
+    "or let the errors cover the model's own",
+}
 
-class Limits(NamedTuple):
-    """The bounds on the norm of the mean residual."""
+
+class NormBounds(NamedTuple):
+    """The bounds on the residual norm."""
 
     lower: float
     upper: float
 
-    def landing(self, start: float) -> float:
-        """Where a step from the norm `start` aims, if in full it would end below the bounds."""
+    def shortened_target(self, start: float) -> float:
+        """Return the norm to aim for, when a full step from the norm `start` would end below the bounds."""
         return (self.lower + min(self.upper, start)) / 2
+
+
+def _largest_norm_of_noise(observation_count: int) -> float:
+    """Return the norm that noise alone exceeds at the false alarm rate. Its square is chi-squared."""
+    return math.sqrt(chdtri(observation_count, FALSE_ALARM_RATE))
 
 
 @settings
 class Smoother(Settings):
-    """Immutable settings with one verb, `assimilate`.
+    """The settings that all smoothers share. They are immutable, and `assimilate` does the work.
 
     Parameters
     ----------
@@ -103,10 +120,14 @@ class Smoother(Settings):
 
     @property
     def _bounds_its_residual(self) -> bool:
+        """Whether the iterations try to end with the residual norm between its bounds."""
         return True
 
-    def _fit(self, fitting: Fitting, limits: Limits) -> float:
-        """Iterate. Returns the factor on R that all the steps amount to."""
+    def _fit(self, fitting: Fitting, bounds: NormBounds) -> float:
+        """Carry out the iterations, and return gamma: the factor on R that all the steps together amount to.
+
+        It is 1 if the observations were given exactly their weight.
+        """
         raise NotImplementedError("use ESMDA or IES")
 
     def assimilate(
@@ -148,24 +169,32 @@ class Smoother(Settings):
         """
         if batch is not None and not kinds.whole(1).accepts(batch):
             raise InputError(f"batch must be a whole number of members, at least 1, not {batch!r}")
-        prior, observed = open_prior(ensemble), open_observations(observations)
+        prior = open_prior(ensemble)
+        observed = open_observations(observations)
         inputs = {"ensemble": _files(prior), "observations": _files(observed)}
         attrs = {"xdarn_seed": str(self.seed), "xdarn_inputs": json.dumps(inputs)}
+
         if output is None:
             attrs["xdarn_settings"] = json.dumps(describe(self))
-            return self._calibrate(prior, observed, operator, batch, None, attrs)
-        given = {"smoother": self, "ensemble": prior, "observations": observed, "operator": operator}
-        attrs["xdarn_settings"] = told = json.dumps(describe(given))
-        folder, names = Folder(output), [path.name for path in files(output)]
-        if not overwrite and folder.holds(names[-1], told):
+            return self._calibrate(prior, observed, operator, batch=batch, folder=None, attrs=attrs)
+
+        # A folder is resumed or read only by a call that has the same description.
+        call = {"smoother": self, "ensemble": prior, "observations": observed, "operator": operator}
+        description = json.dumps(describe(call))
+        attrs["xdarn_settings"] = description
+        folder = Folder(output)
+        result_names = [path.name for path in files(output)]
+        if not overwrite and folder.holds(result_names[-1], description):
             return Analysis.open(output)
-        with (
-            folder.claim(names, told, overwrite, [*inputs["ensemble"], *inputs["observations"]]),
-            watching(operator),
-        ):
-            analysis = self._calibrate(prior, observed, operator, batch, folder, attrs)
-            analysis.to_netcdf(built := folder.scratch())
-            folder.publish(built, names)
+
+        input_paths = [*inputs["ensemble"], *inputs["observations"]]
+        with folder.claim(result_names, description, overwrite, input_paths), watching(operator):
+            analysis = self._calibrate(prior, observed, operator, batch=batch, folder=folder, attrs=attrs)
+            scratch = folder.scratch()
+            analysis.to_netcdf(scratch)
+            folder.publish(scratch, result_names)
+
+        # A lazy ensemble is read back from its file, so that using it does not compute it again.
         if any(variable.chunks for variable in analysis.ensemble.variables.values()):
             return Analysis(Analysis.open(output).ensemble, analysis.diagnostics, analysis.update)
         return analysis
@@ -175,10 +204,12 @@ class Smoother(Settings):
         prior: xr.Dataset,
         observed: xr.Dataset,
         operator: Any,
+        *,
         batch: int | None,
         folder: Folder | None,
         attrs: dict[str, str],
     ) -> Analysis:
+        """Run the calibration, warn of any trouble, and return the result. `attrs` go on its diagnostics."""
         parameters = Parameters(
             prior,
             observed,
@@ -190,84 +221,95 @@ class Smoother(Settings):
             scratch=folder.scratch() if folder else None,
         )
         self._check(parameters)
-        for note in parameters.notes:
-            warn(note)
-        source, checkpoint = parameters.observing.source, folder.checkpoint if folder else None
+        for message in parameters.warnings:
+            warn(message)
+
         with tqdm(desc=type(self).__name__, unit=" runs", delay=2.0, leave=False, disable=None) as bar:
-            fitting = Fitting(
-                parameters, max_failed=self.max_failed, seed=self.seed, checkpoint=checkpoint, tick=bar.update
+            fitting = Fitting(  # this runs the forward model on the prior
+                parameters,
+                max_failed=self.max_failed,
+                seed=self.seed,
+                checkpoint=folder.checkpoint if folder else None,
+                after_each_run=bar.update,
             )
-            count = len(fitting.network.used)
-            limits, beyond, least = (
-                self._limits(count),
-                prior_conflict.beyond_prior(fitting),
-                prior_conflict.least_norm(fitting),
-            )
-            if doubts := prior_conflict.doubts(beyond, least, max(limits.upper, _by_chance(count))):
-                warn(f"{source}: {doubts}")
-            begun_below = fitting.first.norm < limits.lower
-            limits = limits._replace(lower=0.0) if begun_below else limits
-            gamma = self._fit(fitting, limits)
+            observation_count = len(fitting.network.used)
+            bounds = self._bounds(observation_count)
+
+            conflict = PriorConflict.of(fitting)
+            conflict_warning = conflict.warning(max(bounds.upper, _largest_norm_of_noise(observation_count)))
+            if conflict_warning:
+                warn(f"{parameters.observing.source}: {conflict_warning}")
+
+            # A lower bound that the prior already passes cannot be kept.
+            prior_is_below = fitting.first.norm < bounds.lower
+            if prior_is_below:
+                bounds = bounds._replace(lower=0.0)
+            gamma = self._fit(fitting, bounds)
+
         last = fitting.current
-        scalars: dict[str, Any] = {"residual_bound_lower": limits.lower, "residual_bound_upper": limits.upper}
         if last.failures:
             warn(
-                f"{len(last.failures)} of {len(parameters.labels)} members failed and were dropped: "
-                + fitting.named(last.failures)
+                f"{len(last.failures)} of {len(parameters.member_labels)} members failed and were dropped: "
+                + fitting.describe_failures(last.failures)
             )
+
+        scalars: dict[str, Any] = {"residual_bound_lower": bounds.lower, "residual_bound_upper": bounds.upper}
+        advice = None
         if self._bounds_its_residual:
-            status = self._status(fitting, limits, gamma, begun_below)
+            status = self._status(fitting, bounds, gamma, prior_is_below=prior_is_below)
             scalars.update(nudging_status=int(status), gamma=gamma, regions=1, regions_nudged=int(gamma != 1))
             advice = _ADVICE.get(status)
-        else:  # no bound was promised, so only a gross miss of data that are within reach is told
-            advice = 'try more steps, or steps="auto"' if least <= limits.upper < last.norm / 2 else None
-        if advice and not doubts:
+        elif conflict.smallest_norm <= bounds.upper < last.norm / 2:
+            # No bound was promised, so only a gross miss of data that the prior could fit is reported.
+            advice = 'try more steps, or steps="auto"'
+        if advice and not conflict_warning:
             warn(
-                f"{source}: the residual norm ends at {last.norm:.4g}, outside its bounds "
-                f"{limits.lower:.4g} to {limits.upper:.4g}; {advice}"
+                f"{parameters.observing.source}: the residual norm ends at {last.norm:.4g}, outside its "
+                f"bounds {bounds.lower:.4g} to {bounds.upper:.4g}; {advice}"
             )
-        diagnostics = labels.diagnostics(fitting, scalars, beyond, least).assign_attrs(attrs)
-        update = None if last.failures else parameters.update(last.state)
+
+        diagnostics = calibration_diagnostics(fitting, scalars, conflict).assign_attrs(attrs)
+        update = None if last.failures else parameters.reusable_update(last.state)
         return Analysis(parameters.ensemble(last.state, last.alive), diagnostics, update)
 
     def _check(self, parameters: Parameters) -> None:
-        """Refuse what can be told before the forward model runs."""
-        network, name = parameters.network, type(self).__name__
+        """Raise the errors that can be known before the forward model has run."""
+        network = parameters.network
         if not len(network.used):
             reasons = ", ".join(Status(flag).name.lower() for flag in np.unique(network.status)) or "no rows"
             raise InputError(f"{parameters.observing.source}: no observation is usable ({reasons})")
-        self._limits(len(network.used))
-        if parameters.observing.localisation(network, self._radii) is None or self.perturb:
-            return
-        if network.observer.whiten.correlated:
-            raise InputError(
-                f"{name} with a radius needs perturb=True for the correlated errors in 'error_covariance'"
-            )
-        if parameters.space.unreachable():
-            raise InputError(f"{name} with a radius needs perturb=True for variables that have no position")
+        self._bounds(len(network.used))  # raises if they cross
 
-    def _limits(self, count: int) -> Limits:
-        root = math.sqrt(count)
-        upper = _by_chance(count) if isinstance(self.beta_upper, str) else self.beta_upper * root
-        if self.beta_lower * root >= upper:
+        # The local square-root update is the LETKF's, which can do less than the perturbed one.
+        is_local = parameters.observing.localisation(network, self._radii) is not None
+        if is_local and not self.perturb:
+            needs_perturb = f"{type(self).__name__} with a radius needs perturb=True"
+            if network.observer.whiten.correlated:
+                raise InputError(f"{needs_perturb} for the correlated errors in 'error_covariance'")
+            if parameters.space.unreachable():
+                raise InputError(f"{needs_perturb} for variables that have no position")
+
+    def _bounds(self, observation_count: int) -> NormBounds:
+        """Return the bounds on the residual norm that `beta_lower` and `beta_upper` stand for."""
+        root = math.sqrt(observation_count)
+        lower = self.beta_lower * root
+        if isinstance(self.beta_upper, str):
+            upper = _largest_norm_of_noise(observation_count)
+        else:
+            upper = self.beta_upper * root
+
+        if lower >= upper:
             raise self._refuse("beta_lower", f"below beta_upper, here {upper / root:.3g}")
-        return Limits(self.beta_lower * root, upper)
+        return NormBounds(lower=lower, upper=upper)
 
-    def _status(self, fitting: Fitting, limits: Limits, gamma: float, begun_below: bool) -> NudgingStatus:
-        if fitting.current.norm > limits.upper:
-            spent = len(fitting.history) > self.iterations
-            return NudgingStatus.ITERATION_LIMIT if spent else NudgingStatus.UNREACHABLE
-        if begun_below:
+    def _status(
+        self, fitting: Fitting, bounds: NormBounds, gamma: float, *, prior_is_below: bool
+    ) -> NudgingStatus:
+        """Return how the calibration ended, in the terms of residual nudging."""
+        if fitting.current.norm > bounds.upper:
+            if fitting.iterations_done >= self.iterations:
+                return NudgingStatus.ITERATION_LIMIT
+            return NudgingStatus.UNREACHABLE
+        if prior_is_below:
             return NudgingStatus.BACKGROUND_WITHIN_BOUND
         return NudgingStatus.WITHIN_BOUNDS if gamma == 1 else NudgingStatus.NUDGED
-
-
-_ADVICE = {
-    NudgingStatus.ITERATION_LIMIT: "allow more iterations, or check the errors",
-    NudgingStatus.UNREACHABLE: "no step lowers it: use more members or localisation, widen the prior, "
-    "or let the errors cover the model's own",
-}
-
-
-def _by_chance(count: int) -> float:
-    return math.sqrt(chdtri(count, prior_conflict.FALSE_ALARM))

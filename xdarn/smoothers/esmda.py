@@ -1,4 +1,9 @@
-"""The ensemble smoother with multiple data assimilation."""
+"""The ensemble smoother with multiple data assimilation (ES-MDA).
+
+Each step assimilates the observations with their error covariance R inflated by a factor alpha. The "weight"
+of a step is 1 / alpha, and the observations have been counted exactly once when the weights sum to 1. The
+"residual norm" is as in `base`.
+"""
 
 from __future__ import annotations
 
@@ -10,31 +15,39 @@ from typing import Any
 import numpy as np
 
 from xdarn.settings import is_number, kinds, setting, settings
-from xdarn.smoothers.base import Limits, Smoother
-from xdarn.smoothers.fitting import LEAST_INFLATION, Fitting, Iterate, share_to
-from xdarn.smoothers.updates import Move
+from xdarn.smoothers.base import NormBounds, Smoother
+from xdarn.smoothers.fitting import SMALLEST_ALPHA, Fitting, Iterate, step_length_to
+from xdarn.smoothers.updates import SmootherStep
+
+#: A step that moves the mean alone aims this fraction of the way from the upper bound to the lower.
+_NUDGING_MARGIN = 0.02
+#: Such steps are given up once they have been halved to this length or less.
+_SHORTEST_NUDGE = 0.1
 
 
-def _are_inflations(given: Any) -> bool:
-    if not isinstance(given, Sequence | np.ndarray) or not all(
-        is_number(a) and 0 < a < math.inf for a in given
-    ):
+def _are_inflations(alphas: Any) -> bool:
+    """Return whether a setting is a list of positive numbers whose inverses sum to about 1."""
+    if not isinstance(alphas, Sequence | np.ndarray):
         return False
-    return abs(sum(1 / alpha for alpha in given) - 1) < 0.01
+    if not all(is_number(alpha) and 0 < alpha < math.inf for alpha in alphas):
+        return False
+    return abs(sum(1 / alpha for alpha in alphas) - 1) < 0.01
+
+
+def _parse_steps(text: str) -> Any:
+    """Return the value of the flag --steps, such as "4", "auto" or "3,1.5"."""
+    if "," in text:
+        return [kinds.number_or_word(part) for part in text.split(",")]
+    return kinds.number_or_word(text)
 
 
 _INFLATIONS = kinds.Kind(
     "a list of inflations whose inverses sum to 1",
     _are_inflations,
     "ALPHA,...",
-    tidy=lambda given: tuple(map(float, given)),
+    tidy=lambda alphas: tuple(map(float, alphas)),
 )
-_STEPS = replace(
-    kinds.whole(1) | kinds.choice("auto") | _INFLATIONS,
-    parse=lambda text: (
-        [*map(kinds.number_or_word, text.split(","))] if "," in text else kinds.number_or_word(text)
-    ),
-)
+_STEPS = replace(kinds.whole(1) | kinds.choice("auto") | _INFLATIONS, parse=_parse_steps)
 
 
 @settings
@@ -61,9 +74,10 @@ class ESMDA(Smoother):
     >>> import xarray as xr, xdarn
     >>> prior = xr.Dataset({"k": ("member", np.random.default_rng(0).lognormal(size=200))})
     >>> t = xr.DataArray([0.5, 1.0, 2.0], dims="obs")
-    >>> seen = xr.Dataset({"value": np.exp(-0.7 * t), "error_std": 0.01})
+    >>> observations = xr.Dataset({"value": np.exp(-0.7 * t), "error_std": 0.01})
     >>> smoother = xdarn.ESMDA(steps="auto", transforms={"k": "log"})
-    >>> round(smoother.assimilate(prior, seen, lambda x: np.exp(-x.k * t)).ensemble.k.mean().item(), 1)
+    >>> analysis = smoother.assimilate(prior, observations, lambda x: np.exp(-x.k * t))
+    >>> round(analysis.ensemble.k.mean().item(), 1)
     0.7
     """
 
@@ -72,67 +86,79 @@ class ESMDA(Smoother):
     def __post_init__(self) -> None:
         super().__post_init__()
         for name in ("beta_lower", "beta_upper", "iterations"):
-            if self.steps != "auto" and getattr(self, name) != getattr(Smoother, name):
+            is_default = getattr(self, name) == getattr(Smoother, name)
+            if self.steps != "auto" and not is_default:
                 raise self._refuse("steps", f'"auto" for {name} to apply')
 
     @property
     def _bounds_its_residual(self) -> bool:
         return self.steps == "auto"
 
-    def _move(self, fitting: Fitting, alpha: float, *, mean_only: bool = False) -> Move:
-        noise = fitting.noise() if self.perturb else None
-        increments = fitting.increments(alpha, noise, self._radii, self.by_correlation)
-        return Move(increments, fitting.current.alive, mean_only=mean_only)
-
-    def _fit(self, fitting: Fitting, limits: Limits) -> float:
+    def _fit(self, fitting: Fitting, bounds: NormBounds) -> float:
         if isinstance(self.steps, str):
-            weight = self._temper(fitting, limits)
-            weight += self._nudge(fitting, limits)
+            weight = self._take_adaptive_steps(fitting, bounds)
+            weight += self._nudge_mean(fitting, bounds)
             return 1 / weight if weight else math.inf
-        given = np.array(self.steps) if isinstance(self.steps, Sequence) else np.ones(self.steps)
-        for alpha in given * np.sum(1 / given):
-            fitting.accept(fitting.run(self._move(fitting, alpha), alpha=alpha))
+
+        relative_alphas = np.array(self.steps) if isinstance(self.steps, Sequence) else np.ones(self.steps)
+        for alpha in relative_alphas * np.sum(1 / relative_alphas):  # so the weights sum to exactly 1
+            trial = fitting.try_step(self._kalman_step(fitting, alpha), alpha=alpha)
+            fitting.accept(trial)
         return 1.0
 
-    def _temper(self, fitting: Fitting, limits: Limits) -> float:
-        """Give the data their whole weight, or as much as keeps the lower bound. Returns the weight given."""
+    def _kalman_step(self, fitting: Fitting, alpha: float, *, mean_only: bool = False) -> SmootherStep:
+        """Return the Kalman update of the current members with alpha R, with fresh perturbations if any."""
+        noise = fitting.draw_perturbations() if self.perturb else None
+        increments = fitting.kalman_increments(alpha, noise, self._radii, self.by_correlation)
+        return SmootherStep(increments, fitting.current.alive, mean_only=mean_only)
+
+    def _take_adaptive_steps(self, fitting: Fitting, bounds: NormBounds) -> float:
+        """Give the observations their whole weight, or as much as keeps the lower bound, and return it."""
         weight = 0.0
-        while weight < 1 and (left := self.iterations + 1 - len(fitting.history)):
-            now, least = fitting.current, 1 / (1 - weight)
-            alpha = _cautious(now, least) if left > 1 else least
-            if weight:  # the weight grows fast enough to be whole, without a leap, by the last iteration
-                alpha = min(alpha, 1 / (weight ** (1 - 1 / left) - weight))
-            if lands := now.norm_after(alpha) < limits.lower:
-                alpha = now.inflation_for(now.norm_after, limits.landing(now.norm), alpha)
-            move = self._move(fitting, alpha)
-            trial = fitting.run(move, alpha=alpha)
-            while fitting.tolerates(trial) and trial.norm < limits.lower:
-                if len(fitting.history) > self.iterations:
+        while weight < 1 and fitting.iterations_done < self.iterations:
+            current = fitting.current
+            alpha = _next_alpha(current, weight, iterations_left=self.iterations - fitting.iterations_done)
+
+            # If a linear model would end below the lower bound, take a weaker step that ends between the two.
+            target = bounds.shortened_target(current.norm)
+            is_shortened = current.linear_norm_after(alpha) < bounds.lower
+            if is_shortened:
+                alpha = current.solve_for_alpha(current.linear_norm_after, target, smallest=alpha)
+            step = self._kalman_step(fitting, alpha)
+            trial = fitting.try_step(step, alpha=alpha)
+
+            # If the real model ends below it all the same, take only part of the step.
+            while fitting.has_enough_members(trial) and trial.norm < bounds.lower:
+                if fitting.iterations_done >= self.iterations:
                     return weight
-                lands = True
-                move = replace(move, length=move.length * share_to(now, trial, limits.landing(now.norm)))
-                trial = fitting.run(move, alpha=alpha)
+                is_shortened = True
+                step = replace(step, length=step.length * step_length_to(target, current, trial))
+                trial = fitting.try_step(step, alpha=alpha)
+
             fitting.accept(trial)
-            weight += move.length / alpha
-            weight = 1.0 if weight > 1 - 1e-9 else weight
-            if lands and trial.norm <= limits.upper:
+            weight += step.length / alpha
+            if weight > 1 - 1e-9:
+                weight = 1.0
+            if is_shortened and trial.norm <= bounds.upper:
                 break
         return weight
 
-    def _nudge(self, fitting: Fitting, limits: Limits) -> float:
-        """Move the mean until its residual is below the upper bound. Returns the weight that this adds."""
-        weight, length, target = 0.0, 1.0, limits.upper - 0.02 * (limits.upper - limits.lower)
-        while (
-            (now := fitting.current).norm > limits.upper
-            and len(fitting.history) <= self.iterations
-            and length > 0.1
-        ):
-            if now.norm_after(LEAST_INFLATION) > target:
+    def _nudge_mean(self, fitting: Fitting, bounds: NormBounds) -> float:
+        """Move the mean alone until the residual norm is within its bounds. Returns the weight added."""
+        target = bounds.upper - _NUDGING_MARGIN * (bounds.upper - bounds.lower)
+        weight = 0.0
+        length = 1.0
+        while fitting.iterations_done < self.iterations and length > _SHORTEST_NUDGE:
+            current = fitting.current
+            if current.norm <= bounds.upper:
                 break
-            alpha = now.inflation_for(now.norm_after, target, LEAST_INFLATION)
-            move = replace(self._move(fitting, alpha, mean_only=True), length=length)
-            trial = fitting.run(move, alpha=alpha)
-            if fitting.tolerates(trial) and limits.lower <= trial.norm < now.norm:
+            if current.linear_norm_after(SMALLEST_ALPHA) > target:  # no step can get there
+                break
+
+            alpha = current.solve_for_alpha(current.linear_norm_after, target, smallest=SMALLEST_ALPHA)
+            step = replace(self._kalman_step(fitting, alpha, mean_only=True), length=length)
+            trial = fitting.try_step(step, alpha=alpha)
+            if fitting.has_enough_members(trial) and bounds.lower <= trial.norm < current.norm:
                 fitting.accept(trial)
                 weight += length / alpha
             else:
@@ -140,14 +166,41 @@ class ESMDA(Smoother):
         return weight
 
 
-def _cautious(now: Iterate, least: float) -> float:
-    """The least alpha that leaves half of the misfit which the members span, and a third of each spread."""
-    U, s, _ = now.svd
-    spread = s * s
-    offset = (now.mean @ U) ** 2 * (s > 1e-8 * s[0])
+def _next_alpha(current: Iterate, weight: float, iterations_left: int) -> float:
+    """Return the alpha of the next adaptive step, after steps whose weights sum to `weight`."""
+    alpha_to_finish = 1 / (1 - weight)
+    if iterations_left > 1:
+        alpha = _cautious_alpha(current, smallest=alpha_to_finish)
+    else:
+        alpha = alpha_to_finish
 
-    def misfit(alpha: float) -> float:
-        kept = alpha / (alpha + spread)
-        return float(kept @ (kept * offset + spread))
+    if weight:
+        # The sum must grow at least geometrically, so that it reaches 1 by the last iteration without a leap.
+        next_weight = weight ** (1 - 1 / iterations_left)
+        alpha = min(alpha, 1 / (next_weight - weight))
+    return alpha
 
-    return now.inflation_for(misfit, float(np.sum(offset + spread)) / 4, max(least, spread[0] / 8))
+
+def _cautious_alpha(current: Iterate, smallest: float) -> float:
+    """Return the smallest alpha that leaves half of the members' misfit, and a third of their spread.
+
+    Only the misfit in the directions that the members span is counted. Along each of those, in units of the
+    observation error, let s^2 be the variance of the predictions and m the mean residual. For a linear model
+    a step multiplies both by k = alpha / (alpha + s^2), so the members' mean squared misfit becomes::
+
+        sum over the directions of (k^2 m^2 + k s^2)
+    """
+    U, s, _ = current.svd
+    variance = s * s
+    is_spanned = s > 1e-8 * s[0]
+    squared_mean = np.where(is_spanned, (current.mean_residual @ U) ** 2, 0.0)
+
+    def squared_misfit_after(alpha: float) -> float:
+        k = alpha / (alpha + variance)
+        return float(k @ (k * squared_mean + variance))
+
+    squared_misfit = float(np.sum(squared_mean + variance))
+    alpha_for_spread = variance[0] / 8  # then k is 1/9 in the widest direction, and larger in the others
+    return current.solve_for_alpha(
+        squared_misfit_after, squared_misfit / 4, smallest=max(smallest, alpha_for_spread)
+    )

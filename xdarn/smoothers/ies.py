@@ -1,4 +1,8 @@
-"""The iterative ensemble smoother."""
+"""The iterative ensemble smoother (IES).
+
+`IES._fit` controls the length of the steps and decides when to stop. The steps themselves come from a
+`_SubspaceSearch`, or under localisation from a `_LocalSearch`. The "residual norm" is as in `base`.
+"""
 
 from __future__ import annotations
 
@@ -6,14 +10,20 @@ import math
 
 import numpy as np
 
+from xdarn.grids.localisation import Radii
 from xdarn.settings import settings
-from xdarn.smoothers.base import Limits, Smoother
-from xdarn.smoothers.fitting import Fitting, Iterate, share_to
-from xdarn.smoothers.updates import Combination, Move
+from xdarn.smoothers.base import NormBounds, Smoother
+from xdarn.smoothers.fitting import Fitting, Iterate, step_length_to
+from xdarn.smoothers.updates import GlobalIncrements, SmootherStep
 
-_SHORTEST = 1 / 32
-# A fall of the cost by less than this share is no progress.
-_STALLED = 1e-3
+#: The search ends when a step has been cut to less than this fraction of its full length.
+_SHORTEST_STEP = 1 / 32
+#: It has stalled when a full step would lower the cost by less than this fraction.
+_SMALLEST_PROGRESS = 1e-3
+# It has converged when the next step is smaller than this, in posterior standard deviations: if the members'
+# residuals are within the upper bound, and if they are not.
+_CONVERGED_WITHIN_BOUND = 0.5
+_CONVERGED_OUTSIDE_BOUND = 0.01
 
 
 @settings
@@ -40,9 +50,9 @@ class IES(Smoother):
     --------
     >>> import xarray as xr, xdarn
     >>> prior = xr.Dataset({"ice": ("member", np.random.default_rng(0).uniform(size=100))})
-    >>> seen = xr.Dataset({"value": ("obs", [0.81]), "error_std": 0.01})
+    >>> observations = xr.Dataset({"value": ("obs", [0.81]), "error_std": 0.01})
     >>> smoother = xdarn.IES(transforms={"ice": (0, 1)})
-    >>> analysis = smoother.assimilate(prior, seen, lambda x: x.ice.values[:, None] ** 2)
+    >>> analysis = smoother.assimilate(prior, observations, lambda x: x.ice.values[:, None] ** 2)
     >>> round(analysis.ensemble.ice.mean().item(), 2)
     0.9
     """
@@ -52,127 +62,208 @@ class IES(Smoother):
         if self._radii.given and not self.perturb:
             raise self._refuse("perturb", "True along with a radius")
 
-    def _fit(self, fitting: Fitting, limits: Limits) -> float:
-        local = self._radii.given or self.by_correlation
-        search = _Local(fitting, self) if local else _Subspace(fitting, self.perturb)
-        length, crowded = 1.0, None
-        while len(fitting.history) <= self.iterations and length >= _SHORTEST:
-            now, trial = fitting.current, search.attempt(length)
-            if not fitting.tolerates(trial):  # a shorter step may keep more members where the model runs
-                length, crowded = length / 2, trial
+    def _fit(self, fitting: Fitting, bounds: NormBounds) -> float:
+        search: _LocalSearch | _SubspaceSearch
+        if self._radii.given or self.by_correlation:
+            search = _LocalSearch(fitting, self._radii, self.by_correlation)
+        else:
+            search = _SubspaceSearch(fitting, self.perturb)
+
+        length = 1.0
+        failed_trial = None  # the latest trial, if it lost too many members
+        while fitting.iterations_done < self.iterations and length >= _SHORTEST_STEP:
+            current = fitting.current
+            has_left_prior = current.iteration > 0
+            trial = search.try_step(length)
+
+            if not fitting.has_enough_members(trial):  # a shorter step may keep them where the model runs
+                failed_trial = trial
+                length /= 2
                 continue
-            crowded = None
-            before, after = search.costs(trial)
-            if trial.norm < limits.lower:
-                if now.number and now.norm <= limits.upper:
+            failed_trial = None
+            cost_before, cost_after = search.costs(trial)
+
+            # A trial that fits too closely or raises the cost is shortened, unless the fit is good already.
+            if trial.norm < bounds.lower:
+                if has_left_prior and current.norm <= bounds.upper:
                     break
-                length *= max(share_to(now, trial, limits.landing(now.norm)), _SHORTEST)
+                target = bounds.shortened_target(current.norm)
+                length *= max(step_length_to(target, current, trial), _SHORTEST_STEP)
                 continue
-            if after > before * (1 + 1e-12):
-                if now.number and now.member_norm <= limits.upper:
+            if cost_after > cost_before * (1 + 1e-12):
+                if has_left_prior and current.rms_member_norm <= bounds.upper:
                     break
                 length /= 2
                 continue
+
             fitting.accept(trial)
-            remaining = search.advance()
-            if limits.lower and trial.norm <= limits.upper and length < 1:
-                break
-            if (
-                remaining < (0.5 if trial.member_norm <= limits.upper else 0.01)
-                or before - after < _STALLED * after * length
-            ):
+            next_step_size = search.prepare_next_step()
+
+            members_fit = trial.rms_member_norm <= bounds.upper
+            has_converged = next_step_size < (
+                _CONVERGED_WITHIN_BOUND if members_fit else _CONVERGED_OUTSIDE_BOUND
+            )
+            has_stalled = cost_before - cost_after < _SMALLEST_PROGRESS * cost_after * length
+            shortened_into_bounds = bounds.lower > 0 and length < 1 and trial.norm <= bounds.upper
+            if has_converged or has_stalled or shortened_into_bounds:
                 break
             length = min(2 * length, 1.0)
-        if crowded is not None:
-            fitting.accept(crowded)
+
+        if failed_trial is not None:
+            fitting.accept(failed_trial)  # raises the error that names the failed members
         return 1.0
 
 
-class _Subspace:
-    """The members as points w in the prior's subspace, where the prior's covariance is I."""
+class _SubspaceSearch:
+    """Gauss-Newton steps for the members as points w in the subspace of the prior's anomalies.
+
+    The subspace has k directions, scaled so that the prior's covariance is I. Arrays have a row for each
+    member that was alive at the start. Predictions are in units of the observation error, so R is I too.
+    """
 
     def __init__(self, fitting: Fitting, perturb: bool) -> None:
-        self._fitting, self._members = fitting, fitting.current.alive
-        self._basis = fitting.parameters.directions(self._members)
-        self._root = math.sqrt(len(self._members) - 1)
-        self._prior = self._points = self._tried = self._root * self._basis
-        self._noise = fitting.noise() if perturb else None
-        self._slopes = np.zeros((self._basis.shape[1], len(fitting.network.used)))  # G^T R^-T/2
-        self.advance()
+        self._fitting = fitting
+        self._members = fitting.current.alive
+        self._sqrt_n_minus_1 = math.sqrt(len(self._members) - 1)
+        self._basis = fitting.parameters.subspace_basis(self._members)  # (member, k)
 
-    def advance(self) -> float:
-        """Go on from the accepted trial. Returns the next step's size, in posterior standard deviations."""
-        now, self._points = self._fitting.current, self._tried
-        rows = np.searchsorted(self._members, now.alive)
-        w, prior = self._points[rows], self._prior[rows]
-        spread = w - w.mean(axis=0)
-        # As a correction, so that slopes are kept along directions that left with failed members.
-        self._slopes += np.linalg.lstsq(
-            spread, now.mean - now.residuals - spread @ self._slopes, rcond=1e-10
-        )[0]
-        # What the regression leaves over counts as error, so a poor linearisation is trusted less.
-        left_over = (now.mean - now.residuals - spread @ self._slopes) / math.sqrt(len(rows) - 1)
-        _, excess, Ut = np.linalg.svd(left_over, full_matrices=False)
+        # The points of the prior, of the current iterate and of the latest trial, each on (member, k).
+        self._w_prior = self._sqrt_n_minus_1 * self._basis
+        self._w = self._w_prior
+        self._w_trial = self._w_prior
 
-        def whitened(values: np.ndarray) -> np.ndarray:
-            return values + values @ Ut.T * ((1 + excess * excess) ** -0.5 - 1) @ Ut
+        self._noise = fitting.draw_perturbations() if perturb else None
+        # The regression of the predictions on w, (k, obs): the transpose of G.
+        self._slopes = np.zeros((self._basis.shape[1], len(fitting.network.used)))
+        self._full_step = np.zeros(self._w_prior.shape)
+        self.prepare_next_step()
 
-        V, s, directions = np.linalg.svd(whitened(self._slopes), full_matrices=False)
-        gain = whitened(directions).T * (s / (1 + s * s))
+    def _rows_of(self, iterate: Iterate) -> np.ndarray:
+        """Return the rows of this search's arrays that belong to the members alive in `iterate`."""
+        return np.searchsorted(self._members, iterate.alive)
+
+    def prepare_next_step(self) -> float:
+        """Go on from the trial that was just accepted, and work out the next full step.
+
+        Returns that step's size, in posterior standard deviations.
+        """
+        current = self._fitting.current
+        self._w = self._w_trial
+        rows = self._rows_of(current)
+        w = self._w[rows]
+        w_prior = self._w_prior[rows]
+
+        unexplained = self._update_slopes(w, current)
+        V, s, gain = _gain_factors(self._slopes, unexplained)
+
         if self._noise is None:
-            mean = (now.mean + w.mean(axis=0) @ self._slopes) @ gain
-            target = prior + (mean + prior @ V * ((1 + s * s) ** -0.5 - 1)) @ V.T
+            # The mean takes the Kalman update, and the prior's anomalies are shrunk by (I + G^T G)^-1/2.
+            innovation = current.mean_residual + w.mean(axis=0) @ self._slopes
+            shrinkage = w_prior @ V * ((1 + s * s) ** -0.5 - 1)
+            target = w_prior + (innovation @ gain + shrinkage) @ V.T
         else:
-            target = prior + (now.residuals + self._noise[rows] + (w - prior) @ self._slopes) @ gain @ V.T
-        self._step = np.zeros(self._prior.shape)
-        self._step[rows] = target - w
-        size = np.sum(self._step**2) + np.sum((self._step @ self._slopes) ** 2)
-        return math.sqrt(size / len(rows) / max(np.sum(s * s / (1 + s * s)), 1.0))
+            # Each member's innovation is that of its prior, under the model linearised where it is now.
+            innovations = current.residuals + self._noise[rows] + (w - w_prior) @ self._slopes
+            target = w_prior + innovations @ gain @ V.T
 
-    def attempt(self, length: float) -> Iterate:
-        self._tried = self._points + length * self._step
-        move = Move(Combination((self._tried - self._prior) / self._root, self._basis.T), self._members)
-        return self._fitting.run(move, of_prior=True, step_length=length)
+        self._full_step = np.zeros(self._w_prior.shape)
+        self._full_step[rows] = target - w
+
+        # Its squared length under the posterior's precision I + G^T G, by member and by degree of freedom.
+        squared_length = np.sum(self._full_step**2) + np.sum((self._full_step @ self._slopes) ** 2)
+        degrees_of_freedom = max(np.sum(s * s / (1 + s * s)), 1.0)
+        return math.sqrt(squared_length / len(rows) / degrees_of_freedom)
+
+    def _update_slopes(self, w: np.ndarray, current: Iterate) -> np.ndarray:
+        """Regress the current predictions on `w`, and return what that leaves unexplained.
+
+        The result is on (member, obs), and is divided by sqrt(n - 1).
+        """
+        w_anomalies = w - w.mean(axis=0)
+        predicted_anomalies = current.mean_residual - current.residuals
+
+        # Fitting a correction keeps the old slopes along any directions that left with failed members.
+        misfit = predicted_anomalies - w_anomalies @ self._slopes
+        self._slopes += np.linalg.lstsq(w_anomalies, misfit, rcond=1e-10)[0]
+        return (predicted_anomalies - w_anomalies @ self._slopes) / math.sqrt(len(w) - 1)
+
+    def try_step(self, length: float) -> Iterate:
+        """Run the forward model this fraction of the way along the full step."""
+        self._w_trial = self._w + length * self._full_step
+        from_prior = (self._w_trial - self._w_prior) / self._sqrt_n_minus_1
+        step = SmootherStep(GlobalIncrements(left=from_prior, right=self._basis.T), self._members)
+        return self._fitting.try_step(step, from_prior=True, reported_length=length)
 
     def costs(self, trial: Iterate) -> tuple[float, float]:
-        """Before and after the last attempt, of the members that survived it."""
-        now, rows = self._fitting.current, np.searchsorted(self._members, trial.alive)
+        """Return the cost before and after the latest trial, summed over the members that survived it."""
+        rows = self._rows_of(trial)
+        before = self._cost(self._w[rows], self._fitting.current.residuals_of(trial.alive), rows)
+        after = self._cost(self._w_trial[rows], trial.residuals, rows)
+        return before, after
 
-        def cost(points: np.ndarray, residuals: np.ndarray) -> float:
-            if self._noise is None:  # the free energy, which the posterior's mean and covariance minimise
-                w = points[rows]
-                widths = np.linalg.svd(w - w.mean(axis=0), compute_uv=False)[: len(rows) - 1] / self._root
-                return float(np.sum(w**2) + np.sum(residuals**2) - 2 * (len(rows) - 1) * np.log(widths).sum())
+    def _cost(self, w: np.ndarray, residuals: np.ndarray, rows: np.ndarray) -> float:
+        """Return the cost of the members in `rows`, at the points `w` and with these residuals."""
+        if self._noise is not None:
             return float(
-                np.sum((points - self._prior)[rows] ** 2) + np.sum((residuals + self._noise[rows]) ** 2)
+                np.sum((w - self._w_prior[rows]) ** 2) + np.sum((residuals + self._noise[rows]) ** 2)
             )
 
-        return cost(self._points, now.residuals[np.isin(now.alive, trial.alive)]), cost(
-            self._tried, trial.residuals
-        )
+        # Without perturbations it is the free energy, which the posterior's mean and covariance minimise. The
+        # logarithms are the entropy, without which the members would all collapse on to the mode.
+        n = len(rows)
+        spreads = np.linalg.svd(w - w.mean(axis=0), compute_uv=False)[: n - 1] / self._sqrt_n_minus_1
+        return float(np.sum(w**2) + np.sum(residuals**2) - 2 * (n - 1) * np.log(spreads).sum())
 
 
-class _Local:
-    """Local Kalman updates, one after another, towards the same perturbed observations."""
+def _gain_factors(slopes: np.ndarray, unexplained: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return V, s and F such that the Kalman increment of w is `innovation @ F @ V.T`.
 
-    def __init__(self, fitting: Fitting, smoother: IES) -> None:
-        self._fitting, self._smoother = fitting, smoother
-        self._members, self._noise = fitting.current.alive, fitting.noise()
+    What the regression leaves `unexplained`, E (member, obs), counts as observation error, so that a poor
+    linearisation is trusted less. With C = I + E^T E, and the SVD `slopes` C^-1/2 = V diag(s) U^T::
+
+        F = C^-1/2 U diag(s / (1 + s^2))
+    """
+    _, e, error_directions = np.linalg.svd(unexplained, full_matrices=False)
+
+    def whitened(rows: np.ndarray) -> np.ndarray:
+        """Return `rows @ C^-1/2`."""
+        return rows + rows @ error_directions.T * ((1 + e * e) ** -0.5 - 1) @ error_directions
+
+    V, s, Ut = np.linalg.svd(whitened(slopes), full_matrices=False)
+    return V, s, whitened(Ut).T * (s / (1 + s * s))
+
+
+class _LocalSearch:
+    """Local Kalman updates, one after another, all towards the same perturbed observations.
+
+    It has the same methods as `_SubspaceSearch`. Its cost is the misfit to those observations alone.
+    """
+
+    def __init__(self, fitting: Fitting, radii: Radii, by_correlation: bool) -> None:
+        self._fitting = fitting
+        self._radii = radii
+        self._by_correlation = by_correlation
+        self._members = fitting.current.alive
+        self._noise = fitting.draw_perturbations()
 
     def _noise_of(self, iterate: Iterate) -> np.ndarray:
         return self._noise[np.searchsorted(self._members, iterate.alive)]
 
-    def advance(self) -> float:
-        return 0.1  # nothing but the bound, or a stall, ends the search
+    def prepare_next_step(self) -> float:
+        """Return a nominal size between the two thresholds of convergence.
 
-    def attempt(self, length: float) -> Iterate:
-        fitting, now = self._fitting, self._fitting.current
-        increments = fitting.increments(
-            1.0, self._noise_of(now), self._smoother._radii, self._smoother.by_correlation
+        So the search ends as soon as the members meet the bound, and otherwise only if it stalls.
+        """
+        return 0.1
+
+    def try_step(self, length: float) -> Iterate:
+        current = self._fitting.current
+        increments = self._fitting.kalman_increments(
+            alpha=1.0, noise=self._noise_of(current), radii=self._radii, by_correlation=self._by_correlation
         )
-        return fitting.run(Move(increments, now.alive, length))
+        return self._fitting.try_step(SmootherStep(increments, current.alive, length=length))
 
     def costs(self, trial: Iterate) -> tuple[float, float]:
-        now, noise = self._fitting.current, self._noise_of(trial)
-        before = now.residuals[np.isin(now.alive, trial.alive)]
+        noise = self._noise_of(trial)
+        before = self._fitting.current.residuals_of(trial.alive)
         return float(np.sum((before + noise) ** 2)), float(np.sum((trial.residuals + noise) ** 2))
