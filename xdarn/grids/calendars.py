@@ -268,7 +268,7 @@ def since_1970(times: np.ndarray, calendar: str = "standard") -> np.ndarray:
 
 
 def seconds_between(start: Any, end: Any) -> float:
-    """Return the seconds between two dates whose calendars `agree`, exact to the microsecond."""
+    """Return the seconds between two dates of comparable calendars, exact to the microsecond."""
     return (_subtractable(end) - _subtractable(start)).total_seconds()
 
 

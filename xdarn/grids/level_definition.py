@@ -24,7 +24,7 @@ ZERO = xr.Variable((), 0.0)
 
 @dataclass(frozen=True, eq=False)
 class LevelDefinition:
-    """Levels as a formula of some of the state's fields. `vertical.Levels` evaluates it."""
+    """Levels as a formula of some of the state's fields. The module `vertical` evaluates it."""
 
     #: What the formula gives.
     coordinate: Coordinate

@@ -1,7 +1,7 @@
 """A state's columns as functions of the vertical, to be read at some levels or integrated over layers.
 
 A "profile" is one vertical column of a state variable. Positions along it are heights or pressures; depths
-are made heights by `upward`. So "low" and "below" mean a smaller number, which for pressure is higher up.
+change sign, into heights. So "low" and "below" mean a smaller number, which for pressure is higher up.
 
 A profile is the sum over its levels of the value times a basis function. A level's basis function is 1 at the
 level and covers an interval around it. On each side it either falls linearly to 0 at the next level, or stays
