@@ -10,16 +10,19 @@ from scipy import stats
 import xdarn
 from xdarn.cli import main
 from xdarn.grids.areas import weights_in
-from xdarn.reconstruction import running
+from xdarn.reconstruction import parts
 
-SITES, YEARS = 14, np.arange(1901, 1981)
-CALIBRATION, VALIDATION = (1941, 1980), (1911, 1940)
+SITES = 14
+YEARS = np.arange(1901, 1981)
+CALIBRATION = (1941, 1980)
+VALIDATION = (1911, 1940)
 INDICES = {"north": {"lat": (0, 90)}, "all": {}}
-LONS, LATS = np.arange(0.0, 360, 45), np.array([-60.0, -30, 0, 30, 60])
+LONS = np.arange(0.0, 360, 45)
+LATS = np.array([-60.0, -30, 0, 30, 60])
 
 
 def climate(years, seed, name):
-    """Three patterns with random amplitudes, and a little noise."""
+    """Return a field made of three patterns with random amplitudes, and a little noise."""
     rng = np.random.default_rng(seed)
     lon, lat = np.meshgrid(np.radians(LONS), np.radians(LATS))
     fields = np.tensordot(rng.normal(size=(len(years), 3)), [1 + 0 * lat, 2 * np.sin(lat), np.cos(lon)], 1)
@@ -28,7 +31,8 @@ def climate(years, seed, name):
     return xr.Dataset({name: (("year", "lat", "lon"), fields, {"units": "K"})}, coords)
 
 
-TRUTH, MODEL = climate(YEARS, 0, "tas"), climate(np.arange(40), 1, "TREFHT")
+TRUTH = climate(YEARS, 0, "tas")
+MODEL = climate(np.arange(40), 1, "TREFHT")
 # The target lies on part of the grid, under other names, with longitudes the other way round.
 TARGET = TRUTH.isel(lat=slice(None, 0, -1)).assign_coords(lon=(LONS + 180) % 360 - 180).sortby("lon")
 TARGET = xdarn.yearly_anomalies(TARGET.rename(lat="latitude", lon="longitude"), reference=CALIBRATION)
@@ -36,15 +40,21 @@ PRIOR = xdarn.yearly_anomalies(MODEL)
 
 
 def records():
-    """Site 0 is short, 1 is noise, 2 lies outside the target, and 3 and 4 lie together."""
+    """Return noisy linear records of the truth, and the truth at their sites."""
     rng = np.random.default_rng(2)
-    lon, lat = rng.uniform(0, 300, SITES), rng.uniform(-30, 60, SITES)
-    lat[2], lon[4], lat[4] = -55, lon[3], lat[3]
-    at = TRUTH.tas.interp(lon=xr.DataArray(lon, dims="proxy"), lat=xr.DataArray(lat, dims="proxy"))
-    rings = (at + 0.5 * rng.normal(size=at.shape)) * np.linspace(-3, 4, SITES) + 7
-    rings[:70, 0], rings[:15, 5], rings[50:53, 6] = np.nan, np.nan, np.nan
-    rings[:, 1] = rng.normal(size=len(YEARS))
-    return rings.drop_attrs().assign_coords(proxy=[f"site {k}" for k in range(SITES)]), at
+    lon = rng.uniform(0, 300, SITES)
+    lat = rng.uniform(-30, 60, SITES)
+    lat[2] = -55  # outside the target
+    lon[4] = lon[3]  # two records at one place
+    lat[4] = lat[3]
+
+    truth = TRUTH.tas.interp(lon=xr.DataArray(lon, dims="proxy"), lat=xr.DataArray(lat, dims="proxy"))
+    rings = (truth + 0.5 * rng.normal(size=truth.shape)) * np.linspace(-3, 4, SITES) + 7
+    rings[:70, 0] = np.nan  # too short to calibrate
+    rings[:15, 5] = np.nan  # begins late
+    rings[50:53, 6] = np.nan  # has a gap
+    rings[:, 1] = rng.normal(size=len(YEARS))  # unrelated to the climate
+    return rings.drop_attrs().assign_coords(proxy=[f"site {k}" for k in range(SITES)]), truth
 
 
 RINGS, AT_SITES = records()
@@ -54,9 +64,12 @@ FITTED = xdarn.calibrate_records(RINGS, TARGET, CALIBRATION)
 def test_the_fit_is_scipys():
     assert list(FITTED.status.values) == [2, 3, 1] + [0] * (SITES - 3)
     for k in (3, 6, 13):
-        x, y = (series.sel(year=slice(*CALIBRATION))[:, k] for series in (AT_SITES, RINGS))
-        x, y = (x - x.mean())[y.notnull()], y[y.notnull()]
-        line, fit = stats.linregress(x, y), FITTED.isel(site=k)
+        truth = AT_SITES.sel(year=slice(*CALIBRATION))[:, k]
+        record = RINGS.sel(year=slice(*CALIBRATION))[:, k]
+        x = (truth - truth.mean())[record.notnull()]
+        y = record[record.notnull()]
+        line = stats.linregress(x, y)
+        fit = FITTED.isel(site=k)
         error = np.sqrt(np.square(y - line.intercept - line.slope * x).sum() / (len(x) - 2))
         found = [fit[name] for name in ("slope", "intercept", "correlation", "error_std", "overlap")]
         np.testing.assert_allclose(found, [line.slope, line.intercept, line.rvalue, error, len(x)], rtol=1e-9)
@@ -64,15 +77,13 @@ def test_the_fit_is_scipys():
 
 def test_a_year_is_the_kalman_update_in_the_records_own_units():
     fit = FITTED.isel(site=FITTED.status.values == 0)
-    seen = (
-        (fit.intercept + fit.slope * PRIOR.TREFHT.interp(lon=fit.lon, lat=fit.lat))
-        .transpose("year", ...)
-        .values
-    )
-    covariance = np.cov(PRIOR.TREFHT.values.reshape(40, -1).T, seen.T)
+    prior_at_sites = PRIOR.TREFHT.interp(lon=fit.lon, lat=fit.lat)
+    predicted = (fit.intercept + fit.slope * prior_at_sites).transpose("year", ...).values
+    # The joint covariance of the 40 cells and the predicted records.
+    covariance = np.cov(PRIOR.TREFHT.values.reshape(40, -1).T, predicted.T)
     gain = covariance[:40, 40:] @ np.linalg.inv(covariance[40:, 40:] + np.diag(fit.error_std**2))
     run = xdarn.reconstruct(xdarn.ETKF(), PRIOR, FITTED, years=(1930, 1935))
-    expected = gain @ (fit.value.sel(year=1931).values - seen.mean(axis=0))
+    expected = gain @ (fit.value.sel(year=1931).values - predicted.mean(axis=0))
     np.testing.assert_allclose(run.mean.TREFHT.sel(time=1931).values.ravel(), expected, atol=1e-9)
 
 
@@ -88,16 +99,19 @@ def test_a_target_in_other_units_gives_the_same():
 
 def test_a_table_is_read_like_the_array_and_its_faults_are_named(tmp_path):
     table = RINGS.to_dataframe("value").reset_index().fillna(-999)
-    table.to_csv(path := tmp_path / "rings.csv", index=False)
+    path = tmp_path / "rings.csv"
+    table.to_csv(path, index=False)
     untidy = table.rename(columns={"lat": "Latitude", "year": "Year (CE)", "value": "Value"}).assign(
         kind="tree"
     )
-    untidy.to_csv(other := tmp_path / "rings.txt", sep=";", decimal=",", index=False, encoding="utf-16")
+    other = tmp_path / "rings.txt"
+    untidy.to_csv(other, sep=";", decimal=",", index=False, encoding="utf-16")
     dated = table.assign(date=table.year.astype(str) + "-07-01").drop(columns="year")
     for source in (path, dated, table.set_index(["proxy", "year"]), other):
         fitted = xdarn.calibrate_records(source, TARGET, CALIBRATION)
         np.testing.assert_allclose(fitted.slope.sel(site=FITTED.site), FITTED.slope, rtol=1e-9)
     assert set(fitted.kind.values) == {"tree"}
+
     path.write_text("site,year,lon,lat,value\na,1950,10,20,1,25\n")
     for faulty, words in (
         (path, "has 6 cells"),
@@ -136,17 +150,17 @@ def test_seasons_cross_years_and_files_and_each_run_loses_its_own_mean(tmp_path)
 def test_each_record_is_searched_for_fills_in_its_own_units():
     rings = RINGS.copy(deep=True)
     rings[:, 7] -= 2000
-    rings[60, 8], rings.lon[9] = -99.9, -999
+    rings[60, 8] = -99.9
+    rings.lon[9] = -999
     with pytest.warns(xdarn.XdarnWarning, match="record 'site 8': -99.9 was taken for a fill"):
         fitted = xdarn.calibrate_records(rings, TARGET, CALIBRATION)
     assert (fitted.overlap[8], fitted.status[9]) == (39, 1)
 
 
 def monthly(seed):
-    """Ten years at two places, with a strong seasonal cycle."""
-    values = (
-        np.random.default_rng(seed).normal(size=(120, 2)) + 10 * np.sin(np.arange(120) * np.pi / 6)[:, None]
-    )
+    """Return ten years at two places, with a strong seasonal cycle."""
+    cycle = 10 * np.sin(np.arange(120) * np.pi / 6)
+    values = np.random.default_rng(seed).normal(size=(120, 2)) + cycle[:, None]
     time = xr.date_range("1991-01-01", periods=120, freq="MS")
     return xr.DataArray(values, {"time": time, "x": [0.0, 1.0]}, name="t")
 
@@ -154,7 +168,8 @@ def monthly(seed):
 def test_a_gap_does_not_bring_the_seasonal_cycle_into_a_years_mean():
     field = monthly(0)
     gappy = field.where((field.time.dt.year != 1995) | (field.time.dt.month > 6) | (field.x > 0))
-    found, whole = xdarn.yearly_anomalies(gappy).t, xdarn.yearly_anomalies(field).t
+    found = xdarn.yearly_anomalies(gappy).t
+    whole = xdarn.yearly_anomalies(field).t
     assert abs(found - whole).max() < 1  # the mean of that half year is 6 below the year's
     np.testing.assert_allclose(found[:, 1], whole[:, 1], atol=1e-12)
 
@@ -209,31 +224,33 @@ def test_areas_on_a_curvilinear_grid_are_those_of_the_sphere():
 
 
 def validated(filter=None, **options):
+    """Return a reconstruction that is scored against the target. `records` may replace `FITTED`."""
     options = {"indices": INDICES, "target": TARGET, "validation": VALIDATION} | options
     return xdarn.reconstruct(filter or xdarn.ETKF(), PRIOR, options.pop("records", FITTED), **options)
 
 
 def test_scores_are_the_textbooks():
-    run, truth = validated(), TRUTH.tas - TRUTH.tas.sel(year=slice(*CALIBRATION)).mean("year")
-    area, years = np.cos(np.radians(truth.lat)), slice(*VALIDATION)
-    north = truth.sel(lat=slice(0, 90)).weighted(area).mean(["lat", "lon"])
+    run = validated()
+    truth = TRUTH.tas - TRUTH.tas.sel(year=slice(*CALIBRATION)).mean("year")
+    area = np.cos(np.radians(truth.lat))
+    years = slice(*VALIDATION)
+
+    def assert_scores(skill, prefix, estimate, true_series):
+        x = estimate.sel(time=years).values
+        y = true_series.sel(year=years).values
+        error = np.mean((x - y) ** 2)
+        expected = (stats.pearsonr(x, y)[0], 1 - error / np.mean(y**2), 1 - error / y.var())
+        found = [skill[prefix + name] for name in ("correlation", "re", "ce")]
+        np.testing.assert_allclose(found, expected, rtol=1e-9)
+
     cell = run.skill.sel(latitude=30, longitude=-90)
-    for found, x, y in (
-        (cell, run.mean.TREFHT.sel(lat=30, lon=270), truth.sel(lat=30, lon=270)),
-        (
-            {n: run.skill[f"index_{n}"][0] for n in ("correlation", "re", "ce")},
-            run.indices.north.mean("member"),
-            north,
-        ),
-    ):
-        x, y = x.sel(time=years).values, y.sel(year=years).values
-        expected = (
-            stats.pearsonr(x, y)[0],
-            1 - np.mean((x - y) ** 2) / np.mean(y**2),
-            1 - np.mean((x - y) ** 2) / y.var(),
-        )
-        np.testing.assert_allclose([found[name] for name in ("correlation", "re", "ce")], expected, rtol=1e-9)
-    x, y = run.mean.TREFHT.sel(time=years).values[:, 1:], truth.sel(year=years)[:, 1:]
+    assert_scores(cell, "", run.mean.TREFHT.sel(lat=30, lon=270), truth.sel(lat=30, lon=270))
+    north = truth.sel(lat=slice(0, 90)).weighted(area).mean(["lat", "lon"])
+    assert_scores(run.skill.isel(index=0), "index_", run.indices.north.mean("member"), north)
+
+    # The target lacks the southernmost row.
+    x = run.mean.TREFHT.sel(time=years).values[:, 1:]
+    y = truth.sel(year=years)[:, 1:]
     assert run.skill.field_re == pytest.approx(1 - ((x - y) ** 2 * area).sum() / (y**2 * area).sum())
     assert run.skill.field_ce > 0.8
     assert "north: r " in repr(run)
@@ -279,33 +296,42 @@ def test_repeats_are_pooled_and_never_see_what_they_withhold():
     assert run.indices.sizes["member"] == 100
     assert np.isfinite(run.diagnostics.analysis_withheld).all()  # each of ten places once
     assert run.skill.site_ce.median() > 0.5
+
+    # Sites 3 and 4 lie together, so they are withheld together, and never predict each other.
     changed = FITTED.copy(deep=True)
     changed["value"][:, 3:5] += 2
-    other, there = validated(records=changed, **options), run.diagnostics.site_number.isin([3, 4]).values
+    other = validated(records=changed, **options)
+    is_changed = run.diagnostics.site_number.isin([3, 4]).values
     moved = abs(other.diagnostics.analysis_withheld - run.diagnostics.analysis_withheld)
-    assert moved[there].max() < 1e-12 < moved[~there].max()
+    assert moved[is_changed].max() < 1e-12 < moved[~is_changed].max()
 
 
 def test_an_automatic_radius_does_not_see_withheld_sites():
     options = {"withhold": 0.3, "years": (1911, 1916)}
-    run, changed = validated(xdarn.EAKF("auto"), **options), FITTED.copy(deep=True)
+    run = validated(xdarn.EAKF("auto"), **options)
+    changed = FITTED.copy(deep=True)
     changed["value"][:, run.skill.site_number.values] *= -1
     xr.testing.assert_equal(run.mean, validated(xdarn.EAKF("auto"), records=changed, **options).mean)
 
 
-@pytest.mark.parametrize(("size", "gap"), [(2**18, 0), (2**19, 1e-11)], ids=["same bits", "other parts"])
-def test_an_interrupted_run_resumes(size, gap, tmp_path, monkeypatch):
-    monkeypatch.setattr(running, "_PART_BYTES", 2**18)
-    options, part, calls = {"repeats": 2, "withhold": 0.2, "percentiles": [5]}, running._Analyses._part, []
+@pytest.mark.parametrize(
+    ("size", "tolerance"), [(2**18, 0), (2**19, 1e-11)], ids=["same bits", "other parts"]
+)
+def test_an_interrupted_run_resumes(size, tolerance, tmp_path, monkeypatch):
+    monkeypatch.setattr(parts, "_PART_BYTES", 2**18)
+    options = {"repeats": 2, "withhold": 0.2, "percentiles": [5]}
     whole = validated(**options)
 
-    def failing(*given):
-        calls.append(given[2])
+    analyse_part = parts.ReconstructionPlan._analyse_part
+    calls = []  # the times of each part that is begun
+
+    def interrupted_at_third_part(plan, leg, times, **keywords):
+        calls.append(times)
         if len(calls) == 3:
             raise KeyboardInterrupt
-        return part(*given)
+        return analyse_part(plan, leg, times, **keywords)
 
-    monkeypatch.setattr(running._Analyses, "_part", failing)
+    monkeypatch.setattr(parts.ReconstructionPlan, "_analyse_part", interrupted_at_third_part)
     with pytest.raises(KeyboardInterrupt):
         validated(output=tmp_path, **options)
     assert xdarn.Run.open(tmp_path).mean.sizes["time"] == calls[2].start
@@ -313,16 +339,18 @@ def test_an_interrupted_run_resumes(size, gap, tmp_path, monkeypatch):
         validated(output=tmp_path, **options | {"repeats": 3})
     with pytest.raises(xdarn.InputError, match="other settings"):
         validated(output=tmp_path, records=FITTED.assign(correlation=-FITTED.correlation), **options)
-    monkeypatch.setattr(running, "_PART_BYTES", size)
+    monkeypatch.setattr(parts, "_PART_BYTES", size)
     run = validated(output=tmp_path, **options)
     assert calls[3].start == calls[2].start
     for name in ("mean", "spread", "percentiles", "indices", "skill", "records", "diagnostics", "ensemble"):
         for variable, values in getattr(whole, name).data_vars.items():
             found = getattr(run, name)[variable]
             if values.dtype.kind == "f":
-                np.testing.assert_allclose(found, values, rtol=0, atol=gap, err_msg=variable)
+                np.testing.assert_allclose(found, values, rtol=0, atol=tolerance, err_msg=variable)
             else:
                 np.testing.assert_array_equal(found, values, err_msg=variable)
+
+    # A finished run is only opened.
     made = len(calls)
     validated(output=tmp_path, **options)
     assert len(calls) == made
@@ -357,8 +385,8 @@ def test_the_file_and_the_command_agree_and_lead_to_a_report(tmp_path, monkeypat
         result = CliRunner().invoke(main, words.split(), catch_exceptions=False)
         assert result.exit_code == 0, result.output
     xr.testing.assert_equal(xdarn.Run.open("out").skill, xdarn.Run.open("past-out").skill)
-    own = truth.north - truth.north.sel(year=slice(*CALIBRATION)).mean()
-    np.testing.assert_allclose(xdarn.Run.open("out").skill.index_target[:, 0], own, atol=1e-9)
+    series = truth.north - truth.north.sel(year=slice(*CALIBRATION)).mean()
+    np.testing.assert_allclose(xdarn.Run.open("out").skill.index_target[:, 0], series, atol=1e-9)
     assert "index north has skill" in (tmp_path / "out" / "report.html").read_text()
     (tmp_path / "past.toml").write_text(TOML.replace("withhold", "withold"))
     assert "did you mean 'withhold'" in CliRunner().invoke(main, ["run", "past.toml"]).output

@@ -1,1 +1,1 @@
-"""Many analyses from one prior: records, their calibration, repeats and validation."""
+"""Climate reconstruction: one analysis for each time, all from the same prior. Start at `running.py`."""

@@ -1,8 +1,6 @@
-"""A reconstruction in a TOML file: the kind that has a [prior] table."""
+"""A reconstruction described in a TOML file, which is known from other experiments by its [prior] table."""
 
 from __future__ import annotations
-
-from typing import Any
 
 import dask
 import xarray as xr
@@ -13,22 +11,25 @@ from xdarn.errors import InputError
 from xdarn.experiments.config import Experiment
 from xdarn.experiments.tables import arguments, checked, under
 from xdarn.io.ensemble import open_ensemble
-from xdarn.io.observations import prepare
 from xdarn.reconstruction.records import calibrate_records
 from xdarn.reconstruction.running import reconstruct
-from xdarn.reconstruction.years import Yearly, target_anomalies, yearly_anomalies
+from xdarn.reconstruction.years import YearlyField, target_anomalies, yearly_anomalies
 
-_OF_YEARS = ("anomalies", *arguments(yearly_anomalies, ["source"]))
-_TAKEN = ("filter", "prior", "observations", "target", "output", "overwrite")
-_KEYS = {
-    "prior": ("anomalies", *arguments(open_ensemble, ["source"]), *_OF_YEARS),
-    "target": _OF_YEARS,
-    "records": arguments(calibrate_records, ["records", "target"]),
+#: The keys of a table whose files are read as yearly anomalies.
+_ANOMALY_KEYS = ("anomalies", *arguments(yearly_anomalies, without=["source"]))
+#: The keys, besides `path`, of each table that names files.
+_KEYS_BY_TABLE = {
+    "prior": ("anomalies", *arguments(open_ensemble, without=["source"]), *_ANOMALY_KEYS),
+    "target": _ANOMALY_KEYS,
+    "records": arguments(calibrate_records, without=["records", "target"]),
 }
+_TOP_LEVEL_KEYS = ("output", "filter", "climatology", "observations", "reconstruct", *_KEYS_BY_TABLE)
+#: The arguments of `reconstruct` that do not come from [reconstruct].
+_ARGUMENTS_SET_ELSEWHERE = ("filter", "prior", "observations", "target", "output", "overwrite")
 
 
 class AnyExperiment(Experiment):
-    """An `Experiment`, which may also be a reconstruction."""
+    """An `Experiment` whose `kind` may also be "reconstruction"."""
 
     def _check(self) -> None:
         document = self.document
@@ -36,21 +37,21 @@ class AnyExperiment(Experiment):
             super()._check()
             return
         self.kind = "reconstruction"
-        known = ("output", "filter", "climatology", "observations", "reconstruct", *_KEYS)
-        checked(document, known, "a reconstruction", ["filter", *["target"] * ("records" in document)])
+
+        required = ["filter", "target"] if "records" in document else ["filter"]
+        checked(document, _TOP_LEVEL_KEYS, "a reconstruction", required)
         if ("records" in document) == ("observations" in document):
             raise InputError("a reconstruction needs either [records] or [observations]")
+
         self._tables.check("filter", document["filter"], "filter")
         self._tables.check_climatology()
-        for name in document.keys() & _KEYS:
-            checked(
-                document[name],
-                ["path", *_KEYS[name]],
-                f"[{name}]",
-                ["path", *["period"] * (name == "records")],
-            )
-        given = checked(document.get("reconstruct", {}), arguments(reconstruct, _TAKEN), "[reconstruct]")
-        for key, value in given.items():
+        for name, keys in _KEYS_BY_TABLE.items():
+            if name in document:
+                required = ["path", "period"] if name == "records" else ["path"]
+                checked(document[name], ["path", *keys], f"[{name}]", required)
+
+        keys = arguments(reconstruct, without=_ARGUMENTS_SET_ELSEWHERE)
+        for key, value in checked(document.get("reconstruct", {}), keys, "[reconstruct]").items():
             self._tables.check(key, value, f"reconstruct.{key}")
 
     def run(
@@ -58,43 +59,49 @@ class AnyExperiment(Experiment):
     ) -> Run | Analysis | xr.Dataset:
         if self.kind != "reconstruction":
             return super().run(output, overwrite, workers)
+
         self.output = output or self.output
         try:
             with dask.config.set(num_workers=workers or dask.config.get("num_workers", None)):
-                return reconstruct(**self._arguments(), output=self.output, overwrite=overwrite)
+                return self._run_reconstruction(overwrite)
         except InputError as error:
             raise InputError(f"{self.path}: {error}") from error
 
-    def _arguments(self) -> dict[str, Any]:
-        document, tables = self.document, self._tables
-        given: dict[str, Any] = {
-            name: self._gridded(name) for name in ("prior", "target") if name in document
-        }
-        name = "records" if "records" in document else "observations"
-        path, options = tables.files(name, document[name] if isinstance(document[name], dict) else ())
-        with under(f"[{name}]"):
-            read = (
-                calibrate_records(path, given["target"], **options)
-                if name == "records"
-                else prepare(path, **options)
-            )
-        filter = tables.build("filter", document["filter"], "filter")
-        for key, value in document.get("reconstruct", {}).items():
-            given[key] = tables.build(key, value, f"reconstruct.{key}")
-        return {"filter": filter, "observations": read, **given}
+    def _run_reconstruction(self, overwrite: bool) -> Run:
+        prior = self._read_fields("prior")
+        target = self._read_fields("target") if "target" in self.document else None
 
-    def _gridded(self, name: str) -> Any:
-        """Yearly anomalies if the table asks for them; else an ensemble, or a target as it stands."""
-        path, options = self._tables.files(name, _KEYS[name])
-        anomalies = options.pop("anomalies", bool(options.keys() & {"season", "reference"}))
-        if anomalies and name == "target" and "records" in self.document:
+        if "records" in self.document:
+            assert target is not None
+            path, options = self._tables.files("records", _KEYS_BY_TABLE["records"])
+            with under("[records]"):
+                observations = calibrate_records(path, target, **options)
+        else:
+            observations = self._tables.read_observations()
+
+        filter = self._tables.build("filter", self.document["filter"], "filter")
+        options = self._build_values("reconstruct")
+        return reconstruct(
+            filter, prior, observations, target=target, **options, output=self.output, overwrite=overwrite
+        )
+
+    def _read_fields(self, name: str) -> xr.Dataset:
+        """Read [prior] or [target]: as yearly anomalies if the table asks for them, or else as it stands."""
+        path, options = self._tables.files(name, _KEYS_BY_TABLE[name])
+        implies_anomalies = "season" in options or "reference" in options
+        as_anomalies = options.pop("anomalies", implies_anomalies)
+        if as_anomalies and name == "target" and "records" in self.document:
             options.setdefault("reference", self.document["records"]["period"])
+
         with under(f"[{name}]"):
-            if anomalies:
-                read: Any = target_anomalies if name == "target" else yearly_anomalies
-                return read(path, **checked(options, _OF_YEARS, "with anomalies"))
+            if as_anomalies:
+                checked(options, _ANOMALY_KEYS, "with anomalies")
+                if name == "target":
+                    return target_anomalies(path, **options)
+                return yearly_anomalies(path, **options)
+
             if name == "target":
-                return Yearly.target(
-                    path, **checked(options, ["variables", "season"], "without anomalies")
-                ).dataset
-            return open_ensemble(path, **checked(options, arguments(open_ensemble), "without anomalies"))
+                checked(options, ["variables", "season"], "without anomalies")
+                return YearlyField.open_target(path, **options).dataset
+            checked(options, arguments(open_ensemble), "without anomalies")
+            return open_ensemble(path, **options)

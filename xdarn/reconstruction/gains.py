@@ -1,7 +1,12 @@
-"""The filters whose mean is linear in the innovation, applied to many innovations at once.
+"""The update of a linear filter, applied to the innovations of many times at once.
 
-All times draw their observations from one list of sites. Y has a row for each, whitened as in `Departures`.
-A network is a list of those rows, and its `innovations` are (time, row).
+In the ETKF, DEnKF, LETKF and EAKF the new anomalies do not depend on the values observed, and the increment
+of the mean is a gain matrix times the innovation. So times that have the same prior, and observe the same
+places with the same errors, need just one update of the anomalies and one gain.
+
+- A "site" is an observation apart from its value and time. Y has a row for each, whitened as in `Departures`.
+- A "network" is the list of sites that some times observe.
+- A "column" is all the state values at one position. A "block" of columns is (member, depth, column).
 """
 
 from __future__ import annotations
@@ -14,86 +19,135 @@ from typing import NamedTuple
 import numpy as np
 
 from xdarn.analysis.departures import Departures
+from xdarn.analysis.method import Algorithm, Method
 from xdarn.core.letkf import letkf
 from xdarn.core.members import combine
 from xdarn.core.serial_times import replay_turns, take_turns
 from xdarn.core.transform import EnsembleSpace
 from xdarn.filters.base import Filter
-from xdarn.filters.kalman import ETKF, DEnKF
-from xdarn.filters.local import EAKF, LETKF
 from xdarn.grids.localisation import Localisation
 from xdarn.settings.declaration import declared
 from xdarn.state.columns import Columns
 
-# The most sites whose mutual tapers are held.
-_MOST_SERIAL = 4096
-# The settings under which the values observed do nothing but move the mean. Any other must be at its default.
-_LINEAR = {"inflation", "posterior_inflation", "rtps", "rtpp", "variables", "seed"}
-_LINEAR |= {"radius", "vertical_radius"}
+_LINEAR_ALGORITHMS = (Algorithm.ETKF, Algorithm.DENKF, Algorithm.LETKF, Algorithm.EAKF)
+#: The settings that keep a filter linear, whatever their values. Any other must be at its default.
+_LINEAR_SETTINGS = {
+    "inflation",
+    "posterior_inflation",
+    "rtps",
+    "rtpp",
+    "variables",
+    "seed",
+    "radius",
+    "vertical_radius",
+}
+#: The most sites for the localised EAKF, which holds the taper between every two of them.
+_MOST_SERIAL_SITES = 4096
 
 
-class Shared(NamedTuple):
-    """The sites that some times observe, in the order of their rows, and those times' innovations."""
+class SharedNetwork(NamedTuple):
+    """The sites that some times observe, and those times' innovations."""
 
+    #: Rows of Y, in the order in which they are assimilated.
     sites: np.ndarray
+    #: Whitened, (time, site).
     innovations: np.ndarray
 
 
-#: From a block's columns, anomalies and (site, column) tapers to, for each network in turn, the increments
-#: (time, depth, column) and the new anomalies.
-Gains = Callable[[Columns, np.ndarray, np.ndarray], Iterator[tuple[np.ndarray, np.ndarray]]]
+#: For each network in turn: the increments of its times' means, (time, depth, column), and the new anomalies.
+BlockUpdates = Iterator[tuple[np.ndarray, np.ndarray]]
+#: Updates a block, given its columns, its inflated anomalies, and the taper as (site, column).
+SharedUpdate = Callable[[Columns, np.ndarray, np.ndarray], BlockUpdates]
 
 
-def is_linear(filter: Filter) -> bool:
-    """Whether a filter has `Gains`. A subclass does unless it changes the update, or a setting of its own."""
-    others = (field for name, field in declared(type(filter)).items() if name not in _LINEAR)
-    plain = all(getattr(filter, field.name) == field.default for field in others)
-    return plain and any(_updates_as(filter, kind) for kind in (ETKF, DEnKF, LETKF, EAKF))
+def is_linear(filter: Filter, method: Method) -> bool:
+    """Return whether the values observed do nothing but move the mean, in proportion to the innovation.
+
+    A user's subclass qualifies unless it changes the update, or has a setting of its own off its default.
+    """
+    if method.algorithm not in _LINEAR_ALGORITHMS:
+        return False
+    return all(
+        name in _LINEAR_SETTINGS or getattr(filter, field.name) == field.default
+        for name, field in declared(type(filter)).items()
+    )
 
 
-def _updates_as(filter: Filter, kind: type[Filter]) -> bool:
-    steps = ("update", "update_block")
-    return all(getattr(type(filter), step, None) is getattr(kind, step, None) for step in steps)
+def shared_update(
+    method: Method, departures: Departures, networks: Sequence[SharedNetwork]
+) -> SharedUpdate | None:
+    """Return the update of a filter that `is_linear`, or None if each time is better analysed alone.
 
-
-def gains_of(filter: Filter, departures: Departures, networks: Sequence[Shared]) -> Gains | None:
-    """Those of a filter that `is_linear`, unless it is better left to analyse each time alone."""
+    `departures` are those of all the sites. Their innovation is not used.
+    """
     localisation = departures.localisation
     if localisation is None:
-        return _global(filter, departures, networks)
-    if _updates_as(filter, LETKF):
-        return _local(departures.anomalies, localisation, networks)
-    if len(departures.anomalies) > _MOST_SERIAL:
+        return _global_update(method, departures, networks)
+    if method.algorithm is Algorithm.LETKF:
+        return _letkf_update(departures.anomalies, localisation, networks)
+    if len(departures.anomalies) > _MOST_SERIAL_SITES:
         return None
-    turns = list(take_turns(localisation.among_themselves().dense, departures.anomalies, networks))
-    return lambda columns, anomalies, taper: replay_turns(taper, anomalies, turns)
+    return _serial_update(departures.anomalies, localisation, networks)
 
 
-def _global(filter: Filter, departures: Departures, networks: Sequence[Shared]) -> Gains:
-    each = [replace(departures, anomalies=departures.anomalies[s], innovation=d[0]) for s, d in networks]
-    rules = [filter.update(own) for own in each]
-    weights = [EnsembleSpace(own.anomalies).gain(d) for own, (_, d) in zip(each, networks, strict=True)]
+def _global_update(method: Method, departures: Departures, networks: Sequence[SharedNetwork]) -> SharedUpdate:
+    """Return the update without localisation, in which an increment is a combination of the members."""
+    rules = []
+    mean_weights = []
+    for network in networks:
+        Y = departures.anomalies[network.sites]
+        # Only the rule's anomalies are used, so any time's innovation will do.
+        rules.append(method.update(replace(departures, anomalies=Y, innovation=network.innovations[0])))
+        mean_weights.append(EnsembleSpace(Y).gain(network.innovations))  # (time, member)
 
-    def gains(columns: Columns, anomalies: np.ndarray, taper: np.ndarray) -> Iterator[tuple]:
-        for rule, own in zip(rules, weights, strict=True):
-            yield combine(own, anomalies), rule(columns, anomalies)[1]
+    def update(columns: Columns, anomalies: np.ndarray, taper: np.ndarray) -> BlockUpdates:
+        for rule, weights in zip(rules, mean_weights, strict=True):
+            increments = combine(weights, anomalies)
+            _, posterior = rule(columns, anomalies)
+            yield increments, posterior
 
-    return gains
+    return update
 
 
-def _local(seen: np.ndarray, localisation: Localisation, networks: Sequence[Shared]) -> Gains:
-    """The LETKF's gain is W Y (I + G)^-1 x, and its transform applied twice is (I + G)^-1."""
+def _letkf_update(
+    site_anomalies: np.ndarray, localisation: Localisation, networks: Sequence[SharedNetwork]
+) -> SharedUpdate:
+    """Return the LETKF's update, which costs two passes of its kernel however many times a network has.
 
-    def gains(columns: Columns, anomalies: np.ndarray, taper: np.ndarray) -> Iterator[tuple]:
-        for sites, innovations in networks:
-            index, neighbours = localisation.take(sites).near(columns.points)
-            Y, d = seen[sites[index]], innovations[:, index]
-            increment, posterior = letkf(neighbours, anomalies.copy(), Y, np.ascontiguousarray(d[0]))
+    With W a column's tapers and G = Y^T W Y, the kernel takes anomalies x to (I + G)^-1/2 x. A second pass
+    gives (I + G)^-1 x, and with it the increment for any innovation d::
+
+        increment = d . W Y (I + G)^-1 x / sqrt(members - 1)
+    """
+
+    def update(columns: Columns, anomalies: np.ndarray, taper: np.ndarray) -> BlockUpdates:
+        for network in networks:
+            nearby, neighbours = localisation.take(network.sites).near(columns.points)
+            sites = network.sites[nearby]
+            Y = site_anomalies[sites]
+            d = network.innovations[:, nearby]
+
+            # The kernel may work in place, so it gets copies.
+            first_increment, posterior = letkf(neighbours, anomalies.copy(), Y, np.ascontiguousarray(d[0]))
             if len(d) == 1:
-                yield increment[None], posterior
+                yield first_increment[None], posterior
                 continue
-            twice = letkf(neighbours, posterior.copy(), Y, np.zeros(len(Y)))[1]
-            gain = combine(Y, twice) * taper[sites[index], None]
+
+            _, transformed_twice = letkf(neighbours, posterior.copy(), Y, np.zeros(len(Y)))
+            gain = combine(Y, transformed_twice) * taper[sites, None]  # (site, depth, column)
             yield np.tensordot(d / math.sqrt(len(anomalies) - 1), gain, 1), posterior
 
-    return gains
+    return update
+
+
+def _serial_update(
+    site_anomalies: np.ndarray, localisation: Localisation, networks: Sequence[SharedNetwork]
+) -> SharedUpdate:
+    """Return the localised EAKF's update: its steps are found once, and replayed on each block."""
+    taper_between_sites = localisation.among_themselves().dense
+    steps = list(take_turns(taper_between_sites, site_anomalies, networks))
+
+    def update(columns: Columns, anomalies: np.ndarray, taper: np.ndarray) -> BlockUpdates:
+        return replay_turns(taper, anomalies, steps)
+
+    return update

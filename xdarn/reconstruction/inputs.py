@@ -1,4 +1,4 @@
-"""The prior and the observations of a reconstruction, as its analyses take them."""
+"""Opening the prior and the observations of a reconstruction, in the form that its analyses take."""
 
 from __future__ import annotations
 
@@ -17,70 +17,114 @@ from xdarn.io.ensemble import EnsembleLike, open_ensemble
 from xdarn.io.observations import ObservationsLike, open_observations
 from xdarn.observations.spellings import plain
 from xdarn.operators.base import Operator
-from xdarn.reconstruction.times import Period, span, within, years_of
+from xdarn.reconstruction.times import Period, format_span, in_period, years_of
 from xdarn.state.layout import Layout
 
 
-def static_prior(filter: Filter, given: EnsembleLike) -> tuple[xr.Dataset, np.ndarray | None]:
-    """In memory, without labels on its members or members that hold no data; and their years, if known."""
+def open_static_prior(filter: Filter, source: EnsembleLike) -> tuple[xr.Dataset, np.ndarray | None]:
+    """Return the prior in memory, and the year of each member if the members are the years of a run.
+
+    Members that hold no data are left out, and so are any coordinates along `member`.
+    """
     years = None
-    if isinstance(given, xr.Dataset | xr.DataArray) and "year" in given.dims and "member" not in given.dims:
-        years = given["year"].values if "year" in given.coords else None
-        given = open_ensemble(given.drop_vars("year", errors="ignore").rename(year="member"))
-    prior = filter._with_members(filter._open(given)).compute()
-    layout = Layout(prior)
-    holding = np.any(
-        [np.isfinite(v.reshape(len(v), -1)).any(axis=1) for v in layout.arrays(prior).values()], 0
-    )
-    if holding.any() and not holding.all():
-        warn(f"{origin(prior, 'prior')}: {np.sum(~holding)} member(s) hold no data, and are left out")
-        prior, years = prior.isel(member=holding), None if years is None else years[holding]
-    for note in taken_as_numbers(prior, "prior", "in a reconstruction"):
-        warn(note)
-    labels = [name for name, v in prior.coords.items() if v.dims == ("member",)]
-    return prior.drop_vars(labels), years
+    if (
+        isinstance(source, xr.Dataset | xr.DataArray)
+        and "year" in source.dims
+        and "member" not in source.dims
+    ):
+        if "year" in source.coords:
+            years = source["year"].values
+        source = open_ensemble(source.drop_vars("year", errors="ignore").rename(year="member"))
+    prior = filter._with_members(filter._open(source)).compute()
+
+    has_data = _members_with_data(prior)
+    if has_data.any() and not has_data.all():
+        warn(f"{origin(prior, 'prior')}: {np.sum(~has_data)} member(s) hold no data, and are left out")
+        prior = prior.isel(member=has_data)
+        if years is not None:
+            years = years[has_data]
+
+    for warning in taken_as_numbers(prior, "prior", "in a reconstruction"):
+        warn(warning)
+    member_labels = [name for name, coordinate in prior.coords.items() if coordinate.dims == ("member",)]
+    return prior.drop_vars(member_labels), years
 
 
-def open_rows(given: ObservationsLike) -> xr.Dataset:
-    """As `open_observations`, with a `year` for the time if there is no other."""
-
-    def timed(rows: Any) -> Any:
-        names = {plain(str(name)): name for name in rows.variables} if isinstance(rows, xr.Dataset) else {}
-        bare = "year" in names and not names.keys() & {"time", "month"}
-        return rows.rename({names["year"]: "time"}) if bare else rows
-
-    return timed(open_observations(timed(given)))
+def _members_with_data(prior: xr.Dataset) -> np.ndarray:
+    """Return for each member whether any of its values is finite."""
+    has_data = np.zeros(prior.sizes["member"], bool)
+    for members in Layout(prior).arrays(prior).values():
+        has_data |= np.isfinite(members.reshape(len(members), -1)).any(axis=1)
+    return has_data
 
 
-def rows_in(observations: xr.Dataset, operator: Any, years: Period) -> np.ndarray:
-    """The numbers of the rows of some years."""
-    first_time(observations)
-    times = np.broadcast_to(observations["time"].values, observations.sizes["obs"])
-    kept = pd.notna(times)
-    kept[kept] = within(years_of(times[kept]), years, "years")
-    if not kept.any():
-        raise InputError(f"{origin(observations, 'observations')}: nothing is observed from {span(years)}")
-    if not (operator is None or isinstance(operator, Operator) or kept.all()):
+def open_timed_observations(source: ObservationsLike) -> xr.Dataset:
+    """Return the observations as `open_observations` does, except that a `year` may serve as the time."""
+    if isinstance(source, xr.Dataset):
+        source = _with_year_as_time(source)
+    return _with_year_as_time(open_observations(source))
+
+
+def _with_year_as_time(observations: xr.Dataset) -> xr.Dataset:
+    """Rename a column of years to `time`, unless there is a time or a month too."""
+    columns = {plain(str(name)): name for name in observations.variables}
+    if "year" in columns and "time" not in columns and "month" not in columns:
+        return observations.rename({columns["year"]: "time"})
+    return observations
+
+
+def rows_in_years(observations: xr.Dataset, operator: Any, years: Period) -> np.ndarray:
+    """Return the indices of the observations from the first to the last of `years`."""
+    times = np.broadcast_to(_checked_times(observations), observations.sizes["obs"])
+    has_time = pd.notna(times)
+    selected = np.zeros(len(times), bool)
+    selected[has_time] = in_period(years_of(times[has_time]), years, "years")
+    if not selected.any():
+        raise InputError(
+            f"{origin(observations, 'observations')}: nothing is observed from {format_span(years)}"
+        )
+
+    # A matrix or a function is written for all the rows, and would not match a selection of them.
+    tied_to_rows = operator is not None and not isinstance(operator, Operator)
+    if tied_to_rows and not selected.all():
         raise InputError("years cannot go with a matrix or a function as operator; select the rows yourself")
-    return np.flatnonzero(kept)
+    return np.flatnonzero(selected)
 
 
 def first_time(observations: xr.Dataset) -> Any:
-    times = observations["time"].values.ravel() if "time" in observations.variables else np.zeros(0)
-    if not len(times := times[pd.notna(times)]):
-        raise InputError(
-            f"{origin(observations, 'observations')}: a reconstruction needs a `time` or a `year`"
-        )
-    return times.min()
+    """Return the time of the earliest observation."""
+    times = _checked_times(observations)
+    return times[pd.notna(times)].min()
 
 
-def places(observations: xr.Dataset, layout: Layout) -> np.ndarray:
-    """A number for each row's position; failing that, for its platform or its place among its time's rows."""
-    names = Geometry(layout.template, list(layout.variables)).position_names(observations)
-    roles = {name: role_of(name, observations.variables[name]) for name in names}
-    names = [name for name in names if roles[name] is not Role.TIME and observations[name].dims == ("obs",)]
-    names = names or [name for name in ["platform"] if name in observations.variables]
-    count = observations.sizes["obs"]
-    frame = pd.DataFrame({n: np.broadcast_to(observations[n].values, count) for n in names or ["time"]})
-    groups = frame.groupby(list(frame.columns), dropna=False, sort=False)
-    return (groups.ngroup() if names else groups.cumcount()).to_numpy()
+def _checked_times(observations: xr.Dataset) -> np.ndarray:
+    """Return the values of `time`, of which at least one must be there."""
+    if "time" in observations.variables:
+        times = observations["time"].values.ravel()
+        if pd.notna(times).any():
+            return times
+    raise InputError(f"{origin(observations, 'observations')}: a reconstruction needs a `time` or a `year`")
+
+
+def place_numbers(observations: xr.Dataset, layout: Layout) -> np.ndarray:
+    """Number the distinct places that are observed, from 0, and return each row's number.
+
+    Without positions, each platform is a place. Without those either, the k-th row of every time is.
+    """
+    geometry = Geometry(layout.template, list(layout.variables))
+    names = []
+    for name in geometry.position_names(observations):
+        column = observations.variables[name]
+        if role_of(name, column) is not Role.TIME and column.dims == ("obs",):
+            names.append(name)
+    if not names and "platform" in observations.variables:
+        names = ["platform"]
+
+    def grouped_by(columns: list[Any]) -> Any:
+        count = observations.sizes["obs"]
+        frame = pd.DataFrame({name: np.broadcast_to(observations[name].values, count) for name in columns})
+        return frame.groupby(list(frame.columns), dropna=False, sort=False)
+
+    if names:
+        return grouped_by(names).ngroup().to_numpy()
+    return grouped_by(["time"]).cumcount().to_numpy()

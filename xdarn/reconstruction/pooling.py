@@ -1,82 +1,120 @@
-"""The repeats of some times, pooled into one ensemble and labelled."""
+"""Pooling the repeats of a reconstruction into one ensemble, as labelled Datasets.
+
+A "repeat" is the whole reconstruction made once, with its own draw of members and its own withheld sites.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from xdarn.cycling.batch import FieldLabeller, as_spread
+from xdarn.cycling.field_labels import FieldLabeller, as_spread
 from xdarn.flags import Status
 from xdarn.reconstruction.analyses import Analyses
 from xdarn.state.layout import Layout
 
 
-def fields(
-    repeats: Sequence[Analyses], layout: Layout, time: xr.Variable, indices: Mapping[str, dict[str, str]]
+class _PooledStatistics(NamedTuple):
+    """Arrays with the shapes that they have in `Analyses`."""
+
+    mean: np.ndarray
+    spread: np.ndarray
+    percentiles: np.ndarray
+
+
+def pool_fields(
+    repeats: Sequence[Analyses], layout: Layout, time: xr.Variable, index_attrs: Mapping[str, dict[str, str]]
 ) -> dict[str, xr.Dataset]:
-    """The series of a `Run` but for its diagnostics. `indices` has the attributes of each."""
-    mean, spread, percentiles = _moments(repeats)
-    label, wanted, members = FieldLabeller(layout, time), repeats[0].wanted, repeats[0].indices.shape[1]
-    found = {"mean": label(mean), "spread": as_spread(label(spread), layout)}
-    if wanted.percentiles:
-        along = xr.Variable("percentile", np.array(wanted.percentiles, float), {"units": "percent"})
-        along.attrs["long_name"] = "percentile of the ensemble"
-        found["percentiles"] = (
-            label(percentiles).rename_dims(member="percentile").assign_coords(percentile=along)
-        )
-    number = np.repeat(np.arange(len(repeats), dtype=np.int32), members)
-    coords = {"repeat": ("member", number, {"long_name": "repeat that the member belongs to"})}
-    if indices:
-        values = np.concatenate([one.indices for one in repeats], axis=1)
-        series = {name: (("time", "member"), values[..., k], indices[name]) for k, name in enumerate(indices)}
-        found["indices"] = xr.Dataset(series, {"time": time, **coords})
-    if wanted.ensembles:
-        found["ensembles"] = label(np.concatenate([one.members for one in repeats], axis=1)).assign_coords(
-            coords
-        )
-    return found
+    """Return the mean, the spread and whatever else is kept, each by its name as an attribute of `Run`."""
+    kept = repeats[0].kept
+    pooled = _pool_statistics(repeats)
+    label = FieldLabeller(layout, time)
+    series = {"mean": label(pooled.mean), "spread": as_spread(label(pooled.spread), layout)}
+
+    if kept.percentiles:
+        attrs = {"units": "percent", "long_name": "percentile of the ensemble"}
+        percentile = xr.Variable("percentile", np.array(kept.percentiles, float), attrs)
+        fields = label(pooled.percentiles).rename_dims(member="percentile")
+        series["percentiles"] = fields.assign_coords(percentile=percentile)
+
+    repeat_of_member = np.repeat(np.arange(len(repeats), dtype=np.int32), repeats[0].member_count)
+    coords = {"repeat": ("member", repeat_of_member, {"long_name": "repeat that the member belongs to"})}
+    if index_attrs:
+        values = np.concatenate([repeat.indices for repeat in repeats], axis=1)
+        indices = {
+            name: (("time", "member"), values[..., k], index_attrs[name])
+            for k, name in enumerate(index_attrs)
+        }
+        series["indices"] = xr.Dataset(indices, {"time": time, **coords})
+    if kept.ensembles:
+        members = np.concatenate([repeat.members for repeat in repeats], axis=1)
+        series["ensembles"] = label(members).assign_coords(coords)
+    return series
 
 
-def _moments(repeats: Sequence[Analyses]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The mean and spread of all the members, and percentiles that have those and the repeats' mean shape."""
-    first, count = repeats[0], len(repeats)
-    if count == 1:
-        return first.mean, first.spread, first.percentiles
-    members, mean = first.indices.shape[1], np.asarray(sum(one.mean for one in repeats)) / count
-    squares = sum((members - 1) * one.spread**2 + members * (one.mean - mean) ** 2 for one in repeats)
-    spread, own = np.sqrt(squares / (count * members - 1)), sum(one.spread for one in repeats)
-    offsets = sum(one.percentiles - one.mean[:, None] for one in repeats)
-    return mean, spread, mean[:, None] + offsets * (spread / np.where(own, own, 1.0))[:, None]
+def _pool_statistics(repeats: Sequence[Analyses]) -> _PooledStatistics:
+    """Return the statistics of all the repeats' members together.
+
+    The mean and spread are exact. Percentiles cannot be pooled without the members, so they are estimated:
+    they lie as many standard deviations from the mean as they do in the repeats on average.
+    """
+    first = repeats[0]
+    if len(repeats) == 1:
+        return _PooledStatistics(mean=first.mean, spread=first.spread, percentiles=first.percentiles)
+
+    n = first.member_count
+    mean = np.asarray(sum(repeat.mean for repeat in repeats)) / len(repeats)
+    # The sum of squares about the pooled mean has a part within each repeat, and a part between them.
+    squares = sum((n - 1) * repeat.spread**2 + n * (repeat.mean - mean) ** 2 for repeat in repeats)
+    spread = np.sqrt(squares / (len(repeats) * n - 1))
+
+    summed_offsets = sum(repeat.percentiles - repeat.mean[:, None] for repeat in repeats)
+    summed_spread = sum(repeat.spread for repeat in repeats)
+    scale = spread / np.where(summed_spread, summed_spread, 1.0)
+    percentiles = mean[:, None] + summed_offsets * scale[:, None]
+    return _PooledStatistics(mean=mean, spread=spread, percentiles=percentiles)
 
 
-def diagnostics(repeats: Sequence[xr.Dataset], withheld: np.ndarray) -> xr.Dataset:
-    """Numbers are averaged over the repeats. A row is used if any used it; other flags are the gravest.
+def pool_diagnostics(repeats: Sequence[xr.Dataset], withheld: np.ndarray) -> xr.Dataset:
+    """Return the diagnostics of the repeats as one Dataset.
 
-    `withheld` is (repeat, row), or empty if no site is.
+    `withheld` is (repeat, obs), or empty if no site is withheld. Otherwise the result also has
+    `analysis_withheld`: each observation's prediction by the repeats that did not see it.
     """
     pooled = repeats[0].copy()
-    for name, variable in pooled.data_vars.variables.items() if len(repeats) > 1 else ():
-        if variable.dtype.kind in "fi" and name != "value":
-            values = np.array([one.variables[name].values for one in repeats if name in one])
-            if "flag_values" in variable.attrs:
-                variable.values = values.min(axis=0) if name == "status" else values.max(axis=0)
-            else:
-                average = _average(values, values == values)
-                variable.values = (
-                    average if values.dtype.kind == "f" else np.rint(average).astype(values.dtype)
-                )
+    if len(repeats) > 1:
+        for name, variable in pooled.data_vars.variables.items():
+            if variable.dtype.kind in "fi" and name != "value":
+                values = np.array([repeat.variables[name].values for repeat in repeats if name in repeat])
+                variable.values = _pool_diagnostic(str(name), values, is_flag="flag_values" in variable.attrs)
+
     if withheld.size:
-        analysis, status = (
-            np.array([one[name].values for one in repeats]) for name in ("analysis", "status")
-        )
+        analysis = np.array([repeat["analysis"].values for repeat in repeats])
+        status = np.array([repeat["status"].values for repeat in repeats])
+        predicted = _mean_where(analysis, withheld & (status == Status.PASSIVE))
         attrs = pooled["analysis"].attrs | {"long_name": "H of the analysis mean made without this site"}
-        pooled["analysis_withheld"] = "obs", _average(analysis, withheld & (status == Status.PASSIVE)), attrs
+        pooled["analysis_withheld"] = ("obs", predicted, attrs)
     return pooled
 
 
-def _average(values: np.ndarray, counted: np.ndarray) -> np.ndarray:
-    return np.where(counted, values, 0).sum(axis=0) / np.where(
-        counted.any(axis=0), counted.sum(axis=0), np.nan
-    )
+def _pool_diagnostic(name: str, values: np.ndarray, is_flag: bool) -> np.ndarray:
+    """Reduce one diagnostic over the repeats, its first axis. Numbers are averaged."""
+    if is_flag and name == "status":
+        return values.min(axis=0)  # a row counts as used, which is 0, if any repeat used it
+    if is_flag:
+        return values.max(axis=0)  # the gravest
+
+    mean = _mean_where(values, ~np.isnan(values))
+    if values.dtype.kind == "f":
+        return mean
+    return np.rint(mean).astype(values.dtype)
+
+
+def _mean_where(values: np.ndarray, included: np.ndarray) -> np.ndarray:
+    """Return the mean of the `included` entries along the first axis; NaN where there are none."""
+    total = np.where(included, values, 0).sum(axis=0)
+    count = np.where(included.any(axis=0), included.sum(axis=0), np.nan)
+    return total / count

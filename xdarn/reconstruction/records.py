@@ -1,9 +1,15 @@
-"""Records, a series for each site in its own units, and the linear model that ties each to the climate."""
+"""Calibrating proxy records against a gridded target, and turning them into observations.
+
+A "record" is a series at one site in its own units, such as the widths of tree rings. The "target" is a
+gridded record of the climate, such as instrumental temperatures. A straight line fitted between the two
+serves as the record's observation operator, and the scatter about it as the record's error.
+"""
 
 from __future__ import annotations
 
 import os
-from typing import Any
+from collections.abc import Hashable
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,14 +25,15 @@ from xdarn.io.ensemble import EnsembleLike
 from xdarn.io.formats import translating
 from xdarn.io.integrity import is_netcdf
 from xdarn.io.source import open_source
-from xdarn.reconstruction.series import open_series
-from xdarn.reconstruction.times import Period, span, within
-from xdarn.reconstruction.years import Yearly
+from xdarn.reconstruction.series import open_records
+from xdarn.reconstruction.times import Period, format_span, in_period
+from xdarn.reconstruction.years import YearlyField
 from xdarn.settings import kinds
 from xdarn.state.layout import Layout
 
-_FEWEST, _SIGNIFICANCE = kinds.whole(3), kinds.number(above=0, most=1)
-_FIT = {
+_SETTING_KINDS = {"fewest_years": kinds.whole(3), "significance": kinds.number(above=0, most=1)}
+#: The fields of `_LineFit` that go into the result, with their long names.
+_FIT_LONG_NAMES = {
     "intercept": "value of the record where the target is zero",
     "slope": "change in the record for one unit of the target",
     "error_std": "standard deviation of the record about the line, in its own units",
@@ -42,6 +49,19 @@ class RecordStatus(Flags):
     NO_TARGET = 1
     TOO_SHORT = 2
     UNRELATED = 3
+
+
+class _LineFit(NamedTuple):
+    """The least-squares line of each record on the target. Each field has an entry for each site."""
+
+    intercept: np.ndarray
+    slope: np.ndarray
+    error_std: np.ndarray
+    correlation: np.ndarray
+    #: The number of years that both have.
+    overlap: np.ndarray
+    #: Two-sided, under the hypothesis that the slope is zero.
+    p_value: np.ndarray
 
 
 def calibrate_records(
@@ -92,81 +112,133 @@ def calibrate_records(
     >>> xdarn.calibrate_records(rings, target, (1, 4), fewest_years=4).slope.values.round(2)
     array([1.98])
     """
-    for name, kind, given in (
-        ("fewest_years", _FEWEST, fewest_years),
-        ("significance", _SIGNIFICANCE, significance),
-    ):
-        if not kind.accepts(given):
-            raise InputError(f"{name} must be {kind.wanted}, not {given!r}")
-    gridded = Yearly.target(target)
-    told = gridded.dataset[gridded.name].attrs
-    result = open_series(records, np.atleast_1d(told["season"]) if "season" in told else None)
-    result = result.rename({name: f"given_{name}" for name in (*_FIT, "status") if name in result.coords})
-    where, years = origin(result, "records"), result["year"].values
-    shared, own, theirs = np.intersect1d(years, gridded.years, return_indices=True)
-    if not (inside := within(shared, period, "period")).any():
-        raise InputError(
-            f"{where} spans {span(years)} and {origin(gridded.dataset, 'target')} {span(gridded.years)}, "
-            f"so they share no year from {span(period)}"
-        )
-    positions = [n for n, v in result.coords.items() if v.dims == ("site",) and _is_position(n, v, gridded)]
-    places = xr.Dataset({name: ("obs", result[name].values, result[name].attrs) for name in positions})
-    if not positions:
-        raise InputError(f"{where} has no positions for its sites, such as lon and lat")
-    places.encoding = result.encoding
-    x = gridded.at(places)[theirs[inside]]
-    fit, chance = _fit(x, result["value"].values[own[inside]])
-    faults = [np.isnan(x).all(axis=0), fit["overlap"] < fewest_years, ~(chance <= significance)]
-    status = np.select(faults, list(RecordStatus)[1:]).astype(np.int8)
-    result = result.assign(
-        {name: ("site", values, {"long_name": _FIT[name]}) for name, values in fit.items()}
-    )
-    result["status"] = "site", status, {"long_name": "what became of the record", **RecordStatus.attributes()}
-    result.attrs = {
-        "calibration_period": shared[inside][[0, -1]],
-        **{key: value for key, value in gridded.dataset.attrs.items() if key == "reference_period"},
-        **({"season": told["season"]} if "season" in told else {}),
-        "positions": " ".join(map(str, positions)),
-        "variable" if variable else "target_variable": variable or gridded.name,
-        "target_units": str(told.get("units", "")),
-        "target_is_difference": int(is_difference(told)),
+    for name, setting in {"fewest_years": fewest_years, "significance": significance}.items():
+        if not _SETTING_KINDS[name].accepts(setting):
+            raise InputError(f"{name} must be {_SETTING_KINDS[name].wanted}, not {setting!r}")
+
+    field = YearlyField.open_target(target)
+    season = np.atleast_1d(field.attrs["season"]) if "season" in field.attrs else None
+    result = open_records(records, season)
+    # The user's own columns make way for those of the result.
+    clashes = [name for name in (*_FIT_LONG_NAMES, "status") if name in result.coords]
+    result = result.rename({name: f"given_{name}" for name in clashes})
+
+    years = _calibration_years(result, field, period)
+    sites = _site_positions(result, field)
+    target_values = field.interpolate(sites)[np.searchsorted(field.years, years)]
+    record_values = result["value"].sel(year=years).values
+    fit = _fit_lines(target_values, record_values)
+    for name, long_name in _FIT_LONG_NAMES.items():
+        result[name] = ("site", getattr(fit, name), {"long_name": long_name})
+
+    # Of several faults, a record is given the first.
+    faults = {
+        RecordStatus.NO_TARGET: np.isnan(target_values).all(axis=0),
+        RecordStatus.TOO_SHORT: fit.overlap < fewest_years,
+        RecordStatus.UNRELATED: ~(fit.p_value <= significance),  # NaN included
     }
-    result.encoding["sources"] = [*result.encoding["sources"], *gridded.dataset.encoding["sources"]]
+    status = np.select(list(faults.values()), list(faults), RecordStatus.CALIBRATED).astype(np.int8)
+    result["status"] = (
+        "site",
+        status,
+        {"long_name": "what became of the record", **RecordStatus.attributes()},
+    )
+
+    result.attrs = _calibration_attributes(field, years, list(sites.variables), variable)
+    result.encoding["sources"] = [*result.encoding["sources"], *field.dataset.encoding["sources"]]
     return result
 
 
-def _is_position(name: Any, coordinate: xr.DataArray, target: Yearly) -> bool:
-    known = role_of(name, coordinate.variable) not in (None, Role.TIME) or name in target.dataset.coords
-    return known and coordinate.dtype.kind in "fiu"
+def _calibration_years(records: xr.Dataset, target: YearlyField, period: Period) -> np.ndarray:
+    """Return the years of `period` that both the records and the target have."""
+    record_years = records["year"].values
+    shared = np.intersect1d(record_years, target.years)
+    years = shared[in_period(shared, period, "period")]
+    if not len(years):
+        raise InputError(
+            f"{origin(records, 'records')} spans {format_span(record_years)} and "
+            f"{origin(target.dataset, 'target')} {format_span(target.years)}, "
+            f"so they share no year from {format_span(period)}"
+        )
+    return years
 
 
-def _fit(x: np.ndarray, y: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """Each column's line, and the p-value of its slope; NaN where there is none."""
+def _site_positions(records: xr.Dataset, target: YearlyField) -> xr.Dataset:
+    """Return the coordinates that place the sites, along `obs` as interpolation needs them."""
+    positions = {}
+    for name, coordinate in records.coords.items():
+        if coordinate.dims != ("site",) or coordinate.dtype.kind not in "fiu":
+            continue
+        is_spatial = role_of(name, coordinate.variable) not in (None, Role.TIME)
+        if is_spatial or name in target.dataset.coords:
+            positions[name] = ("obs", coordinate.values, coordinate.attrs)
+    if not positions:
+        raise InputError(f"{origin(records, 'records')} has no positions for its sites, such as lon and lat")
+
+    sites = xr.Dataset(positions)
+    sites.encoding = records.encoding
+    return sites
+
+
+def _fit_lines(x: np.ndarray, y: np.ndarray) -> _LineFit:
+    """Fit y = intercept + slope x to each column of two (year, site) arrays that may have gaps.
+
+    The line is NaN for a site that has fewer than three years, or whose y is constant.
+    """
     both = np.isfinite(x) & np.isfinite(y)
     count = both.sum(axis=0)
     with np.errstate(invalid="ignore", divide="ignore"):
-        centre_x, centre_y = (np.sum(v, axis=0, where=both) / count for v in (x, y))
-        x, y = np.where(both, x - centre_x, 0.0), np.where(both, y - centre_y, 0.0)
-        xx, xy, yy = (x * x).sum(axis=0), (x * y).sum(axis=0), (y * y).sum(axis=0)
-        slope = np.where((count > 2) & (yy > count * (1e-14 * centre_y) ** 2), xy / xx, np.nan)
+        mean_x = np.sum(x, axis=0, where=both) / count
+        mean_y = np.sum(y, axis=0, where=both) / count
+        dx = np.where(both, x - mean_x, 0.0)
+        dy = np.where(both, y - mean_y, 0.0)
+        xx = (dx * dx).sum(axis=0)
+        xy = (dx * dy).sum(axis=0)
+        yy = (dy * dy).sum(axis=0)
+
+        y_varies = yy > count * (1e-14 * mean_y) ** 2  # by more than round-off
+        slope = np.where((count > 2) & y_varies, xy / xx, np.nan)
+
         # A record that is the target itself still has the error of its rounding.
-        error = np.sqrt(np.maximum(np.square(y - slope * x).sum(axis=0), 1e-12 * yy) / (count - 2))
-        chance = 2 * stdtr(count - 2, -np.abs(slope) * np.sqrt(xx) / error)
-        columns = centre_y - slope * centre_x, slope, error, slope * np.sqrt(xx / yy), count.astype(np.int32)
-    return dict(zip(_FIT, columns, strict=True)), np.where(slope == 0, np.nan, chance)
+        squared_residuals = np.maximum(np.square(dy - slope * dx).sum(axis=0), 1e-12 * yy)
+        error_std = np.sqrt(squared_residuals / (count - 2))
+
+        # Student's t test. A slope of exactly zero must fail at any significance, as it is divided by later.
+        p_value = 2 * stdtr(count - 2, -np.abs(slope) * np.sqrt(xx) / error_std)
+        return _LineFit(
+            intercept=mean_y - slope * mean_x,
+            slope=slope,
+            error_std=error_std,
+            correlation=slope * np.sqrt(xx / yy),
+            overlap=count.astype(np.int32),
+            p_value=np.where(slope == 0, np.nan, p_value),
+        )
+
+
+def _calibration_attributes(
+    target: YearlyField, years: np.ndarray, positions: list[Hashable], variable: str | None
+) -> dict[str, Any]:
+    """Return what a reconstruction must know of the calibration, as attributes that a file can hold."""
+    attrs: dict[str, Any] = {"calibration_period": years[[0, -1]]}
+    if "reference_period" in target.dataset.attrs:
+        attrs["reference_period"] = target.dataset.attrs["reference_period"]
+    if "season" in target.attrs:
+        attrs["season"] = target.attrs["season"]
+    attrs["positions"] = " ".join(map(str, positions))
+    if variable:
+        attrs["variable"] = variable
+    else:
+        attrs["target_variable"] = target.name
+    attrs["target_units"] = str(target.attrs.get("units", ""))
+    attrs["target_is_difference"] = int(is_difference(target.attrs))
+    return attrs
 
 
 def if_calibrated(observations: object) -> xr.Dataset | None:
-    """The observations, if they are what `calibrate_records` gives, or a file of that."""
-    if (
-        isinstance(observations, str | os.PathLike)
-        and os.path.isfile(observations)
-        and is_netcdf(observations)
-    ):
-        with translating(observations), LOCK, open_raw(observations) as file:
-            saved = "calibration_period" in file.ncattrs()
-        observations = open_source(observations).dataset.compute() if saved else None
-    if not (isinstance(observations, xr.Dataset) and "calibration_period" in observations.attrs):
+    """Return the observations if they are a result of `calibrate_records`, or a file of one; else None."""
+    if isinstance(observations, str | os.PathLike) and _holds_calibrated_records(observations):
+        observations = open_source(observations).dataset.compute()
+    if not isinstance(observations, xr.Dataset) or "calibration_period" not in observations.attrs:
         return None
     if "value" not in observations:
         raise InputError(
@@ -176,52 +248,86 @@ def if_calibrated(observations: object) -> xr.Dataset | None:
     return observations
 
 
-def state_variable(records: xr.Dataset | None, layout: Layout, of_target: str = "") -> str:
-    """The prior's name for what a target holds."""
+def _holds_calibrated_records(path: str | os.PathLike[str]) -> bool:
+    if not os.path.isfile(path) or not is_netcdf(path):
+        return False
+    with translating(path), LOCK, open_raw(path) as file:
+        return "calibration_period" in file.ncattrs()
+
+
+def state_variable(records: xr.Dataset | None, layout: Layout, target_name: str = "") -> str:
+    """Return the name of the prior's variable that the target is a record of.
+
+    That is the `variable` given to `calibrate_records`, or the one named like the target, or the only one.
+    """
     attrs = {} if records is None else records.attrs
-    name = attrs.get("variable") or attrs.get("target_variable", of_target)
+    name = attrs.get("variable") or attrs.get("target_variable", target_name)
     if name in layout.variables:
         return str(name)
     if len(layout.variables) > 1 or "variable" in attrs:
         raise InputError(
-            f"{origin(layout.template, 'prior')} has no {name!r}, which the target holds; name its own with "
-            f"`variable`, or rename the target's: {suggest(name, layout.variables)}"
+            f"{origin(layout.template, 'prior')} has no {name!r}, which the target holds; give the prior's "
+            f"name for it as `variable`, or rename it in the target; {suggest(name, layout.variables)}"
         )
     return next(iter(layout.variables))
 
 
 def as_observations(records: xr.Dataset, layout: Layout) -> xr.Dataset:
-    """A row for each value of each calibrated record, as (value - intercept) / slope in the prior's units.
+    """Return a table of observations, with a row for each value of each calibrated record.
 
-    With the error over |slope| that is the same observation, and H is interpolation. Within a year the
-    oldest unbroken records come first, so that most years begin with the same ones.
+    The line is inverted, so that H is plain interpolation. In the prior's units, a row has::
+
+        value = (record - intercept) / slope,    error_std = the record's error_std / |slope|
+
+    That carries the same information as the record. The column `record` gives the index of its site.
     """
-    where, name = origin(records, "records"), state_variable(records, layout)
-    values, status = records["value"].transpose("year", "site").values, records["status"].values
-    there = np.isfinite(values) & (status == RecordStatus.CALIBRATED)
-    if not there.any():
+    source = origin(records, "records")
+    name = state_variable(records, layout)
+    values = records["value"].transpose("year", "site").values
+    status = records["status"].values
+    usable = np.isfinite(values) & (status == RecordStatus.CALIBRATED)
+    if not usable.any():
         reasons = ", ".join(RecordStatus(flag).name.lower() for flag in np.unique(status))
-        raise InputError(f"{where}: no record is left to reconstruct from ({reasons})")
-    broken = (there[1:] & ~there[:-1]).sum(axis=0) + there[0] > 1
-    order = np.lexsort((-there.sum(axis=0), there.argmax(axis=0), broken))
-    year, site = np.nonzero(there[:, order])
-    site = order[site]
-    intercept, slope, error = (records[column].values[site] for column in ("intercept", "slope", "error_std"))
-    ours, theirs = layout.template[name].attrs, {"units": records.attrs["target_units"]}
-    as_difference = theirs | {"units_metadata": "temperature: difference"}
-    theirs, what = (
-        as_difference if records.attrs["target_is_difference"] else theirs,
-        f"the target of {where}",
-    )
-    table = {
-        "value": convert_like((values[year, site] - intercept) / slope, name, theirs, ours, what=what),
-        "error_std": convert_like(error / np.abs(slope), name, as_difference, ours, what=what),
+        raise InputError(f"{source}: no record is left to reconstruct from ({reasons})")
+
+    order = _assimilation_order(usable)
+    year, rank = np.nonzero(usable[:, order])
+    site = order[rank]
+
+    slope = records["slope"].values[site]
+    value = (values[year, site] - records["intercept"].values[site]) / slope
+    error_std = records["error_std"].values[site] / np.abs(slope)
+
+    # An error is always a difference, to which the offset between kelvin and Celsius does not apply.
+    prior_attrs = layout.template[name].attrs
+    units = {"units": records.attrs["target_units"]}
+    error_attrs = units | {"units_metadata": "temperature: difference"}
+    value_attrs = error_attrs if records.attrs["target_is_difference"] else units
+    what = f"the target of {source}"
+    columns = {
+        "value": convert_like(value, name, value_attrs, prior_attrs, what=what),
+        "error_std": convert_like(error_std, name, error_attrs, prior_attrs, what=what),
         "time": records["year"].values[year],
         "variable": np.full(len(site), name),
         "record": site.astype(np.int32),
     }
-    observations = xr.Dataset({column: ("obs", values) for column, values in table.items()})
+
+    observations = xr.Dataset({key: ("obs", column) for key, column in columns.items()})
     for position in records.attrs["positions"].split():
-        observations[position] = "obs", records[position].values[site], records[position].attrs
+        observations[position] = ("obs", records[position].values[site], records[position].attrs)
     observations.encoding = dict(records.encoding)
     return observations
+
+
+def _assimilation_order(usable: np.ndarray) -> np.ndarray:
+    """Return the order of the sites within a year, given where they have values, as (year, site).
+
+    Records without gaps come first, and among them the oldest, and then the longest. Most years then begin
+    with the same sites, whose steps the serial filter makes only once.
+    """
+    restarts = (usable[1:] & ~usable[:-1]).sum(axis=0)
+    stretches = np.where(usable[0], restarts + 1, restarts)
+    has_gaps = stretches > 1
+    first_year = usable.argmax(axis=0)
+    length = usable.sum(axis=0)
+    return np.lexsort((-length, first_year, has_gaps))  # the last key sorts first

@@ -1,4 +1,9 @@
-"""One repeat: its draw from the prior, the sites that it withholds, and its analyses."""
+"""A repeat: the whole reconstruction made once, with its own draw of members and its own withheld sites.
+
+Pooling several repeats averages out the sampling noise of the draws. The withheld sites are not assimilated,
+so the reconstruction can be cross-validated on them. A "leg" is some consecutive times and their
+observations.
+"""
 
 from __future__ import annotations
 
@@ -14,102 +19,157 @@ from xdarn.analysis.pipeline import analyse
 from xdarn.analysis.setup import Setup
 from xdarn.core.fallback import always_compile
 from xdarn.core.members import split
-from xdarn.cycling.schedule import Leg
+from xdarn.cycling.leg import Leg
 from xdarn.errors import InputError, origin
 from xdarn.filters.base import Filter
 from xdarn.flags import Status
 from xdarn.observations.table import given_status
-from xdarn.reconstruction.analyses import Analyses, Wanted
-from xdarn.reconstruction.sharing import share
+from xdarn.reconstruction.analyses import Analyses, KeptStatistics
+from xdarn.reconstruction.sharing import analyse_shared_times
 from xdarn.threads import single_blas_thread
 
 
-class Done(NamedTuple):
-    """Some times of one repeat. `last` has the members of the last of them, if they were asked for."""
+class RepeatResult(NamedTuple):
+    """One repeat's analyses at some times."""
 
     analyses: Analyses
     diagnostics: xr.Dataset
-    last: np.ndarray | None
-    notes: list[str]
+    #: The members at the last of the times, (member, value), if they were asked for.
+    last_ensemble: np.ndarray | None
+    warnings: list[str]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Repeat:
-    """`members` are drawn from the prior. Each row has its `numbers` as given, and may be `withheld`."""
+    """What one repeat draws and withholds, and the means to make its analyses."""
 
     filter: Filter
     prior: xr.Dataset
+    #: The indices of the prior's members that it uses; None for all.
     members: np.ndarray | None
-    numbers: np.ndarray
+    #: For each observation, its row in the table that the user gave.
+    row_numbers: np.ndarray
+    #: For each observation, whether this repeat leaves it out.
     withheld: np.ndarray
 
+    @property
+    def member_count(self) -> int:
+        return self.prior.sizes["member"] if self.members is None else len(self.members)
+
     def setup(self, leg: Leg) -> Setup:
-        prior, observations = self.prior, leg.observations
+        """Prepare the analyses of a leg. Withheld observations become passive: predicted, but not used."""
+        prior = self.prior
+        observations = leg.observations
         if self.members is not None:
             prior = prior.isel(member=self.members)
             observations = observations.isel(member=self.members, missing_dims="ignore")
-        if (withheld := self.withheld[leg.rows]).any():
+
+        withheld = self.withheld[leg.rows]
+        if withheld.any():
             status = given_status(observations)
             status[withheld & (status == Status.USED)] = Status.PASSIVE
             observations = observations.assign(status=("obs", status))
-        method, numbers = self.filter._method(), self.numbers[leg.rows]
-        return Setup(method, prior, observations, leg.operator, scored=False, row_numbers=numbers)
 
-    def analyse(self, leg: Leg, times: range, wanted: Wanted, whole: bool) -> Done:
-        """Analyse some `times` of a leg. With `whole`, the last one's members are kept."""
+        row_numbers = self.row_numbers[leg.rows]
+        method = self.filter._method()
+        return Setup(method, prior, observations, leg.operator, scored=False, row_numbers=row_numbers)
+
+    def analyse(self, leg: Leg, times: range, kept: KeptStatistics, keep_last_ensemble: bool) -> RepeatResult:
+        """Analyse some `times` of a leg: together where they can share work, and otherwise one by one."""
         always_compile()
-        setup, edges = self.setup(leg), leg.edges[times.start : times.stop + 1]
-        prior, notes, last = setup.space.layout.flatten(setup.ensemble), list(setup.notes), None
-        out, everything = Analyses(len(times), len(prior), wanted), np.arange(prior.shape[1])
+        setup = self.setup(leg)
+        edges = leg.edges[times.start : times.stop + 1]  # time k has the rows edges[k]:edges[k + 1]
+        prior = setup.space.layout.flatten(setup.ensemble)
+        analyses = Analyses(len(times), len(prior), kept)
+        all_values = np.arange(prior.shape[1])
+        warnings = list(setup.notes)
+        last_ensemble = None
+
         with single_blas_thread():
-            share(self.filter, setup, prior, edges, out)
+            analyse_shared_times(self.filter, setup, prior, edges, analyses)
+
             for k in range(len(times)):
-                if out.scalars[k] and not (whole and k == len(times) - 1):
+                # Shared work never forms a time's members, so those take an ordinary analysis.
+                needs_members = keep_last_ensemble and k == len(times) - 1
+                if analyses.is_analysed(k) and not needs_members:
                     continue
-                outcome = loaded(analyse(setup, prior, np.arange(*edges[k : k + 2]), {}))
-                notes += outcome.notes
-                last = np.asarray(outcome.ensemble)
-                if not out.scalars[k]:
-                    mean, anomalies, _ = split(last)
-                    out.add(np.array([k]), everything, mean[None], anomalies)
-                    out.scalars[k], out.columns[k] = outcome.scalars, outcome.columns
-        if wanted.ensembles:  # a cell that only some members mask stays as it was
-            np.copyto(out.members, prior, where=np.isnan(out.mean)[:, None])
-        return Done(out, self._label(setup, out, edges), last if whole else None, notes)
+                outcome = loaded(analyse(setup, prior, np.arange(edges[k], edges[k + 1]), {}))
+                ensemble = np.asarray(outcome.ensemble)
+                warnings += outcome.notes
 
-    def _label(self, setup: Setup, out: Analyses, edges: np.ndarray) -> xr.Dataset:
-        scalars = {name: np.array([s[name] for s in out.scalars]) for name in out.scalars[0]}
-        names = (name for name in out.columns[0] if name != "analysis_left_out")
-        columns = {name: np.concatenate([c[name] for c in out.columns]) for name in names}
-        labelled = labels.label(setup.observing, scalars, columns, np.arange(edges[0], edges[-1]), dim="time")
-        return labelled.drop_vars("obs", errors="ignore")
+                if needs_members:
+                    last_ensemble = ensemble
+                if not analyses.is_analysed(k):
+                    mean, anomalies, _ = split(ensemble)
+                    analyses.add(np.array([k]), all_values, mean[None], anomalies)
+                    analyses.scalars[k] = outcome.scalars
+                    analyses.columns[k] = outcome.columns
+
+        if kept.ensembles:  # a cell that only some members mask has no mean, and keeps its prior members
+            np.copyto(analyses.members, prior, where=np.isnan(analyses.mean)[:, None])
+        return RepeatResult(
+            analyses=analyses,
+            diagnostics=_label_diagnostics(setup, analyses, rows=np.arange(edges[0], edges[-1])),
+            last_ensemble=last_ensemble,
+            warnings=warnings,
+        )
 
 
-def draw(
+def _label_diagnostics(setup: Setup, analyses: Analyses, rows: np.ndarray) -> xr.Dataset:
+    """Join the diagnostics of all the times into one Dataset, along `time` and `obs`."""
+    scalars = {}
+    for name in analyses.scalars[0]:
+        scalars[name] = np.array([of_time[name] for of_time in analyses.scalars])
+
+    columns = {}
+    for name in analyses.columns[0]:
+        if name != "analysis_left_out":  # times that share work have no leave-one-out predictions
+            columns[name] = np.concatenate([of_time[name] for of_time in analyses.columns])
+
+    diagnostics = labels.label(setup.observing, scalars, columns, rows, dim="time")
+    return diagnostics.drop_vars("obs", errors="ignore")
+
+
+def draw_repeats(
     filter: Filter,
     prior: xr.Dataset,
-    numbers: np.ndarray,
+    row_numbers: np.ndarray,
     place: np.ndarray,
+    *,
     repeats: int,
     members: int | None,
     withhold: float,
 ) -> list[Repeat]:
-    """The repeats. Places are withheld in rotation, so that all have their turn about as often."""
-    size, places = prior.sizes["member"], place.max() + 1
-    if members is not None and members > size:
-        raise InputError(f"{origin(prior, 'prior')} has {size} members, so members={members} cannot be drawn")
-    count = max(round(withhold * places), withhold > 0)
-    if count >= places:
-        raise InputError(f"withhold={withhold} leaves none of the {places} site(s) to analyse")
-    rng = np.random.default_rng([filter.seed, 1])
-    turn = rng.permutation(places)[place]
-    return [
-        Repeat(
-            replace(filter, seed=filter.seed + r) if r else filter,
-            prior,
-            None if members is None else np.sort(rng.choice(size, members, replace=False)),
-            numbers,
-            (turn - r * count) % places < count,
+    """Draw each repeat's members and withheld places. `place` numbers each observation's place, from 0.
+
+    The places are shuffled once, and each repeat withholds the next few in that order. So all are withheld
+    about equally often, as in k-fold cross-validation.
+    """
+    prior_size = prior.sizes["member"]
+    if members is not None and members > prior_size:
+        raise InputError(
+            f"{origin(prior, 'prior')} has {prior_size} members, so members={members} cannot be drawn"
         )
-        for r in range(repeats)
-    ]
+
+    place_count = place.max() + 1
+    withheld_count = max(round(withhold * place_count), 1) if withhold > 0 else 0
+    if withheld_count >= place_count:
+        raise InputError(f"withhold={withhold} leaves none of the {place_count} site(s) to analyse")
+
+    rng = np.random.default_rng([filter.seed, 1])
+    shuffled_place = rng.permutation(place_count)[place]
+    drawn = []
+    for number in range(repeats):
+        drawn_members = None
+        if members is not None:
+            drawn_members = np.sort(rng.choice(prior_size, members, replace=False))
+        place_in_queue = (shuffled_place - number * withheld_count) % place_count
+        repeat = Repeat(
+            filter=replace(filter, seed=filter.seed + number) if number else filter,
+            prior=prior,
+            members=drawn_members,
+            row_numbers=row_numbers,
+            withheld=place_in_queue < withheld_count,
+        )
+        drawn.append(repeat)
+    return drawn

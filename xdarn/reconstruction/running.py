@@ -1,44 +1,44 @@
-"""`reconstruct`: one analysis for each time, all from the same prior."""
+"""`reconstruct`: one analysis for each time, all from the same prior.
+
+This file checks and opens the inputs, and puts the result together. `parts.py` makes the analyses.
+"""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
-import dask
 import numpy as np
 import xarray as xr
-from tqdm import tqdm
 
-from xdarn.cycling.cycle import check_filter, described, sources
+from xdarn.cycling.cycle import check_filter, described
 from xdarn.cycling.run import Run, assemble
-from xdarn.cycling.schedule import Leg, Schedule
-from xdarn.errors import InputError, origin, warn
+from xdarn.cycling.schedule import Schedule
+from xdarn.errors import InputError, origin
 from xdarn.filters.base import Filter
 from xdarn.grids.areas import Region
 from xdarn.io.ensemble import EnsembleLike
 from xdarn.io.observations import ObservationsLike
 from xdarn.operators.base import OperatorLike
-from xdarn.reconstruction import inputs, pooling, records, sanity_checks
-from xdarn.reconstruction.analyses import Wanted
-from xdarn.reconstruction.indices import index_weights
-from xdarn.reconstruction.repeats import Repeat, draw
-from xdarn.reconstruction.store import Part, stored
+from xdarn.reconstruction import inputs, records
+from xdarn.reconstruction.analyses import KeptStatistics
+from xdarn.reconstruction.indices import index_attributes, index_weights
+from xdarn.reconstruction.parts import ReconstructionPlan
+from xdarn.reconstruction.repeats import draw_repeats
+from xdarn.reconstruction.sanity_checks import warn_if_prior_unlike_target
+from xdarn.reconstruction.store import run_in_folder
 from xdarn.reconstruction.times import Period, years_of
-from xdarn.reconstruction.validation import Validation
+from xdarn.reconstruction.validation import plan_validation
 from xdarn.settings import kinds
 from xdarn.state.layout import Layout
 
-# The bytes of one part of a run: in one repeat, and in all together.
-_PART_BYTES, _POOLED_BYTES = 2**25, 2**28
 _PERCENTILE = kinds.number(least=0, most=100)
-_KINDS = {
+_SETTING_KINDS = {
     "percentiles": kinds.Kind(
         "a list of numbers from 0 to 100",
-        lambda given: isinstance(given, Sequence | np.ndarray) and all(map(_PERCENTILE.accepts, given)),
+        lambda value: isinstance(value, Sequence | np.ndarray) and all(map(_PERCENTILE.accepts, value)),
     ),
     "repeats": kinds.whole(1),
     "members": kinds.whole(2) | kinds.NONE,
@@ -89,7 +89,7 @@ def reconstruct(
         Area-weighted means to keep with all their members, by name. Each gives ranges of coordinates, and
         a `variable` if there are several: ``{"nino34": {"lat": (-5, 5), "lon": (190, 240)}, "global": {}}``.
     repeats : int
-        How often all is done. The repeats run on dask, and their members are pooled.
+        How often the whole reconstruction is made. The repeats run on dask, and their members are pooled.
     members : int, optional
         How many members each repeat draws from the prior. By default it takes all.
     withhold : float
@@ -122,125 +122,95 @@ def reconstruct(
            [1.]])
     """
     check_filter(filter)
-    settings: dict[str, Any] = {"percentiles": percentiles, "repeats": repeats, "members": members}
-    settings |= {"withhold": withhold, "keep_ensembles": keep_ensembles}
+    settings: dict[str, Any] = {
+        "percentiles": percentiles,
+        "repeats": repeats,
+        "members": members,
+        "withhold": withhold,
+        "keep_ensembles": keep_ensembles,
+    }
     for name, value in settings.items():
-        if not _KINDS[name].accepts(value):
-            raise InputError(f"{name} must be {_KINDS[name].wanted}, not {value!r}")
-    prior, own_years = inputs.static_prior(filter, prior)
-    layout, calibrated = Layout(prior), records.if_calibrated(observations)
+        if not _SETTING_KINDS[name].accepts(value):
+            raise InputError(f"{name} must be {_SETTING_KINDS[name].wanted}, not {value!r}")
+
+    prior, prior_years = inputs.open_static_prior(filter, prior)
+    layout = Layout(prior)
+
+    calibrated = records.if_calibrated(observations)
     if calibrated is None:
-        table = inputs.open_rows(observations)
+        table = inputs.open_timed_observations(observations)
     else:
         table = records.as_observations(calibrated, layout)
-        if operator is None:  # else the prior need not be of the target's kind
-            sanity_checks.of_records(calibrated, table, layout)
-    numbers = np.arange(table.sizes["obs"]) if years is None else inputs.rows_in(table, operator, years)
-    table = table if years is None else table.isel(obs=numbers, obs_2=numbers, missing_dims="ignore")
-    schedule = Schedule(prior, table, inputs.first_time(table), None, None, None)
-    place = inputs.places(table, layout)
-    weights, described_indices = index_weights(indices or {}, layout)
-    wanted = Wanted(sorted(set(map(float, percentiles))), weights, keep_ensembles)
-    each = years_of(schedule.clock.times(schedule.times))
-    scoring = Validation.of(
-        target, validation, bool(withhold), each, calibrated, layout, own_years, indices or {}
-    )
-    drawn = draw(filter, prior, numbers, place, repeats, members, withhold)
-    site = place if calibrated is None else table["record"].values
-    work = _Analyses(schedule, operator, drawn, wanted, layout, described_indices, site)
-    summary = None if calibrated is None else calibrated.drop_dims("year")
-    settings |= {"filter": filter, "prior": prior, "observations": table, "operator": operator}
-    settings |= {"indices": indices, "validation": validation, "records": summary}
-    settings |= {"target": scoring.gridded and scoring.gridded.dataset}
-    attrs = {
-        "xdarn_kind": "run",
-        "xdarn_method": "reconstruction",
-        "xdarn_settings": described(settings, output),
-    }
+        if operator is None:  # under an operator, the prior may hold something other than the target does
+            warn_if_prior_unlike_target(calibrated, table, layout)
 
-    def conclude(run: Run) -> dict[str, xr.Dataset]:
-        found = {"skill": scoring.skill(run), "records": summary}
-        return {name: dataset for name, dataset in found.items() if dataset is not None}
+    if years is None:
+        row_numbers = np.arange(table.sizes["obs"])
+    else:
+        row_numbers = inputs.rows_in_years(table, operator, years)
+        table = table.isel(obs=row_numbers, obs_2=row_numbers, missing_dims="ignore")
+    schedule = Schedule(prior, table, start=inputs.first_time(table), times=None, window=None, slot=None)
+    place = inputs.place_numbers(table, layout)
+
+    regions = indices or {}
+    kept = KeptStatistics(
+        percentiles=sorted(set(map(float, percentiles))),
+        index_weights=index_weights(regions, layout),
+        ensembles=keep_ensembles,
+    )
+    scoring = plan_validation(
+        target=target,
+        period=validation,
+        withholds_sites=bool(withhold),
+        reconstructed_years=years_of(schedule.clock.times(schedule.times)),
+        records=calibrated,
+        layout=layout,
+        prior_years=prior_years,
+        indices=regions,
+    )
+    drawn = draw_repeats(
+        filter, prior, row_numbers, place, repeats=repeats, members=members, withhold=withhold
+    )
+
+    # A run may resume only if all of these are the same.
+    record_fits = None if calibrated is None else calibrated.drop_dims("year")
+    settings |= {
+        "filter": filter,
+        "prior": prior,
+        "observations": table,
+        "operator": operator,
+        "indices": indices,
+        "validation": validation,
+        "records": record_fits,
+        "target": None if scoring.target is None else scoring.target.dataset,
+    }
+    plan = ReconstructionPlan(
+        schedule=schedule,
+        operator=operator,
+        repeats=drawn,
+        kept=kept,
+        layout=layout,
+        index_attrs=index_attributes(regions, layout),
+        site_numbers=place if calibrated is None else table["record"].values,
+        attrs={
+            "xdarn_kind": "run",
+            "xdarn_method": "reconstruction",
+            "xdarn_settings": described(settings, output),
+        },
+    )
+
+    def summarise(run: Run) -> dict[str, xr.Dataset]:
+        """Return the Datasets that a run gains once all its times are analysed."""
+        summaries = {"skill": scoring.skill(run), "records": record_fits}
+        return {name: dataset for name, dataset in summaries.items() if dataset is not None}
 
     try:
         if output is not None:
-            return stored(
-                partial(work.parts, attrs), conclude, attrs, output, overwrite, settings, sources(settings)
-            )
-        parts = list(work.parts(attrs, 0, last_only=True))
+            return run_in_folder(plan, summarise, output, overwrite=overwrite, settings=settings)
+        parts = list(plan.parts(resumable=False))
     except (FloatingPointError, np.linalg.LinAlgError) as error:
         raise InputError(
             f"{origin(prior, 'prior')}: the ensemble has overflowed; is a fill value undeclared?"
         ) from error
     run = assemble([part.series for part in parts], parts[-1].ensemble)
-    return replace(run, **conclude(run))
-
-
-@dataclass
-class _Analyses:
-    """The analyses to make, in parts."""
-
-    schedule: Schedule
-    operator: OperatorLike | None
-    repeats: list[Repeat]
-    wanted: Wanted
-    layout: Layout
-    indices: Mapping[str, dict[str, str]]
-    site: np.ndarray
-
-    def parts(self, attrs: Mapping[str, Any], done: int, last_only: bool = False) -> Iterator[Part]:
-        """The parts after `done` times. With `last_only`, all but the last have the prior as `ensemble`."""
-        for leg in self.schedule.legs(self.operator):
-            if leg.first:  # a bad row near the end should stop the run before it starts
-                self.repeats[0].setup(leg)
-        total, told = len(self.schedule.times), set[str]()
-        with tqdm(desc="times", total=total, initial=done, delay=2.0, leave=False, disable=None) as bar:
-            for leg, all_times in self._spans():
-                if not (times := range(max(all_times.start, done - leg.first), all_times.stop)):
-                    continue
-                part, notes = self._part(leg, times, not last_only or leg.first + times.stop == total)
-                part.series["diagnostics"].attrs.update(attrs)
-                for note in dict.fromkeys(notes):
-                    if note not in told:
-                        told.add(note)
-                        warn(note)
-                yield part
-                bar.update(len(times))
-
-    def _spans(self) -> Iterator[tuple[Leg, range]]:
-        first, size = self.repeats[0], self.layout.size
-        members = first.prior.sizes["member"] if first.members is None else len(first.members)
-        each = 8 * (size * (2 + len(self.wanted.percentiles) + members * self.wanted.ensembles) + members**2)
-        most = max(min(_PART_BYTES, _POOLED_BYTES // len(self.repeats)) // each, 1)
-        for leg in self.schedule.legs(self.operator):
-            for some in np.array_split(np.arange(len(leg.times)), -(-len(leg.times) // most)):
-                yield leg, range(some[0], some[-1] + 1)
-
-    def _part(self, leg: Leg, times: range, whole: bool) -> tuple[Part, list[str]]:
-        assert leg.rows is not None
-        repeats = self.repeats
-        done = _computed(
-            [partial(one.analyse, leg, times, self.wanted, whole and not r) for r, one in enumerate(repeats)]
-        )
-        clock, edges = self.schedule.clock, leg.edges[times.start : times.stop + 1]
-        time, rows = clock.coordinate(leg.times[times]), leg.rows[edges[0] : edges[-1]]
-        time.attrs["long_name"] = "time of the analysis"
-        withheld = np.array([one.withheld[rows] for one in repeats if one.withheld.any()])
-        diagnostics = pooling.diagnostics([one.diagnostics for one in done], withheld)
-        cycle = np.repeat(leg.first + np.array(times), np.diff(edges))
-        diagnostics["cycle"] = "obs", cycle.astype(np.int32), {"long_name": "index into time of the analysis"}
-        diagnostics["row"] = "obs", repeats[0].numbers[rows], {"long_name": "index in the observations given"}
-        diagnostics["site_number"] = "obs", self.site[rows], {"long_name": "number of the site or record"}
-        diagnostics["time"] = time
-        if "obs_time" in diagnostics.variables:
-            diagnostics.variables["obs_time"].encoding = dict(time.encoding)
-        series = pooling.fields([one.analyses for one in done], self.layout, time, self.indices)
-        last = self.layout.unflatten(done[0].last) if whole else self.layout.template
-        part = Part(series | {"diagnostics": diagnostics}, clock.dated(last, leg.times[times[-1]]))
-        return part, [note for one in done for note in one.notes]
-
-
-def _computed(tasks: Sequence[partial]) -> list[Any]:
-    if len(tasks) == 1:
-        return [tasks[0]()]
-    return list(dask.compute(*(dask.delayed(task, name="repeat", pure=False)() for task in tasks)))
+    return replace(run, **summarise(run))

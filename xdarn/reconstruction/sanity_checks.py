@@ -1,4 +1,8 @@
-"""Warnings of records that were fitted to something other than what the prior holds."""
+"""Warnings that proxy records were calibrated on something other than what the prior holds.
+
+Calibration puts the records on the scale of its gridded target. If the prior is of another season, or holds
+absolute values where the target holds anomalies, every innovation is biased.
+"""
 
 from __future__ import annotations
 
@@ -8,33 +12,57 @@ import xarray as xr
 
 from xdarn.errors import origin, warn
 from xdarn.reconstruction.records import state_variable
-from xdarn.reconstruction.times import within
-from xdarn.reconstruction.years import Yearly
+from xdarn.reconstruction.times import in_period
+from xdarn.reconstruction.years import YearlyField
 from xdarn.state.layout import Layout
 
-# A target's mean that lies so many of the prior's standard deviations from the prior's is not of its kind.
-_APART = 3.0
+#: The means of prior and target are far apart if they differ by this many of the prior's standard deviations.
+_FAR_APART = 3.0
 
 
-def of_records(records: xr.Dataset, table: xr.Dataset, layout: Layout) -> None:
-    """Warn of another season, or another mean. `table` has the records as observations."""
-    name, where = state_variable(records, layout), origin(layout.template, "prior")
-    seasons = [attrs.get("season") for attrs in (layout.template[name].attrs, records.attrs)]
-    months = [sorted(np.ravel(season).tolist()) for season in seasons if season is not None]
-    if len(months) == 2 and months[0] != months[1]:
+def warn_if_prior_unlike_target(records: xr.Dataset, observations: xr.Dataset, layout: Layout) -> None:
+    """Warn if the season or the mean differs. `observations` are the calibrated `records` as a table."""
+    name = state_variable(records, layout)
+    _warn_of_other_season(records, layout.template, name)
+    _warn_of_other_mean(records, observations, layout.template, name)
+
+
+def _warn_of_other_season(records: xr.Dataset, prior: xr.Dataset, name: str) -> None:
+    prior_season = prior[name].attrs.get("season")
+    target_season = records.attrs.get("season")
+    if prior_season is None or target_season is None:
+        return
+
+    prior_months = sorted(np.ravel(prior_season).tolist())
+    target_months = sorted(np.ravel(target_season).tolist())
+    if prior_months != target_months:
         warn(
-            f"{where}: {name!r} is the mean of the months {months[0]}, but the records were fitted to that "
-            f"of {months[1]}; give prior and target the same season"
+            f"{origin(prior, 'prior')}: {name!r} is the mean of the months {prior_months}, but the records "
+            f"were fitted to that of {target_months}; give prior and target the same season"
         )
-    fitted = table.isel(obs=within(table["time"].values, records.attrs["calibration_period"], "period"))
+
+
+def _warn_of_other_mean(records: xr.Dataset, observations: xr.Dataset, prior: xr.Dataset, name: str) -> None:
+    """Warn if the means are far apart at most sites.
+
+    The target itself is not at hand, but over the years of the calibration a record has the target's mean.
+    """
+    in_calibration = in_period(observations["time"].values, records.attrs["calibration_period"], "period")
+    fitted = observations.isel(obs=in_calibration)
     if not fitted.sizes["obs"]:
         return
-    sites = fitted.isel(obs=np.unique(fitted["record"].values, return_index=True)[1])
-    theirs = pd.Series(fitted["value"].values).groupby(fitted["record"].values).mean().to_numpy()
-    ours = pd.DataFrame(Yearly.of_members(layout.template, name).at(sites))
-    gap = (ours.mean() - theirs).abs()
-    if (gap > _APART * ours.std()).sum() > gap.count() / 2:
+    record = fitted["record"].values
+    target_mean = pd.Series(fitted["value"].values).groupby(record).mean().to_numpy()
+
+    _, first_rows = np.unique(record, return_index=True)
+    sites = fitted.isel(obs=first_rows)
+    prior_at_sites = pd.DataFrame(YearlyField.from_ensemble(prior, name).interpolate(sites))  # (member, site)
+
+    gap = (prior_at_sites.mean() - target_mean).abs()
+    far_apart = gap > _FAR_APART * prior_at_sites.std()
+    if far_apart.sum() > gap.count() / 2:
         warn(
-            f"{where}: at the sites, the mean of {name!r} is about {gap.median():.3g} from that of the "
-            "target that the records were fitted to, far beyond its spread; take the anomalies of both"
+            f"{origin(prior, 'prior')}: at the sites, the mean of {name!r} is about {gap.median():.3g} from "
+            "that of the target that the records were fitted to, far beyond its spread; take the anomalies "
+            "of both"
         )

@@ -1,10 +1,14 @@
-"""Records as people hold them, read into one value for each year and site."""
+"""Reading proxy records, from arrays or tables, into one value for each year and site.
+
+A "record" is a series at one site in its own units, such as the widths of tree rings. A `Sheet` is a table
+as the readers of observations give it, with its columns not yet interpreted.
+"""
 
 from __future__ import annotations
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,126 +27,246 @@ from xdarn.io.observations.text import read_text
 from xdarn.io.observations.times import read_times
 from xdarn.io.source import open_source
 from xdarn.observations.spellings import is_time, match, plain, position_stem
-from xdarn.reconstruction.times import by_year, decimal_years, on_time, years_of
+from xdarn.reconstruction.times import decimal_years, with_standard_time, yearly_means, years_of
 
-# What a table may call its columns; the first that it has is taken.
-_COLUMNS = {
+#: What a table may call each of its required columns. The first spelling that it has is taken.
+_SPELLINGS = {
     "site": "record record_id proxy proxy_id site site_id site_name station station_id id name",
     "year": "year years year_ce year_ad yr time date",
     "value": "value values val",
 }
-# A record with so many values in most years has seasons.
-_SEASONAL = 3
+#: A record resolves the seasons if it has at least this many values in most of its years.
+_SEASONAL_VALUES_PER_YEAR = 3
 
 
-def open_series(source: Any, season: Any) -> xr.Dataset:
-    """As `value` on (year, site), with all else that is on `site` as coordinates.
+class _RecordColumns(NamedTuple):
+    """What one table calls its columns."""
 
-    A record that has seasons is averaged over `season`, if there is one, and any other over the year.
+    site: str
+    year: str
+    value: str
+    month: str | None
+    positions: list[str]
+
+    @property
+    def has_dates(self) -> bool:
+        """Whether `year` is a column of times, which may be dates, and not one of year numbers."""
+        return bool(is_time(self.year)) and not self.month
+
+
+def open_records(source: Any, season: Any) -> xr.Dataset:
+    """Return the records as `value` on (year, site), with whatever else describes the sites as coordinates.
+
+    A record that resolves the seasons is averaged over the months of `season`, if that is given. Any other
+    is averaged over the whole year.
     """
-    dataset = on_time(_opened(source))
-    where = origin(dataset, "records")
-    names = [name for name, v in dataset.data_vars.items() if v.ndim == 2 and "time" in v.dims]
-    if len(names) != 1 and "value" not in names:
-        raise InputError(
-            f"{where} needs one variable on time and sites, or 'value', but has "
-            f"{', '.join(map(str, names)) or 'none'}"
-        )
-    name = "value" if "value" in names else names[0]
-    if dataset[name].dtype.kind not in "fiu":
-        raise InputError(f"{where}: {name!r} must hold numbers, or blanks where there is none")
-    dim = dataset[name].dims[1]
-    with keeping_open():
-        own = {n: v for n, v in dataset.variables.items() if v.dims == (dim,)}
-        own |= {"site_name": own.pop("site")} if "site" in own and dim != "site" else {}
-        coords = {"site" if n == dim else n: ("site", v.values, v.attrs) for n, v in own.items()}
-        values = dataset[name].values.astype(float)
-    for key, (_, held, attrs) in coords.items():
-        if role_of(key, xr.Variable("site", held, attrs)) and held.dtype.kind in "fiu":
-            coords[key] = "site", np.where(fills.stray(held), np.nan, held), attrs
-    values[fills.usual(values) | fills.out_of_range(Column(values, dataset[name].attrs))] = np.nan
-    series = xr.Dataset({"value": (("time", "site"), values)}, {"time": dataset["time"], **coords})
-    series.encoding = dataset.encoding
-    for site, record in zip(series["site"].values.tolist(), values.T, strict=True):
-        record[fills.isolated(record, f"{where}: record {site!r}")] = np.nan  # each in its own units
-    result = by_year(series)
-    counts = pd.DataFrame(values).groupby(years_of(series["time"].values)).count()
-    seasonal = (2 * (counts >= _SEASONAL).sum() > (counts > 0).sum()).to_numpy()
-    if season is not None and seasonal.any():
-        means = by_year(series.isel(site=seasonal), season)["value"].reindex(year=result["year"])
-        result["value"].values[:, seasonal] = means.values
+    records = _extract_records(with_standard_time(_as_dataset(source)))
+    resolves_seasons = _resolves_seasons(records)
+
+    result = yearly_means(records)
+    if season is not None and resolves_seasons.any():
+        seasonal_means = yearly_means(records.isel(site=resolves_seasons), season)["value"]
+        result["value"].values[:, resolves_seasons] = seasonal_means.reindex(year=result["year"]).values
     result["value"].attrs = {"long_name": "the record, in its own units"}
     return result
 
 
-def _opened(source: Any) -> xr.Dataset:
+def _as_dataset(source: Any) -> xr.Dataset:
+    """Return records in any form as a Dataset, with a dimension of time and one of sites."""
     if isinstance(source, xr.Dataset):
         return source
     if isinstance(source, xr.DataArray):
         return source.to_dataset(name="value")
     if isinstance(source, pd.DataFrame):
-        return _from_table(read_frame(source, "the records", Options()))
+        return _pivot_table(read_frame(source, "the records", Options()))
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"records must be a Dataset, a DataFrame or one path, not a {type(source).__name__}")
+
     path = Path(source).expanduser()
-    kind = observation_format(path) if path.is_file() else None
-    if kind == "CSV":
-        return _from_table(read_delimited(read_text(path, None), str(path), Options()))
-    if kind in ("Parquet", "Excel workbook"):
-        return _from_table((read_parquet if kind == "Parquet" else read_workbook)(path, Options()))
+    format = observation_format(path) if path.is_file() else None
+    if format == "CSV":
+        return _pivot_table(read_delimited(read_text(path, None), str(path), Options()))
+    if format == "Parquet":
+        return _pivot_table(read_parquet(path, Options()))
+    if format == "Excel workbook":
+        return _pivot_table(read_workbook(path, Options()))
     return open_source(path).dataset
 
 
-def _from_table(sheet: Sheet) -> xr.Dataset:
-    """From a row for each value. Other columns that are constant for each record are kept."""
-    where, month = sheet.source, match("month", sheet.columns)
-    site, year, value = (_column(sheet, key, names) for key, names in _COLUMNS.items())
-    positions = [name for name in sheet.columns if role_of(position_stem(name)) not in (None, Role.TIME)]
-    dated = is_time(year) and not month
-    for name in filter(None, (value, *positions, month, None if dated else year)):
-        if not (column := sheet.columns[name]).numeric:
-            raise InputError(column.fault or f"{where}: {name!r} must hold numbers, or blanks for none")
-    times = read_times(sheet, year, Options()) if dated else sheet.columns[year]
-    table = pd.DataFrame({name: column.values for name, column in sheet.columns.items()})
-    table[year] = times.values
-    for name in (site, year):
-        if (blank := table[name].isna() | (table[name] == "")).any():
-            raise InputError(f"{where}, {sheet.place(int(blank.argmax()))}: {name!r} is blank")
-    if month:
-        if not table[month].dropna().isin(range(1, 13)).all():
-            raise InputError(f"{where}: {month!r} must hold numbers from 1 to 12, or blanks for whole years")
-        table[year] = np.floor(table[year]) + (table.pop(month).fillna(7) - 0.5) / 12
-    if (twice := table.duplicated([site, year])).any():
+def _extract_records(dataset: xr.Dataset) -> xr.Dataset:
+    """Return the records in memory as `value` on (time, site), with NaN for fill values such as -999."""
+    source = origin(dataset, "records")
+    variable = dataset[_name_of_records(dataset)]
+    with keeping_open():
+        coords = _site_coordinates(dataset, site_dim=variable.dims[1])
+        values = variable.values.astype(float)
+    values[fills.usual(values) | fills.out_of_range(Column(values, variable.attrs))] = np.nan
+
+    records = xr.Dataset({"value": (("time", "site"), values)}, {"time": dataset["time"], **coords})
+    records.encoding = dataset.encoding
+
+    # A number such as -99.9 is a fill only if it is far from the rest, and each record has its own units.
+    for site, record in zip(records["site"].values.tolist(), records["value"].values.T, strict=True):
+        record[fills.isolated(record, f"{source}: record {site!r}")] = np.nan
+    return records
+
+
+def _name_of_records(dataset: xr.Dataset) -> Any:
+    """Return the name of the variable that holds the records: `value`, or the only one on time and sites."""
+    source = origin(dataset, "records")
+    names = [name for name, array in dataset.data_vars.items() if array.ndim == 2 and "time" in array.dims]
+    if len(names) != 1 and "value" not in names:
         raise InputError(
-            f"{where}, {sheet.place(int(twice.argmax()))} repeats a {site} and {year}; keep one, or give "
-            "each record a name of its own"
+            f"{source} needs one variable on time and sites, or one named 'value', but has "
+            f"{', '.join(map(str, names)) or 'none'}"
         )
-    if table[site].dtype.kind == "f" and not (table[site] % 1).any():
-        table[site] = table[site].astype(np.int64)
-    table[year] = decimal_years(times.values) if dated else table[year]
-    table[value] = table[value].mask(fills.among(table[value].to_numpy(float), sheet.fills))
-    groups = table.drop(columns=[year, value]).groupby(site, sort=False)
-    varies, first = groups.nunique() > 1, groups.first()
-    if (moving := varies[positions].any(axis=1)).any():
-        raise InputError(f"{where}: {site} {str(moving.idxmax())!r} has more than one position")
-    values = table.groupby([year, site])[value].mean().unstack().reindex(columns=first.index)
-    coords: dict[str, Any] = {"site": ("site", np.array(list(first.index)))}
-    coords["year"] = "year", values.index.to_numpy(), times.attrs if times.numeric else {}
-    for name in first.columns[~varies.any()]:
-        label, column = position_stem(name) if name in positions else plain(name), sheet.columns[name]
-        if label not in ("", "value", "time", "year"):
-            held = first[name].to_numpy(float) if column.numeric else np.array(list(first[name]), str)
-            coords.setdefault("site_name" if label == "site" else label, ("site", held, column.attrs))
-    dataset = xr.Dataset({"value": (("year", "site"), values.to_numpy(float))}, coords)
-    dataset.encoding["source"] = where
+    name = "value" if "value" in names else names[0]
+    if dataset[name].dtype.kind not in "fiu":
+        raise InputError(f"{source}: {name!r} must hold numbers, or blanks where there is none")
+    return name
+
+
+def _site_coordinates(dataset: xr.Dataset, site_dim: Any) -> dict[Any, xr.Variable]:
+    """Return the variables that describe the sites, along `site`. Fill values in positions become NaN."""
+    variables = {
+        name: variable for name, variable in dataset.variables.items() if variable.dims == (site_dim,)
+    }
+    if "site" in variables and site_dim != "site":
+        variables["site_name"] = variables.pop("site")
+
+    coords = {}
+    for name, variable in variables.items():
+        key = "site" if name == site_dim else name
+        values = variable.values
+        if values.dtype.kind in "fiu" and role_of(key, xr.Variable("site", values, variable.attrs)):
+            values = np.where(fills.stray(values), np.nan, values)
+        coords[key] = xr.Variable("site", values, variable.attrs)
+    return coords
+
+
+def _resolves_seasons(records: xr.Dataset) -> np.ndarray:
+    """Return for each site whether its record has several values in most of its years."""
+    counts = pd.DataFrame(records["value"].values).groupby(years_of(records["time"].values)).count()
+    seasonal_years = (counts >= _SEASONAL_VALUES_PER_YEAR).sum()
+    years_with_data = (counts > 0).sum()
+    return (2 * seasonal_years > years_with_data).to_numpy()
+
+
+def _pivot_table(sheet: Sheet) -> xr.Dataset:
+    """Turn a table with a row for each value into `value` on (year, site). The years may have fractions."""
+    names = _find_columns(sheet)
+    if names.has_dates:
+        times = read_times(sheet, names.year, Options())
+    else:
+        times = sheet.columns[names.year]
+    table = _checked_table(sheet, names, times)
+
+    coords = _constant_columns(sheet, names, table)
+    values = table.groupby([names.year, names.site])[names.value].mean().unstack()
+    values = values.reindex(columns=table[names.site].unique())  # in order of appearance, as `coords` are
+    sites = xr.Variable("site", np.array(list(values.columns)))
+    years = xr.Variable("year", values.index.to_numpy(), times.attrs if times.numeric else {})
+
+    dataset = xr.Dataset(
+        {"value": (("year", "site"), values.to_numpy(float))}, {"site": sites, "year": years, **coords}
+    )
+    dataset.encoding["source"] = sheet.source
     return dataset
 
 
-def _column(sheet: Sheet, wanted: str, spellings: str) -> str:
-    known = {plain(name): name for name in sheet.columns}
-    if found := [known[name] for name in spellings.split() if name in known]:
-        return found[0]
+def _find_columns(sheet: Sheet) -> _RecordColumns:
+    """Find a table's columns, and check that those of numbers hold nothing else."""
+    names = _RecordColumns(
+        site=_required_column(sheet, "site"),
+        year=_required_column(sheet, "year"),
+        value=_required_column(sheet, "value"),
+        month=match("month", sheet.columns),
+        positions=[name for name in sheet.columns if role_of(position_stem(name)) not in (None, Role.TIME)],
+    )
+
+    must_be_numeric = [names.value, *names.positions]
+    if names.month:
+        must_be_numeric.append(names.month)
+    if not names.has_dates:
+        must_be_numeric.append(names.year)
+    for name in must_be_numeric:
+        column = sheet.columns[name]
+        if not column.numeric:
+            raise InputError(
+                column.fault or f"{sheet.source}: {name!r} must hold numbers, or blanks for none"
+            )
+    return names
+
+
+def _required_column(sheet: Sheet, wanted: str) -> str:
+    """Return the table's own name for "site", "year" or "value"."""
+    names = {plain(name): name for name in sheet.columns}
+    for spelling in _SPELLINGS[wanted].split():
+        if spelling in names:
+            return names[spelling]
     raise InputError(
         f"{sheet.source} has no column {wanted!r}; {suggest(wanted, sheet.columns)}. A table of records has "
         "a row for each value, with its site, year and position"
     )
+
+
+def _checked_table(sheet: Sheet, names: _RecordColumns, times: Column) -> pd.DataFrame:
+    """Return the table with any months or dates as fractions of its years, and NaN for declared fills."""
+    site = names.site
+    year = names.year
+    table = pd.DataFrame({name: column.values for name, column in sheet.columns.items()})
+    table[year] = times.values
+    for name in (site, year):
+        blank = table[name].isna() | (table[name] == "")
+        if blank.any():
+            raise InputError(f"{sheet.source}, {sheet.place(int(blank.argmax()))}: {name!r} is blank")
+
+    if names.month:
+        months = table.pop(names.month)
+        if not months.dropna().isin(range(1, 13)).all():
+            raise InputError(
+                f"{sheet.source}: {names.month!r} must hold numbers from 1 to 12, or blanks for whole years"
+            )
+        # Each value is dated at the middle of its month, and that of a whole year in July.
+        table[year] = np.floor(table[year]) + (months.fillna(7) - 0.5) / 12
+
+    repeated = table.duplicated([site, year])
+    if repeated.any():
+        raise InputError(
+            f"{sheet.source}, {sheet.place(int(repeated.argmax()))} repeats a {site} and {year}; keep one, "
+            "or give each record a name of its own"
+        )
+
+    if table[site].dtype.kind == "f" and not (table[site] % 1).any():
+        table[site] = table[site].astype(np.int64)  # site numbers, which the reader gave as floats
+    if names.has_dates:
+        table[year] = decimal_years(times.values)
+    is_fill = fills.among(table[names.value].to_numpy(float), sheet.fills)
+    table[names.value] = table[names.value].mask(is_fill)
+    return table
+
+
+def _constant_columns(sheet: Sheet, names: _RecordColumns, table: pd.DataFrame) -> dict[str, xr.Variable]:
+    """Return, along `site`, the columns that have one value for each record. The positions must."""
+    by_site = table.drop(columns=[names.year, names.value]).groupby(names.site, sort=False)
+    varies = by_site.nunique() > 1  # (site, column)
+    moves = varies[names.positions].any(axis=1)
+    if moves.any():
+        raise InputError(f"{sheet.source}: {names.site} {str(moves.idxmax())!r} has more than one position")
+
+    first_values = by_site.first()
+    coords: dict[str, xr.Variable] = {}
+    for name in first_values.columns[~varies.any()]:
+        key = position_stem(name) if name in names.positions else plain(name)
+        if key in ("", "value", "time", "year"):
+            continue
+        if key == "site":
+            key = "site_name"
+
+        column = sheet.columns[name]
+        if column.numeric:
+            values = first_values[name].to_numpy(float)
+        else:
+            values = np.array(list(first_values[name]), str)
+        coords.setdefault(key, xr.Variable("site", values, column.attrs))
+    return coords

@@ -1,56 +1,89 @@
-"""A reconstruction in a folder: parts that are written as they are finished, and joined at the end."""
+"""Writing a reconstruction to a folder as it goes, so that it can resume after being stopped.
+
+Each "part", the results at some consecutive times, is saved under the folder's checkpoint as soon as it is
+finished. At the end the parts are joined into the files of a `Run`.
+"""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
 from xdarn.cycling.archive import concatenate
+from xdarn.cycling.cycle import sources
 from xdarn.cycling.run import FILES, Run, save
 from xdarn.io.atomic import writing
 from xdarn.io.netcdf import read_result
+from xdarn.reconstruction.parts import ReconstructionPlan
 from xdarn.settings.dependencies import watching
 from xdarn.settings.folder import Folder
 
 
-class Part(NamedTuple):
-    """Some times' Datasets, by the attribute of `Run` that holds each, and their last analysis."""
-
-    series: dict[str, xr.Dataset]
-    ensemble: xr.Dataset
-
-
-def stored(
-    parts: Callable[[int], Iterator[Part]],
-    conclude: Callable[[Run], Mapping[str, xr.Dataset]],
-    attrs: Mapping[str, Any],
+def run_in_folder(
+    plan: ReconstructionPlan,
+    summarise: Callable[[Run], Mapping[str, xr.Dataset]],
     output: str | os.PathLike[str],
+    *,
     overwrite: bool,
     settings: Mapping[str, Any],
-    inputs: Sequence,
 ) -> Run:
-    """Write the `parts` that follow the times in `output`, and what `conclude` makes of them all."""
-    folder, names, state = Folder(output), list(FILES.values()), FILES["ensemble"]
-    if not overwrite and folder.holds(FILES["mean"], attrs["xdarn_settings"]):
+    """Make the analyses that `output` still lacks, and return the finished run from there.
+
+    `summarise` gives the Datasets, such as the scores, that are made from all the times together.
+    """
+    folder = Folder(output)
+    settings_json = plan.attrs["xdarn_settings"]
+    if not overwrite and folder.holds(FILES["mean"], settings_json):
         return Run.open(output)
-    with watching(*settings.values()), folder.claim(names, attrs["xdarn_settings"], overwrite, inputs):
-        written = folder.parts()
-        done = int(read_result(written[-1] / FILES["diagnostics"])["cycle"][-1]) + 1 if written else 0
-        for series, ensemble in parts(done):
-            built = folder.scratch()
-            save(built, {FILES[name]: dataset for name, dataset in series.items()} | {state: ensemble}, attrs)
-            written.append(folder.add_part(built, len(written)))
-            for earlier in written[-3:-1]:
-                (earlier / state).unlink(missing_ok=True)
-        built = folder.scratch()
-        for name in names:
-            if pieces := [part / name for part in written if (part / name).exists()]:
-                with writing(folder.path / name):
-                    concatenate(pieces[-1:] if name == state else pieces, [], built / name, {})
-        if found := conclude(Run.open(built)):  # joined, long series stay on disk
-            save(built, {FILES[name]: dataset for name, dataset in found.items()}, attrs)
-        folder.publish(built, names)
+
+    file_names = list(FILES.values())
+    input_paths = sources(settings)
+    with watching(*settings.values()), folder.claim(file_names, settings_json, overwrite, input_paths):
+        part_folders = _write_remaining_parts(plan, folder)
+
+        scratch = folder.scratch()
+        _join_parts(part_folders, scratch, output=folder.path)
+        summaries = summarise(Run.open(scratch))  # from the joined files, so long series stay on disk
+        if summaries:
+            _save_datasets(scratch, summaries, plan.attrs)
+        folder.publish(scratch, file_names)
     return Run.open(output)
+
+
+def _write_remaining_parts(plan: ReconstructionPlan, folder: Folder) -> list[Path]:
+    """Analyse and save the times after those in the checkpoint. Return the folders of all the parts."""
+    part_folders = folder.parts()
+    times_done = 0
+    if part_folders:
+        diagnostics = read_result(part_folders[-1] / FILES["diagnostics"])
+        times_done = int(diagnostics["cycle"][-1]) + 1
+
+    for part in plan.parts(resumable=True, times_done=times_done):
+        scratch = folder.scratch()
+        _save_datasets(scratch, part.series | {"ensemble": part.ensemble}, plan.attrs)
+        part_folders.append(folder.add_part(scratch, len(part_folders)))
+
+        # Only the latest ensemble is needed. Going back two parts also removes one that a kill left behind.
+        for earlier in part_folders[-3:-1]:
+            (earlier / FILES["ensemble"]).unlink(missing_ok=True)
+    return part_folders
+
+
+def _join_parts(part_folders: list[Path], scratch: Path, output: Path) -> None:
+    """Join the parts' files in `scratch`. A failure to write is reported under a file's name in `output`."""
+    for name in FILES.values():
+        pieces = [part / name for part in part_folders if (part / name).exists()]
+        if name == FILES["ensemble"]:
+            pieces = pieces[-1:]
+        if pieces:
+            with writing(output / name):
+                concatenate(pieces, beside=[], target=scratch / name, attrs={})
+
+
+def _save_datasets(folder: Path, datasets: Mapping[str, xr.Dataset], attrs: Mapping[str, Any]) -> None:
+    """Save Datasets, which are named as attributes of `Run`, each to its file."""
+    save(folder, {FILES[name]: dataset for name, dataset in datasets.items()}, attrs)

@@ -1,8 +1,13 @@
-"""Gridded records and model runs as one field a year."""
+"""Reading gridded data as one field for each year: a model run as a prior, or a climate record as a target.
+
+The "target" is what proxy records are calibrated on, and what a reconstruction is scored against. A "run" is
+a sequence of files that follow each other in time. A "field" has dimensions besides time, and a "series" has
+none.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,9 +23,29 @@ from xdarn.io.access import keeping_open
 from xdarn.io.ensemble import EnsembleLike
 from xdarn.io.paths import member_files
 from xdarn.io.source import open_source
-from xdarn.reconstruction.times import Period, by_year, decimal_years, means_by, on_time, span, within
+from xdarn.reconstruction.times import (
+    Period,
+    decimal_years,
+    format_span,
+    group_means,
+    in_period,
+    with_standard_time,
+    yearly_means,
+)
 
-_OF_VALUES = ("standard_name", "valid_range", "valid_min", "valid_max", "actual_range", "cell_methods")
+#: Attributes that are true of a variable's values, but not of their anomalies.
+_ABSOLUTE_ATTRIBUTES = (
+    "standard_name",
+    "valid_range",
+    "valid_min",
+    "valid_max",
+    "actual_range",
+    "cell_methods",
+)
+#: As `variables`, this asks for the series as well as the fields.
+_FIELDS_AND_SERIES = ...
+#: A weighted mean is NaN if the cells that have data hold less than this of its weight.
+_LEAST_WEIGHT = 1e-4
 
 
 def yearly_anomalies(
@@ -58,159 +83,226 @@ def yearly_anomalies(
     array([-0.5,  0.5,  2.5])
     """
     runs: list[xr.Dataset] = []
-    for run in open_years(source, variables, season):
-        years = run["year"].values
-        inside = np.ones(len(years), bool) if reference is None else within(years, reference, "reference")
-        if not inside.any():
-            raise InputError(
-                f"{origin(run, 'record')} spans {span(years)}, and no year of reference={reference}"
-            )
-        for name in fields_of(run):
+    for run in _open_runs(source, variables, season):
+        in_reference = _reference_years(run, reference)
+        for name in _yearly_variables(run):
             field = run.variables[name]
-            attrs = {key: value for key, value in field.attrs.items() if key not in _OF_VALUES}
-            attrs["long_name"] = f"anomaly of {attrs.get('long_name', name)}"
-            if "units" in attrs and convertible(attrs["units"], "degC"):
-                attrs["units_metadata"] = "temperature: difference"
-            values = field.values - means_by(field.values[inside], np.zeros(inside.sum()))
-            if runs:
-                values = convert_like(values, name, attrs, runs[0][name].attrs, what=origin(run, "record"))
-            run[name] = xr.Variable(field.dims, values.astype(field.dtype), attrs, field.encoding)
-        runs.append(run.assign_attrs(reference_period=years[inside][[0, -1]]))
-    return _joined(runs, "year")
+            attrs = _anomaly_attributes(name, field)
+            reference_mean = group_means(field.values[in_reference], groups=np.zeros(in_reference.sum()))
+            anomalies = field.values - reference_mean
+            if runs:  # all take the units of the first
+                anomalies = convert_like(
+                    anomalies, name, attrs, runs[0][name].attrs, what=origin(run, "record")
+                )
+            run[name] = xr.Variable(field.dims, anomalies.astype(field.dtype), attrs, field.encoding)
+
+        reference_years = run["year"].values[in_reference]
+        runs.append(run.assign_attrs(reference_period=reference_years[[0, -1]]))
+    return _concatenate(runs, "year")
 
 
 def target_anomalies(source: EnsembleLike, variables: Any = None, **options: Any) -> xr.Dataset:
-    """As `yearly_anomalies`, but by default with the series too, which may be the truth of indices."""
-    variables = variables or ...
+    """Return `yearly_anomalies`, by default of the series too, since indices may be scored against those."""
+    variables = variables or _FIELDS_AND_SERIES
     return yearly_anomalies(source, variables=variables, **options)
 
 
-def open_years(source: EnsembleLike, variables: Any = None, season: Any = None) -> list[xr.Dataset]:
-    """Each run in `source`, with one mean for each whole year or season."""
+def _reference_years(run: xr.Dataset, reference: Period | None) -> np.ndarray:
+    """Return which of a run's years lie in the reference period."""
+    years = run["year"].values
+    if reference is None:
+        return np.ones(len(years), bool)
+    in_reference = in_period(years, reference, "reference")
+    if not in_reference.any():
+        raise InputError(
+            f"{origin(run, 'record')} spans {format_span(years)}, and has no year of reference={reference}"
+        )
+    return in_reference
+
+
+def _anomaly_attributes(name: str, field: xr.Variable) -> dict[str, Any]:
+    attrs = {key: value for key, value in field.attrs.items() if key not in _ABSOLUTE_ATTRIBUTES}
+    attrs["long_name"] = f"anomaly of {attrs.get('long_name', name)}"
+    if "units" in attrs and convertible(attrs["units"], "degC"):
+        attrs["units_metadata"] = "temperature: difference"
+    return attrs
+
+
+def _open_runs(source: EnsembleLike, variables: Any, season: Any) -> list[xr.Dataset]:
+    """Return each run in `source`, with one mean for each complete year or season."""
     runs: list[list[xr.Dataset]] = []
-    for piece in _pieces(source, variables):
-        before = runs[-1][-1]["time"].values if runs else None
-        if before is not None and _goes_on(before, piece["time"].values):
-            runs[-1].append(piece)
+    for file in _read_files(source, variables):
+        if runs and _follows(file, previous=runs[-1][-1]):
+            runs[-1].append(file)
         else:
-            runs.append([piece])
-    return [by_year(_joined(pieces, "time"), season, whole=True) for pieces in runs]
+            runs.append([file])
+    return [yearly_means(_concatenate(files, "time"), season, complete_only=True) for files in runs]
 
 
-def _goes_on(before: np.ndarray, after: np.ndarray) -> bool:
+def _follows(file: xr.Dataset, previous: xr.Dataset) -> bool:
+    """Return whether a file begins after the previous one ends, and has the same kind of times."""
+    before = previous["time"].values
+    after = file["time"].values
     return before.dtype.kind == after.dtype.kind and decimal_years(after).min() > decimal_years(before).max()
 
 
-def _pieces(source: EnsembleLike, variables: Any) -> list[xr.Dataset]:
-    """What is wanted from each file, on `time`: by default the fields, and with `...` the series too."""
+def _read_files(source: EnsembleLike, variables: Any) -> list[xr.Dataset]:
+    """Return the wanted variables of each file, in memory and along `time`. A Dataset counts as one file."""
     if isinstance(source, xr.DataArray):
         source = source.to_dataset(name="state" if source.name is None else source.name)
-    pieces = []
-    for item in [source] if isinstance(source, xr.Dataset) else member_files(source):
-        dataset = on_time(item if isinstance(item, xr.Dataset) else open_source(item).dataset)
-        grid = coordinate_names(dataset) & set(map(str, dataset.data_vars))
-        known = [str(n) for n, v in dataset.data_vars.items() if "time" in v.dims and v.dtype.kind in "fiu"]
-        known = [name for name in known if name not in grid]
-        names = [variables] if isinstance(variables, str) else known if variables is ... else variables
-        names = names or [name for name in known if dataset[name].ndim > 1] or known
-        for name in [name for name in names if name not in known] if names else ["any name"]:
-            raise InputError(
-                f"{origin(dataset, 'record')} has no field of {name!r} in time; {suggest(name, known)}"
-            )
-        dataset = dataset.set_coords(grid)
-        dataset = dataset.drop_vars([n for n in dataset.data_vars if n not in names])
-        pieces.append(_loaded(dataset))
-    return pieces
+    if isinstance(source, xr.Dataset):
+        return [_read_variables(source, variables)]
+    return [_read_variables(open_source(path).dataset, variables) for path in member_files(source)]
 
 
-def _loaded(dataset: xr.Dataset) -> xr.Dataset:
-    """A copy in memory, with NaN for undeclared fills such as -999."""
+def _read_variables(dataset: xr.Dataset, variables: Any) -> xr.Dataset:
+    """Return a copy in memory of some variables and their grid, with NaN for undeclared fills like -999."""
+    dataset = with_standard_time(dataset)
+    dataset = dataset.set_coords(coordinate_names(dataset) & set(map(str, dataset.data_vars)))
+    names = _select_variables(dataset, variables)
+    dataset = dataset.drop_vars([name for name in dataset.data_vars if name not in names])
     with keeping_open():
         dataset = dataset.compute()
-    fills.screen(fields := dataset.rename_dims(time="member"), origin(dataset, "record"), look=True)
-    for name in fields.data_vars:
-        dataset.variables[name].data = fields.variables[name].data
+
+    as_ensemble = dataset.rename_dims(time="member")  # `screen` looks only at variables along `member`
+    fills.screen(as_ensemble, origin(dataset, "record"), look=True)
+    for name in as_ensemble.data_vars:
+        dataset.variables[name].data = as_ensemble.variables[name].data
     return dataset
 
 
-def _joined(parts: list[xr.Dataset], dim: str) -> xr.Dataset:
+def _select_variables(dataset: xr.Dataset, variables: Any) -> Sequence[str]:
+    """Return the checked names of the variables to read: by default the fields, or else the series."""
+    available = [
+        str(name)
+        for name, variable in dataset.data_vars.items()
+        if "time" in variable.dims and variable.dtype.kind in "fiu"
+    ]
+    if isinstance(variables, str):
+        names = [variables]
+    elif variables is _FIELDS_AND_SERIES:
+        names = available
+    elif variables:
+        names = variables
+    else:
+        fields = [name for name in available if dataset[name].ndim > 1]
+        names = fields or available
+
+    source = origin(dataset, "record")
+    if not names:
+        raise InputError(f"{source} has no field of numbers along time")
+    for name in names:
+        if name not in available:
+            raise InputError(f"{source} has no field of {name!r} in time; {suggest(name, available)}")
+    return names
+
+
+def _concatenate(parts: list[xr.Dataset], dim: str) -> xr.Dataset:
+    """Join the files of a run along "time", or several runs along "year". Their grids must be the same."""
+
+    def shapes(dataset: xr.Dataset) -> dict[Hashable, tuple[int, ...]]:
+        return {name: variable.shape[1:] for name, variable in dataset.data_vars.items()}
+
     first = parts[0]
     for part in parts[1:]:
-        sizes = [{n: v.shape[1:] for n, v in one.data_vars.items()} for one in (first, part)]
-        if sizes[0] != sizes[1] or not first.drop_dims(dim).equals(part.drop_dims(dim)):
-            raise InputError(
-                f"{origin(part, 'record')} has other variables or another grid than {origin(first, 'record')}"
-            )
-        for name in part.data_vars if dim == "time" else ():
-            if part[name].attrs.get("units") != first[name].attrs.get("units"):
-                raise InputError(
-                    f"{origin(part, 'record')}: {name!r} has other units than in the file before"
-                )
+        source = origin(part, "record")
+        if shapes(first) != shapes(part) or not first.drop_dims(dim).equals(part.drop_dims(dim)):
+            raise InputError(f"{source} has other variables or another grid than {origin(first, 'record')}")
+        if dim == "time":  # the anomalies of different runs have been converted already
+            for name in part.data_vars:
+                if part[name].attrs.get("units") != first[name].attrs.get("units"):
+                    raise InputError(f"{source}: {name!r} has other units than in the file before")
+
     joined = xr.concat(parts, dim, data_vars="minimal", coords="minimal", compat="override", join="exact")
-    joined.encoding = first.encoding | {
-        "sources": [path for one in parts for path in one.encoding["sources"]]
-    }
+    sources = [path for part in parts for path in part.encoding["sources"]]
+    joined.encoding = first.encoding | {"sources": sources}
     return joined
 
 
-def fields_of(dataset: xr.Dataset) -> list[str]:
-    return [str(name) for name, v in dataset.data_vars.items() if "year" in v.dims]
+def _yearly_variables(dataset: xr.Dataset) -> list[str]:
+    return [str(name) for name, variable in dataset.data_vars.items() if "year" in variable.dims]
 
 
 @dataclass(frozen=True, eq=False)
-class Yearly:
-    """One variable of a Dataset on `year`."""
+class YearlyField:
+    """The variable `name` of a Dataset whose first dimension is `year`."""
 
     dataset: xr.Dataset
     name: str
 
     @classmethod
-    def target(cls, source: EnsembleLike, variables: Any = None, season: Any = None) -> Yearly:
-        first, *others = open_years(source, variables or ..., season)
-        names = [name for name in fields_of(first) if first[name].ndim > 1]
-        where = origin(first, "target")
-        if others:
+    def open_target(cls, source: EnsembleLike, variables: Any = None, season: Any = None) -> YearlyField:
+        """Read a target, which must be one run with one field. Any series stay in its `dataset`."""
+        runs = _open_runs(source, variables or _FIELDS_AND_SERIES, season)
+        dataset = runs[0]
+        where = origin(dataset, "target")
+        if len(runs) > 1:
             raise InputError(
                 f"{where}: a target is one record, but its files do not follow each other in time"
             )
-        if len(names) != 1:
-            told = f"{', '.join(names)}; pick one with `variables`" if names else "only series"
-            raise InputError(f"{where}: a target is one field on a grid, but this has {told}")
-        return cls(first, names[0])
+
+        names = [name for name in _yearly_variables(dataset) if dataset[name].ndim > 1]
+        if not names:
+            raise InputError(f"{where}: a target is one field on a grid, but this has only series")
+        if len(names) > 1:
+            raise InputError(
+                f"{where}: a target is one field on a grid, but this has {', '.join(names)}; "
+                "pick one with `variables`"
+            )
+        return cls(dataset, names[0])
 
     @classmethod
-    def of_members(cls, ensemble: xr.Dataset, name: str) -> Yearly:
-        """A variable of an ensemble, as if each member were a year."""
-        others = [n for n, v in ensemble.data_vars.items() if "member" in v.dims and n != name]
-        own = ensemble.drop_vars([*others, "year"], errors="ignore").rename_dims(member="year")
-        own = own.transpose("year", ...)
-        return cls(own.assign_coords(year=np.arange(own.sizes["year"])), name)
+    def from_ensemble(cls, ensemble: xr.Dataset, name: str) -> YearlyField:
+        """Return a variable of an ensemble, as if its members were the years 0, 1, 2 and so on."""
+        others = [key for key, field in ensemble.data_vars.items() if "member" in field.dims and key != name]
+        dataset = ensemble.drop_vars([*others, "year"], errors="ignore")
+        dataset = dataset.rename_dims(member="year").transpose("year", ...)
+        return cls(dataset.assign_coords(year=np.arange(dataset.sizes["year"])), name)
 
     @property
     def years(self) -> np.ndarray:
         return self.dataset["year"].values
 
     @property
+    def attrs(self) -> dict[Any, Any]:
+        return self.dataset[self.name].attrs
+
+    @property
     def values(self) -> np.ndarray:
-        """As (year, cell)."""
+        """The field as (year, cell)."""
         return self.dataset[self.name].values.reshape(len(self.years), -1).astype(float)
 
     @property
+    def grid(self) -> xr.DataArray:
+        """The field in one year, for its dimensions and coordinates."""
+        return self.dataset[self.name].isel(year=0, drop=True)
+
+    @property
     def as_ensemble(self) -> xr.Dataset:
+        """The Dataset with its years as members, for functions that expect an ensemble."""
         return self.dataset.drop_vars("year").rename_dims(year="member")
 
-    def averaged(self, weights: Any) -> np.ndarray:
-        """The (year, row) means under rows of weights. Cells without data leave theirs to the others."""
-        there = np.isfinite(values := self.values.T)
-        total = weights @ there.astype(float)
-        return (weights @ np.where(there, values, 0.0) / np.where(total > 1e-4, total, np.nan)).T
+    def weighted_means(self, weights: Any) -> np.ndarray:
+        """Return the means, (year, row), under a dense or sparse matrix of weights, (row, cell).
 
-    def at(self, places: xr.Dataset) -> np.ndarray:
-        """The (year, obs) values interpolated to some positions; NaN where there are none."""
-        geometry, count = Geometry(self.as_ensemble, [self.name]), places.sizes["obs"]
-        if not geometry.position_names(places):
+        The weight of a cell without data goes to the other cells of the row.
+        """
+        values = self.values.T
+        has_data = np.isfinite(values)
+        total_weight = weights @ has_data.astype(float)
+        weighted_sum = weights @ np.where(has_data, values, 0.0)
+        return (weighted_sum / np.where(total_weight > _LEAST_WEIGHT, total_weight, np.nan)).T
+
+    def interpolate(self, positions: xr.Dataset) -> np.ndarray:
+        """Return the field at some positions along `obs`, as (year, obs); NaN where it has no data."""
+        geometry = Geometry(self.as_ensemble, [self.name])
+        if not geometry.position_names(positions):
             raise InputError(
-                f"{origin(places, 'records')} has no positions like those of "
+                f"{origin(positions, 'records')} has no positions like those of "
                 f"{origin(self.dataset, 'target')}: {geometry.describe(self.name)}"
             )
-        return self.averaged(geometry.interpolation(places, np.zeros(count, int), np.ones(count, bool))[0])
+        count = positions.sizes["obs"]
+        weights, _ = geometry.interpolation(
+            positions, variable=np.zeros(count, int), wanted=np.ones(count, bool)
+        )
+        return self.weighted_means(weights)
