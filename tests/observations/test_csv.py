@@ -1,3 +1,5 @@
+"""Delimited text files, however they were saved: each gives the clean result or a clear refusal."""
+
 import gzip
 
 import cftime
@@ -20,6 +22,8 @@ HEADER, *ROWS = CLEAN.splitlines()
 
 @pytest.fixture
 def read(tmp_path):
+    """Return a function that saves text or bytes as stations.csv, and opens that."""
+
     def read(content, **options):
         path = tmp_path / "stations.csv"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
@@ -29,6 +33,7 @@ def read(tmp_path):
 
 
 def times(*texts):
+    """Return a table with a row for each of these times."""
     return "x,value,time\n" + "".join(f'1,2,"{text}"\n' for text in texts)
 
 
@@ -43,6 +48,7 @@ def test_a_clean_file_gives_its_numbers_and_text(read):
 
 
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
+#: The clean table as various programs and people would save it.
 SAVED = {
     "utf-8 mark": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.replace(",", "\t").encode("utf-16"),
@@ -87,6 +93,7 @@ def test_however_a_file_is_saved_it_gives_the_clean_result(read, content):
     xr.testing.assert_equal(read(content), read(CLEAN))
 
 
+#: Faulty or ambiguous files, each with a pattern for the cause that its error must name.
 REFUSED = {
     "empty": (b"", "empty"),
     "spreadsheet": (b"PK\x03\x04rest", "spreadsheet"),
@@ -133,7 +140,7 @@ def test_options_settle_what_a_file_leaves_open(read):
     assert serial["time"] == np.datetime64("2024-01-31T06")
 
 
-def test_a_code_page_is_guessed_aloud_or_taken_from_the_option(read):
+def test_a_code_page_is_guessed_with_a_warning_or_taken_from_the_option(read):
     content = CLEAN.replace("Bern", "Łódź").encode("cp1250")
     with pytest.warns(XdarnWarning, match="cp1252"):
         assert read(content)["value"][0] == 1.25
@@ -240,7 +247,8 @@ def test_a_row_of_units_gives_units(read):
     observations = read(
         "time,latitude,longitude,sst\nUTC,degrees_north,degrees_east,degree_C\n2024-01-01,1,2,3\n"
     )
-    assert (observations.sizes["obs"], observations["units"].item()) == (1, "degree_C")
+    assert observations.sizes["obs"] == 1
+    assert observations["units"].item() == "degree_C"
 
 
 def test_flags_that_the_file_does_not_explain_are_never_passed_over_in_silence(read):
@@ -251,7 +259,7 @@ def test_flags_that_the_file_does_not_explain_are_never_passed_over_in_silence(r
     assert not read(content, ignore="qc")["status"].any()
 
 
-def test_a_status_column_is_ours_only_if_it_speaks_our_words(read):
+def test_a_status_column_is_ours_only_if_it_holds_xdarns_statuses(read):
     assert read("x,value,status\n1,2,passive\n2,3,\n")["status"].values.tolist() == [Status.PASSIVE, 0]
     assert read("x,value,status\n1,2,OK\n2,3,failed\n")["status"].values.tolist() == [
         0,

@@ -1,4 +1,4 @@
-"""What a NetCDF file declares about positions, times and errors. Each is read by every route."""
+"""What a NetCDF file declares about positions, times and errors. Each case is read in three ways."""
 
 import netCDF4
 import numpy as np
@@ -10,20 +10,24 @@ from xdarn.flags import Status
 from xdarn.grids.roles import role_of
 from xdarn.observations.table import tabulate
 
-EAST, NORTH, NAN = {"units": "degrees_east"}, {"units": "degrees_north"}, np.nan
+EAST = {"units": "degrees_east"}
+NORTH = {"units": "degrees_north"}
+NAN = np.nan
 HOURS = {"units": "hours since 2000-01-01"}
 REJECTED = Status.SOURCE_REJECTED
 
 
 @pytest.fixture(params=["file", "decoded", "undecoded"])
 def read(request, tmp_path):
+    """Return a function that saves variables, and opens the file or its decoded or undecoded Dataset."""
+
     def read(variables, /, **options):
         path = tmp_path / "obs.nc"
         xr.Dataset(variables).to_netcdf(path)
-        decoded = request.param == "decoded"
-        found = open_observations(
-            path if request.param == "file" else xr.load_dataset(path, decode_cf=decoded), **options
-        )
+        source = path
+        if request.param != "file":
+            source = xr.load_dataset(path, decode_cf=request.param == "decoded")
+        found = open_observations(source, **options)
         xr.testing.assert_equal(open_observations(found), found)  # as `assimilate` opens them again
         return found
 
@@ -31,13 +35,14 @@ def read(request, tmp_path):
 
 
 def placed(observations, *roles):
-    """The only column of one of these roles."""
+    """Return the values of the only column that has one of these roles."""
     names = [k for k, v in observations.variables.items() if getattr(role_of(k, v), "value", "") in roles]
     assert len(names) == 1, names
     return observations[names[0]].values.tolist()
 
 
 def hours(times):
+    """Return dates as a list of hours since 2000."""
     return ((times - np.datetime64("2000-01-01")) / np.timedelta64(1, "h")).values.tolist()
 
 
@@ -51,10 +56,12 @@ def test_coordinates_outrank_spelling_and_names_outrank_both(read):
         "t": ("n", [5.0, 6], {"coordinates": "precise clock"}),
     }
     found = read(glider)
-    assert (placed(found, "longitude"), hours(found["time"])) == ([1.1, 1.2], [1, 2])
+    assert placed(found, "longitude") == [1.1, 1.2]
+    assert hours(found["time"]) == [1, 2]
     assert not found["status"].any()
     found = read(glider, names={"longitude": "lon", "time": "time"})
-    assert (placed(found, "longitude"), hours(found["time"])) == ([1, 1], [0, 0])
+    assert placed(found, "longitude") == [1, 1]
+    assert hours(found["time"]) == [0, 0]
     assert (found["status"] == REJECTED).all()
 
 
@@ -68,7 +75,8 @@ def test_each_variable_lies_at_its_own_height(read):
         "u": ("n", [7.0, 8], {"coordinates": "lon z_u"}),
     }
     found = read(mast)
-    assert (found["value"].values.tolist(), placed(found, "height")) == ([5, 6, 7, 8], [2, 2, 10, 10])
+    assert found["value"].values.tolist() == [5, 6, 7, 8]
+    assert placed(found, "height") == [2, 2, 10, 10]
 
 
 def test_a_stations_height_is_its_elevation_and_not_its_samples(read):
@@ -92,7 +100,9 @@ def test_heights_and_depths_of_different_rows_both_stay(read):
 
 
 def argo():
-    levels, marks = ("N_PROF", "N_LEVELS"), {"conventions": "Argo reference table 2"}
+    """Return the variables of one Argo profile, raw and adjusted."""
+    levels = ("N_PROF", "N_LEVELS")
+    marks = {"conventions": "Argo reference table 2"}
     sea = {"standard_name": "sea_water_pressure", "units": "decibar", "axis": "Z"}
 
     def flag(text):
@@ -120,14 +130,13 @@ def test_adjusted_values_go_with_adjusted_pressures_flags_and_errors(read):
     assert placed(found, "pressure") == [15, 25, 35, 10, 20, 30]
     assert found["status"].values.tolist() == [REJECTED, 0, 0, 0, REJECTED, REJECTED]
     np.testing.assert_array_equal(found["error_std"], [NAN, NAN, NAN, 0.1, 0.2, 0.3])
-    assert set(hours(found["time"])) == {1} and found["platform"][0].item().strip() == "6900001"
+    assert set(hours(found["time"])) == {1}
+    assert found["platform"][0].item().strip() == "6900001"
     found = read(argo(), names={"value": "TEMP_ADJUSTED"})
-    assert (placed(found, "pressure"), found["error_std"][0]) == ([10, 20, 30], 0.1)
-    assert placed(read(argo(), variables="TEMP_ADJUSTED", names={"pressure": "PRES"}), "pressure") == [
-        15,
-        25,
-        35,
-    ]
+    assert placed(found, "pressure") == [10, 20, 30]
+    assert found["error_std"][0] == 0.1
+    found = read(argo(), variables="TEMP_ADJUSTED", names={"pressure": "PRES"})
+    assert placed(found, "pressure") == [15, 25, 35]
 
 
 def test_en4_rejects_a_profile_of_one_variable(read):
@@ -143,7 +152,8 @@ def test_en4_rejects_a_profile_of_one_variable(read):
         },
         variables=["POTM_CORRECTED", "PSAL_CORRECTED"],
     )
-    assert (found["status"].values.tolist(), placed(found, "depth")) == ([REJECTED, 0, 0, 0], [5, 6, 5, 6])
+    assert found["status"].values.tolist() == [REJECTED, 0, 0, 0]
+    assert placed(found, "depth") == [5, 6, 5, 6]
 
 
 def test_a_ghrsst_pixel_has_its_own_time_error_and_quality(read):
@@ -168,7 +178,8 @@ def test_a_ghrsst_pixel_has_its_own_time_error_and_quality(read):
         variables="sea_surface_temperature",
     )
     np.testing.assert_allclose(found["value"], [274.15, 275.15, 270.15])
-    assert (hours(found["time"]), found["error_std"].values.tolist()) == ([11, 12.5, 12], [0.3, 0.4, 0.5])
+    assert hours(found["time"]) == [11, 12.5, 12]
+    assert found["error_std"].values.tolist() == [0.3, 0.4, 0.5]
     assert found["status"].values.tolist() == [0, REJECTED, REJECTED]
 
 
@@ -182,7 +193,8 @@ def test_a_mean_is_valid_at_the_middle_of_its_bounds(read, method, expected):
             "t": (("station", "time"), [[1.0, 2]], {"cell_methods": method}),
         }
     )
-    assert (hours(found["time"]), hours(found["time_bounds"])) == (expected, [[0, 6], [6, 12]])
+    assert hours(found["time"]) == expected
+    assert hours(found["time_bounds"]) == [[0, 6], [6, 12]]
 
 
 @pytest.mark.parametrize(
@@ -206,8 +218,10 @@ def test_however_an_error_is_stated_it_is_three_centimetres(read, name, stored, 
     }
     if name == "error" and not long:
         found = read(given, variables="ssh", names={"error_variance": "error"})
+    elif long:
+        found = read(given, names={"value": "ssh"})
     else:
-        found = read(given, **({"names": {"value": "ssh"}} if long else {"variables": "ssh"}))
+        found = read(given, variables="ssh")
     assert tabulate(found, {"ssh": "mm"}, [], need_variable=True).error_std[0] == pytest.approx(30)
 
 
@@ -251,17 +265,21 @@ def test_valid_ranges_hold_for_unsigned_values_errors_and_depths(read):
             "depth": ("n", [7e4, 1, 2], {"valid_range": [0.0, 12000]}),
         }
     )
-    assert (found["value"][0], found["status"].values.tolist()) == (200, [0, REJECTED, 0])
-    assert found["error_std"].isnull()[2] and found["depth"].isnull()[0]
+    assert found["value"][0] == 200
+    assert found["status"].values.tolist() == [0, REJECTED, 0]
+    assert found["error_std"].isnull()[2]
+    assert found["depth"].isnull()[0]
 
 
 def test_gathered_points_are_found_on_their_grid(read):
     grid = {"lat": ("lat", [10.0, 20], NORTH), "lon": ("lon", [1.0, 2, 3], EAST)}
     found = read(grid | {"land": ("land", [1, 5], {"compress": "lat lon"}), "t": ("land", [7.0, 8])})
-    assert (placed(found, "longitude"), placed(found, "latitude")) == ([2, 3], [10, 20])
+    assert placed(found, "longitude") == [2, 3]
+    assert placed(found, "latitude") == [10, 20]
 
 
 def retrieval(layers):
+    """Return two retrievals of ozone, with kernels on so many layers."""
     kernel = np.arange(2.0 * layers).reshape(2, layers)
     return {
         "x": ("n", [1.0, 2]),
@@ -277,7 +295,8 @@ def test_a_kernel_and_its_layers_survive(read):
         found = read(retrieval(3), **options)
         assert found["averaging_kernel"].dims == ("obs", "layer")
         assert found["averaging_kernel"].values.tolist() == [[0, 1, 2], [3, 4, 5]]
-        assert (found["layer"].values.tolist(), found["top"].values.tolist()) == ([0, 100, 200], [3, 4])
+        assert found["layer"].values.tolist() == [0, 100, 200]
+        assert found["top"].values.tolist() == [3, 4]
     assert "averaging_kernel" not in read(retrieval(3))["variable"]
 
 
@@ -308,9 +327,8 @@ def test_ioda_rejects_marks_that_are_negative_or_absent_and_names_the_station(tm
     with netCDF4.Dataset(tmp_path / "ioda.nc", "w") as file:
         file.createDimension("Location", 4)
         file.createVariable("ObsValue/q", "f4", "Location")[:] = 1
-        file.createVariable("MetaData/stationIdentification", str, "Location")[:] = np.array(
-            list("aabb"), object
-        )
+        stations = file.createVariable("MetaData/stationIdentification", str, "Location")
+        stations[:] = np.array(list("aabb"), object)
         file.createVariable("PreQC/q", "i4", "Location")[:3] = [3, -1, 2]
     found = open_observations(tmp_path / "ioda.nc")
     assert found["status"].values.tolist() == [0, REJECTED, 0, REJECTED]

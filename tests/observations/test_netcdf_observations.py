@@ -1,3 +1,5 @@
+"""Observations in NetCDF: each of CF's layouts, flags, packing, and the files of ROMS and IODA."""
+
 import cftime
 import netCDF4
 import numpy as np
@@ -9,12 +11,17 @@ from xdarn.flags import Status
 from xdarn.io.observations import observation_format
 
 DAYS = {"units": "days since 2000-01-01", "standard_name": "time"}
-EAST, NORTH, DOWN = {"units": "degrees_east"}, {"units": "degrees_north"}, {"units": "m", "positive": "down"}
-REJECTED, NAN = Status.SOURCE_REJECTED, np.nan
+EAST = {"units": "degrees_east"}
+NORTH = {"units": "degrees_north"}
+DOWN = {"units": "m", "positive": "down"}
+REJECTED = Status.SOURCE_REJECTED
+NAN = np.nan
 
 
 @pytest.fixture
 def read(tmp_path):
+    """Return a function that saves variables and global attributes as obs.nc, and opens that."""
+
     def read(variables, attrs=None, form="NETCDF4", /, **options):
         xr.Dataset(variables, attrs=attrs).to_netcdf(tmp_path / "obs.nc", format=form)
         return open_observations(tmp_path / "obs.nc", **options)
@@ -23,6 +30,7 @@ def read(tmp_path):
 
 
 def usable(observations, *names):
+    """Return the used rows as sorted tuples of some columns. Times are in days since 2000."""
     kept = observations.isel(obs=observations["status"].values == 0)
     if "time" in names:
         kept["time"] = (kept["time"] - np.datetime64("2000-01-01")) / np.timedelta64(1, "D")
@@ -30,7 +38,7 @@ def usable(observations, *names):
 
 
 def layouts(element, attrs):
-    """Two features, the first with samples at 1 and 2 and the second at 1 alone, in each of CF's layouts."""
+    """Return two features in each of CF's layouts. Along `element`, one has samples at 1 and 2, one at 1."""
     sample = ("feature", "sample")
     return {
         "orthogonal": {
@@ -107,7 +115,8 @@ def test_profiles_at_stations_are_followed_through_both_ragged_levels(read):
 
 
 def test_profiles_along_trajectories_in_three_dimensions(read):
-    cast, sample = ("trajectory", "profile"), ("trajectory", "profile", "level")
+    cast = ("trajectory", "profile")
+    sample = ("trajectory", "profile", "level")
     t = np.arange(8.0).reshape(2, 2, 2)
     variables = {"lon": (cast, t[..., 0], EAST), "lat": (cast, t[..., 1], NORTH), "z": (sample, 10 * t, DOWN)}
     found = usable(
@@ -125,6 +134,7 @@ def test_counts_beyond_the_samples_are_refused(read):
 
 
 def points(**extra):
+    """Return three positions on the dimension `n`, with more variables."""
     return {"lon": ("n", [1.0, 2, 3], EAST), "lat": ("n", [0.0, 0, 0], NORTH), **extra}
 
 
@@ -211,6 +221,7 @@ def test_roms_errors_are_variances_and_positive_depths_are_levels(read):
 
 @pytest.fixture
 def ioda(tmp_path):
+    """Return the path of an IODA file with three locations and two channels."""
     content = {
         "MetaData/longitude": [1, 2, 3],
         "MetaData/latitude": [4, 5, 6],
@@ -228,9 +239,8 @@ def ioda(tmp_path):
         file.createDimension("Channel", 2)
         file.createVariable("Channel", "i4", "Channel")[:] = [7, 12]
         for name, values in content.items():
-            file.createVariable(name, "f4", ("Location", "Channel")[: np.ndim(values)], fill_value=-3e38)[
-                :
-            ] = values
+            dims = ("Location", "Channel")[: np.ndim(values)]
+            file.createVariable(name, "f4", dims, fill_value=-3e38)[:] = values
     return tmp_path / "ioda.nc"
 
 

@@ -15,16 +15,19 @@ NOISE = xr.DataArray([-1.0, 0.0, 1.0], dims="member")
 
 
 def read(text, **options):
+    """Open a table whose lines are separated by "|", and check that opening it again changes nothing."""
     found = open_observations(pd.read_csv(io.StringIO(text.replace("|", "\n"))), error_std=1, **options)
     xr.testing.assert_equal(open_observations(found), found)
     return found
 
 
-def diagnosed(state, observations):
+def diagnostics_of(state, observations):
+    """Return the diagnostics of an analysis by the ETKF."""
     return xdarn.ETKF().assimilate(state, observations).diagnostics
 
 
 def line(name, means, **attrs):
+    """Return three members of one variable, with these means at x = 0, 1, 2 and so on."""
     field = NOISE + xr.DataArray(means, {"x": np.arange(len(means), dtype=float)})
     return xr.Dataset({name: field.assign_attrs(attrs)})
 
@@ -91,9 +94,9 @@ def test_a_monthly_value_lies_amid_its_month_and_is_not_far_from_any_day_in_it()
     assert found["time_bounds"].values[1].astype("M8[D]").astype(str).tolist() == ["2023-12-01", "2024-01-01"]
     assert read(text, calendar="360_day")["time"].values[0].day == 16
     state = line("t", [5.0, 5.0]).assign_coords(time=np.datetime64("2024-02-01", "ns"))
-    assert diagnosed(state, found.isel(obs=[0])).status.item() == 0
+    assert diagnostics_of(state, found.isel(obs=[0])).status.item() == 0
     with pytest.warns(XdarnWarning, match=r"1 of 2 .* \(up to 31\)"):
-        diagnosed(state, found)
+        diagnostics_of(state, found)
 
 
 def test_the_bias_of_a_ghrsst_pixel_comes_off_once():
@@ -103,13 +106,11 @@ def test_the_bias_of_a_ghrsst_pixel_comes_off_once():
     assert_allclose(read(text, **choice, ignore="sses_bias")["value"], [290, 291, np.nan])
 
 
-def turned_state():
-    """A wind of 10 m/s along x, which points north."""
+def rotated_state():
+    """Return an ensemble with a wind of 10 m/s along x, which points north."""
     flat = xr.DataArray(np.ones((2, 2)), {"lat": [40.0, 41], "lon": [0.0, 1]})
-    u, v = (
-        (NOISE + speed * flat).assign_attrs(standard_name=name)
-        for speed, name in [(10, "x_wind"), (0, "y_wind")]
-    )
+    u = (NOISE + 10 * flat).assign_attrs(standard_name="x_wind")
+    v = (NOISE + 0 * flat).assign_attrs(standard_name="y_wind")
     return xr.Dataset({"u": u, "v": v, "angle": flat * np.pi / 2})
 
 
@@ -134,15 +135,17 @@ def test_components_keep_their_directions_when_stacked_joined_or_renamed():
         ),
     ]
     for observations in ways:
-        assert_allclose(diagnosed(turned_state(), observations).background, [0, 10], atol=1e-9)
+        assert_allclose(diagnostics_of(rotated_state(), observations).background, [0, 10], atol=1e-9)
     stored = open_observations(stations, error_std=9, ignore="standard_name")
-    assert_allclose(diagnosed(turned_state(), stored).background, [10, 0], atol=1e-9)
+    assert_allclose(diagnostics_of(rotated_state(), stored).background, [10, 0], atol=1e-9)
 
 
 def test_a_plane_that_has_no_direction_is_taken_to_point_east():
     observations = read("x,eastward_wind|0.5,3", variables={"eastward_wind": "u"})
     with pytest.warns(XdarnWarning, match="taken to point east"):
-        assert diagnosed(line("u", [2.0, 4.0], standard_name="x_wind"), observations).background.item() == 3
+        assert (
+            diagnostics_of(line("u", [2.0, 4.0], standard_name="x_wind"), observations).background.item() == 3
+        )
 
 
 @pytest.mark.parametrize(
@@ -150,12 +153,12 @@ def test_a_plane_that_has_no_direction_is_taken_to_point_east():
 )
 def test_more_names_of_directions(name, units):
     assert_allclose(
-        diagnosed(line(name, [350.0, 10.0], units=units), read("x,value|0.5,2")).background, 0, atol=1e-9
+        diagnostics_of(line(name, [350.0, 10.0], units=units), read("x,value|0.5,2")).background, 0, atol=1e-9
     )
 
 
 @pytest.mark.parametrize(
-    ("name", "ours", "theirs", "value"),
+    ("name", "in_state", "in_file", "value"),
     [
         ("tas_anom", "K", "degC", 0.5),
         ("t", "degC", "0.1 degC", 5),
@@ -163,47 +166,51 @@ def test_more_names_of_directions(name, units):
         ("sea_salt", "1", "g/kg", 500),
     ],
 )
-def test_a_name_or_a_factor_tells_how_units_convert(name, ours, theirs, value):
+def test_a_name_or_a_factor_tells_how_units_convert(name, in_state, in_file, value):
     assert_allclose(
-        diagnosed(line(name, [0.5, 0.5], units=ours), read(f"x,{name} ({theirs})|0,{value}")).value, 0.5
+        diagnostics_of(line(name, [0.5, 0.5], units=in_state), read(f"x,{name} ({in_file})|0,{value}")).value,
+        0.5,
     )
 
 
 def test_a_mole_fraction_is_no_mass_fraction():
     observations = read("x,co2 (ppmv)|0,400")
-    assert_allclose(diagnosed(line("co2", [0.0, 0], units="mol mol-1"), observations).value, 4e-4)
+    assert_allclose(diagnostics_of(line("co2", [0.0, 0], units="mol mol-1"), observations).value, 4e-4)
     with pytest.raises(InputError, match="different things"):
-        diagnosed(line("co2", [0.0, 0], units="kg kg-1"), observations)
+        diagnostics_of(line("co2", [0.0, 0], units="kg kg-1"), observations)
 
 
 @pytest.mark.parametrize(
-    ("key", "ours", "theirs", "value"),
+    ("key", "in_state", "in_file", "value"),
     [
         ("standard_name", "surface_upward_latent_heat_flux", "surface_downward_latent_heat_flux", -52),
         ("positive", "up", "down", -52),
         ("standard_name", "wind_from_direction", "wind_to_direction", 232),
     ],
 )
-def test_an_opposite_convention_is_turned_into_the_states(key, ours, theirs, value):
-    observations = xr.Dataset({"x": ("obs", [0.0]), "value": ("obs", [value], {key: theirs}), "error_std": 1})
-    assert_allclose(diagnosed(line("f", [50.0, 50], **{key: ours}), observations).analysis, 51)
+def test_an_opposite_convention_is_turned_into_the_states(key, in_state, in_file, value):
+    observations = xr.Dataset(
+        {"x": ("obs", [0.0]), "value": ("obs", [value], {key: in_file}), "error_std": 1}
+    )
+    assert_allclose(diagnostics_of(line("f", [50.0, 50], **{key: in_state}), observations).analysis, 51)
 
 
 @pytest.mark.parametrize("heading", ["pressure_dbar", "PRES (db)"])
 def test_more_spellings_of_sea_pressure(heading):
-    assert_allclose(diagnosed(profile(), read(f"{heading},value|100,99")).background, 99.2, atol=0.05)
+    assert_allclose(diagnostics_of(profile(), read(f"{heading},value|100,99")).background, 99.2, atol=0.05)
 
 
 @pytest.mark.parametrize("units", ["mbsl", "m below surface", "metres below sea level"])
 def test_metres_may_say_what_they_count_from(units):
-    assert_allclose(diagnosed(profile(), read(f"depth ({units}),value|100,99")).background, 100)
+    assert_allclose(diagnostics_of(profile(), read(f"depth ({units}),value|100,99")).background, 100)
 
 
 def test_a_flux_with_a_sign_and_a_range_in_words():
     attrs = {"positive": "down", "units": "W m-2", "valid_range": "-100, 100"}
     series = xr.Dataset({"f": (("time", "x"), [[-52.0, 500]], attrs)}, {"x": [0.0, 1], "time": [0]})
-    found = diagnosed(line("f", [50.0, 50], positive="up"), open_observations(series, error_std=1))
-    assert (found.value[0], found.status.values.tolist()) == (52, [0, 7])
+    found = diagnostics_of(line("f", [50.0, 50], positive="up"), open_observations(series, error_std=1))
+    assert found.value[0] == 52
+    assert found.status.values.tolist() == [0, 7]
 
 
 def test_the_fractional_level_of_a_roms_file_is_no_height():
@@ -215,16 +222,18 @@ def test_the_fractional_level_of_a_roms_file_is_no_height():
 @pytest.mark.parametrize("units", ["degrees", "Degrees", "DEGREES", "degs", "deg", "degree", "°"])
 def test_plain_degrees_keep_their_sign(units):
     found = read(f"lon ({units}),lat ({units}),t|10,50,1")
-    assert (found["lon"].item(), found["lat"].item()) == (10, 50)
+    assert found["lon"].item() == 10
+    assert found["lat"].item() == 50
 
 
 def test_names_and_units_that_disagree_on_the_longitude_draw_a_warning():
     observations = read("lon (degrees_north),lat (degrees_east),u|0.5,40.5,10")
     with pytest.warns(XdarnWarning, match="could both be the l"):
-        diagnosed(turned_state(), observations)
+        diagnostics_of(rotated_state(), observations)
 
 
 def profile():
+    """Return an ensemble whose mean `t` equals the depth."""
     return xr.Dataset({"t": NOISE + xr.DataArray([0.0, 200], {"depth": [0.0, 200]})})
 
 
@@ -245,10 +254,10 @@ def test_extremes_and_lone_ends_stay_observed_variables():
 
 def test_a_retrieval_may_be_padded_with_fills():
     lists = {"depth_levels": [10.0, 30, -999], "kernel": [0.5, 0.5, -999]}
-    seen = xr.Dataset({name: (("obs", "k"), [row]) for name, row in lists.items()})
-    seen = seen.assign(value=("obs", [20.0]), error_std=1)
+    retrieval = xr.Dataset({name: (("obs", "k"), [row]) for name, row in lists.items()})
+    retrieval = retrieval.assign(value=("obs", [20.0]), error_std=1)
     assert_allclose(
-        xdarn.ETKF().assimilate(profile(), seen, xdarn.AveragingKernel()).diagnostics.background, 20
+        xdarn.ETKF().assimilate(profile(), retrieval, xdarn.AveragingKernel()).diagnostics.background, 20
     )
 
 
@@ -265,7 +274,7 @@ def test_air_temperature_is_not_silently_compared_with_potential_temperature():
     observations = read("x,value|0,281")
     observations["value"].attrs["standard_name"] = "air_temperature"
     with pytest.warns(XdarnWarning, match="convert them first"):
-        diagnosed(line("t", [280.0, 280], standard_name="air_potential_temperature"), observations)
+        diagnostics_of(line("t", [280.0, 280], standard_name="air_potential_temperature"), observations)
 
 
 @pytest.mark.parametrize(("name", "attrs"), [("elevation", {}), ("length", {"units": "m"})])
@@ -276,11 +285,13 @@ def test_a_measure_in_whole_numbers_is_no_label(name, attrs):
         name: ("s", [5, 10, 20, 30], attrs),
     }
     state = xr.Dataset({"t": NOISE + xr.DataArray([0.0, 1, 0, 1], dims="s")}, places)
-    assert_allclose(diagnosed(state, read(f"lon,lat,{name},value|0.5,40.5,10,1")).background, 0.5, atol=0.01)
+    assert_allclose(
+        diagnostics_of(state, read(f"lon,lat,{name},value|0.5,40.5,10,1")).background, 0.5, atol=0.01
+    )
 
 
 def test_a_label_that_contradicts_its_place_on_a_line_draws_a_warning():
     state = line("q", [1.0, 2.0, 3.0, 4.0]).assign_coords(reach_id=("x", [11, 12, 13, 14]))
-    assert diagnosed(state, read("x,reach_id,value|1.2,12,2")).background.item() == 2
+    assert diagnostics_of(state, read("x,reach_id,value|1.2,12,2")).background.item() == 2
     with pytest.warns(XdarnWarning, match="far from the state's point of the same 'reach_id'"):
-        assert diagnosed(state, read("x,reach_id,value|3,12,2")).background.item() == 2
+        assert diagnostics_of(state, read("x,reach_id,value|3,12,2")).background.item() == 2

@@ -12,6 +12,7 @@ from xdarn.observations.table import count_status, screen, tabulate
 
 
 def stored(path, *names):
+    """Return some variables as netCDF4 reads them, with NaN for fill values."""
     with netCDF4.Dataset(path) as file:
         return [np.ma.filled(file[name][:].astype(float), np.nan) for name in names]
 
@@ -46,9 +47,10 @@ def test_surface_reports(real_data):
     observations = open_observations(path, variables="T")
     np.testing.assert_array_equal(observations["value"], t)
     np.testing.assert_array_equal(observations["time"], np.array(dates, "M8[s]"))
-    assert (observations["lon"].isnull().sum(), observations["units"][0]) == (529, "celsius")
+    assert observations["lon"].isnull().sum() == 529
+    assert observations["units"][0] == "celsius"
     good = np.isfinite(t) & (abs(lon) <= 360)
-    distinct = len({row[1:] for row in zip(good, lon, lat, t, dates, strict=True) if row[0]})
+    distinct = len({(lon[i], lat[i], t[i], dates[i]) for i in np.flatnonzero(good)})
     assert count_status(screen(observations)) == {
         "used": distinct,
         "repeated": good.sum() - distinct,
@@ -74,6 +76,7 @@ def test_dart_sequence(real_data):
     path = real_data / "obs_seq.final.1000"
     lines = path.read_text().splitlines()
     starts = [i for i, line in enumerate(lines) if line.startswith("OBS")]
+    # The first, second and fourth copy of each observation.
     value, mean, spread = (np.array([float(lines[i + k]) for i in starts]) for k in (1, 2, 4))
     observations = open_observations(path)
     assert dict(observations.sizes) == {"obs": 1000, "member": 80}
@@ -96,7 +99,8 @@ def test_ctd_profiles(real_data):
     observations = open_observations(real_data / "full.nc", variables="temperature")
     kept = observations.isel(obs=screen(observations) == 0)
     cast, level = np.nonzero(np.isfinite(t))
-    assert (len(cast), len(set(kept["profile"].values))) == (2376, 35)
+    assert len(cast) == 2376
+    assert len(set(kept["profile"].values)) == 35
     expected = {
         "value": t[cast, level],
         "z": z[level],

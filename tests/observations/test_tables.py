@@ -12,11 +12,14 @@ import xarray as xr
 from xdarn import InputError, XdarnWarning, open_observations
 from xdarn.flags import Status
 
-NAN, REJECTED = np.nan, Status.SOURCE_REJECTED
+NAN = np.nan
+REJECTED = Status.SOURCE_REJECTED
 
 
 @pytest.fixture
-def text(tmp_path):
+def read_file(tmp_path):
+    """Return a function that saves a table as a text file, and opens that."""
+
     def read(content, **options):
         (tmp_path / "obs.txt").write_text(content)
         found = open_observations(tmp_path / "obs.txt", **options)
@@ -27,47 +30,30 @@ def text(tmp_path):
 
 
 @pytest.fixture(params=["file", "frame"])
-def read(request, text):
+def read(request, read_file):
+    """Return a function that opens a table in CSV: as a file, or as the DataFrame that pandas reads."""
+
     def frame(content, **options):
         return open_observations(pd.read_csv(io.StringIO(content)), **options)
 
-    return text if request.param == "file" else frame
+    return read_file if request.param == "file" else frame
 
 
 def status(observations):
     return observations["status"].values.tolist()
 
 
-def when(observations):
+def times_of(observations):
+    """Return the times as a list of texts, to the minute."""
     return np.datetime_as_string(observations["time"].values, "m").tolist()
 
 
 @pytest.mark.parametrize(
     "name",
     [
-        *(
-            "qc",
-            "QCFlag",
-            "q_flag",
-            "QFLAG",
-            "qa",
-            "QA/QC",
-            "qual",
-            "quality_code",
-            "Quality Indicator",
-            "flg",
-        ),
-        *(
-            "qc_level",
-            "qc1",
-            "DQF",
-            "qualifier",
-            "data_quality",
-            "tempQC",
-            "temp_qf",
-            "tempflag",
-            "flag_temp",
-        ),
+        *("qc", "QCFlag", "q_flag", "QFLAG", "qa", "QA/QC", "qual", "quality_code", "Quality Indicator"),
+        *("flg", "qc_level", "qc1", "DQF", "qualifier", "data_quality"),
+        *("tempQC", "temp_qf", "tempflag", "flag_temp"),
         *("QC Flag Temp", "temp_qa_value"),
     ],
 )
@@ -97,13 +83,14 @@ def test_what_only_looks_like_a_flag_is_left_alone(read):
     assert status(read("x,temp,salt,salt_qc\n1,2,3,bad\n", ignore="salt")) == [0]
 
 
-def test_argo_from_erddap(text):
-    found = text(
+def test_argo_from_erddap(read_file):
+    found = read_file(
         "platform_number,time,latitude,longitude,position_qc,pres,pres_adjusted,temp_adjusted,temp_adjusted_qc\n"
         ",UTC,degrees_north,degrees_east,,decibar,decibar,degree_Celsius,\n"
         "5901,2020-01-01T00:00:00Z,1,2,1,15,10,9.5,1\n5901,2020-01-01T00:00:00Z,1,2,1,25,20,8.5,4\n"
     )
-    assert (found["pres"].values.tolist(), status(found)) == ([10, 20], [0, REJECTED])
+    assert found["pres"].values.tolist() == [10, 20]
+    assert status(found) == [0, REJECTED]
     assert found["platform"].values.tolist() == [5901, 5901]
 
 
@@ -121,6 +108,7 @@ def test_a_usual_fill_is_missing_in_every_column_by_every_route(tmp_path, fill, 
 
 
 def column(name, values, **others):
+    """Return a table in CSV with this column, and a `value` of 1 unless it is that."""
     return pd.DataFrame({"value": 1.0, name: values, **others}).to_csv(index=False)
 
 
@@ -146,10 +134,10 @@ def test_a_small_fill_is_still_a_time(read):
     assert read("time,value\n0,1\n-1,0\n", missing=[0, -1])["time"].values.tolist() == [0, -1]
 
 
-def test_a_fill_in_errors_or_named_by_the_header_is_missing(text):
-    assert text("x,value,error_std\n1,2,-9.99\n")["error_std"].isnull().all()
-    assert status(text("# Missing value: -77\nx,value\n1,-77\n2,-999\n3,1\n")) == [1, 1, 0]
-    assert status(text("x,value\n1,M\n2,-999\n3,1\n", missing="M")) == [1, 1, 0]
+def test_a_fill_in_errors_or_named_by_the_header_is_missing(read_file):
+    assert read_file("x,value,error_std\n1,2,-9.99\n")["error_std"].isnull().all()
+    assert status(read_file("# Missing value: -77\nx,value\n1,-77\n2,-999\n3,1\n")) == [1, 1, 0]
+    assert status(read_file("x,value\n1,M\n2,-999\n3,1\n", missing="M")) == [1, 1, 0]
 
 
 @pytest.mark.parametrize(
@@ -176,19 +164,21 @@ def test_a_fill_in_errors_or_named_by_the_header_is_missing(text):
 )
 def test_one_time_in_many_spellings(read, names, cells):
     found = read(f"x,{names},temp\n1,{cells},5\n")
-    assert (when(found), found["variable"].values.tolist()) == (["2024-02-13T18:30"], ["temp"])
+    assert times_of(found) == ["2024-02-13T18:30"]
+    assert found["variable"].values.tolist() == ["temp"]
 
 
 def test_rain_in_mm_and_a_wind_from_dd_are_no_parts_of_a_date(read):
     found = read("x,year,month,day,mm,dd\n1,2024,2,13,12,270\n")
-    assert (set(when(found)), found["value"].values.tolist()) == ({"2024-02-13T00:00"}, [12, 270])
+    assert set(times_of(found)) == {"2024-02-13T00:00"}
+    assert found["value"].values.tolist() == [12, 270]
 
 
 def test_a_two_digit_year_needs_a_format(read):
     content = "x,YY,MM,DD,hh,t\n1,98,2,13,18,5\n"
     with pytest.raises(InputError, match=r"98-2-13 18:00:00.*--time-format"):
         read(content)
-    assert when(read(content, time_format="%y-%m-%d %H:%M:%S")) == ["1998-02-13T18:00"]
+    assert times_of(read(content, time_format="%y-%m-%d %H:%M:%S")) == ["1998-02-13T18:00"]
 
 
 def test_local_time_needs_its_zone(read):
@@ -197,37 +187,38 @@ def test_local_time_needs_its_zone(read):
         with pytest.raises(InputError, match="which zone"):
             read(content.format(heading))
         found = read(content.format(heading), units={"time": "America/Denver"})
-        assert when(found) == ["2024-01-15T19:00", "2024-07-15T18:00"]
+        assert times_of(found) == ["2024-01-15T19:00", "2024-07-15T18:00"]
     with pytest.raises(InputError, match="skip or repeat"):
         read("x,value,time\n1,2,2024-10-27 02:30\n", units={"time": "Europe/Oslo"})
     with pytest.warns(XdarnWarning, match="--units time=UTC"):
-        assert when(read("value,time,timezone\n2,2024-01-15 12:00,Asia/Tokyo\n")) == ["2024-01-15T03:00"]
+        assert times_of(read("value,time,timezone\n2,2024-01-15 12:00,Asia/Tokyo\n")) == ["2024-01-15T03:00"]
 
 
 def test_two_times_that_disagree_are_named(read):
     content = "value,time,timestamp\n1,2024-01-15 12:00,2024-01-15 14:00\n"
     with pytest.warns(XdarnWarning, match="'timestamp' differs"):
         read(content)
-    assert when(read(content, names={"time": "timestamp"})) == ["2024-01-15T14:00"]
+    assert times_of(read(content, names={"time": "timestamp"})) == ["2024-01-15T14:00"]
 
 
-def test_ndbc(text):
-    found = text(
+def test_ndbc(read_file):
+    found = read_file(
         "#YY  MM DD hh mm WDIR WSPD   PRES  WTMP\n#yr  mo dy hr mn degT m/s     hPa  degC\n"
         "2021 07 14 21 40   99 99.0 1015.6    MM\n2021 07 14 21 30  999  3.0 9999.0  12.5\n"
     )
     np.testing.assert_array_equal(found["value"], [99, NAN, NAN, 3, NAN, 12.5])
-    assert when(found)[:2] == ["2021-07-14T21:40", "2021-07-14T21:30"]
+    assert times_of(found)[:2] == ["2021-07-14T21:40", "2021-07-14T21:30"]
     assert found["units"].values[::2].tolist() == ["degT", "m/s", "degC"]
 
 
-def test_usgs(text):
-    found = text(
+def test_usgs(read_file):
+    found = read_file(
         "# Data provided for site 01000000\n#\nagency_cd\tsite_no\tdatetime\ttz_cd\t7_00060\t7_00060_cd\n"
         "5s\t15s\t20d\t6s\t14n\t10s\nUSGS\t01000000\t2020-11-01 01:30\tCDT\t864\tA\n"
         "USGS\t01000000\t2020-11-01 01:30\tCST\tIce\tP\n"
     )
-    assert (when(found), status(found)) == (["2020-11-01T06:30", "2020-11-01T07:30"], [0, 1])
+    assert times_of(found) == ["2020-11-01T06:30", "2020-11-01T07:30"]
+    assert status(found) == [0, 1]
     assert found["platform"].values.tolist() == ["01000000"] * 2
 
 
@@ -249,15 +240,19 @@ def test_odv(read):
         "A,1,B,2020-01-01T06:00:00.000,3,60,200,5,1,7,4,35,0\n,,,,,,,10,1,6,1,34,8\n"
         "B,1,B,2020-01-02T06:00:00.000,4,61,90,5,4,5,1,33,0\n"
     )
-    assert found["longitude"].values.tolist() == [3, 3, 4] * 2 and when(found)[1] == "2020-01-01T06:00"
+    assert found["longitude"].values.tolist() == [3, 3, 4] * 2
+    assert times_of(found)[1] == "2020-01-01T06:00"
     assert status(found) == [REJECTED, 0, REJECTED, 0, REJECTED, REJECTED]
     assert found["platform"].values[:3].tolist() == ["A 1", "A 1", "B 1"]
 
 
 def test_headings_of_thredds_and_of_the_western_hemisphere(read):
     found = read('station,Lat (°S),Lon (deg W),alt[unit="km"],t[unit="K"]\nA,10,20,1,290\n')
-    assert (found["lat"], found["lon"], found["units"].item()) == (-10, -20, "K")
-    assert (found["alt"].units, found["platform"].item()) == ("km", "A")
+    assert found["lat"] == -10
+    assert found["lon"] == -20
+    assert found["units"].item() == "K"
+    assert found["alt"].units == "km"
+    assert found["platform"].item() == "A"
 
 
 @pytest.mark.parametrize("name", ["Predicted", "predicted"])
@@ -269,6 +264,7 @@ def test_a_tide_prediction_is_not_each_members(read, name):
 
 
 def stations():
+    """Return a small table with a column of each type, and gaps."""
     return pd.DataFrame(
         {
             "Station": ["007", "012", "007"],
@@ -281,22 +277,25 @@ def stations():
     )
 
 
-def test_a_table_is_the_same_in_every_container(text, tmp_path):
+def test_a_table_is_the_same_in_every_container(read_file, tmp_path):
     pytest.importorskip("openpyxl")
     arrow = pytest.importorskip("pyarrow")
     frame = stations()
-    expected = text(frame.to_csv(index=False))
+    expected = read_file(frame.to_csv(index=False))
     assert status(expected) == [REJECTED, 1, 1, 0, 0, 0]
     frame.to_parquet(tmp_path / "obs.pq")
     frame.to_excel(tmp_path / "obs.xlsx", index=False, startrow=2, startcol=1)
     sources = [
-        *(frame, tmp_path / "obs.pq", tmp_path / "obs.xlsx", frame.set_index(["Station", "time"])),
-        *(frame.convert_dtypes(), frame.convert_dtypes(dtype_backend="pyarrow"), frame.astype(object)),
-        *(
-            frame.astype("category"),
-            arrow.Table.from_pandas(frame),
-            frame.set_index("time").rename_axis(None),
-        ),
+        frame,
+        tmp_path / "obs.pq",
+        tmp_path / "obs.xlsx",
+        frame.set_index(["Station", "time"]),
+        frame.convert_dtypes(),
+        frame.convert_dtypes(dtype_backend="pyarrow"),
+        frame.astype(object),
+        frame.astype("category"),
+        arrow.Table.from_pandas(frame),
+        frame.set_index("time").rename_axis(None),
         frame.assign(time=frame["time"].dt.tz_localize("UTC").dt.tz_convert("Asia/Tokyo")),
     ]
     for source in sources:
@@ -308,7 +307,7 @@ def test_a_frames_time_of_day_may_be_a_duration():
     frame = pd.DataFrame(
         {"date": pd.to_datetime(["2024-01-02"]), "time": pd.to_timedelta(["390 min"]), "t": 1.0}
     )
-    assert when(open_observations(frame)) == ["2024-01-02T06:30"]
+    assert times_of(open_observations(frame)) == ["2024-01-02T06:30"]
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning:zarr")
@@ -317,8 +316,9 @@ def test_a_zarr_store_is_read_as_its_dataset(tmp_path):
     given = stations()[["time", "Lat", "count"]].rename_axis("obs").to_xarray().rename(count="value")
     given.to_zarr(tmp_path / "obs.zarr", consolidated=False)
     found = open_observations(tmp_path / "obs.zarr")
-    assert (found["value"].values.tolist(), found["lat"][1]) == ([1, 2, 3], -3.125)
-    assert when(found) == ["2024-01-31T06:00", "2024-02-01T00:00", "NaT"]
+    assert found["value"].values.tolist() == [1, 2, 3]
+    assert found["lat"][1] == -3.125
+    assert times_of(found) == ["2024-01-31T06:00", "2024-02-01T00:00", "NaT"]
 
 
 def test_lists_in_a_frame_are_kernels_or_predictions():
@@ -336,7 +336,8 @@ def test_a_bad_frame_is_refused_with_the_cause():
 
 
 def test_a_workbook_as_people_keep_it(tmp_path):
-    book, path = pytest.importorskip("openpyxl").Workbook(), tmp_path / "field.xlsx"
+    book = pytest.importorskip("openpyxl").Workbook()
+    path = tmp_path / "field.xlsx"
     book.active.append(["Notes on the campaign"])
     page = book.create_sheet("July")
     for row in (["Soil moisture"], [], ["Date", "Time", "x", "RH\n(%)"]):
@@ -345,7 +346,9 @@ def test_a_workbook_as_people_keep_it(tmp_path):
     page["D4"].number_format = "0%"
     book.save(path)
     found = open_observations(path)
-    assert (when(found), found["value"].item(), found["units"].item()) == (["2024-07-01T06:30"], 85, "%")
+    assert times_of(found) == ["2024-07-01T06:30"]
+    assert found["value"].item() == 85
+    assert found["units"].item() == "%"
     book.copy_worksheet(page)["D4"] = "wet"
     book.save(path)
     with pytest.raises(InputError, match="July, July Copy; choose one"):

@@ -100,14 +100,14 @@ def _extract_records(dataset: xr.Dataset) -> xr.Dataset:
     with keeping_open():
         coords = _site_coordinates(dataset, site_dim=variable.dims[1])
         values = variable.values.astype(float)
-    values[fills.usual(values) | fills.out_of_range(Column(values, variable.attrs))] = np.nan
+    values[fills.is_usual_fill(values) | fills.outside_valid_range(Column(values, variable.attrs))] = np.nan
 
     records = xr.Dataset({"value": (("time", "site"), values)}, {"time": dataset["time"], **coords})
     records.encoding = dataset.encoding
 
     # A number such as -99.9 is a fill only if it is far from the rest, and each record has its own units.
     for site, record in zip(records["site"].values.tolist(), records["value"].values.T, strict=True):
-        record[fills.isolated(record, f"{source}: record {site!r}")] = np.nan
+        record[fills.find_isolated_fills(record, f"{source}: record {site!r}")] = np.nan
     return records
 
 
@@ -139,7 +139,7 @@ def _site_coordinates(dataset: xr.Dataset, site_dim: Any) -> dict[Any, xr.Variab
         key = "site" if name == site_dim else name
         values = variable.values
         if values.dtype.kind in "fiu" and role_of(key, xr.Variable("site", values, variable.attrs)):
-            values = np.where(fills.stray(values), np.nan, values)
+            values = np.where(fills.is_fill_in_coordinate(values), np.nan, values)
         coords[key] = xr.Variable("site", values, variable.attrs)
     return coords
 
@@ -193,7 +193,7 @@ def _find_columns(sheet: Sheet) -> _RecordColumns:
         column = sheet.columns[name]
         if not column.numeric:
             raise InputError(
-                column.fault or f"{sheet.source}: {name!r} must hold numbers, or blanks for none"
+                column.parse_error or f"{sheet.source}: {name!r} must hold numbers, or blanks for none"
             )
     return names
 
@@ -219,7 +219,7 @@ def _checked_table(sheet: Sheet, names: _RecordColumns, times: Column) -> pd.Dat
     for name in (site, year):
         blank = table[name].isna() | (table[name] == "")
         if blank.any():
-            raise InputError(f"{sheet.source}, {sheet.place(int(blank.argmax()))}: {name!r} is blank")
+            raise InputError(f"{sheet.source}, {sheet.describe_row(int(blank.argmax()))}: {name!r} is blank")
 
     if names.month:
         months = table.pop(names.month)
@@ -232,16 +232,17 @@ def _checked_table(sheet: Sheet, names: _RecordColumns, times: Column) -> pd.Dat
 
     repeated = table.duplicated([site, year])
     if repeated.any():
+        row = sheet.describe_row(int(repeated.argmax()))
         raise InputError(
-            f"{sheet.source}, {sheet.place(int(repeated.argmax()))} repeats a {site} and {year}; keep one, "
-            "or give each record a name of its own"
+            f"{sheet.source}, {row} repeats a {site} and {year}; keep one, or give each record a name of "
+            "its own"
         )
 
     if table[site].dtype.kind == "f" and not (table[site] % 1).any():
         table[site] = table[site].astype(np.int64)  # site numbers, which the reader gave as floats
     if names.has_dates:
         table[year] = decimal_years(times.values)
-    is_fill = fills.among(table[names.value].to_numpy(float), sheet.fills)
+    is_fill = fills.equals_any(table[names.value].to_numpy(float), sheet.declared_fills)
     table[names.value] = table[names.value].mask(is_fill)
     return table
 

@@ -1,4 +1,7 @@
-"""A column of text as numbers, if every cell is one. Text files and DataFrames share these rules."""
+"""Deciding whether a column of text holds numbers, and parsing it. Text files and DataFrames share the rules.
+
+A column is given as `(codes, labels)`: its distinct texts, and each row's index into them.
+"""
 
 from __future__ import annotations
 
@@ -14,69 +17,96 @@ from xdarn.io.observations.options import Options
 from xdarn.io.observations.sheet import Column
 from xdarn.observations.spellings import decode, is_label, own_spelling, position_axis
 
+#: xdarn's own columns that hold text, whatever their cells look like.
+_TEXT_COLUMNS = ("variable", "units", "error_units")
+#: An identifier that would be spoilt as a number: with a leading zero, too long for a float, or like 12E3.
+_NUMBER_LIKE_IDENTIFIER = re.compile(r"[-+]?0\d+|\d{16,}|\d+[eEdD]\d+")
+_HEMISPHERES = {"longitude": "EW", "latitude": "NS"}
 
-@dataclass
-class CellRules:
-    """The rules for one table, whose columns are `names`. `marks` are the decimal marks that it shows."""
+
+@dataclass(kw_only=True)
+class CellParser:
+    """Parses the columns of one table."""
 
     source: str
+    #: The names of all the table's columns.
     names: Collection[str]
     options: Options
-    marks: set[str]
-    place: Callable[[int], str]
+    #: The decimal marks, "." and ",", that the table as a whole is seen to use.
+    decimal_marks: set[str]
+    describe_row: Callable[[int], str]
 
     def __post_init__(self) -> None:
-        given = {text.casefold() for text in self.options.missing or ()}
-        self.blanks = numerals.BLANKS | archives.blank_words(self.names) | given
+        from_user = {text.casefold() for text in self.options.missing or ()}
+        self._blanks = numerals.BLANKS | archives.blank_words(self.names) | from_user
 
     def is_text(self, name: str, sample: list[str]) -> bool:
-        """Whether a column must stay untouched, so that "NA" and "007" stay what they are."""
-        ours = next((k for k, v in self.options.names.items() if v.casefold() == name.casefold()), name)
-        own = (own_spelling(ours) or ("",))[0]
-        if own in ("variable", "units", "error_units") or (own == "time" and self.options.time_format):
+        """Return whether a column, of which `sample` has some cells, must be kept as it is written.
+
+        A station may be called "NA" or "007", for instance.
+        """
+        renamed = (new for new, old in self.options.names.items() if old.casefold() == name.casefold())
+        final_name = next(renamed, name)
+        own_name, _ = own_spelling(final_name) or ("", 0)
+        if own_name in _TEXT_COLUMNS or (own_name == "time" and self.options.time_format):
             return True
         if archives.is_packed(name, self.names):
             return True
-        if is_label(ours) and any(re.fullmatch(r"[-+]?0\d+|\d{16,}|\d+[eEdD]\d+", cell) for cell in sample):
+        if is_label(final_name) and any(map(_NUMBER_LIKE_IDENTIFIER.fullmatch, sample)):
             return True
-        cells = [cell for cell in sample if cell.casefold() not in self.blanks]
-        return 2 * sum(map(numerals.looks_numeric, cells)) < len(cells)
 
-    def parsed(self, name: str, codes: np.ndarray, labels: list[str], *, text: bool) -> Column:
-        """Numbers if every cell is one, otherwise text. A column known to be `text` may still hold angles."""
-        axis = position_axis(name, {})
-        if text and axis not in ("longitude", "latitude"):
+        cells = [cell for cell in sample if cell.casefold() not in self._blanks]
+        numbers = [cell for cell in cells if numerals.looks_numeric(cell)]
+        return len(numbers) < len(cells) / 2
+
+    def parse(self, name: str, codes: np.ndarray, labels: list[str], *, is_text: bool) -> Column:
+        """Return a column as numbers if every cell is one or is blank, and otherwise as text.
+
+        A longitude or latitude is parsed even if it `is_text`, since it may hold angles such as "12.5 S".
+        """
+        hemispheres = _HEMISPHERES.get(position_axis(name, {}) or "")
+        if is_text and hemispheres is None:
             return Column(decode(codes, labels))
+
         cells = [numerals.tidy(label) for label in labels]
         marks = {self.options.decimal} if self.options.decimal else numerals.evident_marks(cells)
-        mark = next(iter(marks)) if len(marks) == 1 else None
+        column_mark = next(iter(marks)) if len(marks) == 1 else None
+
         values = np.full(len(cells), np.nan)
-        for code in pd.unique(codes):
+        for code in pd.unique(codes):  # in order of appearance, so that the first bad cell is the one named
             cell = cells[code]
-            if cell.casefold() in self.blanks:
+            if cell.casefold() in self._blanks:
                 continue
-            number = self._number(cell, mark, axis)
+            number = self._parse_number(cell, column_mark, hemispheres)
             if number is None:
-                fault = f"{self.place(int((codes == code).argmax()))}: {name!r} holds {_trouble(cell)}"
-                return Column(decode(codes, labels), fault=f"{self.source}, {fault}")
+                row = self.describe_row(int((codes == code).argmax()))
+                message = f"{self.source}, {row}: {name!r} holds {cell!r}, {_why_unreadable(cell)}"
+                return Column(decode(codes, labels), parse_error=message)
             values[code] = number
         return Column(values[codes])
 
-    def _number(self, cell: str, mark: str | None, axis: str | None) -> float | None:
-        found = numerals.readings(cell)
-        if not found and axis in ("longitude", "latitude"):
-            return numerals.angle(cell, "EW" if axis == "longitude" else "NS")
-        if mark is not None:
-            return found.get(mark)
-        if len(set(found.values())) == 1:
-            return next(iter(found.values()))
-        # 1,013 is a fraction where the rest of the file has decimal commas; as thousands it needs the option.
-        written = "," if "," in cell else "."
-        sure = self.marks == {written} or (axis in ("longitude", "latitude"))
-        return found.get(written) if sure else None
+    def _parse_number(self, cell: str, column_mark: str | None, hemispheres: str | None) -> float | None:
+        """Return a cell's number, or None if it has none or an ambiguous one.
+
+        `column_mark` is the column's decimal mark, if that is known. Only an angle has `hemispheres`.
+        """
+        readings = numerals.readings_by_mark(cell)
+        if not readings and hemispheres:
+            return numerals.parse_angle(cell, hemispheres)
+        if column_mark is not None:
+            return readings.get(column_mark)
+        if len(set(readings.values())) == 1:
+            return next(iter(readings.values()))
+
+        # This is a cell like 1,013. It is a fraction if the rest of the file has decimal commas, or if it is
+        # an angle. To be read as thousands, it needs the option `decimal`.
+        mark_in_cell = "," if "," in cell else "."
+        if self.decimal_marks == {mark_in_cell} or hemispheres:
+            return readings.get(mark_in_cell)
+        return None
 
 
-def _trouble(cell: str) -> str:
+def _why_unreadable(cell: str) -> str:
     if numerals.looks_numeric(cell):
-        return f"{cell!r}, whose decimal mark is ambiguous; use one throughout and set decimal (--decimal)"
-    return f"{cell!r}, which is not a number; correct it, or name it in missing (--missing)"
+        return "whose decimal mark is ambiguous; use one throughout and set decimal (--decimal)"
+    return "which is not a number; correct it, or name it in missing (--missing)"

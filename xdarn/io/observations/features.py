@@ -1,12 +1,12 @@
-"""Labelled arrays as columns: flat tables, and CF's discrete sampling geometries in every layout.
+"""Flattening labelled arrays into columns: flat tables, and CF's points, series, profiles and trajectories.
 
-The layouts differ only in how a sample finds its station, profile or trajectory: by a shared dimension
-(orthogonal, incomplete), by counts (contiguous ragged) or by an index (indexed ragged).
+The "measured" variables are those that hold observed values, and each of their entries is a "sample". A
+sample becomes a row, with the entry that every other variable has for it: the longitude of its station, say.
+`sampling.py` works out which entry that is.
 """
 
 from __future__ import annotations
 
-import math
 from collections import Counter
 from collections.abc import Hashable, Mapping
 from typing import Any
@@ -17,14 +17,13 @@ import xarray as xr
 from xdarn import notes
 from xdarn.errors import InputError
 from xdarn.grids.calendars import counts_dates, holds_cftime
-from xdarn.io.observations.dates import is_date_part
+from xdarn.io.observations.date_parts import is_date_part
 from xdarn.io.observations.options import Options
 from xdarn.io.observations.quality import is_flag
-from xdarn.io.observations.sheet import Column, Sheet, listed, present
+from xdarn.io.observations.sampling import SamplingLayout, names_in_attribute, values_at_samples
+from xdarn.io.observations.sheet import Column, Sheet, find_names, format_names
 from xdarn.observations.spellings import (
     RETRIEVAL,
-    decode,
-    encode,
     is_label,
     is_operator_input,
     is_time,
@@ -34,13 +33,14 @@ from xdarn.observations.spellings import (
 from xdarn.observations.table import check_covariance_size
 
 MAX_ROWS = 100_000_000
+#: The usual names of an ensemble's dimension.
 MEMBER_DIMS = ("member", "realization", "number", "ens")
-_NO_LISTS = ("obs", "obs_2", "time", *MEMBER_DIMS)
-Dims = tuple[Hashable, ...]
+#: Dimensions that are never the second one of a column, as the layers of an averaging kernel are.
+_NEVER_VECTOR_DIMS = ("obs", "obs_2", "time", *MEMBER_DIMS)
 
 
-def check_rows(rows: int, source: str) -> None:
-    """Refuse a table too long for memory."""
+def check_row_count(rows: int, source: str) -> None:
+    """Refuse a table that is too long for memory."""
     if rows > MAX_ROWS:
         raise InputError(
             f"{source}: would give {rows:,} observations, and the limit is {MAX_ROWS:,}; choose fewer "
@@ -48,278 +48,323 @@ def check_rows(rows: int, source: str) -> None:
         )
 
 
-def flatten(
-    variables: Mapping[str, xr.Variable], source: str, options: Options, *, declared: bool
+def flatten_to_sheets(
+    variables: Mapping[str, xr.Variable], source: str, options: Options, *, has_feature_type: bool
 ) -> list[Sheet]:
-    """A sheet for each shape and set of coordinates observed. `declared` says the file has a featureType."""
-    variables = {name: item for name, item in variables.items() if not options.ignores(name)}
-    layout = _Layout(_uncompressed(variables), source)
-    value = _value_name(variables, source, options)
-    if value is not None:
-        return [layout.sheet([value], options, long=True)]
+    """Return a sheet for each group of measured variables that share their dimensions and coordinates.
+
+    `has_feature_type` says that the file has CF's attribute `featureType`, and so follows CF.
+    """
+    variables = {name: variable for name, variable in variables.items() if not options.ignores(name)}
+    layout = SamplingLayout(variables, source)
+
+    value_name = _name_of_values(variables, source, options)
+    if value_name is not None:
+        flattener = _Flattener(layout, [value_name], options, measured_dims=set())
+        return [flattener.to_sheet(is_long=True)]
+
     if options.variables:
-        chosen = present(options.variables, list(variables), source)
+        measured = find_names(options.variables, list(variables), source)
     else:
-        chosen = layout.measured(declared, set(options.names.values()) | set(options.accept))
+        measured = _find_measured(layout, options, has_feature_type)
+
+    # Variables on a mast may have the same dimensions, and yet each name a height of its own.
+    rivals = _rival_coordinates(layout)
     groups: dict[Hashable, list[str]] = {}
-    contested = layout.contested()
-    for name in chosen:
-        item = variables[name]
-        layout.sampled.update(item.dims)
-        own = contested.intersection(_pointed(item, "coordinates"))
-        groups.setdefault((frozenset(item.dims), frozenset(own)), []).append(name)
-    return [layout.sheet(names, options) for names in groups.values()]
+    for name in measured:
+        variable = variables[name]
+        chosen_rivals = rivals.intersection(names_in_attribute(variable, "coordinates"))
+        groups.setdefault((frozenset(variable.dims), frozenset(chosen_rivals)), []).append(name)
+
+    measured_dims = {dim for name in measured for dim in variables[name].dims}
+    return [_Flattener(layout, names, options, measured_dims).to_sheet() for names in groups.values()]
 
 
-def _uncompressed(variables: Mapping[str, xr.Variable]) -> dict[str, xr.Variable]:
-    """With the coordinates of each point of a list that CF's `compress` gathered from a grid."""
-    found = dict(variables)
-    for name, item in variables.items():
-        axes = _pointed(item, "compress")
-        if axes and item.ndim == 1 and all(axis in variables for axis in axes):
-            index = np.unravel_index(
-                found.pop(name).values.astype(np.intp), [variables[a].size for a in axes]
-            )
-            for axis, entries in zip(axes, index, strict=True):
-                found[axis] = xr.Variable(item.dims, variables[axis].values[entries], variables[axis].attrs)
-    return found
-
-
-def _value_name(variables: Mapping[str, xr.Variable], source: str, options: Options) -> str | None:
+def _name_of_values(variables: Mapping[str, xr.Variable], source: str, options: Options) -> str | None:
+    """Return the one variable that holds all the values, as `obs_value` does; None if there is no such."""
     if "value" in options.names:
-        return present([options.names["value"]], list(variables), source)[0]
-    ranked = [(own[1], name) for name in variables if (own := own_spelling(name)) and own[0] == "value"]
-    return min((pair for pair in ranked if pair[1] not in variables[pair[1]].dims), default=(0, None))[1]
+        return find_names([options.names["value"]], list(variables), source)[0]
+
+    ranks = {}
+    for name, variable in variables.items():
+        own_name, rank = own_spelling(name) or ("", 0)
+        if own_name == "value" and name not in variable.dims:  # a dimension "observation" only counts them
+            ranks[name] = rank
+    return min(sorted(ranks), key=ranks.__getitem__, default=None)
 
 
-class _Layout:
-    """The dimensions of a file, and for each ragged one the parent of each of its entries."""
+def _is_time(name: str, variable: xr.Variable) -> bool:
+    if is_time(name) or is_date_part(name):
+        return True
+    return variable.dtype.kind == "M" or counts_dates(variable.attrs.get("units"))
 
-    def __init__(self, variables: Mapping[str, xr.Variable], source: str) -> None:
-        self.source = source
-        self.sizes = {dim: size for item in variables.values() for dim, size in item.sizes.items()}
-        self.parents: dict[Hashable, tuple[Hashable, np.ndarray]] = {}
-        self.sampled: set[Hashable] = set()  # the dimensions of all that is observed
-        self.variables = {}
-        for name, item in variables.items():
-            if "sample_dimension" in item.attrs and item.ndim == 1:
-                self._add_counts(name, item)
-            elif "instance_dimension" in item.attrs and item.ndim == 1:
-                self._add_index(name, item)
-            else:
-                self.variables[name] = item
 
-    def _add_counts(self, name: str, item: xr.Variable) -> None:
-        child, counts = item.attrs["sample_dimension"], np.nan_to_num(item.values).astype(np.int64)
-        size = self.sizes.get(child, 0)
-        if (counts < 0).any() or counts.sum() > size:
-            raise InputError(
-                f"{self.source}: the counts in {name!r} are negative or add up to more than the {size:,} "
-                f"entries of {child!r}; the file is damaged or was cut"
-            )
-        index = np.repeat(np.arange(len(counts)), counts)
-        self.parents[child] = (item.dims[0], np.pad(index, (0, size - len(index)), constant_values=-1))
+def _names_in_any(layout: SamplingLayout, attribute: str) -> set[str]:
+    """Return all the names that any variable lists in a CF attribute."""
+    names = set()
+    for variable in layout.variables.values():
+        names.update(names_in_attribute(variable, attribute))
+    return names
 
-    def _add_index(self, name: str, item: xr.Variable) -> None:
-        parent, index = item.attrs["instance_dimension"], np.nan_to_num(item.values, nan=-1).astype(np.intp)
-        if parent in self.sizes and (index >= self.sizes[parent]).any():
-            raise InputError(
-                f"{self.source}: {name!r} holds {index.max()}, but {parent!r} has only {self.sizes[parent]} "
-                "entries; CF counts them from 0"
-            )
-        self.parents[item.dims[0]] = (parent, np.maximum(index, -1))
 
-    def _lineage(self, dims: Dims) -> list[Hashable]:
-        """`dims`, then their parents, then those parents' own."""
-        found = list(dims)
-        for dim in found:
-            if dim in self.parents and self.parents[dim][0] not in found:
-                found.append(self.parents[dim][0])
-        return found
+def _find_coordinates(layout: SamplingLayout, has_feature_type: bool) -> set[str]:
+    """Return the variables that say where or when the samples were taken."""
+    listed = _names_in_any(layout, "coordinates")
+    coordinates = set()
+    for name, variable in layout.variables.items():
+        axis = position_axis(name, variable.attrs)
+        is_declared = name in listed or variable.dims == (name,) or "axis" in variable.attrs
+        is_declared |= "positive" in variable.attrs and axis is not None  # a flux has `positive` too
 
-    def _coordinates(self, declared: bool) -> set[str]:
-        """What locates the samples. Where CF's attributes do, a `pressure` that they omit is measured."""
-        named = {n for item in self.variables.values() for n in _pointed(item, "coordinates")}
-        found = set()
-        for name, item in self.variables.items():
-            axis = position_axis(name, item.attrs)
-            stated = name in named or item.dims == (name,) or "axis" in item.attrs
-            stated |= "positive" in item.attrs and axis is not None  # a flux has one too
-            doubtful = axis == "vertical" and declared and bool(_pointed(item, "coordinates"))
-            if stated or (axis and not doubtful) or _is_time(name, item):
-                found.add(name)
-        return found
+        # In a CF file, an undeclared `pressure` that has coordinates of its own is measured.
+        looks_measured = (
+            has_feature_type and axis == "vertical" and names_in_attribute(variable, "coordinates")
+        )
+        if is_declared or (axis and not looks_measured) or _is_time(name, variable):
+            coordinates.add(name)
+    return coordinates
 
-    def contested(self) -> set[str]:
-        """The positions and times of which the file has more than one of a kind."""
-        kinds = {k: position_axis(k, v.attrs) or _is_time(k, v) for k, v in self.variables.items()}
-        counts = Counter(kinds.values())
-        return {name for name, kind in kinds.items() if kind and counts[kind] > 1}
 
-    def measured(self, declared: bool, mapped: set[str]) -> list[str]:
-        """The numeric variables at the finest level of sampling that coordinates locate."""
-        coordinates = self._coordinates(declared) | (mapped & set(self.variables))
-        located = {dim for name in coordinates for dim in self.variables[name].dims}
-        aside = {
-            name
-            for item in self.variables.values()
-            for name in _pointed(item, "ancillary_variables") + _pointed(item, "bounds")
-        }
-        candidates = {
-            name: item.dims
-            for name, item in self.variables.items()
-            if item.dtype.kind in "fiu"
-            and item.ndim
-            and name not in coordinates | aside
-            and not (
-                is_label(name) or is_flag(name, item.attrs, item.values, self.variables) or own_spelling(name)
-            )
-            and not is_operator_input(name, self.variables)
-            and "cf_role" not in item.attrs
-            and not set(item.dims) & set(MEMBER_DIMS)
-            and all(dim in located or dim in self.parents or self.sizes[dim] == 1 for dim in item.dims)
-        }
-        if not candidates and (members := set(self.sizes) & set(MEMBER_DIMS)):
-            raise InputError(
-                f"{self.source}: with its dimension {members.pop()!r} this is an ensemble, not observations"
-            )
-        if not candidates:
-            raise InputError(
-                f"{self.source}: found no observed values among {listed(self.variables) or 'its variables'}; "
-                "is it a file of observations? Name them with names (--obs-name value=NAME) or variables "
-                "(--obs-variable NAME)"
-            )
-        votes = Counter(map(frozenset, candidates.values()))
-        finest = max(votes, key=lambda dims: (len(self._lineage(tuple(dims))), votes[dims]))
-        return [name for name, dims in candidates.items() if set(dims) == finest]
+def _rival_coordinates(layout: SamplingLayout) -> set[str]:
+    """Return the positions and times of which the file has more than one of a kind."""
+    kinds = {}
+    for name, variable in layout.variables.items():
+        axis = position_axis(name, variable.attrs)
+        if axis:
+            kinds[name] = axis
+        elif _is_time(name, variable):
+            kinds[name] = "time"
+    counts = Counter(kinds.values())
+    return {name for name, kind in kinds.items() if counts[kind] > 1}
 
-    def sheet(self, names: list[str], options: Options, *, long: bool = False) -> Sheet:
-        """Every variable that has an entry for each sample of `names`, as a column."""
-        dims, measured = self.variables[names[0]].dims, None if long else names
-        declared = {*dims, *(n for name in names for n in _pointed(self.variables[name], "coordinates"))}
-        shape = [self.sizes[dim] for dim in dims]
-        check_rows(math.prod(shape) * len(measured or [0]), self.source)
-        index = dict(zip(dims, np.indices(shape).reshape(len(dims), math.prod(shape)), strict=True))
-        for dim in self._lineage(dims):
-            if dim in self.parents and self.parents[dim][0] not in index:
-                index[self.parents[dim][0]] = np.append(self.parents[dim][1], -1)[index[dim]]
-        columns = {}
-        for name, item in self.variables.items():
-            matrix = name in ("predicted", "error_covariance") or name == options.names.get("predicted")
-            if matrix and not (name == "predicted" and item.dims == dims):
-                columns[name] = self._matrix(name, item, dims)
-            elif self._belongs(name, item, index, options) or (measured is None and not item.ndim):
-                values = _gather(item, dims, index)
-                columns[name] = Column(values, _attrs(item), declared=name in declared, samples=item.size)
-            elif (extra := self._extra_dim(name, item, dims, index)) is not None:
-                layers = [_gather(item.isel({extra: k}), dims, index) for k in range(self.sizes[extra])]
-                columns[name] = Column(np.stack(layers), _attrs(item), dims=(str(extra),))
-        instance = self._instance(columns, index)
-        padding = self._padding(columns, measured, index)
-        if padding.any():
-            columns = {name: column.holding(column.values[..., ~padding]) for name, column in columns.items()}
-            instance = None if instance is None else instance[~padding]
-        others = {dim for column in columns.values() for dim in column.dims}
-        # All rows may share a retrieval's lists.
-        if any(RETRIEVAL.search(k) and v.ndim for k, v in self.variables.items()):
-            lists = (v for v in self.variables.values() if v.ndim == 1 and v.dtype.kind in "fiu")
-            others |= {str(v.dims[0]) for v in lists} - {*index, *self.sampled, *_NO_LISTS}
-        extras = {
-            k: v for k, v in self.variables.items() if v.ndim and set(v.dims) <= others and k not in columns
-        }
-        return Sheet(self.source, columns, measured, extras=extras, instance=instance)
 
-    def _extra_dim(self, name: str, item: xr.Variable, dims: Dims, index: dict[Hashable, Any]) -> Hashable:
-        """The one other dimension of a kernel or of bounds, which have several numbers for each sample."""
-        others = [dim for dim in item.dims if dim not in index]
+def _find_measured(layout: SamplingLayout, options: Options, has_feature_type: bool) -> list[str]:
+    """Return the numeric variables that coordinates locate, at the finest level of sampling."""
+    named_by_user = {*options.names.values(), *options.accept} & layout.variables.keys()
+    coordinates = _find_coordinates(layout, has_feature_type) | named_by_user
+    not_measured = (
+        coordinates | _names_in_any(layout, "ancillary_variables") | _names_in_any(layout, "bounds")
+    )
+
+    located_dims = {dim for name in coordinates for dim in layout.variables[name].dims}
+    located_dims |= layout.parents.keys()
+    located_dims |= {dim for dim, size in layout.sizes.items() if size == 1}
+    located_dims -= set(MEMBER_DIMS)
+
+    dims_of = {}
+    for name, variable in layout.variables.items():
         if (
-            len(others) != 1
-            or item.ndim < 2
-            or not item.size
-            or (item.dtype.kind not in "fiuM" and not holds_cftime(item))
+            name not in not_measured
+            and located_dims.issuperset(variable.dims)
+            and _may_be_measured(name, layout)
         ):
-            return None
-        bounded = [(k, v) for k, v in self.variables.items() if name in _pointed(v, "bounds")]
-        if bounded and not any(position_axis(k, v.attrs) == "vertical" or _is_time(k, v) for k, v in bounded):
-            return None
-        taken = others[0] in (*self.sampled, *_NO_LISTS)
-        return others[0] if not taken and (bounded or set(dims) <= set(item.dims)) else None
+            dims_of[name] = frozenset(variable.dims)
+    if not dims_of:
+        raise _no_values_error(layout)
 
-    def _instance(self, columns: dict[str, Column], index: dict[Hashable, np.ndarray]) -> np.ndarray | None:
-        """Each sample's station or profile, where many samples share a longitude and a latitude."""
-        axes = {name: position_axis(name, column.attrs) for name, column in columns.items()}
-        dims = {self.variables[name].dims for name, axis in axes.items() if axis in ("longitude", "latitude")}
-        if len(dims) != 1 or len(index) < 2 or len(shared := dims.pop()) != 1 or shared[0] not in index:
-            return None
-        return index[shared[0]]
+    # The finest sampling has the most dimensions, counting ragged ones. Of equals, it has the most variables.
+    counts = Counter(dims_of.values())
+    finest = max(counts, key=lambda dims: (len(layout.with_ancestors(dims)), counts[dims]))
+    return [name for name, dims in dims_of.items() if dims == finest]
 
-    def _belongs(self, name: str, item: xr.Variable, index: dict[Hashable, Any], options: Options) -> bool:
-        if any(dim not in index and self.sizes[dim] != 1 for dim in item.dims):
-            return False
-        if any(dim in index for dim in item.dims) or not index:
-            return name != "obs"
-        told = own_spelling(name) or position_axis(name, item.attrs) or _is_time(name, item)
-        pointed = any(name in _pointed(other, "ancillary_variables") for other in self.variables.values())
-        return bool(told or pointed or "cf_role" in item.attrs or name in options.names.values())
 
-    def _matrix(self, name: str, item: xr.Variable, dims: Dims) -> Column:
-        if name == "error_covariance":
-            check_covariance_size(item.shape, self.source)
-        if item.ndim != 2 or len(dims) != 1 or dims[0] not in item.dims:
-            raise InputError(
-                f"{self.source}: {name!r} must have two dimensions, one of them that of the values {dims}, "
-                f"but has {item.dims}; correct it or leave it out (--ignore {name})"
+def _may_be_measured(name: str, layout: SamplingLayout) -> bool:
+    """Return whether a variable is an array of numbers that has no other evident purpose."""
+    variable = layout.variables[name]
+    if variable.dtype.kind not in "fiu" or not variable.ndim or "cf_role" in variable.attrs:
+        return False
+    return not (
+        is_label(name)
+        or is_flag(name, variable.attrs, variable.values, layout.variables)
+        or own_spelling(name)
+        or is_operator_input(name, layout.variables)
+    )
+
+
+def _no_values_error(layout: SamplingLayout) -> InputError:
+    for dim in MEMBER_DIMS:
+        if dim in layout.sizes:
+            return InputError(
+                f"{layout.source}: with its dimension {dim!r} this is an ensemble, not observations"
             )
-        return Column(item.transpose(..., dims[0]).values, _attrs(item))
-
-    def _padding(
-        self, columns: dict[str, Column], measured: list[str] | None, index: dict[Hashable, np.ndarray]
-    ) -> np.ndarray:
-        """Entries that only fill out an incomplete or ragged array: no value, and no coordinate or parent."""
-        if measured is None or len(index) < 2:
-            return np.zeros(1, bool)
-        void = np.any([entry < 0 for entry in index.values()], axis=0)
-        for name in self._coordinates(declared=True) & set(columns):
-            if (
-                self.variables[name].ndim > 1
-                and not columns[name].dims
-                and columns[name].values.dtype.kind in "fM"
-            ):
-                void |= np.isnan(columns[name].values)
-        for name in measured:
-            void &= np.isnan(columns[name].values) if columns[name].numeric else False
-        return void
+    names = format_names(layout.variables) or "its variables"
+    return InputError(
+        f"{layout.source}: found no observed values among {names}; is it a file of observations? Name them "
+        "with names (--obs-name value=NAME) or variables (--obs-variable NAME)"
+    )
 
 
-def _pointed(item: xr.Variable, attribute: str) -> list[str]:
-    return str(item.attrs.get(attribute) or item.encoding.get(attribute) or "").split()
+class _Flattener:
+    """Makes the sheet of some `measured` variables, which have the same dimensions.
+
+    `measured_dims` are the dimensions of all the measured variables, those of other sheets included.
+    """
+
+    def __init__(
+        self, layout: SamplingLayout, measured: list[str], options: Options, measured_dims: set[Hashable]
+    ) -> None:
+        self.layout = layout
+        self.variables = layout.variables
+        self.measured = measured
+        self.options = options
+        self.dims = layout.variables[measured[0]].dims
+
+        check_row_count(layout.sample_count(self.dims) * len(measured), layout.source)
+        self.index = layout.sample_index(self.dims)
+        self.not_vector_dims = {*self.index, *measured_dims, *_NEVER_VECTOR_DIMS}
+
+    def to_sheet(self, is_long: bool = False) -> Sheet:
+        """Return the sheet. It `is_long` if one variable holds the values of all that is observed."""
+        columns = self._columns(is_long)
+        instance = self._instance(columns)
+
+        if not is_long and len(self.index) > 1:
+            is_padding = self._is_padding(columns)
+            if is_padding.any():
+                kept = ~is_padding
+                columns = {
+                    name: column.with_values(column.values[..., kept]) for name, column in columns.items()
+                }
+                if instance is not None:
+                    instance = instance[kept]
+
+        return Sheet(
+            self.layout.source,
+            columns,
+            measured=None if is_long else self.measured,
+            extras=self._extras(columns),
+            instance=instance,
+        )
+
+    def _columns(self, is_long: bool) -> dict[str, Column]:
+        """Return a column for every variable that has one entry, or one vector, for each sample."""
+        coordinates = set(self.dims)
+        for name in self.measured:
+            coordinates.update(names_in_attribute(self.variables[name], "coordinates"))
+
+        columns = {}
+        for name, variable in self.variables.items():
+            if self._is_matrix(name, variable):
+                columns[name] = self._matrix_column(name, variable)
+            elif self._has_entry_for_each_sample(name, variable) or (is_long and not variable.ndim):
+                columns[name] = Column(
+                    values_at_samples(variable, self.dims, self.index),
+                    _column_attrs(variable),
+                    is_coordinate=name in coordinates,
+                    stored_size=variable.size,
+                )
+            elif (dim := self._vector_dim(name, variable)) is not None:
+                layers = [variable.isel({dim: k}) for k in range(self.layout.sizes[dim])]
+                values = np.stack([values_at_samples(layer, self.dims, self.index) for layer in layers])
+                columns[name] = Column(values, _column_attrs(variable), dims=(str(dim),))
+        return columns
+
+    def _is_matrix(self, name: str, variable: xr.Variable) -> bool:
+        """Return whether a variable is meant as the members' H(x) or as the error covariance."""
+        if name == "predicted":
+            return variable.dims != self.dims  # or it is just a tide or a forecast
+        return name in ("error_covariance", self.options.names.get("predicted"))
+
+    def _matrix_column(self, name: str, variable: xr.Variable) -> Column:
+        source = self.layout.source
+        if name == "error_covariance":
+            check_covariance_size(variable.shape, source)
+        if variable.ndim != 2 or len(self.dims) != 1 or self.dims[0] not in variable.dims:
+            raise InputError(
+                f"{source}: {name!r} must have two dimensions, one of them that of the values {self.dims}, "
+                f"but has {variable.dims}; correct it or leave it out (--ignore {name})"
+            )
+        return Column(variable.transpose(..., self.dims[0]).values, _column_attrs(variable))
+
+    def _has_entry_for_each_sample(self, name: str, variable: xr.Variable) -> bool:
+        """Return whether a variable makes a plain column. A single value does only if it has some meaning."""
+        if any(dim not in self.index and self.layout.sizes[dim] != 1 for dim in variable.dims):
+            return False
+        if any(dim in self.index for dim in variable.dims) or not self.index:
+            return name != "obs"
+
+        if own_spelling(name) or position_axis(name, variable.attrs) or _is_time(name, variable):
+            return True
+        is_ancillary = name in _names_in_any(self.layout, "ancillary_variables")
+        return is_ancillary or "cf_role" in variable.attrs or name in self.options.names.values()
+
+    def _vector_dim(self, name: str, variable: xr.Variable) -> Hashable | None:
+        """Return the extra dimension of a variable with several numbers for each sample, or else None.
+
+        Such are averaging kernels, and the bounds of times and of vertical positions.
+        """
+        extra_dims = [dim for dim in variable.dims if dim not in self.index]
+        if len(extra_dims) != 1 or variable.ndim < 2 or not variable.size:
+            return None
+        if variable.dtype.kind not in "fiuM" and not holds_cftime(variable):
+            return None
+        if extra_dims[0] in self.not_vector_dims:
+            return None
+
+        bounded = {
+            key: other for key, other in self.variables.items() if name in names_in_attribute(other, "bounds")
+        }
+        if bounded:
+            is_wanted = any(
+                position_axis(key, other.attrs) == "vertical" or _is_time(key, other)
+                for key, other in bounded.items()
+            )
+        else:
+            is_wanted = set(self.dims) <= set(variable.dims)
+        return extra_dims[0] if is_wanted else None
+
+    def _instance(self, columns: dict[str, Column]) -> np.ndarray | None:
+        """Return each sample's station or profile, if longitude and latitude lie on a dimension of those."""
+        horizontal_dims = {
+            self.variables[name].dims
+            for name, column in columns.items()
+            if position_axis(name, column.attrs) in ("longitude", "latitude")
+        }
+        if len(horizontal_dims) != 1 or len(self.index) < 2:
+            return None
+        dims = horizontal_dims.pop()
+        return self.index.get(dims[0]) if len(dims) == 1 else None
+
+    def _is_padding(self, columns: dict[str, Column]) -> np.ndarray:
+        """Return the samples that only fill out an array: they have no value, and no parent or coordinate."""
+        is_padding = np.any([index < 0 for index in self.index.values()], axis=0)
+        for name in _find_coordinates(self.layout, has_feature_type=True) & columns.keys():
+            column = columns[name]
+            if self.variables[name].ndim > 1 and not column.dims and column.values.dtype.kind in "fM":
+                is_padding |= np.isnan(column.values)
+
+        for name in self.measured:
+            if not columns[name].numeric:
+                return np.zeros_like(is_padding)
+            is_padding &= np.isnan(columns[name].values)
+        return is_padding
+
+    def _extras(self, columns: dict[str, Column]) -> dict[str, xr.Variable]:
+        """Return the variables that all rows share and that H may need, such as a kernel's levels."""
+        vector_dims: set[Hashable] = {dim for column in columns.values() for dim in column.dims}
+
+        # All the rows of a satellite retrieval may share even its kernel, so then any list of numbers counts.
+        if any(RETRIEVAL.search(name) and variable.ndim for name, variable in self.variables.items()):
+            for variable in self.variables.values():
+                is_list = variable.ndim == 1 and variable.dtype.kind in "fiu"
+                if is_list and variable.dims[0] not in self.not_vector_dims:
+                    vector_dims.add(variable.dims[0])
+
+        return {
+            name: variable
+            for name, variable in self.variables.items()
+            if variable.ndim and vector_dims.issuperset(variable.dims) and name not in columns
+        }
 
 
-def _is_time(name: str, item: xr.Variable) -> bool:
-    spelt = is_time(name) or is_date_part(name)
-    return spelt or item.dtype.kind == "M" or counts_dates(item.attrs.get("units"))
+def _column_attrs(variable: xr.Variable) -> dict[str, Any]:
+    """Return a variable's attributes, with those that are needed here and that decoding has moved."""
+    attrs = dict(variable.attrs)
+    for key in (notes.CALENDAR_UNSTATED, "bounds"):
+        if key in variable.encoding:
+            attrs[key] = variable.encoding[key]
 
-
-def _attrs(item: xr.Variable) -> dict[str, Any]:
-    """The attributes, with those of use here that decoding has moved. Decoded times are in UTC."""
-    moved = {key: item.encoding[key] for key in (notes.CALENDAR_UNSTATED, "bounds") if key in item.encoding}
-    decoded = counts_dates(item.encoding.get("units")) and item.dtype.kind in "MO"
-    return item.attrs | moved | ({"units": "UTC"} if decoded else {})
-
-
-def _gather(item: xr.Variable, dims: Dims, index: dict[Hashable, np.ndarray]) -> np.ndarray:
-    """The entry of `item` for each sample; blank for a sample without a parent."""
-    values = item.values
-    if values.dtype.kind == "S":
-        values = decode(*encode(values.ravel())).reshape(values.shape)
-    if item.dims == dims:
-        return values.ravel()
-    size = len(next(iter(index.values()), [0]))
-    entries = tuple(index.get(dim, np.zeros(size, np.intp)) for dim in item.dims)
-    if not entries:
-        return np.repeat(values.ravel(), size)
-    values, orphan = values[entries], np.any([entry < 0 for entry in entries], axis=0)
-    if orphan.any():
-        values = values.astype({"i": float, "u": float, "U": object}.get(values.dtype.kind, values.dtype))
-        values[orphan] = None
-    return values
+    is_decoded_time = counts_dates(variable.encoding.get("units")) and variable.dtype.kind in "MO"
+    if is_decoded_time:
+        attrs["units"] = "UTC"  # xarray has applied any zone
+    return attrs

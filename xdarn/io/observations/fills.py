@@ -1,4 +1,8 @@
-"""Numbers that stand for "no value", whether or not their file says so."""
+"""Recognising fill values, the numbers that stand for "no value", whether or not their file declares them.
+
+The "usual" fills, such as -999, are never data. The "possible" ones are fills in some files and data in
+others: 999.9 is a pressure in hPa, and -99 a longitude or a heat flux. Each function returns a mask.
+"""
 
 from __future__ import annotations
 
@@ -9,87 +13,122 @@ import numpy as np
 
 from xdarn.errors import warn
 from xdarn.grids.units import standard_units
-from xdarn.io.observations.sheet import Column, listed
+from xdarn.io.observations.sheet import Column, format_names
 
-#: Never data. The last four are NetCDF's default fills and the least integers.
-USUAL: tuple[float, ...] = (-999, -999.9, -999.99, -999.999, -9999, -9999.9, -9999.99, -99999, -888888)
-USUAL += (-999999, 1e20, -1e20, -32767, -32768, -2147483647, -2147483648)
-_NINES = [float("9" * whole + "." + "9" * part) for whole in range(2, 10) for part in range(4)]
-#: Fills in some files and data in others: 999.9 is a pressure in hPa, and -99 a longitude or a heat flux.
-_DOUBTFUL = (*_NINES, *(-n for n in _NINES), -888, -7777, -8888, 32767, 65535, 2147483647)
-#: No error is negative, so none of these is doubtful there.
-NO_ERROR = (-9, -9.9, -9.99, -9.999, *(-n for n in _NINES))
-
-
-def _beyond(values: np.ndarray, size: float) -> np.ndarray:
-    return (values >= np.float64(size)) | (values <= np.float64(-size))
-
-
-def among(values: np.ndarray, marks: Iterable[float]) -> np.ndarray:
-    """The entries that equal a mark, also after a passage through single precision."""
-    exact = np.array(list(marks), float)
-    found = _beyond(values, 0.99 * np.abs(exact).min()) if len(exact) else np.zeros(values.shape, bool)
-    with np.errstate(over="ignore"):
-        found[found] = np.isin(values[found], np.append(exact, exact.astype(np.float32)))
-    return found
+_USUAL_FILLS = (
+    *(-999, -999.9, -999.99, -999.999, -9999, -9999.9, -9999.99, -99999, -888888, -999999, 1e20, -1e20),
+    *(
+        -32767,
+        -32768,
+        -2147483647,
+        -2147483648,
+    ),  # NetCDF's default fills for integers, and the least integers
+)
+#: Any number of this size is a fill too, such as NetCDF's default for floats.
+_HUGE = 1e30
+#: 99, 99.9, 99.99, 99.999, 999, 999.9 and so on, up to nine digits before the point.
+_NINES = [float("9" * digits + "." + "9" * decimals) for digits in range(2, 10) for decimals in range(4)]
+_NEGATIVE_NINES = [-number for number in _NINES]
+_POSSIBLE_FILLS = (*_NINES, *_NEGATIVE_NINES, -888, -7777, -8888, 32767, 65535, 2147483647)
+#: No error is negative, so in a column of errors these are certainly fills.
+FILLS_IN_ERRORS = (-9, -9.9, -9.99, -9.999, *_NEGATIVE_NINES)
 
 
-def usual(values: np.ndarray) -> np.ndarray:
-    """The entries that are no data in any column of values."""
-    return among(values, USUAL) | _beyond(values, 1e30)
+def _magnitude_at_least(values: np.ndarray, size: float) -> np.ndarray:
+    limit = np.float64(size)  # a Python float would be cast to the values' type, which it may overflow
+    return (values >= limit) | (values <= -limit)
 
 
-def stray(values: np.ndarray) -> np.ndarray:
-    """The usual fills in a coordinate, unless others are of their size, as z = -999 m may be."""
-    found = usual(values)
-    for fill in np.unique(values[found]):
-        if (~found & (np.abs(values - fill) < 0.5 * abs(fill))).any():
-            found = found & (values != fill)
-    return found
+def equals_any(values: np.ndarray, fills: Iterable[float]) -> np.ndarray:
+    """Return which values equal one of `fills`, even if it has been rounded to single precision.
 
-
-def doubtful(values: np.ndarray, least: float = 0.0) -> np.ndarray:
-    """The entries, of size `least` or more, that are fills in some files."""
-    return among(values, (mark for mark in _DOUBTFUL if abs(mark) >= least))
-
-
-def isolated(values: np.ndarray, what: str, *, least: float = 0.0, units: str = "") -> np.ndarray:
-    """The doubtful fills that lie far from all other values, with a warning. None is smaller than `least`.
-
-    Far is by more than the others' whole range, and by half the size of either. A positive 99 is often
-    data, so it needs three ranges and ten other values, and is always data in percent or degrees.
+    Only values as large as the smallest fill are looked up. On ordinary data, which are smaller, that is
+    about 100 times as fast as looking up all.
     """
-    found = doubtful(values, least)
-    if not found.any():
-        return found
-    others, marks = values[~found & np.isfinite(values)], values[found]
-    low, high = others.min(initial=np.inf), others.max(initial=-np.inf)
-    nearest, small = np.clip(marks, low, high), (marks > 0) & (marks < 100)
-    gap = np.abs(marks - nearest)
-    far = (gap > np.where(small, 3, 1) * (high - low)) & (gap > np.maximum(abs(marks), abs(nearest)) / 2)
-    far &= len(others) >= np.where(small, 10, 3)
-    found[found] = far & ~(small & (standard_units(units) in ("%", "degree")))
-    if found.any():
-        fills = listed(f"{fill:.7g}" for fill in np.unique(values[found]))
+    exact = np.array(list(fills), float)
+    if not len(exact):
+        return np.zeros(values.shape, bool)
+    with np.errstate(over="ignore"):
+        rounded = exact.astype(np.float32)
+
+    found = _magnitude_at_least(values, 0.99 * np.abs(exact).min())
+    found[found] = np.isin(values[found], np.append(exact, rounded))
+    return found
+
+
+def is_usual_fill(values: np.ndarray) -> np.ndarray:
+    """Return which values are fills in any column of observed values."""
+    return equals_any(values, _USUAL_FILLS) | _magnitude_at_least(values, _HUGE)
+
+
+def is_fill_in_coordinate(values: np.ndarray) -> np.ndarray:
+    """Return the usual fills in a coordinate, except one that has real values near it, as z = -999 m may."""
+    is_fill = is_usual_fill(values)
+    for fill in np.unique(values[is_fill]):
+        is_near = np.abs(values - fill) < 0.5 * abs(fill)
+        if (is_near & ~is_fill).any():
+            is_fill = is_fill & (values != fill)
+    return is_fill
+
+
+def is_possible_fill(values: np.ndarray, smallest: float = 0.0) -> np.ndarray:
+    """Return which values are fills in some files, and have at least the magnitude `smallest`."""
+    return equals_any(values, (fill for fill in _POSSIBLE_FILLS if abs(fill) >= smallest))
+
+
+def find_isolated_fills(
+    values: np.ndarray, what: str, *, smallest: float = 0.0, units: str = ""
+) -> np.ndarray:
+    """Return the possible fills that lie far from all the other values, and warn of them under `what`.
+
+    Far is by more than the others' whole range, and by more than half the size of the fill and of the value
+    nearest to it. There must be three other values. A positive 99 is often data, so it needs three ranges
+    and ten other values, and is always data in percent or degrees.
+    """
+    is_fill = is_possible_fill(values, smallest)
+    if not is_fill.any():
+        return is_fill
+    suspects = values[is_fill]
+    others = values[~is_fill & np.isfinite(values)]
+    low = others.min(initial=np.inf)
+    high = others.max(initial=-np.inf)
+
+    is_99 = (suspects > 0) & (suspects < 100)
+    ranges_needed = np.where(is_99, 3, 1)
+    others_needed = np.where(is_99, 10, 3)
+
+    nearest = np.clip(suspects, low, high)
+    gap = np.abs(suspects - nearest)
+    is_far = gap > ranges_needed * (high - low)
+    is_far &= gap > np.maximum(abs(suspects), abs(nearest)) / 2
+    is_far &= len(others) >= others_needed
+    if standard_units(units) in ("%", "degree"):
+        is_far &= ~is_99
+    is_fill[is_fill] = is_far
+
+    if is_fill.any():
+        numbers = format_names(f"{fill:.7g}" for fill in np.unique(values[is_fill]))
         warn(
-            f"{what}: {fills} was taken for a fill value in {found.sum():,} row(s), first at obs "
-            f"{found.argmax()}, as the other values lie between {low:.6g} and {high:.6g}; list the numbers "
+            f"{what}: {numbers} was taken for a fill value in {is_fill.sum():,} row(s), first at obs "
+            f"{is_fill.argmax()}, as the other values lie between {low:.6g} and {high:.6g}; list the numbers "
             "that mean 'no value' in missing (--missing) to confirm or overrule this"
         )
-    return found
+    return is_fill
 
 
-def out_of_range(column: Column) -> np.ndarray:
-    """The values outside CF's valid range."""
+def outside_valid_range(column: Column) -> np.ndarray:
+    """Return which values lie outside CF's `valid_range`, `valid_min` or `valid_max`, beyond rounding."""
     attrs = column.attrs
-    limits = attrs.get("valid_range", (-np.inf, np.inf))
-    if isinstance(limits, str):
+    unlimited = (-np.inf, np.inf)
+    limits = attrs.get("valid_range", unlimited)
+    if isinstance(limits, str):  # such as "[0, 100]"
         limits = re.split(r"[\s,]+", limits.strip("[]() "))
     try:
         low, high = np.ravel(limits).astype(float)
         low, high = np.array([attrs.get("valid_min", low), attrs.get("valid_max", high)], float).ravel()
-    except (TypeError, ValueError):
-        low, high = -np.inf, np.inf
-    if (low, high) == (-np.inf, np.inf):
+    except (TypeError, ValueError):  # limits that cannot be read are ignored
+        low, high = unlimited
+
+    if (low, high) == unlimited:
         return np.zeros(column.values.shape, bool)
     return (column.values < low - 1e-6 * abs(low)) | (column.values > high + 1e-6 * abs(high))

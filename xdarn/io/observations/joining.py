@@ -1,6 +1,12 @@
-"""Observations from several files as one Dataset."""
+"""Joining the observations of several files, the "parts", into one Dataset.
+
+The parts are first made to agree in their names, units and kind of error. Each column is then concatenated.
+"""
 
 from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -10,166 +16,217 @@ from xdarn.errors import InputError, origin
 from xdarn.flags import Status
 from xdarn.grids.roles import role_of
 from xdarn.grids.units import convert
-from xdarn.io.observations.positions import NUMBERED
-from xdarn.io.observations.sheet import listed
+from xdarn.io.observations.platforms import NAMED_PLATFORM, NUMBERED_PLATFORM
+from xdarn.io.observations.sheet import format_names
 from xdarn.observations.spellings import ERRORS, OWN, decode, encode, position_axis, shapes_operator
 from xdarn.observations.table import check_covariance_size, read_errors
 
 
-def join(parts: list[xr.Dataset]) -> xr.Dataset:
-    """The rows of `parts` in order. A column that one of them lacks is blank in its rows."""
+def join_observations(parts: list[xr.Dataset]) -> xr.Dataset:
+    """Return the rows of all the `parts` in order. A column that a part lacks is blank in its rows."""
     if len(parts) == 1:
         return parts[0]
-    filled = [part.drop_vars(["obs", "member"], errors="ignore") for part in parts if part.sizes["obs"]]
-    filled = filled or parts[:1]
-    for step in (_same_positions, _same_errors, _same_extras, _same_platforms, _same_meanings):
-        filled = step(filled)
-    source = listed(dict.fromkeys(origin(part, "observations") for part in parts), 3, width=None)
-    names = dict.fromkeys(str(name) for part in filled for name in part.data_vars)
-    joined = xr.Dataset({name: _joined(name, filled, source) for name in names})
+    file_names = dict.fromkeys(origin(part, "observations") for part in parts)
+    source = format_names(file_names, limit=3, width=None)
+
+    with_rows = [part.drop_vars(["obs", "member"], errors="ignore") for part in parts if part.sizes["obs"]]
+    parts = with_rows or parts[:1]
+    parts = _with_same_positions(parts)
+    parts = _with_same_kind_of_error(parts)
+    parts = [_with_everything_on_obs(part) for part in parts]
+    parts = _with_distinct_platforms(parts)
+    parts = _with_standard_name_columns(parts)
+
+    names = dict.fromkeys(str(name) for part in parts for name in part.data_vars)
+    joined = xr.Dataset({name: _join_column(name, parts, source) for name in names})
     joined["status"].attrs = Status.attributes()
-    attrs = [part["value"].attrs for part in filled]
-    joined["value"].attrs = {
-        k: v for k, v in attrs[0].items() if all(np.array_equal(a.get(k, ""), v) for a in attrs)
-    }
+    joined["value"].attrs = _common_attrs([part["value"].attrs for part in parts])
     joined.encoding = {"source": source}
     return joined
 
 
-def _same_positions(parts: list[xr.Dataset]) -> list[xr.Dataset]:
-    """Give each kind of position the name and the units that it has in the first file to hold it."""
-    first: dict[object, tuple[str, str | None]] = {}
+def _common_attrs(all_attrs: list[dict[Any, Any]]) -> dict[Any, Any]:
+    """Return the attributes on which all agree."""
+    common = {}
+    for key, value in all_attrs[0].items():
+        if all(np.array_equal(attrs.get(key, ""), value) for attrs in all_attrs):
+            common[key] = value
+    return common
+
+
+def _with_same_positions(parts: list[xr.Dataset]) -> list[xr.Dataset]:
+    """Give each kind of position the name and the units that it has in the first part to hold it."""
+    first_of_kind: dict[object, tuple[str, str | None]] = {}
     result = []
     for part in parts:
-        for name, item in list(part.variables.items()):
-            if (
-                item.dims != ("obs",)
-                or item.dtype.kind not in "fiu"
-                or name in OWN
-                or not position_axis(str(name), item.attrs)
-            ):
+        for name, variable in list(part.variables.items()):
+            if not _is_position(name, variable):
                 continue
-            ours, units = first.setdefault(role_of(name, item) or name, (str(name), item.attrs.get("units")))
-            if ours != name and ours in part:
+            kind = role_of(name, variable) or name
+            units = variable.attrs.get("units")
+            common_name, common_units = first_of_kind.setdefault(kind, (str(name), units))
+            if common_name != name and common_name in part:  # this part has two positions of the kind
                 continue
+
             what = f"{origin(part, 'observations')}: {name!r}"
-            values = convert(item.values, item.attrs.get("units"), units, what=what)
-            part = part.drop_vars([name]).assign({ours: ("obs", values, item.attrs)})
+            values = convert(variable.values, units, common_units, what=what)
+            part = part.drop_vars([name]).assign({common_name: ("obs", values, variable.attrs)})
         result.append(part)
     return result
 
 
-def _same_platforms(parts: list[xr.Dataset]) -> list[xr.Dataset]:
-    """Platforms that are only numbered within their file get its name too."""
+def _is_position(name: Hashable, variable: xr.Variable) -> bool:
+    if variable.dims != ("obs",) or variable.dtype.kind not in "fiu" or name in OWN:
+        return False
+    return position_axis(str(name), variable.attrs) is not None
+
+
+def _with_same_kind_of_error(parts: list[xr.Dataset]) -> list[xr.Dataset]:
+    """Give every part an `error_covariance` if any has one, or else `error_std` if their kinds differ."""
+    kinds = {name for part in parts for name in ERRORS if name in part}
+    is_correlated = "error_covariance" in kinds
+    if len(kinds) < 2 and not is_correlated:
+        return parts
+
+    total_rows = sum(part.sizes["obs"] for part in parts)
+    result = []
+    for part in parts:
+        if any(name in part for name in ERRORS):
+            error_std, covariance = read_errors(part)
+        else:
+            error_std = np.full(part.sizes["obs"], np.nan)
+            covariance = None
+        without_errors = part.drop_vars(ERRORS, errors="ignore")
+
+        if is_correlated:
+            check_covariance_size([total_rows], origin(part, "observations"))
+            if covariance is None:  # a negative error keeps its sign, so that it is still refused later
+                covariance = np.diag(error_std * np.abs(error_std))
+            result.append(without_errors.assign(error_covariance=(("obs", "obs_2"), covariance)))
+        else:
+            result.append(without_errors.assign(error_std=("obs", error_std)))
+    return result
+
+
+def _with_everything_on_obs(part: xr.Dataset) -> xr.Dataset:
+    """Repeat for each row what a file's rows share, such as a kernel's levels, as files may differ in it."""
+    for name, variable in list(part.variables.items()):
+        if "obs" not in variable.dims:
+            repeated = variable.to_base_variable().set_dims({"obs": part.sizes["obs"], **variable.sizes})
+            new_name = f"{name}_value" if name in part.dims else name  # it is no longer a coordinate
+            part = part.drop_vars([name]).assign({new_name: repeated})
+    return part
+
+
+def _with_distinct_platforms(parts: list[xr.Dataset]) -> list[xr.Dataset]:
+    """Put the file's name before platforms that are only numbered, so that two files do not clash."""
     if len({origin(part, "") for part in parts}) < 2:
         return parts
+
     result = []
     for part in parts:
-        if "platform" in part and part["platform"].attrs.get("long_name") == NUMBERED:
-            codes, labels = encode(part["platform"].values)
-            named = decode(codes, [f"{origin(part, 'observations')} {label}" for label in labels])
-            part = part.assign(platform=("obs", named, {"long_name": "station, track or profile"}))
+        if "platform" in part and part["platform"].attrs.get("long_name") == NUMBERED_PLATFORM:
+            codes, numbers = encode(part["platform"].values)
+            names = [f"{origin(part, 'observations')} {number}" for number in numbers]
+            part = part.assign(platform=("obs", decode(codes, names), {"long_name": NAMED_PLATFORM}))
         result.append(part)
     return result
 
 
-def _same_meanings(parts: list[xr.Dataset]) -> list[xr.Dataset]:
-    """Standard names that H needs go to a column, if the files differ in them."""
-    stated = [str(part["value"].attrs.get("standard_name", "")) for part in parts]
-    if len(set(stated)) < 2 or not any(map(shapes_operator, stated)):
+def _with_standard_name_columns(parts: list[xr.Dataset]) -> list[xr.Dataset]:
+    """Copy the standard name of `value` to a column, if the parts differ in it and H depends on it."""
+    standard_names = [str(part["value"].attrs.get("standard_name", "")) for part in parts]
+    if len(set(standard_names)) < 2 or not any(map(shapes_operator, standard_names)):
         return parts
-    return [
-        part
-        if "standard_name" in part
-        else part.assign(standard_name=("obs", np.full(part.sizes["obs"], name, object)))
-        for part, name in zip(parts, stated, strict=True)
-    ]
 
-
-def _same_extras(parts: list[xr.Dataset]) -> list[xr.Dataset]:
-    """Repeat for each row what lies on a kernel's other dimension alone, as it may differ between files."""
     result = []
-    for part in parts:
-        for name, item in list(part.variables.items()):
-            if "obs" not in item.dims:
-                tiled = item.to_base_variable().set_dims({"obs": part.sizes["obs"], **item.sizes})
-                part = part.drop_vars([name]).assign({f"{name}_value" if name in part.dims else name: tiled})
+    for part, name in zip(parts, standard_names, strict=True):
+        if "standard_name" not in part:
+            part = part.assign(standard_name=("obs", np.full(part.sizes["obs"], name, object)))
         result.append(part)
     return result
 
 
-def _same_errors(parts: list[xr.Dataset]) -> list[xr.Dataset]:
-    kinds = {name for part in parts for name in ERRORS if name in part}
-    if len(kinds) < 2 and "error_covariance" not in kinds:
-        return parts
-    result = []
-    for part in parts:
-        stated = any(name in part for name in ERRORS)
-        error, covariance = read_errors(part) if stated else (np.full(part.sizes["obs"], np.nan), None)
-        bare = part.drop_vars(ERRORS, errors="ignore")
-        if "error_covariance" not in kinds:
-            result.append(bare.assign(error_std=("obs", error)))
-            continue
-        check_covariance_size([sum(other.sizes["obs"] for other in parts)], origin(part, "observations"))
-        matrix = np.diag(error * np.abs(error)) if covariance is None else covariance
-        result.append(bare.assign(error_covariance=(("obs", "obs_2"), matrix)))
-    return result
-
-
-def _joined(name: str, parts: list[xr.Dataset], source: str) -> xr.Variable:
+def _join_column(name: str, parts: list[xr.Dataset], source: str) -> xr.Variable:
+    """Return one column of all the parts, with the attributes of the first part that has it."""
     present = [part.variables[name] for part in parts if name in part]
-    model = present[0]
-    if name == "error_covariance":
-        return xr.Variable(model.dims, scipy.linalg.block_diag(*(item.values for item in present)))
-    if name == "predicted" and (len(present) < len(parts) or len({item.shape[0] for item in present}) > 1):
-        raise InputError(
-            f"{source}: the files' 'predicted' differ in members or presence; drop it (--ignore predicted)"
-        )
+    first = present[0]
+    if name == "error_covariance":  # the errors of different files are taken to be independent
+        return xr.Variable(first.dims, scipy.linalg.block_diag(*(matrix.values for matrix in present)))
     if name == "time":
-        return _joined_times(parts, source)
-    if name != "predicted" and any(item.ndim > 1 for item in present):
-        return _joined_vectors(name, parts, source)
-    numeric, dated = all(item.dtype.kind in "fiub" for item in present), model.dtype.kind == "M"
-    blank, dtype = (np.nan, None) if numeric else (None, model.dtype) if dated else ("", object)
-    pieces = [p[name].values if name in p else np.full(p.sizes["obs"], blank, dtype) for p in parts]
-    if not (numeric or dated):
+        return _join_times(parts, source)
+    if name == "predicted":
+        member_counts = {predicted.shape[0] for predicted in present}
+        if len(present) < len(parts) or len(member_counts) > 1:
+            raise InputError(
+                f"{source}: the files' 'predicted' must be in all of them, with the same members; "
+                "otherwise drop it (--ignore predicted)"
+            )
+    elif any(variable.ndim > 1 for variable in present):
+        return _join_vectors(name, parts, source)
+
+    if all(variable.dtype.kind in "fiub" for variable in present):
+        values = np.concatenate(_pieces(name, parts, blank=np.nan, dtype=None), axis=-1)
+    elif first.dtype.kind == "M":
+        values = np.concatenate(
+            _pieces(name, parts, blank=None, dtype=first.dtype), axis=-1, dtype=first.dtype
+        )
+    else:  # text in some parts, so the numbers of any others become text too
+        pieces = _pieces(name, parts, blank="", dtype=object)
         pieces = [decode(*encode(piece)) if piece.dtype.kind in "fiub" else piece for piece in pieces]
-    return xr.Variable(model.dims, np.concatenate(pieces, axis=-1, dtype=dtype), model.attrs)
+        values = np.concatenate(pieces, axis=-1, dtype=object)
+    return xr.Variable(first.dims, values, first.attrs)
 
 
-def _joined_vectors(name: str, parts: list[xr.Dataset], source: str) -> xr.Variable:
-    """A column on a second dimension, padded to the longest and in the units of the first."""
+def _pieces(name: str, parts: list[xr.Dataset], blank: Any, dtype: Any) -> list[np.ndarray]:
+    """Return each part's values of a column, or blanks if it has no such column."""
+    return [part[name].values if name in part else np.full(part.sizes["obs"], blank, dtype) for part in parts]
+
+
+def _join_vectors(name: str, parts: list[xr.Dataset], source: str) -> xr.Variable:
+    """Join a column that has a second dimension. It is padded to the longest, in the units of the first."""
     present = [part.variables[name] for part in parts if name in part]
-    model = present[0]
-    if len({(item.ndim, item.dtype.kind in "fiu") for item in present}) > 1 or model.ndim > 2:
-        raise InputError(f"{source}: their {name!r} differ in dimensions; drop it (--ignore {name})")
-    numeric, ends = model.dtype.kind in "fiu", np.cumsum([part.sizes["obs"] for part in parts])
-    width = max(part.sizes.get(model.dims[1], 0) for part in parts)
-    table = np.full(
-        (ends[-1], max(width, *(v.shape[1] for v in present))), None, float if numeric else model.dtype
-    )
+    first = present[0]
+    forms = {(variable.ndim, variable.dtype.kind in "fiu") for variable in present}
+    if len(forms) > 1 or first.ndim > 2:
+        raise InputError(f"{source}: the files' {name!r} differ in dimensions; drop it (--ignore {name})")
+    is_numeric = first.dtype.kind in "fiu"
+
+    # Columns on one dimension must be equally wide, so a part that lacks this one counts too.
+    widths = [part.sizes.get(first.dims[1], 0) for part in parts]
+    widths += [variable.shape[1] for variable in present]
+    ends = np.cumsum([part.sizes["obs"] for part in parts])
+    table = np.full((ends[-1], max(widths)), None, float if is_numeric else first.dtype)
+
     for part, end in zip(parts, ends, strict=True):
-        if name in part:
-            item, what = part.variables[name], f"{origin(part, 'observations')}: {name!r}"
-            units = item.attrs.get("units"), model.attrs.get("units")
-            values = convert(item.values, *units, what=what) if numeric else item.values
-            table[end - len(values) : end, : values.shape[1]] = values
-    return xr.Variable(model.dims, table, model.attrs)
+        if name not in part:
+            continue
+        values = part.variables[name].values
+        if is_numeric:
+            what = f"{origin(part, 'observations')}: {name!r}"
+            values = convert(values, part[name].attrs.get("units"), first.attrs.get("units"), what=what)
+        table[end - len(values) : end, : values.shape[1]] = values
+    return xr.Variable(first.dims, table, first.attrs)
 
 
-def _joined_times(parts: list[xr.Dataset], source: str) -> xr.Variable:
-    """Times must be of one kind: numbers in one unit, or dates of one calendar."""
+def _join_times(parts: list[xr.Dataset], source: str) -> xr.Variable:
+    """Join the times, which must be of one kind: numbers in the same units, or dates of one calendar."""
     present = [part.variables["time"] for part in parts if "time" in part]
-    calendars = {
-        date.calendar for item in present if item.dtype == object for date in set(item.values) if date
-    }
-    kinds = {"f" if item.dtype.kind in "iu" else item.dtype.kind for item in present}
-    if len(kinds) > 1 or len(calendars) > 1 or len({item.attrs.get("units") for item in present}) > 1:
+    kinds = {"number" if time.dtype.kind in "fiu" else time.dtype.kind for time in present}
+    units = {time.attrs.get("units") for time in present}
+    calendars = set()
+    for time in present:
+        if time.dtype == object:
+            calendars |= {date.calendar for date in set(time.values) if date}
+    if len(kinds) > 1 or len(calendars) > 1 or len(units) > 1:
         raise InputError(
             f"{source}: their times differ in calendar or units; set calendar (--calendar) or the units of "
             "time (--units)"
         )
-    dtype = float if kinds == {"f"} else present[0].dtype
-    pieces = [p["time"].values if "time" in p else np.full(p.sizes["obs"], None, dtype) for p in parts]
-    encoding = present[0].encoding if all(item.encoding for item in present) else {}
-    return xr.Variable("obs", np.concatenate(pieces), present[0].attrs, encoding)
+
+    first = present[0]
+    dtype = float if kinds == {"number"} else first.dtype
+    values = np.concatenate(_pieces("time", parts, blank=None, dtype=dtype))
+    # The encoding notes that no calendar was stated, which must be true of every file.
+    encoding = first.encoding if all(time.encoding for time in present) else {}
+    return xr.Variable("obs", values, first.attrs, encoding)

@@ -1,4 +1,8 @@
-"""Observations in NetCDF: decoding each group, and telling IODA and ROMS files from the rest."""
+"""Reading observations from NetCDF files and from Datasets.
+
+This file decodes the variables, and tells IODA and ROMS files from the rest. `ioda.py` and `features.py` then
+make columns of them. Times are left as numbers, since the user may yet state their units or calendar.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +17,7 @@ import xarray as xr
 
 from xdarn.io.access import reading
 from xdarn.io.integrity import check_netcdf
-from xdarn.io.observations.features import MEMBER_DIMS, check_rows, flatten
+from xdarn.io.observations.features import MEMBER_DIMS, check_row_count, flatten_to_sheets
 from xdarn.io.observations.ioda import read_ioda
 from xdarn.io.observations.options import Options
 from xdarn.io.observations.sheet import Column, Sheet
@@ -22,128 +26,182 @@ from xdarn.io.source import attributes
 from xdarn.observations.spellings import own_spelling
 from xdarn.observations.table import check_covariance_size
 
-Variables = dict[str, xr.Variable]
+#: The global attribute `type` of a file of observations for ROMS.
+_ROMS = "ROMS observations"
+#: A line of ROMS's attribute `state_variables`, such as "6: potential temperature (Celsius)".
+_ROMS_TYPE_AND_UNITS = re.compile(r"(\d+):[^(\n]*\(([^)]*)\)")
 
 
 def netcdf_format(path: Path) -> str | None:
-    """The kind of observation file that the header declares or suggests, if any."""
+    """Return the kind of observation file that the header declares or suggests, if any."""
     check_netcdf(path)
     with reading(str(path)) as file:
-        return _format(file)
+        return _format_of(file)
 
 
-def _format(file: Any) -> str | None:
+def _format_of(file: Any) -> str | None:
     attrs = attributes(file)
     if "ObsValue" in file.groups or any(name.endswith("@ObsValue") for name in file.variables):
         return "IODA"
-    if str(attrs.get("type")) == "ROMS observations":
-        return "ROMS observations"
+    if str(attrs.get("type")) == _ROMS:
+        return _ROMS
     if "featureType" in attrs:
         return f"CF {attrs['featureType']}"
-    if any((own_spelling(name) or ("",))[0] == "value" for name in file.variables):
-        return "flat NetCDF"
+    for name in file.variables:
+        own_name, _ = own_spelling(name) or ("", 0)
+        if own_name == "value":
+            return "flat NetCDF"
     return None
 
 
 def read_netcdf(path: Path, options: Options) -> list[Sheet]:
-    """The columns of a NetCDF file of observations."""
+    """Return the columns of a NetCDF file of observations."""
     check_netcdf(path)
     source = str(path)
     with reading(source) as file:
-        kind, attrs = _format(file), attributes(file)
-        groups = {name: _variables(group, source, options) for name, group in file.groups.items()}
-        root = _variables(file, source, options)
-    if kind == "IODA":
-        return [read_ioda(root, groups, source, options)]
-    root |= {f"{group}/{name}": item for group, items in groups.items() for name, item in items.items()}
-    sheets = flatten(root, source, options, declared="featureType" in attrs)
-    if kind == "ROMS observations":
-        _interpret_roms(sheets[0], attrs)
+        format = _format_of(file)
+        attrs = attributes(file)
+        groups = {name: _read_group(group, source, options) for name, group in file.groups.items()}
+        variables = _read_group(file, source, options)
+    if format == "IODA":
+        return [read_ioda(variables, groups, source, options)]
+
+    for group_name, group in groups.items():
+        variables |= {f"{group_name}/{name}": variable for name, variable in group.items()}
+    sheets = flatten_to_sheets(variables, source, options, has_feature_type="featureType" in attrs)
+    if format == _ROMS:
+        _apply_roms_conventions(sheets[0], attrs)
     return sheets
 
 
-def _variables(group: Any, source: str, options: Options) -> Variables:
-    """A group's variables with fills as NaN, characters as text, and times still as numbers."""
-    found = {}
+def _read_group(group: Any, source: str, options: Options) -> dict[str, xr.Variable]:
+    """Return a group's variables, unpacked, with NaN for fill values and with characters joined into text."""
+    variables = {}
     for name, stored in group.variables.items():
-        dims, attrs = stored.dimensions, attributes(stored)
-        if options.ignores(name) or (set(dims) & set(MEMBER_DIMS) and len(dims) > 2):
+        dims = stored.dimensions
+        has_members = any(dim in MEMBER_DIMS for dim in dims)
+        is_ensemble_field = has_members and len(dims) > 2
+        if options.ignores(name) or is_ensemble_field:
             continue
+
+        # Sizes are checked before anything is read.
         if name == "error_covariance":
             check_covariance_size(stored.shape, source)
-            dims = (dims[0], "obs_2") if len(dims) == 2 else dims
-        elif len(set(dims)) < len(dims):
+            if len(dims) == 2:
+                dims = (dims[0], "obs_2")
+        elif len(set(dims)) < len(dims):  # xarray cannot hold a variable that has one dimension twice
             continue
-        elif not set(dims) & set(MEMBER_DIMS):
-            check_rows(math.prod(stored.shape), source)
+        elif not has_members:
+            check_row_count(math.prod(stored.shape), source)
+
         if stored.dtype is str or stored.dtype == "S1":
-            found[name] = _text(stored, attrs, group)
+            variables[name] = _read_text(stored, group)
         elif isinstance(stored.datatype, np.dtype) or hasattr(stored.datatype, "enum_dict"):
-            found[name] = _decoded(dims, np.asarray(stored[...]), attrs)
-    return found
+            variables[name] = _decode(dims, np.asarray(stored[...]), attributes(stored))
+    return variables
 
 
-def _decoded(dims: tuple[Hashable, ...], raw: np.ndarray, attrs: dict[Any, Any]) -> xr.Variable:
+def _decode(dims: tuple[Hashable, ...], raw: np.ndarray, attrs: dict[Any, Any]) -> xr.Variable:
+    """Return stored numbers unpacked, with NaN for fill values."""
     packing = Packing.of(raw.dtype, attrs, default_fill=True)
     values = packing.decode(raw)
-    plain = raw.dtype.kind in "iu" and not packing.packed
-    if plain and (raw.dtype.itemsize == 8 or "_FillValue" not in attrs) and np.isfinite(values).all():
-        values = raw.astype(packing.stored)  # nanoseconds since 1970 do not fit a float
+
+    # Integers stay integers if none is missing, unless they are short and declare a fill value. Nanoseconds
+    # since 1970, for one, do not fit a float.
+    is_plain_integer = raw.dtype.kind in "iu" and not packing.packed
+    may_stay_integer = raw.dtype.itemsize == 8 or "_FillValue" not in attrs
+    if is_plain_integer and may_stay_integer and np.isfinite(values).all():
+        values = raw.astype(packing.stored)
     return xr.Variable(dims, values, unpacked_attributes(attrs, packing))
 
 
+def _read_text(stored: Any, group: Any) -> xr.Variable:
+    """Return a variable of strings, or one of characters joined along their last dimension."""
+    values = np.asarray(stored[...])
+    dims = stored.dimensions
+    attrs = {
+        key: value for key, value in attributes(stored).items() if key not in ("_FillValue", "_Encoding")
+    }
+    if stored.dtype is str or not dims or not values.shape[-1]:
+        return xr.Variable(dims, values, attrs)
+
+    # If numbers lie on that dimension too, then each character is a flag of its own, as in Argo's files.
+    if any(dims[-1] in other.dimensions and other.dtype != "S1" for other in group.variables.values()):
+        return xr.Variable(dims, values, attrs)
+    joined = np.ascontiguousarray(values).view(f"S{values.shape[-1]}")[..., 0]
+    return xr.Variable(dims[:-1], joined, attrs)
+
+
 def read_dataset(dataset: xr.Dataset, source: str, options: Options) -> list[Sheet]:
-    """The columns of a Dataset, as its file would give them, however far xarray has decoded it."""
+    """Return the columns of a Dataset as its file would give them, however far xarray has decoded it."""
+    auxiliary_coordinates = [
+        str(name)
+        for name, coordinate in dataset.coords.items()
+        if name not in dataset.dims and coordinate.dtype.kind in "fiu"
+    ]
     variables = {}
-    places = [str(k) for k, v in dataset.coords.items() if k not in dataset.dims and v.dtype.kind in "fiu"]
-    for name, item in dataset.variables.items():
-        item, stored = item.to_base_variable().copy(deep=False), {**item.encoding, **item.attrs}
-        if item.dtype.kind in "fiu" and {*FILL_ATTRIBUTES, *PACKING_ATTRIBUTES} & item.attrs.keys():
-            item = _decoded(item.dims, item.values, item.attrs)
-        elif item.dtype.kind in "fiu" and "dtype" in item.encoding:
-            # xarray unpacks the values, but not their valid range, and knows no default fill.
-            packing = Packing.of(np.dtype(stored["dtype"]), stored, default_fill=True)
-            item.attrs = unpacked_attributes(item.attrs, packing)
-            if packing.stored.kind in "iu" and "_FillValue" not in stored and name != "error_covariance":
-                fills = packing.unscale(packing.fills) if packing.packed else packing.fills
-                unwritten = np.abs(item.values[..., None] - np.array(fills, float)) < abs(packing.scale) / 2
-                item = item.where(~unwritten.any(axis=-1)) if unwritten.any() else item
-        if name in dataset.data_vars and places:
-            item.attrs["coordinates"] = stored.get("coordinates") or " ".join(places)
-        variables[str(name)] = item
-    sheets = flatten(variables, source, options, declared="featureType" in dataset.attrs)
-    if str(dataset.attrs.get("type")) == "ROMS observations" and "obs_type" in dataset.variables:
-        _interpret_roms(sheets[0], dataset.attrs)
+    for name, original in dataset.variables.items():
+        variable = _finish_decoding(str(name), original)
+        if name in dataset.data_vars and auxiliary_coordinates:  # xarray has taken this attribute away
+            stored_attrs = original.encoding | original.attrs
+            variable.attrs["coordinates"] = stored_attrs.get("coordinates") or " ".join(auxiliary_coordinates)
+        variables[str(name)] = variable
+
+    sheets = flatten_to_sheets(variables, source, options, has_feature_type="featureType" in dataset.attrs)
+    if str(dataset.attrs.get("type")) == _ROMS and "obs_type" in dataset.variables:
+        _apply_roms_conventions(sheets[0], dataset.attrs)
     return sheets
 
 
-def _text(stored: Any, attrs: dict[str, Any], group: Any) -> xr.Variable:
-    """Strings, or characters joined along their last dimension unless each is a flag of its own."""
-    values, dims = np.asarray(stored[...]), stored.dimensions
-    attrs = {key: value for key, value in attrs.items() if key not in ("_FillValue", "_Encoding")}
-    if stored.dtype is str or not dims or not values.shape[-1]:
-        return xr.Variable(dims, values, attrs)
-    if not any(dims[-1] in other.dimensions and other.dtype != "S1" for other in group.variables.values()):
-        values, dims = np.ascontiguousarray(values).view(f"S{values.shape[-1]}")[..., 0], dims[:-1]
-    return xr.Variable(dims, values, attrs)
+def _finish_decoding(name: str, original: xr.Variable) -> xr.Variable:
+    """Return a shallow copy of a Dataset's variable, with whatever decoding xarray has left undone."""
+    variable = original.to_base_variable().copy(deep=False)
+    if variable.dtype.kind not in "fiu":
+        return variable
+    if any(key in variable.attrs for key in (*FILL_ATTRIBUTES, *PACKING_ATTRIBUTES)):  # not decoded at all
+        return _decode(variable.dims, variable.values, variable.attrs)
+    if "dtype" not in variable.encoding:  # not from a file
+        return variable
+
+    # xarray has unpacked the values but not their valid range, and does not know NetCDF's default fills.
+    stored_attrs = variable.encoding | variable.attrs
+    packing = Packing.of(np.dtype(stored_attrs["dtype"]), stored_attrs, default_fill=True)
+    variable.attrs = unpacked_attributes(variable.attrs, packing)
+    if packing.stored.kind in "iu" and "_FillValue" not in stored_attrs and name != "error_covariance":
+        fills = packing.unscale(packing.fills) if packing.packed else packing.fills
+        distances = np.abs(variable.values[..., None] - np.array(fills, float))
+        is_fill = (distances < abs(packing.scale) / 2).any(axis=-1)
+        if is_fill.any():
+            return variable.where(~is_fill)
+    return variable
 
 
-def _interpret_roms(sheet: Sheet, attrs: dict[str, Any]) -> None:
-    """ROMS's `obs_error` is a variance, and its `obs_depth` is metres if negative but a level if positive."""
-    columns, sheet.mixed = sheet.columns, True
+def _apply_roms_conventions(sheet: Sheet, attrs: dict[str, Any]) -> None:
+    """Rename the columns of a ROMS file, whose global attributes are `attrs`, for what they hold."""
+    sheet.holds_all_variables = True
     sheet.state_names = {"temperature": "temp", "salinity": "salt"}
-    for theirs, ours in (("obs_error", "error_variance"), ("obs_type", "variable")):
-        if theirs in columns:
-            columns[ours] = columns.pop(theirs)
+    columns = sheet.columns
+    if "obs_error" in columns:
+        columns["error_variance"] = columns.pop("obs_error")
+    if "obs_type" in columns:
+        columns["variable"] = columns.pop("obs_type")
+
     if "variable" in columns:
-        stated = dict(re.findall(r"(\d+):[^(\n]*\(([^)]*)\)", str(attrs.get("state_variables", ""))))
-        codes, index = np.unique(np.nan_to_num(columns["variable"].values), return_inverse=True)
-        units = [stated.get(f"{code:g}", "").replace("nondimensional", "") for code in codes]
-        columns["units"] = Column(np.array(units, dtype=object)[index])
-    if "obs_depth" not in columns:
-        return
-    given = columns.pop("obs_depth").values.astype(float)
-    if (given <= 0).any():
-        columns["depth"] = Column(np.where(given <= 0, -given, np.nan), {"units": "m", "positive": "down"})
-    if (given > 0).any():
-        columns["level"] = Column(np.where(given > 0, given, np.nan), {"long_name": "level, 1 at the bottom"})
+        units_by_type = dict(_ROMS_TYPE_AND_UNITS.findall(str(attrs.get("state_variables", ""))))
+        types, type_of_row = np.unique(np.nan_to_num(columns["variable"].values), return_inverse=True)
+        units = [units_by_type.get(f"{number:g}", "").replace("nondimensional", "") for number in types]
+        columns["units"] = Column(np.array(units, dtype=object)[type_of_row])
+
+    # `obs_depth` is a height in metres if it is negative, but the number of a level if it is positive.
+    if "obs_depth" in columns:
+        vertical = columns.pop("obs_depth").values.astype(float)
+        is_height = vertical <= 0
+        is_level = vertical > 0
+        if is_height.any():
+            columns["depth"] = Column(
+                np.where(is_height, -vertical, np.nan), {"units": "m", "positive": "down"}
+            )
+        if is_level.any():
+            columns["level"] = Column(
+                np.where(is_level, vertical, np.nan), {"long_name": "level, 1 at the bottom"}
+            )

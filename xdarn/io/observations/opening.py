@@ -1,4 +1,7 @@
-"""Choosing each file's reader by its content, and joining what they read."""
+"""`open_observations`: choosing each file's reader by its content, and joining what they read.
+
+A reader gives a `Sheet`, the columns of a file as they stand. `shaping.py` turns that into observations.
+"""
 
 from __future__ import annotations
 
@@ -21,10 +24,10 @@ from xdarn.io.integrity import is_netcdf
 from xdarn.io.observations.dart import is_obs_seq, read_obs_seq
 from xdarn.io.observations.delimited import read_delimited
 from xdarn.io.observations.frames import read_frame, read_parquet, read_workbook, table_format
-from xdarn.io.observations.joining import join
+from xdarn.io.observations.joining import join_observations
 from xdarn.io.observations.netcdf import netcdf_format, read_dataset, read_netcdf
 from xdarn.io.observations.options import EVERY, Options
-from xdarn.io.observations.shaping import shape
+from xdarn.io.observations.shaping import shape_sheet
 from xdarn.io.observations.sheet import Sheet
 from xdarn.io.observations.text import read_text
 from xdarn.observations import thinning
@@ -33,6 +36,7 @@ from xdarn.observations.spellings import match
 ObservationsLike: TypeAlias = (
     xr.Dataset | pd.DataFrame | PathLike | Iterable[xr.Dataset | pd.DataFrame | PathLike]
 )
+_Source: TypeAlias = Path | xr.Dataset | pd.DataFrame
 _NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf", ".h5")
 
 
@@ -115,81 +119,125 @@ def open_observations(
     >>> [meanings[code] for code in observations.status.values]
     ['used', 'missing_value']
     """
-    options = Options(
-        *(variables, names, error_std, units, passive, accept, ignore, missing),  # type: ignore[arg-type]
-        *(calendar, time_format, decimal, encoding, sheet),
-    )
-    parts, known, files, whole = [], {EVERY, "value"}, list[str](), False
-    fills_known = []
-    for item in _sources(source):
-        noted = item.encoding if isinstance(item, xr.Dataset) else {}
-        files += [os.path.abspath(item)] if isinstance(item, Path) else noted.get("sources", [])
-        fills_known.append(options.fills is not None or bool(noted.get(notes.FILLS_KNOWN)))
-        for page in _read(item, options):
-            page.fills_known = fills_known[-1]
-            shaped, mentionable, mixed = shape(page, options, from_file=not isinstance(item, xr.Dataset))
+    # `Options` takes each in any of the forms above, and brings it to the one form that it declares.
+    as_given: dict[str, Any] = {
+        "variables": variables,
+        "names": names,
+        "error_std": error_std,
+        "units": units,
+        "passive": passive,
+        "accept": accept,
+        "ignore": ignore,
+        "missing": missing,
+        "calendar": calendar,
+        "time_format": time_format,
+        "decimal": decimal,
+        "encoding": encoding,
+        "sheet": sheet,
+    }
+    return _open(source, Options(**as_given))
+
+
+def _open(source: ObservationsLike, options: Options) -> xr.Dataset:
+    """Read, shape and join all the sources. The result's `encoding` has the notes of `xdarn.notes`."""
+    parts = []
+    paths = []
+    known_names = {EVERY, "value"}
+    holds_all_variables = False
+    any_fills_known = False
+
+    for item in _list_sources(source):
+        # A Dataset may have been opened here before, and then keeps what was noted of it.
+        earlier_notes = item.encoding if isinstance(item, xr.Dataset) else {}
+        if isinstance(item, Path):
+            paths.append(os.path.abspath(item))
+        else:
+            paths += earlier_notes.get("sources", [])
+        fills_known = options.fills is not None or bool(earlier_notes.get(notes.FILLS_KNOWN))
+        any_fills_known |= fills_known
+        holds_all_variables |= bool(earlier_notes.get(notes.ALL_VARIABLES))
+
+        for sheet in _read_sheets(item, options):
+            sheet.fills_known = fills_known
+            shaped = shape_sheet(sheet, options, from_file=not isinstance(item, xr.Dataset))
             if isinstance(item, xr.Dataset):
-                for part in shaped:
-                    _keep_labels(item, part)
-            parts += shaped
-            known, whole = known | mentionable, whole or mixed or bool(noted.get(notes.ALL_VARIABLES))
-    observations = join(parts)
-    observations.encoding |= {"sources": files, notes.ALL_VARIABLES: whole and not options.variables}
-    if any(fills_known):
+                for part in shaped.parts:
+                    _copy_labels(item, part)
+            parts += shaped.parts
+            known_names |= shaped.known_names
+            holds_all_variables |= shaped.holds_all_variables
+
+    observations = join_observations(parts)
+    observations.encoding["sources"] = paths
+    observations.encoding[notes.ALL_VARIABLES] = holds_all_variables and not options.variables
+    if any_fills_known:
         observations.encoding[notes.FILLS_KNOWN] = True
-    _check_mentions(options, known, origin(observations, "observations"))
+    _check_names_in_options(options, known_names, origin(observations, "observations"))
     return observations
 
 
 def prepare(source: ObservationsLike, **settings: Any) -> xr.Dataset:
-    """`open_observations`, then `thin` and `superob` if `settings` gives their spacings."""
+    """Call `open_observations`, and then `thin` and `superob` if `settings` has spacings for them."""
     allowed = [*(field.name for field in dataclasses.fields(Options)), "thin", "superob"]
-    for key in settings.keys() - set(allowed):
-        raise InputError(f"observations: no setting {key!r}; {suggest(key, allowed)}")
-    thin, superob = settings.pop("thin", None), settings.pop("superob", None)
+    for key in settings:
+        if key not in allowed:
+            raise InputError(f"observations: no setting {key!r}; {suggest(key, allowed)}")
+    thin_spacing = settings.pop("thin", None)
+    superob_spacing = settings.pop("superob", None)
+
     observations = open_observations(source, **settings)
-    if thin is not None:
-        observations = thinning.thin(observations, thin)
-    return observations if superob is None else thinning.superob(observations, superob)
+    if thin_spacing is not None:
+        observations = thinning.thin(observations, thin_spacing)
+    if superob_spacing is not None:
+        observations = thinning.superob(observations, superob_spacing)
+    return observations
 
 
 def observation_format(path: PathLike) -> str | None:
-    """The name of a file's format, or None for NetCDF that shows no sign of holding observations."""
+    """Return the name of a file's format; None for Zarr, GRIB, and NetCDF with no sign of observations."""
     if state_format(path) in ("Zarr", "GRIB"):
         return None
-    if kind := table_format(Path(path)):
-        return kind
-    if _is_netcdf(Path(path)):
-        return netcdf_format(Path(path))
-    return "DART obs_seq" if is_obs_seq(_text(Path(path), None)) else "CSV"
+    path = Path(path)
+    if table := table_format(path):
+        return table
+    if _is_netcdf(path):
+        return netcdf_format(path)
+    return "DART obs_seq" if is_obs_seq(_read_text_file(path, encoding=None)) else "CSV"
 
 
-def _sources(source: Any) -> list[Path | xr.Dataset | pd.DataFrame]:
+def _list_sources(source: Any) -> list[_Source]:
+    """Return the files, Datasets and DataFrames in `source` as one flat list, with patterns expanded."""
     if isinstance(source, xr.Dataset | pd.DataFrame):
         return [source]
     if hasattr(source, "to_pandas") and hasattr(source, "schema"):  # a table of Polars or Arrow
         return [source.to_pandas()]
+
     if isinstance(source, str | os.PathLike):
         path = os.path.expanduser(source)
-        found = [path] if os.path.exists(path) else sorted(glob.glob(path))
-        if not found:
+        paths = [path] if os.path.exists(path) else sorted(glob.glob(path))
+        if not paths:
             raise InputError(f"{source}: no such file")
-        return [Path(name) for name in found]
-    if not isinstance(source, Iterable) or hasattr(source, "shape") or isinstance(source, Mapping):
+        return [Path(name) for name in paths]
+
+    is_array = hasattr(source, "shape")
+    if not isinstance(source, Iterable) or is_array or isinstance(source, Mapping):
         raise InputError(
             f"observations must be a Dataset, a DataFrame or paths, not a {type(source).__name__}"
         )
-    sources = [found for item in source for found in _sources(item)]
+    sources = []
+    for item in source:
+        sources += _list_sources(item)
     if not sources:
         raise InputError("no file of observations was given")
     return sources
 
 
 def _is_netcdf(path: Path) -> bool:
+    """Return whether a file is NetCDF or is named so, in which case that reader will say what is wrong."""
     return is_netcdf(path) or path.suffix.lower() in _NETCDF_SUFFIXES
 
 
-def _text(path: Path, encoding: str | None) -> bytes:
+def _read_text_file(path: Path, encoding: str | None) -> bytes:
     try:
         return read_text(path, encoding)
     except IsADirectoryError:
@@ -198,38 +246,48 @@ def _text(path: Path, encoding: str | None) -> bytes:
         raise InputError(f"cannot read {path}: {error.strerror}") from error
 
 
-def _read(item: Path | xr.Dataset | pd.DataFrame, options: Options) -> list[Sheet]:
+def _read_sheets(item: _Source, options: Options) -> list[Sheet]:
+    """Read one source with the reader of its format. Variables of different shapes give several sheets."""
     if isinstance(item, xr.Dataset):
         return read_dataset(item, origin(item, "observations"), options)
     if isinstance(item, pd.DataFrame):
         return [read_frame(item, "the observations", options)]
-    if (kind := state_format(item)) in ("Zarr", "GRIB"):
-        with open_undecoded(item, str(kind)) as stored:
+
+    gridded_format = state_format(item)
+    if gridded_format in ("Zarr", "GRIB"):
+        with open_undecoded(item, str(gridded_format)) as stored:
             with translating(item):
                 stored.load()
             return read_dataset(stored, str(item), options)
-    if kind := table_format(item):
-        return [(read_parquet if kind == "Parquet" else read_workbook)(item, options)]
+
+    table = table_format(item)
+    if table == "Parquet":
+        return [read_parquet(item, options)]
+    if table == "Excel workbook":
+        return [read_workbook(item, options)]
     if _is_netcdf(item):
         return read_netcdf(item, options)
-    data = _text(item, options.encoding)
-    return [(read_obs_seq if is_obs_seq(data) else read_delimited)(data, str(item), options)]
+
+    text = _read_text_file(item, options.encoding)
+    if is_obs_seq(text):
+        return [read_obs_seq(text, str(item), options)]
+    return [read_delimited(text, str(item), options)]
 
 
-def _keep_labels(given: xr.Dataset, part: xr.Dataset) -> None:
-    """What a Dataset had besides its columns."""
-    part.attrs = {key: value for key, value in given.attrs.items() if key != "featureType"}
+def _copy_labels(original: xr.Dataset, part: xr.Dataset) -> None:
+    """Give `part` the attributes of the Dataset that it came from, and its labels of `obs` and `member`."""
+    part.attrs = {key: value for key, value in original.attrs.items() if key != "featureType"}
     for dim in ("obs", "member"):
-        if dim in given.coords and given[dim].shape == (part.sizes.get(dim),):
-            part.coords[dim] = np.asarray(given[dim])
+        if dim in original.coords and original[dim].shape == (part.sizes.get(dim),):
+            part.coords[dim] = np.asarray(original[dim])
 
 
-def _check_mentions(options: Options, known: set[str], where: str) -> None:
-    """A misspelt name in an option must not go unnoticed."""
+def _check_names_in_options(options: Options, known_names: set[str], source: str) -> None:
+    """Refuse a name in an option that no file has, since it is probably misspelt."""
     for option in ("variables", "error_std", "units", "passive", "accept"):
         for name in getattr(options, option):
-            if match(name, known) is None:
-                choices = sorted(known - {EVERY, ""})
+            if match(name, known_names) is None:
+                choices = sorted(known_names - {EVERY, ""})
                 raise InputError(
-                    f"{where}: {option} names {name!r}, which it lacks; {suggest(name, choices)}"
+                    f"{source}: {option} names {name!r}, which it lacks; {suggest(name, choices)}"
                 )

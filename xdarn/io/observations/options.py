@@ -1,4 +1,4 @@
-"""The options of `open_observations`, checked once and in one form."""
+"""The options of `open_observations`, checked once and each brought to one form."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import codecs
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -15,20 +15,33 @@ from xdarn.grids.calendars import CALENDARS
 from xdarn.grids.units import split_quantity
 from xdarn.observations.spellings import match
 
+#: In an option that goes by variable, the key of the entry for all variables.
 EVERY = "*"
+
+_Entry = TypeVar("_Entry")
+
+
+class StatedError(NamedTuple):
+    """A standard deviation that the user gave. Without units, it is in those of the values."""
+
+    size: float
+    units: str
 
 
 @dataclass
 class Options:
-    """See `open_observations`. In `error_std` and `units` the key `EVERY` stands for all variables."""
+    """The options that `open_observations` describes. They may be given in any form that it takes."""
 
+    #: {the file's name: the state's name}
     variables: dict[str, str] = field(default_factory=dict)
+    #: {xdarn's name for a column: the file's name}
     names: dict[str, str] = field(default_factory=dict)
-    error_std: dict[str, tuple[float, str]] = field(default_factory=dict)
+    error_std: dict[str, StatedError] = field(default_factory=dict)
     units: dict[str, str] = field(default_factory=dict)
     passive: list[str] = field(default_factory=list)
     accept: dict[str, list[str]] = field(default_factory=dict)
     ignore: list[str] = field(default_factory=list)
+    #: Numbers and words, all as text. An empty list, unlike None, says that no number is a fill value.
     missing: list[str] | None = None
     calendar: str | None = None
     time_format: str | None = None
@@ -38,15 +51,19 @@ class Options:
 
     def __post_init__(self) -> None:
         if not isinstance(self.variables, Mapping):
-            self.variables = {name: name for name in _texts(self.variables)}
-        self.variables = {k: str(v) for k, v in _table("variables", self.variables).items()}
-        self.names = {k: str(v) for k, v in _table("names", self.names).items()}
-        self.error_std = {k: _error(v) for k, v in _by_variable(self.error_std).items()}
-        self.units = {k: str(v).strip() for k, v in _by_variable(self.units).items()}
-        self.passive, self.ignore = _texts(self.passive), _texts(self.ignore)
-        self.accept = {k: _texts(v) for k, v in _table("accept", self.accept).items()}
-        self.missing = None if self.missing is None else _texts(self.missing)
-        self.sheet = None if self.sheet is None else str(self.sheet)
+            self.variables = {name: name for name in _as_texts(self.variables)}
+        self.variables = {name: str(new) for name, new in _as_table("variables", self.variables).items()}
+        self.names = {name: str(old) for name, old in _as_table("names", self.names).items()}
+        self.error_std = {name: _parse_error(error) for name, error in _by_variable(self.error_std).items()}
+        self.units = {name: str(units).strip() for name, units in _by_variable(self.units).items()}
+        self.passive = _as_texts(self.passive)
+        self.ignore = _as_texts(self.ignore)
+        self.accept = {flag: _as_texts(good) for flag, good in _as_table("accept", self.accept).items()}
+        if self.missing is not None:
+            self.missing = _as_texts(self.missing)
+        if self.sheet is not None:
+            self.sheet = str(self.sheet)
+
         if self.calendar not in (None, *CALENDARS):
             raise InputError(f"calendar {self.calendar!r} is not one of CF's: {', '.join(CALENDARS)}")
         if self.decimal not in (None, ".", ","):
@@ -61,46 +78,65 @@ class Options:
 
     @property
     def fills(self) -> list[float] | None:
-        """The numbers that mean "no value", or None where the user has named only words or nothing."""
-        numbers = [float(text) for text in self.missing or () if is_number(text)]
-        return numbers if numbers or self.missing == [] else None
+        """The numbers that mean "no value", or None if the user has named only words or nothing."""
+        if self.missing is None:
+            return None
+        numbers = [float(text) for text in self.missing if is_number(text)]
+        only_words = bool(self.missing) and not numbers
+        return None if only_words else numbers
 
     @property
-    def mentioned(self) -> set[str]:
-        """The names of columns that the options mention, in lower case."""
+    def mentioned_columns(self) -> set[str]:
+        """The names of the file's columns that the options mention, in lower case."""
         return {name.casefold() for name in (*self.names.values(), *self.variables, *self.accept)}
 
-    @staticmethod
-    def entry(table: Mapping[str, Any], *names: str) -> Any:
-        """The entry for the first of a variable's names that has one, or the entry for every variable."""
-        keys = (match(name or "value", table) for name in (*names, EVERY))
-        return next((table[key] for key in keys if key is not None), None)
+
+def look_up(table: Mapping[str, _Entry], *names: str) -> _Entry | None:
+    """Return an option's entry for the first of `names` that has one, or else that for `EVERY` variable.
+
+    A variable without a name goes by "value".
+    """
+    for name in (*names, EVERY):
+        key = match(name or "value", table)
+        if key is not None:
+            return table[key]
+    return None
 
 
 def is_number(text: str) -> bool:
-    """Whether `text` is a plain decimal number."""
+    """Return whether `text` is a plain decimal number, such as -1.5 or 2e3."""
     return re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", text) is not None
 
 
-def _texts(items: Any) -> list[str]:
+def _as_texts(items: Any) -> list[str]:
+    """Return None, one item or several as a list of texts."""
     if items is None:
         return []
-    many = isinstance(items, Iterable) and not isinstance(items, str)
-    return [str(item).strip() for item in (items if many else [items])]
+    if isinstance(items, str) or not isinstance(items, Iterable):
+        items = [items]
+    return [str(item).strip() for item in items]
 
 
-def _table(option: str, given: Any) -> dict[str, Any]:
-    if given is not None and not isinstance(given, Mapping):
-        raise InputError(f"{option} must be a table of NAME = VALUE, not {given!r}")
-    return {str(key): value for key, value in (given or {}).items()}
+def _as_table(option: str, table: Any) -> dict[str, Any]:
+    """Return None or a mapping as a dict whose keys are text."""
+    if table is None:
+        return {}
+    if not isinstance(table, Mapping):
+        raise InputError(f"{option} must be a table of NAME = VALUE, not {table!r}")
+    return {str(key): value for key, value in table.items()}
 
 
-def _by_variable(given: Any) -> dict[str, Any]:
-    return _table("", given) if given is None or isinstance(given, Mapping) else {EVERY: given}
+def _by_variable(option: Any) -> dict[str, Any]:
+    """Return as a table an option that is either one already, or a single value for every variable."""
+    if option is None:
+        return {}
+    if isinstance(option, Mapping):
+        return {str(key): value for key, value in option.items()}
+    return {EVERY: option}
 
 
-def _error(given: Any) -> tuple[float, str]:
-    size, units = split_quantity(given, what="error_std")
+def _parse_error(error: Any) -> StatedError:
+    size, units = split_quantity(error, what="error_std")
     if not 0 < size < np.inf:
-        raise InputError(f"error_std must be positive and finite, not {given!r}")
-    return size, units or ""
+        raise InputError(f"error_std must be positive and finite, not {error!r}")
+    return StatedError(size, units or "")

@@ -1,4 +1,4 @@
-"""Thinning and merging observations in any form. They are read first, so that flags and fills count."""
+"""The public `thin` and `superob`. They open the observations first, so that flags and fill values count."""
 
 from __future__ import annotations
 

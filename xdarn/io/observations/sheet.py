@@ -1,9 +1,15 @@
-"""What every reader produces: the columns of one file, before the user's options shape them."""
+"""The `Sheet` that every reader produces: the columns of one file, before they are interpreted.
+
+A sheet is "long" if it has one column of values, and usually another that names each row's variable. It is
+"wide" if each variable has a column of its own. The columns of observed values are the "measured" ones.
+
+Text is often handled as `(codes, labels)`: the distinct texts, and each row's index into them.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,22 +21,28 @@ from xdarn.observations.spellings import encode, match, position_axis
 
 @dataclass
 class Column:
-    """One entry a row, along the last axis. `dims` names the others, but for `predicted` and a covariance.
-
-    `fault` says why a column that is mostly numbers was left as text. A measured column may bring its own
-    `error_std`, and a `status` from its quality flags. A column is `declared` if the values' CF `coordinates`
-    name it, and `samples` counts its entries in the file, before they were repeated for each row.
-    """
+    """The values of one column. The rows run along their last axis."""
 
     values: np.ndarray
+    #: CF attributes. A column that has been renamed has its name in the file as `original_name`.
     attrs: dict[str, Any] = field(default_factory=dict)
-    fault: str | None = None
-    error_std: np.ndarray | None = None
-    status: np.ndarray | None = None
-    coded: tuple[np.ndarray, list[str]] | None = None
+    _: KW_ONLY
+    #: The names of any axes before the last, as of an averaging kernel. Those of `predicted` and
+    #: `error_covariance` are not named.
     dims: tuple[str, ...] = ()
-    declared: bool = False
-    samples: int = 0
+    #: For a column that is mostly numbers but was left as text, the message that says which cell is at fault.
+    parse_error: str | None = None
+    #: A measured column's own errors, in a format that pairs the two.
+    error_std: np.ndarray | None = None
+    #: A measured column's own `Status` for each row, from its quality flags.
+    status: np.ndarray | None = None
+    #: The column as codes and labels, if the reader had those already. These labels need not be distinct.
+    #: Not finding them again saves about a quarter of the time to read a long CSV file with times.
+    coded: tuple[np.ndarray, list[str]] | None = None
+    #: Whether it is a dimension of the measured values, or is named in their CF `coordinates`.
+    is_coordinate: bool = False
+    #: How many entries it has in a NetCDF file, before they are repeated for each row; 0 in a table.
+    stored_size: int = 0
 
     @property
     def numeric(self) -> bool:
@@ -42,88 +54,111 @@ class Column:
 
     @property
     def ancillaries(self) -> list[str]:
-        """The names in CF's attribute `ancillary_variables`."""
+        """The names in CF's attribute `ancillary_variables`: the column's flags and errors."""
         return str(self.attrs.get("ancillary_variables", "")).replace(",", " ").split()
 
-    def holding(self, values: np.ndarray) -> Column:
-        """The same column with other values."""
+    def original_name(self, default: str) -> str:
+        """Return the column's name in the file, or `default` if it has not been renamed."""
+        return self.attrs.get("original_name", default)
+
+    def with_values(self, values: np.ndarray) -> Column:
+        """Return the same column with other values."""
         return replace(self, values=values, coded=None)
 
     def encoded(self) -> tuple[np.ndarray, list[str]]:
-        """The column as codes and labels, or a reader's own in `coded`, whose labels may recur."""
+        """Return the column as codes and labels."""
         return self.coded or encode(self.values)
 
 
 @dataclass
 class Sheet:
-    """Columns of equal length.
+    """Columns of equal length, and what their file says about them."""
 
-    `measured` lists the columns that hold observed values, where the format tells. `mixed` says that
-    the format keeps every kind of observation in one file, whatever the model. `place` names a row in a
-    message, and `state_names` has the model's own names for variables that the file calls otherwise.
-
-    `extras` lie only on the other dimensions of some columns, `instance` numbers each row's station or
-    profile, and `fills` are what a text file's header says is no value. A sheet that xdarn made is `judged`:
-    its flags and zones have been applied. With `fills_known`, so has the user's own list of fills.
-    """
-
+    #: The file's name, for messages.
     source: str
     columns: dict[str, Column]
+    _: KW_ONLY
+    #: The columns of a wide sheet that hold observed values, if the format tells which they are.
     measured: list[str] | None = None
-    mixed: bool = False
-    place: Callable[[int], str] = "obs {}".format
+    #: Whether the format keeps all that was observed in one file, so that a state will lack some variables.
+    holds_all_variables: bool = False
+    #: Says where a row is in the file, as in "line 12", for messages.
+    describe_row: Callable[[int], str] = "obs {}".format
+    #: The model's names for variables that the format calls otherwise.
     state_names: dict[str, str] = field(default_factory=dict)
+    #: Variables that are the same for all rows, and lie only on some column's `dims`: a kernel's levels, say.
     extras: dict[str, xr.Variable] = field(default_factory=dict)
+    #: The index of each row's station or profile, which CF calls its instance.
     instance: np.ndarray | None = None
-    fills: list[float] = field(default_factory=list)
-    judged: bool = False
+    #: The fill values that the header of a text file declares.
+    declared_fills: list[float] = field(default_factory=list)
+    #: Whether the user has listed the fill values, now or in an earlier opening, so that none is guessed.
     fills_known: bool = False
+    #: Whether it has xdarn's own `status`. Its flags, time zone and bias have then been applied already.
+    already_interpreted: bool = False
 
     def __len__(self) -> int:
         return next((column.values.shape[-1] for column in self.columns.values()), 0)
 
-    def locates(self, name: str) -> bool:
-        """Whether a column gives a position."""
+    def is_position(self, name: str) -> bool:
         return position_axis(name, self.columns[name].attrs) is not None
 
-    def move(self, old: str, new: str) -> None:
-        """Rename a column, in place of any that has the new name."""
-        self.columns = {new if k == old else k: v for k, v in self.columns.items() if k != new}
+    def rename(self, old: str, new: str) -> None:
+        """Rename a column and keep its place in the order. Any other column of the new name is dropped."""
+        self.columns = {
+            (new if name == old else name): column for name, column in self.columns.items() if name != new
+        }
         self.columns[new].attrs.setdefault("original_name", old)
         for column in self.columns.values():
             if old in column.ancillaries:
                 column.attrs["ancillary_variables"] += f" {new}"
 
     def copy(self) -> Sheet:
-        """A sheet whose columns can be renamed and described anew. Their values are shared."""
-        return replace(self, columns={k: replace(v, attrs=dict(v.attrs)) for k, v in self.columns.items()})
+        """Return a sheet whose columns can be renamed and given other attributes. Their values are shared."""
+        columns = {name: replace(column, attrs=dict(column.attrs)) for name, column in self.columns.items()}
+        return replace(self, columns=columns)
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Rows:
-    """The observations of one sheet. `labels` are the file's names for the variables, indexed by `codes`."""
+    """A sheet with one row for each observation and a column `value`, and each row's variable and status."""
 
     sheet: Sheet
-    codes: np.ndarray
-    labels: list[str]
     status: np.ndarray
+    #: Each row's variable, as an index into the two lists of names.
+    variable: np.ndarray
+    #: What the file calls each variable; [""] if it names none.
+    file_names: list[str]
+    #: What the state calls each. This is empty until the option `variables` has been applied.
+    state_names: list[str] = field(default_factory=list)
+
+    @property
+    def variable_names(self) -> list[tuple[str, str]]:
+        """Each variable's name in the file and in the state. Options may use either."""
+        return list(zip(self.file_names, self.state_names, strict=True))
 
 
-def repeated(texts: list[str], times: int) -> Column:
-    """A column that has each text so many times over."""
+def repeated_texts(texts: list[str], times: int) -> Column:
+    """Return a column that has the first text `times` times, then the second, and so on."""
     return Column(np.repeat(np.array(texts, dtype=object), times))
 
 
-def present(wanted: Iterable[str], available: list[str], source: str) -> list[str]:
-    """Those of the wanted names that a file has, as it spells them. The rest may be in another file."""
+def find_names(wanted: Iterable[str], available: list[str], source: str) -> list[str]:
+    """Return those of the wanted names that a file has, as it spells them. It must have at least one.
+
+    The rest are no error here, since they may be in another file.
+    """
     names = list(wanted)
-    found = [name for name in (match(name, available) for name in names) if name is not None]
+    matches = [match(name, available) for name in names]
+    found = [name for name in matches if name is not None]
     if not found:
         raise InputError(f"{source}: has no column or variable {names[0]!r}; {suggest(names[0], available)}")
     return found
 
 
-def listed(names: Iterable[object], limit: int = 12, width: int | None = 40) -> str:
-    """Names for a message, cut short if they are many or long."""
+def format_names(names: Iterable[object], limit: int = 12, width: int | None = 40) -> str:
+    """Return names for a message: at most `limit` of them, each cut to `width` characters."""
     shown = [str(name)[:width] for name in names]
-    return ", ".join(shown[:limit]) + (", ..." if len(shown) > limit else "")
+    if len(shown) > limit:
+        shown = [*shown[:limit], "..."]
+    return ", ".join(shown)

@@ -1,170 +1,272 @@
-"""Which column holds the errors, whether they are variances, and their units."""
+"""Finding the observation errors: which column holds them, whether they are variances, and their units.
+
+The "measured" columns are those that hold observed values. The errors' units are gathered in the column
+`error_units`, always as those of a standard deviation, until they can be converted to the values' units.
+"""
 
 from __future__ import annotations
 
 import re
+from typing import NamedTuple
 
 import numpy as np
 
 from xdarn.errors import InputError
 from xdarn.flags import Status
 from xdarn.grids.units import convert, convertible, is_salinity, root_units
-from xdarn.io.observations.options import EVERY, Options
-from xdarn.io.observations.sheet import Column, Rows, Sheet, repeated
+from xdarn.io.observations.options import EVERY, Options, StatedError, look_up
+from xdarn.io.observations.sheet import Column, Rows, Sheet, repeated_texts
 from xdarn.observations.spellings import ERRORS, decode, encode, plain
 from xdarn.observations.table import signed_root
 
-_BARE = ("error", "err", "errors", "observation_error")
-_VARIANCE = "error_variance|error_var|err_var|variance"
-_DEVIATION = (
+#: Names that do not say whether they are of a standard deviation or of a variance.
+_BARE_ERROR_NAMES = ("error", "err", "errors", "observation_error")
+_VARIANCE_WORDS = "error_variance|error_var|err_var|variance"
+_DEVIATION_WORDS = (
     "error_std|error_sd|err_std|std_error|std_err|stderr|standard_error|standard_deviation|standard_dev"
     "|std_dev|std|sd|stdev|stddev|sigma|uncertainty|unc|error|err"
 )
-_NAMED_AFTER = re.compile(
-    rf"(?P<of>.+?)_(?:(?P<variance>{_VARIANCE})|{_DEVIATION})|(?:error|err)_(?P<after>.+)"
+#: The name of one variable's errors, such as temp_std, temp_variance or error_temp.
+_ERROR_OF_VARIABLE = re.compile(
+    rf"(?P<before>.+?)_(?:(?P<variance>{_VARIANCE_WORDS})|{_DEVIATION_WORDS})|(?:error|err)_(?P<after>.+)"
 )
-_GHRSST = {"sses_standard_deviation": "sea_surface_temperature", "analysis_error": "analysed_sst"}
+#: GHRSST's errors, each with the variable that it belongs to.
+_GHRSST_ERRORS = {"sses_standard_deviation": "sea_surface_temperature", "analysis_error": "analysed_sst"}
 
 
-def settle_bare_error(sheet: Sheet, options: Options) -> None:
-    """A column called just "error" is a standard deviation in some systems and a variance in others."""
-    name = next((name for name in sheet.columns if plain(name) in _BARE), None)
-    if name is None or set(ERRORS) & set(sheet.columns) or EVERY in options.error_std:
+class ErrorColumn(NamedTuple):
+    """The column that holds a measured column's errors."""
+
+    name: str
+    is_variance: bool
+
+
+def rename_bare_error(sheet: Sheet, options: Options) -> None:
+    """Rename a column called just "error" to `error_std` or `error_variance`. Systems differ in which it is.
+
+    If the file does not say which, and the user gives no errors, it is refused.
+    """
+    name = next((name for name in sheet.columns if plain(name) in _BARE_ERROR_NAMES), None)
+    if name is None or _has_errors(sheet) or EVERY in options.error_std:
         return
-    kind = _kind(sheet.columns[name], sheet.columns.get("value"))
-    if kind is None and not options.error_std:
+
+    kind = _kind_of_error(sheet.columns[name], sheet.columns.get("value"))
+    if kind is not None:
+        sheet.rename(name, kind)
+    elif not options.error_std:
         raise InputError(
             f"{sheet.source}: is {name!r} a standard deviation or a variance? Rename it, or say which "
             f"(--obs-name 'error_std={name}' or --obs-name 'error_variance={name}')"
         )
-    if kind is not None:
-        sheet.move(name, kind)
 
 
-def _kind(column: Column, value: Column | None) -> str | None:
-    """What a column's description, or its units being the square of the value's, says that it is."""
-    words = f"{column.attrs.get('standard_name', '')} {column.attrs.get('long_name', '')}".casefold()
-    if "variance" in words:
+def _has_errors(sheet: Sheet) -> bool:
+    return any(name in sheet.columns for name in ERRORS)
+
+
+def _kind_of_error(error: Column, value: Column | None) -> str | None:
+    """Return "error_std" or "error_variance" if a column's description or units tell which, else None."""
+    description = f"{error.attrs.get('standard_name', '')} {error.attrs.get('long_name', '')}".casefold()
+    if "variance" in description:
         return "error_variance"
-    if re.search("standard.(deviation|error)", words):
+    if re.search("standard.(deviation|error)", description):
         return "error_std"
-    if value is None or not value.units or convertible(column.units, value.units):
+
+    # Squared units show a variance. The values' own units show nothing, since variances are given them too.
+    if value is None or not value.units or convertible(error.units, value.units):
         return None
-    root = root_units(column.units)
+    root = root_units(error.units)
     return "error_variance" if root and convertible(root, value.units) else None
 
 
-def companion_errors(sheet: Sheet, candidates: list[str]) -> dict[str, tuple[str, bool]]:
-    """For each candidate that has one, the column of its errors and whether that holds variances.
+def find_error_columns(sheet: Sheet, names: list[str]) -> dict[str, ErrorColumn]:
+    """Return the column of errors of each of the columns `names` that has one of its own.
 
-    CF's "... standard_error" comes first, and then a column named after the candidate (temp_error_std).
+    One with the CF standard name "... standard_error" comes first, and then one that is named after it.
     """
-    named: dict[str, list[tuple[str, bool]]] = {}
-    declared: dict[str, list[tuple[str, bool]]] = {}
-    columns = {name: sheet.columns[name] for name in candidates if name in sheet.columns}
-    owners = {plain(column.attrs.get("original_name", name)): name for name, column in columns.items()}
-    owners |= {plain(name): name for name in columns}
+    measured = {name: sheet.columns[name] for name in names if name in sheet.columns}
+    by_spelling = {plain(column.original_name(name)): name for name, column in measured.items()}
+    by_spelling |= {plain(name): name for name in measured}
+
+    by_name: dict[str, list[ErrorColumn]] = {}
+    by_standard_name: dict[str, list[ErrorColumn]] = {}
     for name, column in sheet.columns.items():
-        if column.dims or not (column.numeric or column.fault):
+        if column.dims or not (column.numeric or column.parse_error):
             continue
-        parts = _NAMED_AFTER.fullmatch(plain(name))
-        if owner := owners.get(_GHRSST.get(name) or (parts and (parts["of"] or parts["after"])) or ""):
-            variance = bool(parts and parts["variance"]) or _kind(column, columns[owner]) == "error_variance"
-            named.setdefault(owner, []).append((name, variance))
-        quantity, _, modifier = str(column.attrs.get("standard_name")).rpartition(" ")
-        if modifier == "standard_error":
-            pointing = [key for key in columns if name in columns[key].ancillaries]
-            alike = [key for key in columns if columns[key].attrs.get("standard_name") == quantity]
-            claimed = any(name in other.ancillaries for other in sheet.columns.values())
-            for key in pointing if claimed else alike * (len(alike) == 1):
-                declared.setdefault(key, []).append((name, False))
-    # A mean's scatter (temp_sd) gives way to a column that calls itself an error.
-    return {
-        owner: max(found, key=lambda item: bool(re.search("err|unc", item[0].casefold())))
-        for owner, found in (named | declared).items()
-    }
+
+        spelling, is_named_variance = _variable_in_error_name(name)
+        subject = by_spelling.get(spelling)
+        if subject:
+            is_variance = is_named_variance or _kind_of_error(column, measured[subject]) == "error_variance"
+            by_name.setdefault(subject, []).append(ErrorColumn(name, is_variance))
+        for subject in _subjects_of_standard_error(name, sheet, measured):
+            by_standard_name.setdefault(subject, []).append(ErrorColumn(name, is_variance=False))
+
+    # The scatter about a mean (temp_sd) gives way to a column that calls itself an error or an uncertainty.
+    def calls_itself_error(error: ErrorColumn) -> bool:
+        return re.search("err|unc", error.name.casefold()) is not None
+
+    candidates = by_name | by_standard_name
+    return {subject: max(errors, key=calls_itself_error) for subject, errors in candidates.items()}
 
 
-def _as_stated(column: Column, variance: bool, value: Column) -> Column:
-    """The errors as one standard deviation or its square, with the units of a standard deviation."""
-    units, multiplier = column.units, np.ravel(column.attrs.get("standard_error_multiplier", 1))[0]
-    if variance and units != value.units:
+def _variable_in_error_name(name: str) -> tuple[str, bool]:
+    """Return the variable whose errors a column is named as, or "", and whether it is named as a variance."""
+    if name in _GHRSST_ERRORS:
+        return _GHRSST_ERRORS[name], False
+    parts = _ERROR_OF_VARIABLE.fullmatch(plain(name))
+    if parts is None:
+        return "", False
+    return parts["before"] or parts["after"], bool(parts["variance"])
+
+
+def _subjects_of_standard_error(name: str, sheet: Sheet, measured: dict[str, Column]) -> list[str]:
+    """Return the measured columns whose error a column is by its standard name "<quantity> standard_error".
+
+    They are those that list it as ancillary or, if no column does, the only one of that quantity.
+    """
+    quantity, _, modifier = str(sheet.columns[name].attrs.get("standard_name")).rpartition(" ")
+    if modifier != "standard_error":
+        return []
+    if any(name in column.ancillaries for column in sheet.columns.values()):
+        return [key for key, column in measured.items() if name in column.ancillaries]
+    of_quantity = [key for key, column in measured.items() if column.attrs.get("standard_name") == quantity]
+    return of_quantity if len(of_quantity) == 1 else []
+
+
+def _normalised_error(error: Column, is_variance: bool, value: Column) -> Column:
+    """Return errors as one standard deviation or its square, labelled with the units of the former.
+
+    CF's `standard_error_multiplier` says that a column holds several standard deviations.
+    """
+    units = error.units
+    if is_variance and units != value.units:
         units = root_units(units)
-        units = "" if units == "1" and not convertible(units, value.units) else units
-    values = column.values if multiplier == 1 else column.values / float(multiplier) ** (1 + variance)
-    return Column(values, column.attrs | {"units": units})
+        if units == "1" and not convertible(units, value.units):
+            units = ""
+
+    values = error.values
+    multiplier = np.ravel(error.attrs.get("standard_error_multiplier", 1))[0]
+    if multiplier != 1:
+        power = 2 if is_variance else 1
+        values = values / float(multiplier) ** power
+    return Column(values, error.attrs | {"units": units})
 
 
-def long_errors(sheet: Sheet) -> None:
-    """Give the errors of the column `value` our name, and move their units to `error_units`."""
+def name_errors_of_value(sheet: Sheet) -> None:
+    """Give the errors of the one column `value` xdarn's name, and move their units to `error_units`."""
     columns = sheet.columns
-    companion = companion_errors(sheet, ["value"]).get("value")
-    if companion and not set(ERRORS) & set(columns):
-        columns[ERRORS[companion[1]]] = columns.pop(companion[0])
-    for name in set(ERRORS) & set(columns):
-        columns[name] = _as_stated(columns[name], name != "error_std", columns["value"])
-        if (units := columns[name].attrs.pop("units")) and "error_units" not in columns:
-            columns["error_units"] = repeated([units], len(sheet))
+    error = find_error_columns(sheet, ["value"]).get("value")
+    if error is not None and not _has_errors(sheet):
+        columns["error_variance" if error.is_variance else "error_std"] = columns.pop(error.name)
+
+    for name in ERRORS:
+        if name not in columns:
+            continue
+        columns[name] = _normalised_error(
+            columns[name], is_variance=name != "error_std", value=columns["value"]
+        )
+        units = columns[name].attrs.pop("units")
+        if units and "error_units" not in columns:
+            columns["error_units"] = repeated_texts([units], len(sheet))
 
 
-def own_errors(sheet: Sheet, name: str, companion: tuple[str, bool] | None) -> Column | None:
-    """The standard deviations of one measured column: its own, or else those of the whole row."""
+def error_std_of(sheet: Sheet, name: str, error: ErrorColumn | None) -> Column | None:
+    """Return the standard deviations of one measured column: its own, or else those of the whole row."""
     value = sheet.columns[name]
     if value.error_std is not None:
         return Column(value.error_std)
-    shared = next(((key, key == "error_variance") for key in ERRORS[:2] if key in sheet.columns), None)
-    if (found := companion or shared) is None:
-        return None
-    error = _as_stated(sheet.columns[found[0]], found[1], value)
-    return error.holding(signed_root(error.values)) if found[1] else error
+
+    if error is None:
+        if "error_std" in sheet.columns:
+            error = ErrorColumn("error_std", is_variance=False)
+        elif "error_variance" in sheet.columns:
+            error = ErrorColumn("error_variance", is_variance=True)
+        else:
+            return None
+    column = _normalised_error(sheet.columns[error.name], error.is_variance, value)
+    return column.with_values(signed_root(column.values)) if error.is_variance else column
 
 
-def set_errors(rows: Rows, ours: list[str], options: Options) -> None:
-    """Apply `error_std`, and bring errors to their values' units wherever both are known."""
-    columns, source, size = rows.sheet.columns, rows.sheet.source, len(rows.status)
-    stated = [options.entry(options.error_std, *names) for names in zip(rows.labels, ours, strict=True)]
-    if any(stated):
-        if "error_covariance" in columns and not all(stated):
-            raise InputError(f"{source}: error_std must cover every variable to replace 'error_covariance'")
-        columns.pop("error_covariance", None)
-        variance = columns.pop("error_variance", Column(np.full(size, np.nan)))
-        given = columns.get("error_std") or Column(signed_root(variance.values))
-        told = np.array([error is not None for error in stated])[rows.codes]
-        sizes, units = zip(*(error or (np.nan, "") for error in stated), strict=True)
-        columns["error_std"] = Column(np.where(told, np.array(sizes)[rows.codes], given.values))
-        before = columns["error_units"].values if "error_units" in columns else ""
-        columns["error_units"] = Column(np.where(told, decode(rows.codes, list(units)), before))
-    name = next((name for name in ERRORS if name in columns), None)
-    if "error_units" in columns and name is not None:
-        factor = _to_value_units(rows, ours)
-        scale = (
-            factor
-            if name == "error_std"
-            else factor**2
-            if name == "error_variance"
-            else np.outer(factor, factor)
+def apply_error_option(rows: Rows, options: Options) -> None:
+    """Replace the errors of the variables that the option `error_std` covers. The others keep the file's."""
+    entries = [look_up(options.error_std, *names) for names in rows.variable_names]
+    is_stated = np.array([entry is not None for entry in entries], bool)
+    if not is_stated.any():
+        return
+
+    columns = rows.sheet.columns
+    if "error_covariance" in columns and not is_stated.all():
+        raise InputError(
+            f"{rows.sheet.source}: error_std must cover every variable to replace 'error_covariance'"
         )
-        columns[name] = columns[name].holding(columns[name].values * scale)
+    columns.pop("error_covariance", None)
+    variance = columns.pop("error_variance", None)
+    if "error_std" in columns:
+        file_errors = columns["error_std"].values
+    elif variance is not None:
+        file_errors = signed_root(variance.values)
+    else:
+        file_errors = np.full(len(rows.status), np.nan)
+    file_units = columns["error_units"].values if "error_units" in columns else ""
+
+    stated = [entry or StatedError(np.nan, "") for entry in entries]
+    stated_errors = np.array([error.size for error in stated])[rows.variable]
+    stated_units = decode(rows.variable, [error.units for error in stated])
+    is_replaced = is_stated[rows.variable]
+    columns["error_std"] = Column(np.where(is_replaced, stated_errors, file_errors))
+    columns["error_units"] = Column(np.where(is_replaced, stated_units, file_units))
 
 
-def _to_value_units(rows: Rows, ours: list[str]) -> np.ndarray:
-    """The factor for each row's error. `error_units` stays for the rows whose values state no units."""
-    columns, size = rows.sheet.columns, len(rows.status)
-    theirs, their_units = encode(columns.pop("error_units").values)
-    values, value_units = columns["units"].encoded() if "units" in columns else (0 * theirs, [""])
-    factor, pending = np.ones(size), np.zeros(size, bool)
-    for pair in np.flatnonzero(np.bincount(pairs := theirs * len(value_units) + values)):
-        have, want = their_units[pair // len(value_units)], value_units[pair % len(value_units)]
-        chosen = pairs == pair
-        if not (have and want and (rows.status[chosen] != Status.OTHER_VARIABLE).any()):
-            pending |= chosen & bool(have)
+def convert_errors_to_value_units(rows: Rows) -> None:
+    """Convert the errors wherever both their units and the values' are known.
+
+    `error_units` stays only for rows whose values state no units, and is used once the state's are known.
+    """
+    columns = rows.sheet.columns
+    name = next((name for name in ERRORS if name in columns), None)
+    if name is None or "error_units" not in columns:
+        return
+
+    error_codes, error_units = encode(columns.pop("error_units").values)
+    if "units" in columns:
+        value_codes, value_units = columns["units"].encoded()
+    else:
+        value_codes = np.zeros_like(error_codes)
+        value_units = [""]
+
+    factor: np.ndarray = np.ones(len(rows.status))
+    is_unconverted = np.zeros(len(rows.status), bool)
+    pair_of_row = error_codes * len(value_units) + value_codes
+    for pair in np.flatnonzero(np.bincount(pair_of_row)):
+        error_code, value_code = divmod(pair, len(value_units))
+        from_units = error_units[error_code]
+        to_units = value_units[value_code]
+        if not from_units:
             continue
-        for code in np.flatnonzero(np.bincount(rows.codes[chosen])) if have != want else ():
-            salinity = is_salinity(ours[code], columns["value"].attrs) or is_salinity(rows.labels[code], {})
-            what = f"{rows.sheet.source}: error_std of {ours[code] or 'value'!r}"
-            factor[chosen & (rows.codes == code)] = convert(
-                1.0, have, want, difference=True, salinity=salinity, what=what
-            )
-    if pending.any():
-        columns["error_units"] = Column(np.where(pending, decode(theirs, their_units), ""))
-    return factor
+
+        has_pair = pair_of_row == pair
+        # Units that cannot be converted are no fault in variables that were not asked for.
+        if not to_units or (rows.status[has_pair] == Status.OTHER_VARIABLE).all():
+            is_unconverted |= has_pair
+        elif from_units != to_units:
+            for variable in np.flatnonzero(np.bincount(rows.variable[has_pair])):
+                selected = has_pair & (rows.variable == variable)
+                factor[selected] = _conversion_factor(rows, int(variable), from_units, to_units)
+
+    if is_unconverted.any():
+        columns["error_units"] = Column(np.where(is_unconverted, decode(error_codes, error_units), ""))
+    if name == "error_variance":
+        factor = factor**2
+    elif name == "error_covariance":
+        factor = np.outer(factor, factor)
+    columns[name] = columns[name].with_values(columns[name].values * factor)
+
+
+def _conversion_factor(rows: Rows, variable: int, from_units: str, to_units: str) -> np.ndarray:
+    """Return the factor that converts a standard deviation of one variable. No offset applies to an error."""
+    file_name = rows.file_names[variable]
+    state_name = rows.state_names[variable]
+    salinity = is_salinity(state_name, rows.sheet.columns["value"].attrs) or is_salinity(file_name, {})
+    what = f"{rows.sheet.source}: error_std of {state_name or 'value'!r}"
+    return convert(1.0, from_units, to_units, difference=True, salinity=salinity, what=what)
