@@ -1,3 +1,5 @@
+"""Writing results and restart files from a dask cluster."""
+
 import os
 import sys
 import threading
@@ -13,11 +15,12 @@ from xdarn.io.netcdf import read_result, write_datasets
 
 
 def test_a_cluster_writes_the_same_files_though_a_worker_dies(tmp_path):
-    files, death = write_members(tmp_path), tmp_path / "died"
+    files = write_members(tmp_path)
+    death_marker = tmp_path / "died"
 
-    def step(block, block_id=None):
-        if block_id[1] == 3 and not death.exists():
-            death.touch()
+    def add_one_but_die_once(block, block_id=None):
+        if block_id[1] == 3 and not death_marker.exists():
+            death_marker.touch()
             os._exit(1)
         return block + 1
 
@@ -25,14 +28,16 @@ def test_a_cluster_writes_the_same_files_though_a_worker_dies(tmp_path):
     workers["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
     with Client(**workers, silence_logs=50):
         prior = open_ensemble(files, chunks={"lat": 1})
-        analysis = prior.copy(data={"t": prior.t.data.map_blocks(step, meta=prior.t.data._meta)})
+        analysis = prior.copy(
+            data={"t": prior.t.data.map_blocks(add_one_but_die_once, meta=prior.t.data._meta)}
+        )
         outputs = {tmp_path / "a.nc": analysis, tmp_path / "d.nc": analysis.max()}
         write_datasets(outputs, members=(analysis, tmp_path / "out"))
         files[0].unlink()
         with pytest.raises(InputError, match=r"m0\.nc"):
             write_datasets({tmp_path / "failed/a.nc": prior})
     expected = ensemble().t.values + 1
-    assert death.exists() and not (tmp_path / "failed").exists()
+    assert death_marker.exists() and not (tmp_path / "failed").exists()
     np.testing.assert_array_equal(read_result(tmp_path / "a.nc").t, expected)
     np.testing.assert_array_equal(stored(tmp_path / "out/m2.nc", "t"), expected[2])
     assert read_result(tmp_path / "d.nc").t == expected.max()
@@ -40,18 +45,26 @@ def test_a_cluster_writes_the_same_files_though_a_worker_dies(tmp_path):
 
 def test_workers_write_zarr_and_restart_files_just_if_they_see_the_folder(tmp_path, monkeypatch):
     pytest.importorskip("zarr")
-    files, stores, by_workers = write_members(tmp_path), [], stream._by_workers
-    monkeypatch.setattr(stream, "_by_workers", lambda *given: stores.append(given) or by_workers(*given))
+    files = write_members(tmp_path)
+    delegated_sinks = []
+    written_by_workers = stream._written_by_workers
+
+    def recording_delegation(sink, marker):
+        delegated_sinks.append(sink)
+        return written_by_workers(sink, marker)
+
+    monkeypatch.setattr(stream, "_written_by_workers", recording_delegation)
     options = {"n_workers": 2, "processes": False, "host": "127.0.0.1", "protocol": "tcp://"}
     with Client(**options, silence_logs=50, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}) as client:
-        analysis, tasks = open_ensemble(files, chunks={"lat": 2}), client.cluster.scheduler.task_prefixes
+        analysis = open_ensemble(files, chunks={"lat": 2})
+        tasks = client.cluster.scheduler.task_prefixes
         analysis["t"] += 1
-        with monkeypatch.context() as unseen:
-            unseen.setattr(stream, "_may_write", os.path.isdir)
+        with monkeypatch.context() as hidden_folder:
+            hidden_folder.setattr(stream, "_may_write", os.path.isdir)  # false of the marker file
             write_datasets({tmp_path / "a.zarr": analysis}, members=(analysis, tmp_path / "a"))
-        assert not stores and "signed" not in tasks
+        assert not delegated_sinks and "run_job" not in tasks
         write_datasets({tmp_path / "b.zarr": analysis}, members=(analysis, tmp_path / "b"))
-        assert stores and "signed" in tasks
+        assert delegated_sinks and "run_job" in tasks
     for name in "ab":
         np.testing.assert_array_equal(read_result(tmp_path / f"{name}.zarr").t, ensemble().t.values + 1)
         np.testing.assert_array_equal(stored(tmp_path / name / "m2.nc", "t"), ensemble().t.values[2] + 1)
@@ -63,17 +76,26 @@ def test_workers_write_into_a_netcdf_file_just_on_the_callers_machine(tmp_path, 
     monkeypatch.setattr(extents, "_SMALLEST", 64)
     monkeypatch.setattr(extents, "_SHORTEST", 1)
     monkeypatch.chdir(tmp_path)
-    writers, write, identity = [], extents.Extent.__setitem__, stream._identity
+    written_by_caller = []
+    write = extents.Extent.__setitem__
+    local_file_id = stream._local_file_id
 
-    def by_caller():
+    def is_caller():
         return threading.current_thread() is threading.main_thread()
 
-    monkeypatch.setattr(extents.Extent, "__setitem__", lambda *a: writers.append(by_caller()) or write(*a))
+    def recording_write(extent, region, values):
+        written_by_caller.append(is_caller())
+        write(extent, region, values)
+
+    def id_on_another_machine(path):
+        return is_caller(), *local_file_id(path)
+
+    monkeypatch.setattr(extents.Extent, "__setitem__", recording_write)
     options = {"n_workers": 2, "processes": False, "host": "127.0.0.1", "protocol": "tcp://"}
     with Client(**options, silence_logs=50, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}):
         write_datasets({"near.nc": ensemble().chunk(lat=2)})
-        monkeypatch.setattr(stream, "_identity", lambda path: (by_caller(), *identity(path)))
+        monkeypatch.setattr(stream, "_local_file_id", id_on_another_machine)
         write_datasets({"far.nc": ensemble().chunk(lat=2)})
-    assert writers == [False] * 3 + [True] * 3
+    assert written_by_caller == [False] * 3 + [True] * 3
     for name in "near.nc", "far.nc":
         np.testing.assert_array_equal(read_result(name).t, ensemble().t)

@@ -1,3 +1,5 @@
+"""Opening an ensemble: its members, its state variables and its times."""
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -35,7 +37,7 @@ def test_files_may_hold_several_members_each(tmp_path):
 
 
 def test_grid_variables_stay_off_the_member_dimension_and_a_field_without_spread_stays_on(tmp_path):
-    def more(k):
+    def extra_variables(k):
         return {
             "nav_lon": ("lat lon", field(90)),
             "h": ("lat lon", field(91)),
@@ -48,7 +50,7 @@ def test_grid_variables_stay_off_the_member_dimension_and_a_field_without_spread
             "rain": ("lat lon", np.zeros((6, 5))),
         }
 
-    opened = open_ensemble(write_members(tmp_path, more=more))
+    opened = open_ensemble(write_members(tmp_path, more=extra_variables))
     assert [name for name in opened.data_vars if "member" in opened[name].dims] == ["t", "drag", "rain"]
     assert opened.seed.values.tolist() == [0, 1, 2] and opened.member.values.tolist() == [10, 11, 12]
 
@@ -100,7 +102,7 @@ def test_only_the_chosen_variables_are_state(tmp_path):
 
 
 def test_an_archive_in_one_file_or_many_is_an_ensemble(tmp_path):
-    def record(steps):
+    def variables_at(steps):
         times = {"units": "days since 2000-01-01", "bounds": "time_bnds"}
         return member(0) | {
             "t": ("time lat lon", [field(k) for k in steps]),
@@ -108,8 +110,8 @@ def test_an_archive_in_one_file_or_many_is_an_ensemble(tmp_path):
             "time_bnds": ("time nv", [[k, k + 1.0] for k in steps]),
         }
 
-    whole = write(tmp_path / "all.nc", record([0, 1, 2]))
-    parts = [write(tmp_path / f"day{k}.nc", record([k])) for k in range(3)]
+    whole = write(tmp_path / "all.nc", variables_at([0, 1, 2]))
+    parts = [write(tmp_path / f"day{k}.nc", variables_at([k])) for k in range(3)]
     for source in whole, parts, xr.load_dataset(whole):
         opened = open_ensemble(source, member_dim="time")
         np.testing.assert_array_equal(opened.t, ensemble().t)
@@ -153,29 +155,29 @@ def test_times_that_cannot_be_dates_stay_numbers(tmp_path, attrs):
 
 
 def test_members_in_different_calendars_are_refused(tmp_path):
-    def more(k):
+    def extra_variables(k):
         return {
             "time": ("time", [0.0], {"units": "days since 2000-01-01", "calendar": ["noleap", "360_day"][k]})
         }
 
     with pytest.raises(InputError, match="calendar of 'time'"):
-        open_ensemble(write_members(tmp_path, 2, more))
+        open_ensemble(write_members(tmp_path, 2, extra_variables))
 
 
 def test_a_dataset_in_order_comes_back_equal_and_uncopied_and_no_input_is_modified():
-    given = ensemble()
-    given.t.encoding = {"dtype": np.dtype("i2"), "scale_factor": 0.01}
-    opened = open_ensemble(given)
+    dataset = ensemble()
+    dataset.t.encoding = {"dtype": np.dtype("i2"), "scale_factor": 0.01}
+    opened = open_ensemble(dataset)
     xr.testing.assert_identical(opened, ensemble())
-    assert np.shares_memory(opened.t.values, given.t.values) and not opened.t.encoding
-    open_ensemble(given.assign(wet=given.t[0] > 280), chunks={"lat": 2}, mask="wet")
-    xr.testing.assert_identical(given, ensemble())
-    assert given.t.chunks is None and "scale_factor" in given.t.encoding
+    assert np.shares_memory(opened.t.values, dataset.t.values) and not opened.t.encoding
+    open_ensemble(dataset.assign(wet=dataset.t[0] > 280), chunks={"lat": 2}, mask="wet")
+    xr.testing.assert_identical(dataset, ensemble())
+    assert dataset.t.chunks is None and "scale_factor" in dataset.t.encoding
 
 
 def test_positions_that_joining_put_on_the_member_dimension_come_off():
-    given = ensemble().assign(nav_lon=(("member", "lat", "lon"), [field(9)] * 3))
-    assert open_ensemble(given).nav_lon.dims == ("lat", "lon")
+    dataset = ensemble().assign(nav_lon=(("member", "lat", "lon"), [field(9)] * 3))
+    assert open_ensemble(dataset).nav_lon.dims == ("lat", "lon")
 
 
 def test_a_single_state_comes_back_without_members(tmp_path):

@@ -1,3 +1,5 @@
+"""Reading and writing bytes directly gives what the NetCDF library would."""
+
 import netCDF4
 import numpy as np
 import pytest
@@ -9,6 +11,8 @@ from xdarn.io.netcdf import write_datasets
 from xdarn.io.source import open_source
 
 SHAPE = (3, 4, 5, 7)
+ENDIAN = {"<": "little", ">": "big", "=": "native"}
+#: (format, byte order, whether the first dimension is unlimited)
 LAYOUTS = [
     ("NETCDF4", "<", False),
     ("NETCDF4", ">", False),
@@ -23,13 +27,23 @@ LAYOUTS = [
 
 @pytest.fixture(autouse=True)
 def any_size(monkeypatch):
+    """Have even the small variables of these tests read and written directly."""
     monkeypatch.setattr(extents, "_SMALLEST", 64)
     monkeypatch.setattr(extents, "_SHORTEST", 1)
 
 
+def random_slice(rng, length):
+    """Return the whole axis half of the time, and otherwise a part of it, which may skip values."""
+    start, stop = np.sort(rng.choice(length + 1, 2, replace=False)).tolist()
+    if rng.random() < 0.5:
+        return slice(start, stop, rng.choice([1, 1, 1, 2]))
+    return slice(None)
+
+
 @pytest.mark.parametrize(("format", "order", "records"), LAYOUTS)
 def test_any_region_holds_what_the_netcdf_library_stored(tmp_path, format, order, records):
-    rng, path = np.random.default_rng(0), tmp_path / "a.nc"
+    rng = np.random.default_rng(0)
+    path = tmp_path / "a.nc"
     values = {kind: rng.normal(0, 50, SHAPE).astype(kind) for kind in ("i2", "f4", "f8")}
     with netCDF4.Dataset(path, "w", format=format) as file:
         dims = [
@@ -37,7 +51,7 @@ def test_any_region_holds_what_the_netcdf_library_stored(tmp_path, format, order
             for d, n in zip("tzyx", SHAPE, strict=True)
         ]
         file.createVariable("unwritten", "f4", dims)
-        endian = {"<": "little", ">": "big", "=": "native"}[order]
+        endian = ENDIAN[order]
         for kind, array in values.items():
             file.createVariable(kind, order + kind, dims, endian=endian)[:] = array
     source = open_source(path)
@@ -45,10 +59,7 @@ def test_any_region_holds_what_the_netcdf_library_stored(tmp_path, format, order
     for kind, array in values.items():
         assert source.numeric[kind].extent is not None
         for _ in range(40):
-            cuts = (np.sort(rng.choice(n + 1, 2, replace=False)).tolist() for n in SHAPE)
-            region = tuple(
-                slice(*cut, rng.choice([1, 1, 1, 2])) if rng.random() < 0.5 else slice(None) for cut in cuts
-            )
+            region = tuple(random_slice(rng, length) for length in SHAPE)
             np.testing.assert_array_equal(source.numeric[kind].read(region), array[region])
 
 
@@ -71,7 +82,7 @@ def test_a_file_cut_short_while_it_is_read_is_refused(tmp_path):
     with open(tmp_path / "a.nc", "r+b") as file:
         file.truncate(stored.extent.offset + 100)
     with pytest.raises(InputError, match="ends too soon"):
-        stored._raw((slice(None),) * 4)
+        stored._read_raw((slice(None),) * 4)
     with pytest.raises(InputError, match="has changed"):
         lazy.compute()
 
@@ -81,7 +92,8 @@ def test_a_file_cut_short_while_it_is_read_is_refused(tmp_path):
 def test_restart_files_written_past_the_library_are_its_own_to_the_byte(
     tmp_path, monkeypatch, format, order, records, chunks
 ):
-    rng, endian = np.random.default_rng(2), {"<": "little", ">": "big", "=": "native"}[order]
+    rng = np.random.default_rng(2)
+    endian = ENDIAN[order]
     for k in range(2):
         with netCDF4.Dataset(tmp_path / f"m{k}.nc", "w", format=format) as file:
             sizes = zip("tzyx", SHAPE, strict=True)
@@ -92,10 +104,17 @@ def test_restart_files_written_past_the_library_are_its_own_to_the_byte(
             file["summed"].checksum = "AB"
     prior = open_ensemble(tmp_path / "m*.nc", variables=["a", "b", "summed", "count"], chunks=chunks)
     new = prior.assign({k: (v + 1).transpose("x", ...) for k, v in prior.data_vars.items()})
-    copied, copy_with = [], restart.copy_with
-    monkeypatch.setattr(restart, "copy_with", lambda *given: copied.append(copy_with(*given)) or copied[-1])
+    written_directly = []
+    copy_with_new_values = restart.copy_with_new_values
+
+    def recording_copy(*arguments):
+        names = copy_with_new_values(*arguments)
+        written_directly.append(names)
+        return names
+
+    monkeypatch.setattr(restart, "copy_with_new_values", recording_copy)
     write_datasets({}, members=(new, tmp_path / "past"))
-    assert copied == [{"a", "b"}] * 2
+    assert written_directly == [{"a", "b"}] * 2
     monkeypatch.setattr(extents, "_SMALLEST", 2**30)
     write_datasets({}, members=(new, tmp_path / "through"))
     for name in "m0.nc", "m1.nc":

@@ -13,6 +13,7 @@ from xdarn.io.netcdf import write_datasets
 
 NAN = np.nan
 AXES = {"lat": ("lat", np.arange(6.0)), "lon": ("lon", np.arange(5.0))}
+#: The ways in which a file can become an ensemble.
 ROUTES = {
     "file": lambda path: open_ensemble(path),
     "blocks": lambda path: open_ensemble(path, chunks={"lat": 2}),
@@ -22,20 +23,23 @@ ROUTES = {
 }
 
 
-def sea(mean=285.0, spread=1.0, dtype="f4"):
+def random_members(mean=285.0, spread=1.0, dtype="f4"):
+    """Return eight members on (member, lat, lon); by default, sea temperatures in kelvin."""
     return np.random.default_rng(0).normal(mean, spread, (8, 6, 5)).astype(dtype)
 
 
-def state(path, values, **attrs):
+def write_state(path, values, **attrs):
+    """Write `values` as the variable `t` with these attributes, and return the path."""
     return write(path, AXES | {"t": ("member lat lon", values, attrs)})
 
 
-def seen(value, error=0.1):
+def one_observation(value, error=0.1):
     columns = {"value": value, "error_std": error, "lat": 4.0, "lon": 2.0}
     return xr.Dataset({name: ("obs", [number]) for name, number in columns.items()})
 
 
 def assert_all_routes_give(path, expected, warning=None):
+    """Check that each of the `ROUTES` reads `t` as `expected`, with a matching warning if one is given."""
     for route in ROUTES.values():
         if warning is None:
             values = route(path).t.values
@@ -51,30 +55,33 @@ def assert_all_routes_give(path, expected, warning=None):
     + [("f8", -888888), ("f8", float(np.float32(1e20))), ("i2", -32767), ("i4", -2147483647), ("i2", -999)],
 )
 def test_land_under_an_undeclared_fill_is_missing(tmp_path, dtype, fill):
-    values = sea(dtype=dtype)
+    values = random_members(dtype=dtype)
     expected = values.astype(float)
     rows = 3  # one block is all land, and one has the coast
-    values[:, :rows], expected[:, :rows] = fill, NAN
-    assert_all_routes_give(state(tmp_path / "e.nc", values, units="K"), expected, "undeclared fill")
+    values[:, :rows] = fill
+    expected[:, :rows] = NAN
+    assert_all_routes_give(write_state(tmp_path / "e.nc", values, units="K"), expected, "undeclared fill")
 
 
 def test_a_block_of_zeros_is_land_only_beside_temperatures(tmp_path):
-    values = sea(0.0)
+    values = random_members(0.0)
     values[:, :2] = 0
-    assert_all_routes_give(state(tmp_path / "anomaly.nc", values, units="K"), values)
-    values = sea()
-    values[:, :2], values[:, 2, 0] = 0, -999
+    assert_all_routes_give(write_state(tmp_path / "anomaly.nc", values, units="K"), values)
+    values = random_members()
+    values[:, :2] = 0
+    values[:, 2, 0] = -999
     expected = np.where(values > 0, values, NAN)
-    assert_all_routes_give(state(tmp_path / "t.nc", values, units="K"), expected, "undeclared fill")
+    assert_all_routes_give(write_state(tmp_path / "t.nc", values, units="K"), expected, "undeclared fill")
 
 
 def test_two_fills_in_some_members_and_within_the_range_of_the_values(tmp_path):
-    values = sea(0, 100)
-    values[:, :, 0] = -5000 + sea(0)[:, :, 0]
+    values = random_members(0, 100)
+    values[:, :, 0] = -5000 + random_members(0)[:, :, 0]
     expected = values.copy()
-    values[2, 1, 1], values[3, :, 2] = 1e20, -999
+    values[2, 1, 1] = 1e20
+    values[3, :, 2] = -999
     expected[2, 1, 1] = expected[3, :, 2] = NAN
-    assert_all_routes_give(state(tmp_path / "e.nc", values), expected, "undeclared fill")
+    assert_all_routes_give(write_state(tmp_path / "e.nc", values), expected, "undeclared fill")
 
 
 @pytest.mark.parametrize(
@@ -89,9 +96,9 @@ def test_two_fills_in_some_members_and_within_the_range_of_the_values(tmp_path):
     ],
 )
 def test_a_real_value_that_is_spelt_like_a_fill_stays(tmp_path, mean, spread, number, attrs):
-    values = sea(mean, spread)
+    values = random_members(mean, spread)
     values[:, 0, 0] = number
-    assert_all_routes_give(state(tmp_path / "e.nc", values, **attrs), values)
+    assert_all_routes_give(write_state(tmp_path / "e.nc", values, **attrs), values)
 
 
 @pytest.mark.parametrize(
@@ -120,50 +127,58 @@ def test_declared_ranges_signs_and_fills(tmp_path, raw, attrs, expected):
 
 
 def test_a_range_that_nothing_meets_is_ignored_and_one_that_cuts_the_sea_is_named(tmp_path):
-    celsius = sea(12)
+    celsius = random_members(12)
     assert_all_routes_give(
-        state(tmp_path / "a.nc", celsius, valid_min=200.0), celsius, "no value in its valid"
+        write_state(tmp_path / "a.nc", celsius, valid_min=200.0), celsius, "no value in its valid"
     )
     cut = np.where(celsius > 13, NAN, celsius)
-    assert_all_routes_give(state(tmp_path / "b.nc", celsius, valid_max=13.0), cut, "differ between members")
+    assert_all_routes_give(
+        write_state(tmp_path / "b.nc", celsius, valid_max=13.0), cut, "differ between members"
+    )
 
 
 @pytest.mark.parametrize("chunks", ["auto", {"lat": 2}])
 def test_the_analysis_is_that_with_the_fill_declared_and_restarts_keep_it(tmp_path, chunks):
-    values = sea()
+    values = random_members()
     values[:, :, :2] = -999
-    observations = seen(286.0).assign(lon=("obs", [1.5]))
-    expected = xdarn.ETKF().assimilate(state(tmp_path / "a.nc", values, _FillValue=-999), observations)
+    observations = one_observation(286.0).assign(lon=("obs", [1.5]))
+    expected = xdarn.ETKF().assimilate(write_state(tmp_path / "a.nc", values, _FillValue=-999), observations)
     with pytest.warns(XdarnWarning, match="'t' holds -999"):
-        prior = open_ensemble(state(tmp_path / "b.nc", values), chunks=chunks)
+        prior = open_ensemble(write_state(tmp_path / "b.nc", values), chunks=chunks)
         xdarn.ETKF().assimilate(prior, observations).to_netcdf(tmp_path / "out", restart=True)
     np.testing.assert_allclose(xdarn.Analysis.open(tmp_path / "out").ensemble.t, expected.ensemble.t)
     assert (stored(tmp_path / "out/restart/b_001.nc", "t")[:, :, :2] == -999).all()
 
 
 def test_a_climatology_is_screened_too(tmp_path):
-    values = sea()
+    values = random_members()
     values[:, 0] = 1e20
     with pytest.warns(XdarnWarning, match="undeclared fill"):
-        climatology = xdarn.archive_climatology(state(tmp_path / "c.nc", values), members=4)
+        climatology = xdarn.archive_climatology(write_state(tmp_path / "c.nc", values), members=4)
     assert climatology.t[:, 0].isnull().all()
     np.testing.assert_allclose(climatology.t.mean("member")[1:], values.mean(0)[1:], rtol=1e-6)
 
 
 @pytest.mark.parametrize("chunks", ["auto", {"lat": 2}])
 def test_an_analysis_is_held_within_its_valid_range(tmp_path, chunks):
-    values = sea(0.9, 0.05).clip(0, 1)
-    free = xdarn.ETKF().assimilate(state(tmp_path / "a.nc", values), seen(1.2, 0.01)).ensemble.t
-    prior = open_ensemble(state(tmp_path / "b.nc", values, valid_range=np.float32([0, 1])), chunks=chunks)
-    xdarn.ETKF().assimilate(prior, seen(1.2, 0.01)).to_netcdf(tmp_path / "out")
+    values = random_members(0.9, 0.05).clip(0, 1)
+    unclipped = (
+        xdarn.ETKF().assimilate(write_state(tmp_path / "a.nc", values), one_observation(1.2, 0.01)).ensemble.t
+    )
+    prior = open_ensemble(
+        write_state(tmp_path / "b.nc", values, valid_range=np.float32([0, 1])), chunks=chunks
+    )
+    xdarn.ETKF().assimilate(prior, one_observation(1.2, 0.01)).to_netcdf(tmp_path / "out")
     with netCDF4.Dataset(tmp_path / "out/analysis.nc") as file:
         assert file["t"].valid_range.tolist() == [0, 1]
-        np.testing.assert_allclose(file["t"][:].filled(NAN), free.clip(0, 1), rtol=1e-6)
-    assert xdarn.Analysis.open(tmp_path / "out").diagnostics.values_limited_t == (free > 1).sum() > 0
+        np.testing.assert_allclose(file["t"][:].filled(NAN), unclipped.clip(0, 1), rtol=1e-6)
+    assert xdarn.Analysis.open(tmp_path / "out").diagnostics.values_limited_t == (unclipped > 1).sum() > 0
 
 
 def test_no_output_hides_its_values_behind_a_range_and_earlier_output_opens_whole(tmp_path):
-    prior = open_ensemble(state(tmp_path / "e.nc", sea(), valid_range=np.float32([200, 350])))
+    prior = open_ensemble(
+        write_state(tmp_path / "e.nc", random_members(), valid_range=np.float32([200, 350]))
+    )
     spread = prior.std("member", keep_attrs=True)
     for name, dataset in {"memory.nc": spread, "lazy.nc": spread.chunk()}.items():
         write_datasets({tmp_path / name: dataset})
@@ -173,13 +188,17 @@ def test_no_output_hides_its_values_behind_a_range_and_earlier_output_opens_whol
     assert open_ensemble(write(tmp_path / "old.nc", old, xdarn_version="1.0.0")).t.notnull().all()
 
 
-@pytest.mark.parametrize(("end", "left"), [(32766, {}), (100, {"valid_min": -50, "valid_max": 1050})])
-def test_members_packed_each_in_its_own_way_are_not_held_to_the_range_of_the_first(tmp_path, end, left):
+@pytest.mark.parametrize(
+    ("end", "expected_attrs"), [(32766, {}), (100, {"valid_min": -50, "valid_max": 1050})]
+)
+def test_members_packed_each_in_its_own_way_are_not_held_to_the_range_of_the_first(
+    tmp_path, end, expected_attrs
+):
     for k in range(2):
         attrs = {"scale_factor": 0.5, "add_offset": 1000.0 * k, "valid_range": np.int16([-end, end])}
         write(tmp_path / f"m{k}.nc", {"t": ("x", np.int16([-100, 100]), attrs)})
     opened = open_ensemble(tmp_path / "m*.nc")
-    assert opened.t.values.tolist() == [[-50, 50], [950, 1050]] and opened.t.attrs == left
+    assert opened.t.values.tolist() == [[-50, 50], [950, 1050]] and opened.t.attrs == expected_attrs
 
 
 @pytest.mark.filterwarnings("ignore:.*undeclared fill")
@@ -187,9 +206,12 @@ def test_lazy_blocks_of_zero_kelvin_are_land_in_a_climatology_and_under_an_updat
     values = np.random.default_rng(0).normal(280, 1, (6, 8))
     values[:, :4] = 0
     lazy = xr.Dataset({"t": (("member", "x"), values, {"units": "K"})}, {"x": np.arange(8.0)}).chunk(x=4)
-    seen = xr.Dataset({"x": ("obs", [6.0]), "value": ("obs", [281.0]), "error_std": ("obs", [1.0])})
-    for found in (xdarn.EnOI(lazy).climatology, xdarn.ETKF().assimilate(lazy, seen).update.apply(lazy)):
-        np.testing.assert_array_equal(found.t.isnull(), values == 0)
+    observations = xr.Dataset({"x": ("obs", [6.0]), "value": ("obs", [281.0]), "error_std": ("obs", [1.0])})
+    for screened in (
+        xdarn.EnOI(lazy).climatology,
+        xdarn.ETKF().assimilate(lazy, observations).update.apply(lazy),
+    ):
+        np.testing.assert_array_equal(screened.t.isnull(), values == 0)
 
 
 @pytest.mark.parametrize("key", ["units", "standard_name", "positive"])

@@ -16,19 +16,22 @@ from xdarn.io.ensemble import open_state
 pytestmark = pytest.mark.filterwarnings("ignore:.*(Consolidated metadata|Zarr V3 specification)")
 
 
-def run(*words):
-    result = CliRunner().invoke(main, list(map(str, words)), catch_exceptions=False)
+def run_command(*arguments):
+    """Run `xdarn` with these arguments, check that it succeeds, and return what it prints."""
+    result = CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
     assert result.exit_code == 0, result.output
     return result.output
 
 
 @pytest.fixture
 def ships(tmp_path):
+    """Return a CSV file of one observation."""
     (tmp_path / "ships.csv").write_text("variable,lon,lat,value,error_std\nt,2.5,3,284,0.5\n")
     return tmp_path / "ships.csv"
 
 
-def labelled():
+def labelled_ensemble():
+    """Return an ensemble with a date, members labelled by text, and a masked row."""
     dated = ensemble().assign_coords(time=np.datetime64("2020-02-03T06", "ns"), member=["a", "b", "c"])
     return dated.where(dated.lat > 0)
 
@@ -38,8 +41,8 @@ def labelled():
 def test_a_store_reads_as_the_netcdf_file_does(tmp_path, version, chunks):
     pytest.importorskip("zarr")
     packed = {"t": {"dtype": "i2", "scale_factor": 0.01, "add_offset": 280.0, "_FillValue": -1}}
-    labelled().to_netcdf(tmp_path / "e.nc", encoding=packed)
-    labelled().to_zarr(tmp_path / "e.zarr", encoding=packed, zarr_format=version)
+    labelled_ensemble().to_netcdf(tmp_path / "e.nc", encoding=packed)
+    labelled_ensemble().to_zarr(tmp_path / "e.zarr", encoding=packed, zarr_format=version)
     xr.testing.assert_equal(
         open_ensemble(tmp_path / "e.zarr", chunks=chunks), open_ensemble(tmp_path / "e.nc")
     )
@@ -51,18 +54,19 @@ def test_a_store_reads_as_the_netcdf_file_does(tmp_path, version, chunks):
 @pytest.mark.parametrize("chunks", ["none", "lat=4"])
 def test_an_analysis_from_store_to_store(tmp_path, ships, chunks):
     pytest.importorskip("zarr")
-    prior, out = tmp_path / "e.zarr", tmp_path / "out"
-    labelled().to_zarr(prior)
-    expected = xdarn.ETKF().assimilate(labelled(), ships)
+    prior = tmp_path / "e.zarr"
+    out = tmp_path / "out"
+    labelled_ensemble().to_zarr(prior)
+    expected = xdarn.ETKF().assimilate(labelled_ensemble(), ships)
     expected.to_netcdf(out)
     flags = "--chunks", chunks, "--format", "zarr", "--restart", "--overwrite"
     for _ in range(2):
-        run("assimilate", prior, "--obs", ships, "-o", out, *flags)
+        run_command("assimilate", prior, "--obs", ships, "-o", out, *flags)
     assert sorted(path.name for path in out.iterdir()) == ["analysis.zarr", "diagnostics.nc", "restart"]
     for written in xr.open_zarr(out / "analysis.zarr"), xdarn.Analysis.open(out).ensemble:
         xr.testing.assert_allclose(written.t, expected.ensemble.t)
     np.testing.assert_allclose(stored(out / "restart/member_002.nc", "t"), expected.ensemble.t[1], rtol=1e-6)
-    assert "an ensemble, Zarr" in run("inspect", prior)
+    assert "an ensemble, Zarr" in run_command("inspect", prior)
     before = contents(tmp_path)
     for source, folder in (out / "analysis.zarr", out), (prior, prior / "out"):
         with pytest.raises(InputError, match="input"):
@@ -74,7 +78,7 @@ def test_a_climatology_is_written_to_a_store_and_a_damaged_store_is_named(tmp_pa
     pytest.importorskip("zarr")
     ensemble().to_netcdf(tmp_path / "e.nc")
     for _ in range(2):
-        run("climatology", tmp_path / "e.nc", "-o", tmp_path / "c.zarr", "--overwrite")
+        run_command("climatology", tmp_path / "e.nc", "-o", tmp_path / "c.zarr", "--overwrite")
     assert sorted(path.name for path in tmp_path.iterdir()) == ["c.zarr", "e.nc"]
     np.testing.assert_allclose(open_ensemble(tmp_path / "c.zarr").t, ensemble().t, rtol=1e-6)
     (tmp_path / "c.zarr/t/0.0.0").write_bytes(b"short")
@@ -83,7 +87,7 @@ def test_a_climatology_is_written_to_a_store_and_a_damaged_store_is_named(tmp_pa
 
 
 def write_grib(path, members):
-    """Temperature at two pressures and at 2 m, and wind at 10 m; member 0 is the control."""
+    """Write temperature at two pressures and at 2 m, and wind at 10 m. Member 0 is the control."""
     eccodes = pytest.importorskip("eccodes")
     grid = {"Ni": 5, "Nj": 6, "iDirectionIncrementInDegrees": 1, "jDirectionIncrementInDegrees": 1}
     for corner, (lat, lon) in {"First": (5, 0), "Last": (0, 4)}.items():
@@ -115,11 +119,15 @@ def test_every_field_and_member_of_grib_files_is_read(tmp_path, layout):
     expected[..., 0, 0] = np.nan
     for chunks in "auto", {"latitude": 1}:
         opened = open_ensemble(files, chunks=chunks)
-        found = np.concatenate([opened.t, opened.t2m.values[:, None], opened.u10.values[:, None]], axis=1)
-        np.testing.assert_allclose(found, expected, rtol=1e-6)
+        fields_read = np.concatenate(
+            [opened.t, opened.t2m.values[:, None], opened.u10.values[:, None]], axis=1
+        )
+        np.testing.assert_allclose(fields_read, expected, rtol=1e-6)
     assert sorted(tmp_path.iterdir()) == files
     (tmp_path / "o.csv").write_text("variable,lon,lat,value,error_std\nt2m,2,4,284,0.5\n")
-    run("assimilate", *files, "--obs", tmp_path / "o.csv", "-o", tmp_path / "out", "--radius", "500km")
+    run_command(
+        "assimilate", *files, "--obs", tmp_path / "o.csv", "-o", tmp_path / "out", "--radius", "500km"
+    )
     background = xdarn.Analysis.open(tmp_path / "out").diagnostics.background
     np.testing.assert_allclose(background, expected[:, 2, 1, 2].mean(), rtol=1e-6)
 

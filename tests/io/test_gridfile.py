@@ -1,3 +1,5 @@
+"""Coordinates and land masks from a separate grid file."""
+
 import numpy as np
 import pytest
 from state_files import field, stored, write
@@ -5,25 +7,36 @@ from state_files import field, stored, write
 from xdarn import InputError, open_ensemble
 from xdarn.io.netcdf import write_datasets
 
-RHO, U = "eta_rho xi_rho", "eta_u xi_u"
-WET, WET_U = field(50) > 279, field(51, (6, 4)) > 279
+RHO_DIMS = "eta_rho xi_rho"
+U_DIMS = "eta_u xi_u"
+WET = field(50) > 279
+WET_U = field(51, (6, 4)) > 279
 
 
 def roms_grid(path, rows=6):
+    """Write a ROMS grid file with rho and u points, and return its path."""
     lon, lat = np.meshgrid(np.arange(5.0), np.arange(float(rows)))
-    rho = {"lon_rho": (RHO, lon), "lat_rho": (RHO, lat), "mask_rho": (RHO, 1.0 * WET[:rows])}
-    u = {"lon_u": (U, lon[:, 1:] - 0.5), "lat_u": (U, lat[:, 1:]), "mask_u": (U, 1.0 * WET_U[:rows])}
+    rho = {"lon_rho": (RHO_DIMS, lon), "lat_rho": (RHO_DIMS, lat), "mask_rho": (RHO_DIMS, 1.0 * WET[:rows])}
+    u = {
+        "lon_u": (U_DIMS, lon[:, 1:] - 0.5),
+        "lat_u": (U_DIMS, lat[:, 1:]),
+        "mask_u": (U_DIMS, 1.0 * WET_U[:rows]),
+    }
     return write(path, rho | u | {"lon_coast": ("coast", np.zeros(9))})
 
 
 def roms_members(folder):
-    states = [{"zeta": (RHO, field(k) * WET), "ubar": (U, field(k, (6, 4)) * WET_U)} for k in range(2)]
+    """Write two ROMS members that are zero on land and have no coordinates, and return their paths."""
+    states = [
+        {"zeta": (RHO_DIMS, field(k) * WET), "ubar": (U_DIMS, field(k, (6, 4)) * WET_U)} for k in range(2)
+    ]
     return [write(folder / f"r{k}.nc", state) for k, state in enumerate(states)]
 
 
 @pytest.mark.parametrize("chunks", ["auto", "200 B"])
 def test_a_grid_file_gives_each_variable_its_coordinates_and_mask(tmp_path, chunks):
-    files, grid = roms_members(tmp_path), roms_grid(tmp_path / "grid.nc")
+    files = roms_members(tmp_path)
+    grid = roms_grid(tmp_path / "grid.nc")
     opened = open_ensemble(files, grid=grid, chunks=chunks)
     assert {"lon_u", "lat_u"} <= set(opened.ubar.coords) and "lon_coast" not in opened.variables
     np.testing.assert_array_equal(opened.zeta[1], np.where(WET, field(1), np.nan))
@@ -35,7 +48,8 @@ def test_a_grid_file_gives_each_variable_its_coordinates_and_mask(tmp_path, chun
 
 
 def test_masks_can_be_named_or_left_off(tmp_path):
-    files, grid = roms_members(tmp_path), roms_grid(tmp_path / "grid.nc")
+    files = roms_members(tmp_path)
+    grid = roms_grid(tmp_path / "grid.nc")
     assert open_ensemble(files, grid=grid, mask=False).zeta.notnull().all()
     opened = open_ensemble(files, grid=grid, mask={"ubar": "mask_u"})
     assert opened.zeta.notnull().all() and opened.ubar.isnull().any()
@@ -69,10 +83,13 @@ def test_a_nemo_mesh_mask_tells_the_points_apart_by_name(tmp_path):
 @pytest.mark.parametrize("turn", [-360, 360])
 def test_a_grid_file_may_count_longitudes_from_elsewhere(tmp_path, turn):
     lon, lat = np.meshgrid(np.arange(5) + 0.1, np.arange(6.0))
-    own = {"lon_rho": (RHO, lon), "lat_rho": (RHO, lat)}
-    files = [write(tmp_path / f"r{k}.nc", own | {"zeta": (RHO, field(k))}) for k in range(2)]
+    coordinates = {"lon_rho": (RHO_DIMS, lon), "lat_rho": (RHO_DIMS, lat)}
+    files = [write(tmp_path / f"r{k}.nc", coordinates | {"zeta": (RHO_DIMS, field(k))}) for k in range(2)]
     for name, shift in ("same.nc", turn - 1e-5), ("also.nc", turn + 1e-5), ("other.nc", turn + 0.5):
-        write(tmp_path / name, own | {"lon_rho": (RHO, lon + shift), "mask_rho": (RHO, 1.0 * WET)})
+        write(
+            tmp_path / name,
+            coordinates | {"lon_rho": (RHO_DIMS, lon + shift), "mask_rho": (RHO_DIMS, 1.0 * WET)},
+        )
     for name in "same.nc", "also.nc":
         np.testing.assert_array_equal(open_ensemble(files, grid=tmp_path / name).zeta[0].notnull(), WET)
     with pytest.raises(InputError, match="'lon_rho' differs"):

@@ -1,3 +1,5 @@
+"""`xdarn inspect` and `inspect_files`."""
+
 import numpy as np
 from click.testing import CliRunner
 from state_files import contents, field, write, write_members
@@ -11,13 +13,14 @@ def inspect(*arguments):
 
 
 def test_an_ensemble_and_its_observations_are_described_together(tmp_path):
-    def more(k):
+    def extra_variables(k):
         t = field(k)
         t[:2, :2] = np.nan
         time = ("time", [59.0], {"units": "days since 2000-01-01", "calendar": "360_day"})
         return {"t": ("lat lon", t, {"units": "K"}), "time": time, "h": ("lat lon", field(9))}
 
-    files, table = write_members(tmp_path, more=more), tmp_path / "obs.csv"
+    files = write_members(tmp_path, more=extra_variables)
+    table = tmp_path / "obs.csv"
     table.write_text("lon,lat,value\n3,3,280\n3,3,280\n0.5,0.5,280\n90,3,280\n2,4,\n")
     before = contents(tmp_path)
     result = inspect(*files, table)

@@ -1,3 +1,5 @@
+"""Truncated, damaged and rewritten files are refused."""
+
 import numpy as np
 import pytest
 from state_files import field, write, write_members

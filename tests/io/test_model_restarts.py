@@ -10,12 +10,9 @@ from state_files import field, stored, write, write_members
 import xdarn
 from xdarn import XdarnWarning, open_ensemble
 
-SEEN = xr.Dataset(
-    {
-        k: ("obs", [v])
-        for k, v in {"variable": "t", "value": 290.0, "error_std": 1.0, "lat": 2, "lon": 2}.items()
-    }
-)
+COLUMNS = {"variable": "t", "value": 290.0, "error_std": 1.0, "lat": 2, "lon": 2}
+ONE_OBSERVATION = xr.Dataset({name: ("obs", [value]) for name, value in COLUMNS.items()})
+#: Masks, classes and counts as models name them, each with its type and attributes.
 CODES = {
     "iceumask": ("f8", {}),
     "vtype": ("f8", {"units": "none"}),
@@ -28,49 +25,49 @@ CODES = {
 }
 
 
-def codes(seed, dtype):
+def random_codes(seed, dtype):
     return np.random.default_rng(seed).integers(0, 4, (6, 5)).astype(dtype)
 
 
 @pytest.mark.parametrize("route", ["files", "blocks", "dataset"])
 def test_masks_classes_and_counts_stay_and_quantities_move(tmp_path, route):
-    def more(k):
-        kept = {name: ("lat lon", codes(k, dtype), attrs) for name, (dtype, attrs) in CODES.items()}
+    def extra_variables(k):
+        kept = {name: ("lat lon", random_codes(k, dtype), attrs) for name, (dtype, attrs) in CODES.items()}
         return kept | {
-            "rain": ("lat lon", codes(k, "f4"), {"units": "mm"}),
+            "rain": ("lat lon", random_codes(k, "f4"), {"units": "mm"}),
             "lai": ("lat lon", field(k) / 100, {"long_name": "leaf area index by vegetation type"}),
         }
 
-    files = write_members(tmp_path, 5, more)
+    files = write_members(tmp_path, 5, extra_variables)
     if route == "dataset":
         prior = xr.concat([xr.load_dataset(file) for file in files], "member")
     else:
         prior = open_ensemble(files, chunks={"lat": 2} if route == "blocks" else "auto")
-    xdarn.ETKF(inflation=1.5).assimilate(prior, SEEN).to_netcdf(tmp_path / "out", restart=True)
+    xdarn.ETKF(inflation=1.5).assimilate(prior, ONE_OBSERVATION).to_netcdf(tmp_path / "out", restart=True)
     for old, new in zip(files, sorted((tmp_path / "out/restart").iterdir()), strict=True):
-        same = {
+        unchanged = {
             name for name in (*CODES, "t", "rain", "lai") if (stored(old, name) == stored(new, name)).all()
         }
-        assert same == set(CODES)
+        assert unchanged == set(CODES)
 
 
 @pytest.mark.parametrize("dtype", ["f4", "i4"])
 def test_unknown_codes_are_kept_with_a_warning_unless_named(tmp_path, dtype):
-    prior = open_ensemble(write_members(tmp_path, 5, lambda k: {"q": ("lat lon", codes(k, dtype))}))
+    prior = open_ensemble(write_members(tmp_path, 5, lambda k: {"q": ("lat lon", random_codes(k, dtype))}))
     with pytest.warns(XdarnWarning, match="'q' holds a few whole numbers"):
-        assert xdarn.ETKF().assimilate(prior, SEEN).ensemble.q.equals(prior.q)
-    assert not xdarn.ETKF(variables=["t", "q"]).assimilate(prior, SEEN).ensemble.q.equals(prior.q)
+        assert xdarn.ETKF().assimilate(prior, ONE_OBSERVATION).ensemble.q.equals(prior.q)
+    assert not xdarn.ETKF(variables=["t", "q"]).assimilate(prior, ONE_OBSERVATION).ensemble.q.equals(prior.q)
 
 
 @pytest.mark.parametrize("format", ["NETCDF3_64BIT_OFFSET", "NETCDF4"])
 def test_checksums_and_statistics_go_from_just_the_variables_that_change(tmp_path, format):
     stale = {"checksum": "  A3F", "actual_range": np.float32([1, 2]), "data_max": 2.0, "units": "K"}
 
-    def more(k):
+    def extra_variables(k):
         return {"t": ("lat lon", field(k), stale), "s": ("lat lon", field(9 + k), stale)}
 
-    files = write_members(tmp_path, 4, more, format=format, checksum="77", title="run")
-    analysis = xdarn.ETKF(variables="t").assimilate(files, SEEN)
+    files = write_members(tmp_path, 4, extra_variables, format=format, checksum="77", title="run")
+    analysis = xdarn.ETKF(variables="t").assimilate(files, ONE_OBSERVATION)
     analysis.to_netcdf(tmp_path / "out", restart=True)
     assert analysis.ensemble.t.attrs == {"units": "K"}
     with netCDF4.Dataset(tmp_path / "out/restart/m1.nc") as file:
@@ -100,11 +97,9 @@ def test_a_fill_of_the_wrong_type_does_not_stop_packed_restarts(tmp_path, fill, 
             for name in "uv":
                 packed = file.createVariable(name, "h", ("member", "x"))
                 packed[:] = [k, -30000]
-                packed.scale_factor, packed._FillValue, packed.checksum = (
-                    np.float64(0.5),
-                    np.float64(fill),
-                    "1",
-                )
+                packed.scale_factor = np.float64(0.5)
+                packed._FillValue = np.float64(fill)
+                packed.checksum = "1"
     prior = open_ensemble(tmp_path / "m*.nc")
     xdarn.Analysis(prior.assign(u=prior.u + 1), xr.Dataset()).to_netcdf(tmp_path / "out", restart=True)
     after = open_ensemble(tmp_path / "out/restart/*.nc")

@@ -1,3 +1,5 @@
+"""Packed integers and declared fill values."""
+
 import netCDF4
 import numpy as np
 import pytest
@@ -43,9 +45,9 @@ def test_every_way_of_marking_a_missing_value_gives_nan(tmp_path, raw, attrs, ex
 
 def test_the_default_fill_is_missing_also_in_a_dataset_that_xarray_opened(tmp_path):
     path = write(tmp_path / "e.nc", {"t": ("member x", [[1.0, netCDF4.default_fillvals["f8"]]] * 2)})
-    with xr.open_dataset(path) as given:
-        np.testing.assert_array_equal(open_ensemble(given).t[0], [1, NAN])
-        assert given.t[0, 1] > 1e36 and "_FillValue" not in given.t.encoding
+    with xr.open_dataset(path) as dataset:
+        np.testing.assert_array_equal(open_ensemble(dataset).t[0], [1, NAN])
+        assert dataset.t[0, 1] > 1e36 and "_FillValue" not in dataset.t.encoding
 
 
 def test_a_dataset_left_packed_by_xarray_is_unpacked(tmp_path):
@@ -58,14 +60,18 @@ def test_a_dataset_left_packed_by_xarray_is_unpacked(tmp_path):
 
 
 @pytest.mark.parametrize("dtype", ["i1", "u1", "i2", "i4"])
-@pytest.mark.parametrize("real", [np.float32, np.float64])
-def test_a_covering_packing_holds_any_values_and_never_stores_the_fill(dtype, real):
+@pytest.mark.parametrize("float_type", [np.float32, np.float64])
+def test_a_covering_packing_holds_any_values_and_never_stores_the_fill(dtype, float_type):
     rng = np.random.default_rng(0)
     for fill in np.iinfo(dtype).min, np.iinfo(dtype).max, 7:
-        attrs = {"scale_factor": real(0.01), "add_offset": real(280), "_FillValue": np.array(fill, dtype)}
+        attrs = {
+            "scale_factor": float_type(0.01),
+            "add_offset": float_type(280),
+            "_FillValue": np.array(fill, dtype),
+        }
         for _ in range(20):
             values = rng.normal(rng.normal(280, 500), 10 ** rng.uniform(-2, 8), 300)
             packing = Packing.of(np.dtype(dtype), attrs).covering(values.min(), values.max(), attrs)
-            raw, held = packing.encode(values, attrs)
-            assert not held and fill not in raw
+            raw, clipped_count = packing.encode(values, attrs)
+            assert not clipped_count and fill not in raw
             assert np.abs(raw * packing.scale + packing.offset - values).max() <= 1.001 * packing.scale

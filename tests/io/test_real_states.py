@@ -1,3 +1,5 @@
+"""Files of real models are read as netCDF4 reads them."""
+
 from pathlib import Path
 
 import iris_sample_data
@@ -15,7 +17,7 @@ from xdarn.io.netcdf import read_result, write_datasets
 IRIS = Path(iris_sample_data.path)
 
 
-def by_netcdf4(path, name):
+def read_with_netcdf4(path, name):
     with netCDF4.Dataset(path) as file:
         return file[name][...].filled(np.nan)
 
@@ -33,7 +35,7 @@ def by_netcdf4(path, name):
 def test_public_states_are_read_as_netcdf4_reads_them(real_data, file, member_dim, name, members):
     opened = open_state(real_data / file, member_dim=member_dim)
     assert opened.sizes.get("member") == members
-    np.testing.assert_array_equal(opened[name], by_netcdf4(real_data / file, name))
+    np.testing.assert_array_equal(opened[name], read_with_netcdf4(real_data / file, name))
 
 
 def test_a_moving_grid_is_no_archive(real_data):
@@ -59,7 +61,7 @@ def test_a_roms_grid_masks_its_land(real_data):
 )
 def test_sample_archives_are_read_rightly_and_written_as_valid_cf(tmp_path, pattern, member_dim, name):
     opened = open_ensemble(IRIS / pattern, member_dim=member_dim)
-    expected = np.concatenate([by_netcdf4(file, name) for file in sorted(IRIS.glob(pattern))])
+    expected = np.concatenate([read_with_netcdf4(file, name) for file in sorted(IRIS.glob(pattern))])
     np.testing.assert_array_equal(opened[name], expected)
     write_datasets({tmp_path / "a.nc": opened})
     xr.testing.assert_equal(read_result(tmp_path / "a.nc"), opened)

@@ -1,3 +1,5 @@
+"""Inputs are never overwritten, and a write that fails leaves earlier output as it was."""
+
 import os
 import shutil
 import signal
@@ -40,7 +42,7 @@ def test_earlier_output_is_replaced_only_when_asked(tmp_path):
 
 @pytest.fixture
 def earlier(tmp_path):
-    """Two earlier outputs, which must be all there is, and unchanged, after the test."""
+    """Yield two earlier outputs, and check after the test that they are unchanged and all there is."""
     paths = [tmp_path / "a.nc", tmp_path / "b.nc"]
     write_datasets(dict.fromkeys(paths, ensemble()))
     before = contents(tmp_path)

@@ -1,3 +1,5 @@
+"""Results are written as valid CF, and read back unchanged."""
+
 import json
 
 import dask
@@ -13,35 +15,35 @@ from xdarn.io.netcdf import read_result, write_datasets
 
 @pytest.mark.parametrize("lazy", [False, True])
 def test_what_is_written_reads_back_equal_with_its_provenance(tmp_path, lazy):
-    given = ensemble().assign(label=("member", ["a", "bb", "é"]), count=("member", np.int8([0, -127, 2])))
-    given = given.assign_coords(time=xr.date_range("2000-02-30", periods=1, calendar="360_day"))
-    given.t[0, 0, 0] = np.nan
-    given.t.encoding = {"_FillValue": 1e20, "missing_value": -1.0}
+    dataset = ensemble().assign(label=("member", ["a", "bb", "é"]), count=("member", np.int8([0, -127, 2])))
+    dataset = dataset.assign_coords(time=xr.date_range("2000-02-30", periods=1, calendar="360_day"))
+    dataset.t[0, 0, 0] = np.nan
+    dataset.t.encoding = {"_FillValue": 1e20, "missing_value": -1.0}
     path = tmp_path / "new/folder/a.nc"
     provenance = {"xdarn_settings": {"radius": "8 km"}, "xdarn_seed": 3, "flag": True, "nothing": None}
-    write_datasets({path: given.chunk({"lat": 2}) if lazy else given}, provenance=provenance)
-    for back in xr.load_dataset(path), read_result(path):
-        xr.testing.assert_equal(back, given)
-        assert back.t.dtype == "f4" and back["count"].dtype == "i1" and back.t.units == "K"
-    assert json.loads(back.xdarn_settings) == {"radius": "8 km"} and back.xdarn_seed == 3
-    assert (back.xdarn_version, back.xdarn_format_version) == (__version__, 2)
-    assert not given.attrs and given.t.encoding["missing_value"] == -1.0
+    write_datasets({path: dataset.chunk({"lat": 2}) if lazy else dataset}, provenance=provenance)
+    for read_back in xr.load_dataset(path), read_result(path):
+        xr.testing.assert_equal(read_back, dataset)
+        assert read_back.t.dtype == "f4" and read_back["count"].dtype == "i1" and read_back.t.units == "K"
+    assert json.loads(read_back.xdarn_settings) == {"radius": "8 km"} and read_back.xdarn_seed == 3
+    assert (read_back.xdarn_version, read_back.xdarn_format_version) == (__version__, 2)
+    assert not dataset.attrs and dataset.t.encoding["missing_value"] == -1.0
     assert_cf(path)
 
 
 def test_text_axes_booleans_and_dates_with_gaps_read_back(tmp_path):
     dates = np.array([None, *xr.date_range("2000-02-30", periods=2, calendar="360_day")])
-    given = ensemble().assign_coords(member=["ctl", "p1", "é"]).assign(good=("member", [True, False, True]))
-    given = given.assign(a=("obs", dates), b=("obs", np.array(["NaT", "2001", "2002"], "M8[ns]")))
-    write_datasets({tmp_path / "a.nc": given})
-    back = read_result(tmp_path / "a.nc")
-    xr.testing.assert_equal(back, given)
-    assert back.good.dtype == bool
+    dataset = ensemble().assign_coords(member=["ctl", "p1", "é"]).assign(good=("member", [True, False, True]))
+    dataset = dataset.assign(a=("obs", dates), b=("obs", np.array(["NaT", "2001", "2002"], "M8[ns]")))
+    write_datasets({tmp_path / "a.nc": dataset})
+    read_back = read_result(tmp_path / "a.nc")
+    xr.testing.assert_equal(read_back, dataset)
+    assert read_back.good.dtype == bool
     assert_cf(tmp_path / "a.nc")
 
 
 def test_untidy_metadata_is_written_as_valid_cf(tmp_path):
-    def more(k):
+    def extra_variables(k):
         time = {"units": "hours since 2000-01-01", "calendar": "noleap", "bounds": "edges"}
         packed = {"scale_factor": 0.1, "units": "PSU", "cell_measures": "area: gone", "coordinates": "gone"}
         return {
@@ -51,7 +53,7 @@ def test_untidy_metadata_is_written_as_valid_cf(tmp_path):
             "salt": ("time depth lat lon", np.full((1, 1, 6, 5), k, "i2"), packed),
         }
 
-    files = write_members(tmp_path, more=more)
+    files = write_members(tmp_path, more=extra_variables)
     assert cf_errors(files[0])
     outputs = {"archive.nc": open_ensemble(files, member_dim="time")}
     outputs["plain.nc"] = xr.load_dataset(files[0])
@@ -62,8 +64,14 @@ def test_untidy_metadata_is_written_as_valid_cf(tmp_path):
 
 
 def test_outputs_that_share_work_do_it_once(tmp_path):
-    prior, calls = open_ensemble(write_members(tmp_path), chunks={"lat": 2}), []
-    data = prior.t.data.map_blocks(lambda block: calls.append(1) or block + 1, meta=prior.t.data._meta)
+    prior = open_ensemble(write_members(tmp_path), chunks={"lat": 2})
+    calls = []
+
+    def add_one(block):
+        calls.append(1)
+        return block + 1
+
+    data = prior.t.data.map_blocks(add_one, meta=prior.t.data._meta)
     analysis = prior.copy(data={"t": data})
     outputs = {tmp_path / "a.nc": analysis, tmp_path / "d.nc": analysis.mean()}
     write_datasets(outputs, members=(analysis, tmp_path / "members"))

@@ -23,5 +23,5 @@ def test_a_missing_lock_is_replaced_with_a_warning(monkeypatch):
 @pytest.mark.parametrize("chunks", ["auto", None, {"x": 2}])
 def test_values_that_count_as_unread_come_back_the_same(monkeypatch, chunks):
     monkeypatch.setattr(xarray_internals, "getattr", lambda item, name, default: default, raising=False)
-    given = xr.Dataset({"t": (("member", "x"), np.arange(12.0).reshape(3, 4))}, {"x": np.arange(4.0)})
-    xr.testing.assert_identical(xdarn.open_ensemble(given, chunks=chunks).compute(), given)
+    dataset = xr.Dataset({"t": (("member", "x"), np.arange(12.0).reshape(3, 4))}, {"x": np.arange(4.0)})
+    xr.testing.assert_identical(xdarn.open_ensemble(dataset, chunks=chunks).compute(), dataset)

@@ -58,7 +58,8 @@ def command(
 
     from xdarn.climatology.archive import archive_climatology
     from xdarn.climatology.model_run import model_climatology
-    from xdarn.io.netcdf import check_writable, write_datasets
+    from xdarn.io.atomic import check_writable
+    from xdarn.io.netcdf import write_datasets
     from xdarn.io.paths import member_files
 
     check_writable([output], overwrite, member_files(archive) if archive else ())
@@ -91,7 +92,8 @@ def _model(name: str, changes: tuple[str, ...]) -> Any:
 
     if name not in MODELS:
         raise InputError(f"--model: there is no model {name!r}; {suggest(name, MODELS)}")
-    known, settings = [field.name for field in fields(MODELS[name])], {}  # type: ignore[arg-type]
+    known = [field.name for field in fields(MODELS[name])]
+    settings = {}
     for change in changes:
         key, _, text = (part.strip() for part in change.partition("="))
         if key not in known:

@@ -1,11 +1,15 @@
-"""Opening an ensemble from files, or putting a Dataset in the same form."""
+"""Opening an ensemble from files, or putting a Dataset in the same form.
+
+`open_with_masks` has the steps. Throughout, `where` is the name by which messages call the input, and
+`wanted` lists the state variables that the user asked for, and is empty for all of them.
+"""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,16 +20,24 @@ from xdarn.errors import InputError, origin
 from xdarn.io import kinds, state
 from xdarn.io.access import keeping_open
 from xdarn.io.atomic import PathLike
-from xdarn.io.blocks import Chunks, arrange
+from xdarn.io.blocks import Chunks, load_or_chunk
 from xdarn.io.fills import screen
-from xdarn.io.gridfile import Mask, add_grid, apply_masks, choose_masks
-from xdarn.io.members import MemberFile, Origins, join
-from xdarn.io.packing import FILL_ATTRIBUTES, PACKING_ATTRIBUTES, Packing, unpacked_attributes
+from xdarn.io.gridfile import Mask, add_grid, apply_masks, choose_masks, mask_names
+from xdarn.io.members import MemberFile, Origins, join_members
 from xdarn.io.paths import member_files
-from xdarn.io.source import checked_packing, open_source
+from xdarn.io.source import Source, open_source
+from xdarn.io.unpacking import unpack_dataset
 from xdarn.state.layout import state_variables
 
 EnsembleLike = xr.Dataset | xr.DataArray | PathLike | Iterable[PathLike]
+
+
+class _Members(NamedTuple):
+    """An input with its members along `member`, before it is loaded, masked and screened."""
+
+    dataset: xr.Dataset
+    #: Whether it is one state that had no member dimension, and has been given one of length 1.
+    is_single_state: bool
 
 
 def open_ensemble(
@@ -78,218 +90,276 @@ def open_ensemble(
     >>> xdarn.open_ensemble(forecast).t.dims
     ('member', 'x')
     """
-    return open_masked(source, False, member_dim, variables, grid, mask, chunks)[0]
+    ensemble, _ = open_with_masks(
+        source, member_dim=member_dim, variables=variables, grid=grid, mask=mask, chunks=chunks
+    )
+    return ensemble
 
 
 def open_prior(source: EnsembleLike) -> xr.Dataset:
-    """`open_ensemble` for an analysis, which may compute some of a Dataset's dask arrays to judge them."""
-    return open_masked(source, False, look=True)[0]
+    """Open an ensemble for an analysis.
+
+    Unlike `open_ensemble`, this may compute a block of a Dataset's dask arrays, to find fill values in it.
+    """
+    ensemble, _ = open_with_masks(source, may_compute=True)
+    return ensemble
 
 
 def open_state(source: EnsembleLike, **options: Any) -> xr.Dataset:
-    """Like `open_prior`, but one state with no member dimension is accepted, and comes back without."""
-    return open_masked(source, True, look=True, **options)[0]
+    """Open an ensemble as `open_prior` does, or a single state, which comes back with no member dimension.
+
+    `options` are those of `open_ensemble`.
+    """
+    dataset, _ = open_with_masks(source, allow_single_state=True, may_compute=True, **options)
+    return dataset
 
 
 def decoded(dataset: xr.Dataset, role: str) -> xr.Dataset:
-    """Members with their values as `open_ensemble` reads them; the very same, if none is read otherwise."""
-    result, where = dataset.copy(), origin(dataset, role)
-    _unpack(result, where)
+    """Return an ensemble with its values unpacked and its missing values NaN, as `open_ensemble` reads them.
+
+    If that changes no state variable, return `dataset` itself. `role` names it in messages.
+    """
+    where = origin(dataset, role)
+    result = dataset.copy()
+    unpack_dataset(result, where)
     screen(result, where)
-    same = all(result.variables[k].data is dataset.variables[k].data for k in state_variables(dataset))
-    return dataset if same else result
+
+    for name in state_variables(dataset):
+        if result.variables[name].data is not dataset.variables[name].data:
+            return result
+    return dataset
 
 
-def open_masked(
+def open_with_masks(
     source: EnsembleLike,
-    single: bool,
+    *,
     member_dim: str | None = None,
     variables: str | Sequence[str] | None = None,
     grid: PathLike | xr.Dataset | None = None,
     mask: Mask | None = None,
     chunks: Chunks = "auto",
-    look: bool = False,
+    allow_single_state: bool = False,
+    may_compute: bool = False,
 ) -> tuple[xr.Dataset, dict[str, str]]:
-    """An ensemble or, if `single` allows it, one state; and the mask applied to each variable."""
-    _check_options(member_dim, variables, grid, mask)
+    """Return an ensemble, and the name of the land mask that was applied to each of its state variables.
+
+    With `allow_single_state`, an input with no members is returned as it is rather than refused. With
+    `may_compute`, some of a Dataset's dask arrays may be computed to find fill values; files may always be
+    read for that. The other arguments are those of `open_ensemble`.
+    """
+    _check_option_types(member_dim, variables, grid, mask)
     wanted = [variables] if isinstance(variables, str) else list(variables or ())
-    if isinstance(source, pd.DataFrame):  # a row for each member
-        source = xr.Dataset(
-            {str(name): ("member", column.to_numpy()) for name, column in source.items()},
-            {"member": source.index.to_numpy()},
-        )
-    if isinstance(source, xr.DataArray):
-        source = source.to_dataset(name="state" if source.name is None else source.name)
+    source = _as_dataset_or_paths(source)
+    is_from_files = not isinstance(source, xr.Dataset)
     if mask is None:
-        mask = grid is not None or not isinstance(source, xr.Dataset)
+        mask = is_from_files or grid is not None
+    if isinstance(chunks, Mapping):
+        chunks = {"member" if dim == member_dim else dim: length for dim, length in chunks.items()}
+
     with keeping_open():
         if isinstance(source, xr.Dataset):
-            dataset, lone = _from_dataset(source, member_dim, wanted, single)
+            members = _members_of_dataset(source, member_dim, wanted, allow_single_state)
         else:
-            dataset, lone = _from_files(source, member_dim, wanted, single, mask)
+            members = _members_of_files(source, member_dim, wanted, allow_single_state, mask)
+        dataset = members.dataset
         where = origin(dataset, "ensemble")
         _check_state(dataset, wanted, where)
-        if wanted:
-            dataset = dataset.set_coords([k for k in state_variables(dataset) if k not in wanted])
+
+        if wanted:  # the variables that are left only to place or mask the wanted ones are not state
+            dataset = dataset.set_coords([name for name in state_variables(dataset) if name not in wanted])
         if grid is not None:
             dataset = _with_grid(dataset, grid, where, mask)
-        masks = choose_masks(dataset, mask, grid is not None, where)
-        if isinstance(chunks, Mapping):
-            chunks = {"member" if dim == member_dim else dim: length for dim, length in chunks.items()}
-        dataset = arrange(dataset, chunks)
-    if isinstance(source, xr.Dataset):
-        _unpack(dataset, where)
+        masks = choose_masks(dataset, mask, has_grid_file=grid is not None, where=where)
+        dataset = load_or_chunk(dataset, chunks)
+
+    if not is_from_files:  # files are unpacked as they are read
+        unpack_dataset(dataset, where)
     dataset = apply_masks(dataset, masks)
-    screen(dataset, where, look or not isinstance(source, xr.Dataset))
-    if lone:
+    screen(dataset, where, look=may_compute or is_from_files)
+
+    if members.is_single_state:
         dataset.encoding = dataset.encoding | {notes.STATE_NAMES: tuple(state_variables(dataset))}
         dataset = dataset.isel(member=0, drop=True)
     return dataset, masks
 
 
-def _check_options(member_dim: object, variables: object, grid: object, mask: object) -> None:
-    for name, given, allowed, what in (
-        ("member_dim", member_dim, Hashable, "the name of a dimension"),
-        ("variables", variables, Iterable, "a name or a list of names"),
-        ("grid", grid, str | os.PathLike | xr.Dataset, "one path or a Dataset"),
-        ("mask", mask, str | Mapping | bool, "the name of a variable, a mapping to such names, or False"),
-    ):
-        if given is not None and not isinstance(given, allowed):  # type: ignore[arg-type]
-            raise InputError(f"{name} must be {what}, not of type {type(given).__name__}")
+def _check_option_types(member_dim: object, variables: object, grid: object, mask: object) -> None:
+    def check(name: str, value: object, allowed: Any, description: str) -> None:
+        if value is not None and not isinstance(value, allowed):
+            raise InputError(f"{name} must be {description}, not of type {type(value).__name__}")
+
+    check("member_dim", member_dim, Hashable, "the name of a dimension")
+    check("variables", variables, Iterable, "a name or a list of names")
+    check("grid", grid, str | os.PathLike | xr.Dataset, "one path or a Dataset")
+    check("mask", mask, str | Mapping | bool, "the name of a variable, a mapping to such names, or False")
 
 
-def _from_files(
-    source: PathLike | Iterable[PathLike], member_dim: str | None, wanted: list[str], single: bool, mask: Mask
-) -> tuple[xr.Dataset, bool]:
-    """The ensemble, and whether it is a lone state that was lent a member dimension."""
-    files = member_files(source)
-    span = files[0] if len(files) == 1 else f"{files[0]} ... {files[-1]}"
-    where = os.fspath(source) if isinstance(source, str | os.PathLike) else span
+def _as_dataset_or_paths(source: EnsembleLike) -> xr.Dataset | PathLike | Iterable[PathLike]:
+    """Turn a DataArray, or a DataFrame with a row for each member, into a Dataset."""
+    if isinstance(source, pd.DataFrame):
+        columns = {str(name): ("member", column.to_numpy()) for name, column in source.items()}
+        return xr.Dataset(columns, coords={"member": source.index.to_numpy()})
+    if isinstance(source, xr.DataArray):
+        return source.to_dataset(name="state" if source.name is None else source.name)
+    return source
+
+
+def _members_of_files(
+    paths: PathLike | Iterable[PathLike],
+    member_dim: str | None,
+    wanted: list[str],
+    allow_single_state: bool,
+    mask: Mask,
+) -> _Members:
+    """Join the files along `member`, and note in the encoding which file each member came from."""
+    files = member_files(paths)
+    where = _name_of_files(paths, files)
     sources = [open_source(file) for file in files]
     if wanted:
-        sources = [replace(s, dataset=state.select(s.dataset, wanted, s.name, _named(mask))) for s in sources]
-    first = sources[0].dataset
-    dim = kinds.find_member_dim(first, member_dim, files[0]) or "member"
-    lone = len(files) == 1 and dim not in first.dims
-    if lone and not single:
-        raise _no_members(first, where, sources[0].groups)
-    dataset = join(sources, dim)
+        sources = [_with_only_wanted(source, wanted, mask) for source in sources]
+
+    first = sources[0]
+    dim = kinds.find_member_dim(first.dataset, member_dim, files[0]) or "member"
+    is_single_state = len(files) == 1 and dim not in first.dataset.dims
+    if is_single_state and not allow_single_state:
+        raise _no_members_error(first.dataset, where, first.groups)
+
+    dataset = join_members(sources, dim)
     if dim not in dataset.dims:  # the files hold nothing but axes
-        raise _no_members(first, where, sources[0].groups)
-    origins = Origins(tuple(MemberFile.of(source, dim) for source in sources))
-    archive = member_dim is not None and dim.lower() not in kinds.MEMBER_NAMES
-    if not archive:
-        state.warn_of_times([s.dataset for s in sources], files)
-    # A variable that lacks the record dimension which others have is seldom one that the model steps.
-    records = {dim, *first.encoding["unlimited_dims"]} & set(first.dims)
-    doubtful = [k for k, v in first.variables.items() if records and not records & set(v.dims)]
-    dataset = state.rename_members(dataset, dim, where)
-    dataset = state.settle(dataset, origins.describe, archive=archive, wanted=wanted, doubtful=doubtful)
+        raise _no_members_error(first.dataset, where, first.groups)
+
+    # In an archive the members are the steps of some other dimension, as a rule time.
+    is_archive = member_dim is not None and dim.lower() not in kinds.MEMBER_NAMES
+    if not is_archive:
+        state.warn_if_times_differ([source.dataset for source in sources], files)
+
+    origins = Origins(files=tuple(MemberFile.of(source, dim) for source in sources))
+    dataset = state.rename_member_dim(dataset, dim, where)
+    dataset = state.separate_state(
+        dataset,
+        origins.describe,
+        is_archive=is_archive,
+        wanted=wanted,
+        probably_fixed=_without_record_dim(first.dataset, dim),
+    )
     _check_state(dataset, wanted, where)
-    dataset = _numbered(dataset, always=len(files) > 1)
-    labels = dataset["member"].values.tolist()
+
+    dataset = _with_unique_member_labels(dataset, several_files=len(files) > 1)
     dataset.encoding = {
         "source": where,
-        "sources": [s.path for s in sources],
-        notes.ORIGINS: replace(origins, labels=labels),
+        "sources": [source.path for source in sources],
+        notes.ORIGINS: replace(origins, labels=dataset["member"].values.tolist()),
     }
-    return dataset, lone
+    return _Members(dataset, is_single_state)
 
 
-def _from_dataset(
-    source: xr.Dataset, member_dim: str | None, wanted: list[str], single: bool
-) -> tuple[xr.Dataset, bool]:
-    """As `_from_files`, from a Dataset."""
+def _name_of_files(paths: PathLike | Iterable[PathLike], files: list[str]) -> str:
+    """Return what messages call the files: the path or pattern as typed, or the ends of a list."""
+    if isinstance(paths, str | os.PathLike):
+        return os.fspath(paths)
+    if len(files) == 1:
+        return files[0]
+    return f"{files[0]} ... {files[-1]}"
+
+
+def _with_only_wanted(source: Source, wanted: list[str], mask: Mask) -> Source:
+    dataset = state.select_variables(source.dataset, wanted, source.name, mask_names(mask))
+    return replace(source, dataset=dataset)
+
+
+def _without_record_dim(file: xr.Dataset, member_dim: str) -> list[Hashable]:
+    """Return the variables that lack the file's record dimensions: the unlimited ones, and the members'.
+
+    A variable that lacks the record dimension which others have is seldom one that the model steps forward.
+    """
+    record_dims = {member_dim, *file.encoding["unlimited_dims"]} & set(file.dims)
+    if not record_dims:
+        return []
+    return [name for name, variable in file.variables.items() if record_dims.isdisjoint(variable.dims)]
+
+
+def _with_unique_member_labels(dataset: xr.Dataset, several_files: bool) -> xr.Dataset:
+    """Number the members from 0 if their labels repeat, or if they come from several files and have none."""
+    if "member" in dataset.coords:
+        needs_numbers = not dataset.indexes["member"].is_unique
+    else:
+        needs_numbers = several_files
+    if not needs_numbers:
+        return dataset
+
+    numbers = np.arange(dataset.sizes["member"], dtype=np.int32)
+    attrs = {"standard_name": "realization", "long_name": "ensemble member", "units": "1"}
+    return dataset.assign_coords(member=("member", numbers, attrs))
+
+
+def _members_of_dataset(
+    source: xr.Dataset, member_dim: str | None, wanted: list[str], allow_single_state: bool
+) -> _Members:
+    """Return a shallow copy of the user's Dataset with its members along `member`."""
     where = origin(source, "ensemble")
     dataset = source.copy()
-    if member_dim is not None and member_dim not in source.variables and member_dim not in source.dims:
-        opened = f"member_{member_dim}" in source.coords or notes.ORIGINS in source.encoding
-        member_dim = None if opened and "member" in source.dims else member_dim
+    if member_dim is not None and _was_already_renamed(source, member_dim):
+        member_dim = None
     dim = kinds.find_member_dim(dataset, member_dim, where) or "member"
     if wanted:
-        dataset = state.select(dataset, wanted, where)
-    if lone := dim not in dataset.dims:
-        if not single:
-            raise _no_members(dataset, where)
+        dataset = state.select_variables(dataset, wanted, where)
+
+    def describe_member(index: int) -> str:
+        return f"{dim} {index} of {where}"
+
+    is_single_state = dim not in dataset.dims
+    if is_single_state:
+        if not allow_single_state:
+            raise _no_members_error(dataset, where)
         dataset = dataset.drop_vars("member", errors="ignore").expand_dims("member")
-        dataset = state.settle(dataset, str, archive=False, wanted=wanted)
-    elif dim != "member":
-        dataset = state.rename_members(dataset, dim, where)
-        archive = dim.lower() not in kinds.MEMBER_NAMES
-        dataset = state.settle(dataset, lambda i: f"{dim} {i} of {where}", archive=archive, wanted=wanted)
-        stale = "unlimited_dims", notes.ORIGINS
-        dataset.encoding = {key: value for key, value in source.encoding.items() if key not in stale}
+        dataset = state.separate_state(dataset, describe_member, is_archive=False, wanted=wanted)
+    elif dim == "member":
+        dataset = state.separate_positions(dataset, describe_member)
     else:
-        dataset = state.settle_positions(dataset, lambda i: f"member {i} of {where}")
+        is_archive = dim.lower() not in kinds.MEMBER_NAMES
+        dataset = state.rename_member_dim(dataset, dim, where)
+        dataset = state.separate_state(dataset, describe_member, is_archive=is_archive, wanted=wanted)
+        stale_keys = ("unlimited_dims", notes.ORIGINS)
+        dataset.encoding = {key: value for key, value in source.encoding.items() if key not in stale_keys}
+
     if "sources" not in dataset.encoding:
-        encodings = [source.encoding, *(variable.encoding for variable in source.variables.values())]
-        if files := {e["source"] for e in encodings if isinstance(e.get("source"), str)}:
-            dataset.encoding["sources"] = sorted(map(os.path.abspath, files))
-    return dataset, lone
+        files = _files_read_by_xarray(source)
+        if files:
+            dataset.encoding["sources"] = files
+    return _Members(dataset, is_single_state)
 
 
-def _unpack(dataset: xr.Dataset, where: str) -> None:
-    """Decode what xarray left as stored, and forget any packing, which an analysis could overflow."""
-    for name, variable in dataset.variables.items():
-        encoding = variable.encoding
-        if not (variable.attrs or encoding) or name in dataset.dims or not kinds.is_numeric(variable):
-            continue
-        stored = np.dtype(encoding.get("dtype", variable.dtype))
-        if any(key in variable.attrs for key in PACKING_ATTRIBUTES):
-            checked_packing(variable.dtype, variable.attrs, str(name), where)
-        if any(key in encoding for key in PACKING_ATTRIBUTES):
-            packing = Packing.of(stored, variable.attrs | encoding)
-            variable.attrs = unpacked_attributes(variable.attrs, packing)
-            if "source" in encoding:
-                _mask_other_fills(variable, packing)
-        elif stored.kind == "f" and "source" in encoding and "_FillValue" not in {*encoding, *variable.attrs}:
-            _decode(variable)  # xarray does not know NetCDF's default fill
-            encoding["_FillValue"] = np.nan
-            encoding.pop("missing_value", None)
-        declared = any(key in variable.attrs for key in FILL_ATTRIBUTES + PACKING_ATTRIBUTES)
-        if declared or Packing.of(variable.dtype, variable.attrs).stored.kind != variable.dtype.kind:
-            _decode(variable)
-        if stored.kind != variable.dtype.kind or any(key in encoding for key in PACKING_ATTRIBUTES):
-            stale = ("dtype", *FILL_ATTRIBUTES, *PACKING_ATTRIBUTES)
-            variable.encoding = {key: value for key, value in encoding.items() if key not in stale}
+def _was_already_renamed(dataset: xr.Dataset, member_dim: str) -> bool:
+    """Return whether `dataset` lacks `member_dim` because `open_ensemble` has renamed it to "member"."""
+    if member_dim in dataset.variables or member_dim in dataset.dims:
+        return False
+    was_opened = f"member_{member_dim}" in dataset.coords or notes.ORIGINS in dataset.encoding
+    return was_opened and "member" in dataset.dims
 
 
-def _mask_other_fills(variable: xr.Variable, packing: Packing) -> None:
-    """xarray unpacks the default fill of packed integers, and their spare codes, like any other number."""
-    others = [fill for fill in packing.fills if fill != variable.encoding.get("_FillValue")]
-    for fill in packing.unscale(others) if packing.packed and packing.stored.kind in "iu" else ():
-        variable.data = variable.where(abs(variable - fill) > abs(packing.scale) / 2).data
-
-
-def _decode(variable: xr.Variable) -> None:
-    packing, data = Packing.of(variable.dtype, variable.attrs), variable.data
-    variable.data = (
-        data.map_blocks(packing.decode, dtype=packing.dtype) if variable.chunks else packing.decode(data)
-    )
-    variable.attrs = unpacked_attributes(variable.attrs, packing)
-
-
-def _numbered(dataset: xr.Dataset, always: bool) -> xr.Dataset:
-    """Number the members from 0 where the files' own numbers do not tell them apart."""
-    if dataset.indexes["member"].is_unique if "member" in dataset.coords else not always:
-        return dataset
-    attrs = {"standard_name": "realization", "long_name": "ensemble member", "units": "1"}
-    return dataset.assign_coords(member=("member", np.arange(dataset.sizes["member"], dtype=np.int32), attrs))
+def _files_read_by_xarray(dataset: xr.Dataset) -> list[str]:
+    """Return the files that xarray says the Dataset or its variables came from, so none is overwritten."""
+    encodings = [dataset.encoding, *(variable.encoding for variable in dataset.variables.values())]
+    files = {encoding["source"] for encoding in encodings if isinstance(encoding.get("source"), str)}
+    return sorted(os.path.abspath(file) for file in files)
 
 
 def _with_grid(dataset: xr.Dataset, grid: PathLike | xr.Dataset, where: str, mask: Mask) -> xr.Dataset:
-    opened = grid.copy() if isinstance(grid, xr.Dataset) else open_source(os.path.expanduser(grid)).dataset
-    dataset = add_grid(dataset, opened, where, _named(mask))
-    if isinstance(file := opened.encoding.get("source"), str):
-        dataset.encoding["sources"] = [*dataset.encoding.get("sources", ()), os.path.abspath(file)]
+    """Add the coordinates and masks of a grid file, and list that file among the ensemble's sources."""
+    if isinstance(grid, xr.Dataset):
+        grid_dataset = grid.copy()
+    else:
+        grid_dataset = open_source(os.path.expanduser(grid)).dataset
+    dataset = add_grid(dataset, grid_dataset, where, mask_names(mask))
+
+    grid_file = grid_dataset.encoding.get("source")
+    if isinstance(grid_file, str):
+        dataset.encoding["sources"] = [*dataset.encoding.get("sources", ()), os.path.abspath(grid_file)]
     return dataset
 
 
-def _named(mask: Mask) -> set[str]:
-    return set() if isinstance(mask, bool) else {mask} if isinstance(mask, str) else set(mask.values())
-
-
 def _check_state(dataset: xr.Dataset, wanted: list[str], where: str) -> None:
+    """Raise `InputError` unless there are state variables, the wanted among them, and each can be used."""
     names = state_variables(dataset)
     for name in wanted:
         if name not in names:
@@ -299,17 +369,21 @@ def _check_state(dataset: xr.Dataset, wanted: list[str], where: str) -> None:
             f"{where} has no state: no numeric data variable has the member dimension; a file of coordinates "
             "and masks alone goes to --grid (grid=)"
         )
+
     for name in names:
-        if odd := [key for key in (name, *dataset.variables[name].dims) if not isinstance(key, str)]:
-            raise InputError(f"{where}: the name {odd[0]!r} is not text; rename it")
+        variable = dataset.variables[name]
+        for label in (name, *variable.dims):
+            if not isinstance(label, str):
+                raise InputError(f"{where}: the name {label!r} is not text; rename it")
         for key in ("units", "standard_name", "positive"):
-            if np.size(dataset.variables[name].attrs.get(key, "")) != 1:
+            if np.size(variable.attrs.get(key, "")) != 1:
                 raise InputError(f"{where}: the {key} of {name!r} must be one text; correct or remove it")
-        if empty := [dim for dim, size in dataset.variables[name].sizes.items() if not size]:
-            raise InputError(f"{where}: {name!r} holds no values, as its dimension {empty[0]!r} has length 0")
+        for dim, size in variable.sizes.items():
+            if size == 0:
+                raise InputError(f"{where}: {name!r} holds no values, as its dimension {dim!r} has length 0")
 
 
-def _no_members(dataset: xr.Dataset, where: str, groups: Sequence[str] = ()) -> InputError:
+def _no_members_error(dataset: xr.Dataset, where: str, groups: Sequence[str] = ()) -> InputError:
     if groups and not dataset.data_vars:
         return InputError(
             f"{where} has its variables in groups ({', '.join(groups)}), and only the root group is read as "

@@ -1,6 +1,10 @@
-"""Reading and writing the bytes of a NetCDF variable that lies uncompressed in one piece, or one a record.
+"""Reading and writing an uncompressed NetCDF variable directly, as bytes in its file.
 
-The NetCDF library serves one thread at a time, and passes short runs through a buffer. This does neither.
+A variable's "extent" is where its values lie in the file: in one piece, or in one piece for each record. A
+"run" is a stretch of wanted values that follow one another in the file, and takes one call to the system.
+
+The NetCDF library serves one thread at a time, and passes short runs through a buffer. This module does
+neither, so threads work in parallel, and reading or writing blocks takes about 0.6 times the CPU time.
 """
 
 from __future__ import annotations
@@ -9,152 +13,241 @@ import ctypes
 import inspect
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache, lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import netCDF4
 import numpy as np
 
 from xdarn.io.access import Region
-from xdarn.io.integrity import classic_places
+from xdarn.io.integrity import classic_header
 
-_SMALLEST = 2**18  # bytes in a variable that is worth looking for
-_SHORTEST = 2**10  # bytes in a run that is worth a call to the system
+#: The extent of a variable of fewer bytes is not worth looking for.
+_SMALLEST = 2**18
+#: A run of fewer bytes is not worth a call to the system.
+_SHORTEST = 2**10
+#: numpy's sign for each byte order that netCDF4 names.
+_BYTE_ORDERS = {"little": "<", "big": ">", "native": "="}
+
+#: The indices that a region selects along each axis.
+_Indices = tuple[range, ...]
 
 
 @dataclass(frozen=True)
 class Extent:
-    """Where a variable's values lie in a file. `step` is the bytes from one index to the next on axis 0."""
+    """Where a variable's values lie in a file."""
 
     path: str
+    #: The byte at which its first value starts.
     offset: int
-    step: int
+    #: The bytes from one index to the next on axis 0. NetCDF 3 puts other variables' records in between.
+    outer_stride: int
     shape: tuple[int, ...]
+    #: The type of the stored numbers, in the file's byte order.
     dtype: np.dtype
 
-    def suits(self, region: Region) -> bool:
-        """Whether `region` is made of long runs of the file."""
-        spans = _spans(region, self.shape)
-        whole = all(span and (span.step == 1 or len(span) == 1) for span in spans)
-        return whole and math.prod(map(len, spans[self._first(spans) :])) * self.dtype.itemsize >= _SHORTEST
+    def has_long_runs(self, region: Region) -> bool:
+        """Return whether `region` is made of runs that are long enough to read or write directly."""
+        indices = self._indices(region)
+        for along_axis in indices:
+            skips_values = len(along_axis) > 1 and along_axis.step != 1
+            if skips_values or not along_axis:
+                return False
+
+        run_shape = [len(along_axis) for along_axis in indices[self._first_run_axis(indices) :]]
+        return math.prod(run_shape) * self.dtype.itemsize >= _SHORTEST
 
     def read(self, region: Region, out: np.ndarray | None = None) -> np.ndarray:
-        """The stored numbers: in `out`, if that has their type and lies in one piece."""
+        """Return the stored numbers in `region`; in `out`, if that has their type and is contiguous."""
         if out is None or out.dtype != self.dtype or not out.flags.c_contiguous:
-            out = np.empty([len(span) for span in _spans(region, self.shape)], self.dtype)
-        self._move(os.preadv, os.O_RDONLY, region, out)
+            out = np.empty([len(along_axis) for along_axis in self._indices(region)], self.dtype)
+        self._transfer(os.preadv, os.O_RDONLY, region, out)
         return out
 
     def __setitem__(self, region: Region, values: np.ndarray) -> None:
-        self._move(os.pwritev, os.O_WRONLY, region, np.ascontiguousarray(values, self.dtype))
+        self._transfer(os.pwritev, os.O_WRONLY, region, np.ascontiguousarray(values, self.dtype))
 
-    def places(self) -> list[tuple[int, int]]:
-        """Where each run of the whole variable begins and ends in the file."""
-        starts = self._starts((slice(None),) * len(self.shape))
-        size = math.prod(self.shape) * self.dtype.itemsize // len(starts)
-        return [(self.offset + start, self.offset + start + size) for start in starts]
+    def byte_ranges(self) -> list[tuple[int, int]]:
+        """Return where each run of the whole variable starts and ends in the file."""
+        whole_variable = (slice(None),) * len(self.shape)
+        starts = self._run_starts(whole_variable)
+        run_bytes = math.prod(self.shape) * self.dtype.itemsize // len(starts)
+        return [(self.offset + start, self.offset + start + run_bytes) for start in starts]
 
-    def _move(self, call: Any, mode: int, region: Region, values: np.ndarray) -> None:
-        starts, file = self._starts(region), os.open(self.path, mode)
+    def _transfer(
+        self, system_call: Callable[..., int], mode: int, region: Region, values: np.ndarray
+    ) -> None:
+        """Move the bytes of `region` between the file and `values`, with `os.preadv` or `os.pwritev`."""
+        starts = self._run_starts(region)
+        runs = values.reshape(len(starts), -1).view(np.uint8)
+        descriptor = os.open(self.path, mode)
         try:
-            for start, run in zip(starts, values.reshape(len(starts), -1).view(np.uint8), strict=True):
-                while (done := call(file, [run], self.offset + start)) < len(run):
-                    if not done:
+            for start, run in zip(starts, runs, strict=True):
+                position = self.offset + start
+                moved = system_call(descriptor, [run], position)
+                while moved < len(run):  # the system may move fewer bytes than it is asked to
+                    more = system_call(descriptor, [run[moved:]], position + moved)
+                    if more == 0:
                         raise OSError(0, "it ends too soon")
-                    start, run = start + done, run[done:]
+                    moved += more
         finally:
-            os.close(file)
+            os.close(descriptor)
 
-    def _first(self, spans: tuple[range, ...]) -> int:
-        """The axis from which on the values of `spans` follow each other in the file."""
-        apart = self.step != math.prod(self.shape[1:]) * self.dtype.itemsize
-        return max([int(apart), *(axis for axis, span in enumerate(spans) if len(span) < self.shape[axis])])
+    def _indices(self, region: Region) -> _Indices:
+        return tuple(range(length)[part] for part, length in zip(region, self.shape, strict=True))
 
-    def _starts(self, region: Region) -> list[int]:
-        """Where the runs of `region` start, counted from `offset`."""
-        spans, width = _spans(region, self.shape), self.dtype.itemsize
-        steps = (math.prod(self.shape[axis + 1 :]) * width for axis in range(1, len(spans)))
-        return _starts(spans, (self.step, *steps), self._first(spans))
+    def _first_run_axis(self, indices: _Indices) -> int:
+        """Return the outermost axis along which a run extends. It takes the axes after that one whole."""
+        records_are_apart = self.outer_stride != math.prod(self.shape[1:]) * self.dtype.itemsize
+        first_axis = 1 if records_are_apart else 0
+        for axis, along_axis in enumerate(indices):
+            if len(along_axis) < self.shape[axis]:
+                first_axis = max(first_axis, axis)
+        return first_axis
 
-
-def _spans(region: Region, shape: tuple[int, ...]) -> tuple[range, ...]:
-    return tuple(range(n)[cut] for cut, n in zip(region, shape, strict=True))
+    def _run_starts(self, region: Region) -> list[int]:
+        """Return the byte at which each run of `region` starts, counted from `offset`."""
+        indices = self._indices(region)
+        strides = [self.outer_stride]
+        for axis in range(1, len(self.shape)):
+            strides.append(math.prod(self.shape[axis + 1 :]) * self.dtype.itemsize)
+        return _cached_run_starts(indices, tuple(strides), self._first_run_axis(indices))
 
 
 @lru_cache(maxsize=4)  # every member's file is asked for the same region
-def _starts(spans: tuple[range, ...], steps: tuple[int, ...], first: int) -> list[int]:
+def _cached_run_starts(indices: _Indices, strides: tuple[int, ...], first_run_axis: int) -> list[int]:
+    """Return sum(index * stride) for the first value of each run, in C order."""
     starts = np.zeros((), np.int64)
-    for axis, (span, step) in enumerate(zip(spans, steps, strict=True)):
-        starts = starts[..., None] + step * np.array(span if axis < first else span[:1], np.int64)
+    for axis, (along_axis, stride) in enumerate(zip(indices, strides, strict=True)):
+        starting_indices = along_axis if axis < first_run_axis else along_axis[:1]
+        starts = starts[..., None] + stride * np.array(starting_indices, np.int64)
     return starts.ravel().tolist()
 
 
-def is_large(variable: Any) -> bool:
-    """Whether a `netCDF4.Variable` is of plain numbers, and of enough of them."""
-    plain = isinstance(variable.datatype, np.dtype) and variable.dtype.kind in "fiu"
-    return plain and variable.size * variable.dtype.itemsize >= _SMALLEST
+def is_large_numeric(variable: Any) -> bool:
+    """Return whether a `netCDF4.Variable` holds plain numbers, and enough of them to look for its extent."""
+    is_numeric = isinstance(variable.datatype, np.dtype) and variable.dtype.kind in "fiu"
+    return is_numeric and _total_bytes(variable) >= _SMALLEST
 
 
 def find_extents(file: Any, path: str) -> dict[str, Extent]:
-    """Those of the large variables of an open file's root group that have one. Hold `LOCK` to call this."""
-    large = {name: variable for name, variable in file.variables.items() if is_large(variable)}
+    """Return the extent of each large variable in an open file's root group, where it has one.
+
+    Hold `LOCK` to call this.
+    """
+    large = {name: variable for name, variable in file.variables.items() if is_large_numeric(variable)}
     if not large or not hasattr(os, "preadv"):
         return {}
     if file.data_model.startswith("NETCDF3"):
-        places = zip(file.variables.items(), classic_places(path), strict=True)
-        return {
-            name: Extent(path, begin, step or _step(v), v.shape, v.dtype.newbyteorder(">"))
-            for (name, v), (begin, step) in places
-            if name in large
-        }
-    # A variable that shares its name with a dimension may have another in HDF5.
-    names = [
-        name for name, v in large.items() if v.chunking() == "contiguous" and name not in file.dimensions
-    ]
-    order = {"little": "<", "big": ">", "native": "="}
-    return {
-        name: Extent(path, offset, _step(v := large[name]), v.shape, v.dtype.newbyteorder(order[v.endian()]))
-        for name, offset, size in _hdf5_places(path, names)
-        if offset > 0 and size == large[name].size * large[name].dtype.itemsize
-    }
+        return _classic_extents(file, path, large)
+    return _hdf5_extents(file, path, large)
 
 
-def _step(variable: Any) -> int:
+def _total_bytes(variable: Any) -> int:
+    return variable.size * variable.dtype.itemsize
+
+
+def _contiguous_stride(variable: Any) -> int:
+    """Return the bytes from one index to the next on axis 0, for a variable that lies in one piece."""
     return math.prod(variable.shape[1:]) * variable.dtype.itemsize
 
 
-def _hdf5_places(path: str, names: list[str]) -> Iterator[tuple[str, int, int]]:
-    """Where variables begin, and their bytes. One that was never written, or lies elsewhere, is at -1."""
-    if not names or (hdf5 := _hdf5()) is None or (file := hdf5.H5Fopen(os.fsencode(path), 0, 0)) < 0:
+def _classic_extents(file: Any, path: str, large: dict[str, Any]) -> dict[str, Extent]:
+    """Return the extents of the `large` variables of a NetCDF 3 file, which is always big-endian."""
+    header = classic_header(path)
+    extents = {}
+    for (name, variable), entry in zip(file.variables.items(), header.variables, strict=True):
+        if name in large:
+            extents[name] = Extent(
+                path=path,
+                offset=entry.offset,
+                outer_stride=header.record_bytes if entry.has_records else _contiguous_stride(variable),
+                shape=variable.shape,
+                dtype=variable.dtype.newbyteorder(">"),
+            )
+    return extents
+
+
+def _hdf5_extents(file: Any, path: str, large: dict[str, Any]) -> dict[str, Extent]:
+    """Return the extents of those `large` variables of a NetCDF 4 file that lie in it in one piece."""
+    # A variable that shares its name with a dimension may have another name in HDF5.
+    names = [
+        name
+        for name, variable in large.items()
+        if variable.chunking() == "contiguous" and name not in file.dimensions
+    ]
+    extents = {}
+    for storage in _hdf5_storage(path, names):
+        variable = large[storage.name]
+        if storage.offset > 0 and storage.size == _total_bytes(variable):
+            extents[storage.name] = Extent(
+                path=path,
+                offset=storage.offset,
+                outer_stride=_contiguous_stride(variable),
+                shape=variable.shape,
+                dtype=variable.dtype.newbyteorder(_BYTE_ORDERS[variable.endian()]),
+            )
+    return extents
+
+
+class _Hdf5Storage(NamedTuple):
+    """Where HDF5 says that a variable lies, in bytes."""
+
+    name: str
+    #: -1 for a variable that was never written, or lies in another file.
+    offset: int
+    size: int
+
+
+def _hdf5_storage(path: str, names: list[str]) -> Iterator[_Hdf5Storage]:
+    """Ask the HDF5 library where the variables `names` lie. Any that it cannot open are left out."""
+    hdf5 = _hdf5_library() if names else None
+    if hdf5 is None:
         return
+    read_only = 0  # H5F_ACC_RDONLY
+    default_properties = 0  # H5P_DEFAULT
+    file = hdf5.H5Fopen(os.fsencode(path), read_only, default_properties)
+    if file < 0:  # HDF5 reports failure by a negative handle
+        return
+
     try:
         for name in names:
-            if (dataset := hdf5.H5Dopen2(file, name.encode(), 0)) >= 0:
-                offset, size = hdf5.H5Dget_offset(dataset), hdf5.H5Dget_storage_size(dataset)
-                hdf5.H5Dclose(dataset)
-                yield name, offset, size
+            dataset = hdf5.H5Dopen2(file, name.encode(), default_properties)
+            if dataset < 0:
+                continue
+            offset = hdf5.H5Dget_offset(dataset)
+            size = hdf5.H5Dget_storage_size(dataset)
+            hdf5.H5Dclose(dataset)
+            yield _Hdf5Storage(name=name, offset=offset, size=size)
     finally:
         hdf5.H5Fclose(file)
 
 
 @cache
-def _hdf5() -> Any:
-    """The HDF5 library that netCDF4 has loaded, if it can be reached. NetCDF itself tells no offsets."""
-    handle, text = ctypes.c_int64, ctypes.c_char_p
-    signatures: dict[str, Any] = {
-        "H5Fopen": (handle, text, ctypes.c_uint, handle),
-        "H5Dopen2": (handle, handle, text, handle),
-        "H5Dget_offset": (ctypes.c_int64, handle),
-        "H5Dget_storage_size": (ctypes.c_int64, handle),
-        "H5Dclose": (ctypes.c_int, handle),
-        "H5Fclose": (ctypes.c_int, handle),
+def _hdf5_library() -> Any:
+    """Return the HDF5 library that netCDF4 has loaded; None if it cannot be reached.
+
+    It is needed because NetCDF itself does not tell where a variable lies.
+    """
+    handle = ctypes.c_int64
+    text = ctypes.c_char_p
+    # Each function's result type and argument types.
+    signatures: dict[str, tuple[Any, list[Any]]] = {
+        "H5Fopen": (handle, [text, ctypes.c_uint, handle]),
+        "H5Dopen2": (handle, [handle, text, handle]),
+        "H5Dget_offset": (ctypes.c_int64, [handle]),
+        "H5Dget_storage_size": (ctypes.c_int64, [handle]),
+        "H5Dclose": (ctypes.c_int, [handle]),
+        "H5Fclose": (ctypes.c_int, [handle]),
     }
     try:
         library = ctypes.CDLL(inspect.getfile(netCDF4.Dataset))
-        for name, (result, *arguments) in signatures.items():
-            getattr(library, name).restype, getattr(library, name).argtypes = result, arguments
+        for name, (result_type, argument_types) in signatures.items():
+            function = getattr(library, name)
+            function.restype = result_type
+            function.argtypes = argument_types
     except (OSError, AttributeError):
         return None
     return library

@@ -1,4 +1,8 @@
-"""Copying one member out of a file that holds several, with the file's format, types and compression."""
+"""Copying one member out of a NetCDF file that holds several, with the file's format, types and compression.
+
+Groups, variables and dimensions here are netCDF4's objects. `member_dim` is compared by identity, since a
+group may have a dimension of its own with the same name.
+"""
 
 from __future__ import annotations
 
@@ -13,85 +17,129 @@ from xdarn.io.stored import storage_chunks
 from xdarn.state.ranges import checksums, statistics
 
 
-def extract(source: str, target: PathLike, dim: str, index: int) -> None:
-    """Copy `source` to `target`, keeping of the dimension `dim` only position `index`."""
+def extract_member(source: str, target: PathLike, dim: str, index: int) -> None:
+    """Copy the file `source` to `target`, keeping only position `index` of the dimension `dim`."""
     with LOCK, open_raw(source) as old:
-        model = old.data_model
-    with changing(target, "w", format=model) as new, LOCK, open_raw(source) as old:
-        pairs = _define(old, new, old.dimensions[dim], source)
-        for original, copy in pairs:
-            _copy_values(original, copy, old.dimensions[dim], index)
+        data_model = old.data_model
+    with changing(target, "w", format=data_model) as new, LOCK, open_raw(source) as old:
+        member_dim = old.dimensions[dim]
+        for original, copy in _define_group(old, new, member_dim, source):
+            _copy_values(original, copy, member_dim, index)
 
 
-def _define(old: Any, new: Any, cut: Any, source: str) -> list[tuple[Any, Any]]:
-    """Define a group and those inside it. Returns each variable with its copy."""
+def _define_group(old: Any, new: Any, member_dim: Any, source: str) -> list[tuple[Any, Any]]:
+    """Define in the group `new` all that is in `old`, without values. Return each variable with its copy."""
     attrs = attributes(old)
-    new.setncatts({key: value for key, value in attrs.items() if key not in checksums(attrs)})
+    for key in checksums(attrs):
+        del attrs[key]
+    new.setncatts(attrs)
+
     for name, dim in old.dimensions.items():
-        new.createDimension(name, None if dim.isunlimited() else 1 if dim is cut else len(dim))
-    for name, kind in old.enumtypes.items():
-        new.createEnumType(kind.dtype, name, kind.enum_dict)
-    for name, kind in old.vltypes.items():
-        new.createVLType(kind.dtype, name)
-    for name, kind in old.cmptypes.items():
-        new.createCompoundType(kind.dtype, name)
+        if dim.isunlimited():
+            length = None
+        elif dim is member_dim:
+            length = 1
+        else:
+            length = len(dim)
+        new.createDimension(name, length)
+
+    for name, datatype in old.enumtypes.items():
+        new.createEnumType(datatype.dtype, name, datatype.enum_dict)
+    for name, datatype in old.vltypes.items():
+        new.createVLType(datatype.dtype, name)
+    for name, datatype in old.cmptypes.items():
+        new.createCompoundType(datatype.dtype, name)
+
     pairs = []
     for name, variable in old.variables.items():
-        attrs = attributes(variable)
-        for key in statistics(attrs) if any(dim is cut for dim in variable.get_dims()) else ():
-            del attrs[key]
-        fill = attrs.pop("_FillValue", None)
-        options = _storage(variable, cut) | {"fill_value": usable_fill(fill, variable.dtype)}
-        copy = new.createVariable(name, _datatype(variable, new, source), variable.dimensions, **options)
-        copy.setncatts(attrs)
-        copy.set_auto_maskandscale(False)
-        copy.set_auto_chartostring(False)
-        pairs.append((variable, copy))
+        pairs.append((variable, _define_variable(name, variable, new, member_dim, source)))
     for name, group in old.groups.items():
-        pairs += _define(group, new.createGroup(name), cut, source)
+        pairs += _define_group(group, new.createGroup(name), member_dim, source)
     return pairs
 
 
-def _datatype(variable: Any, group: Any, source: str) -> Any:
-    name = getattr(variable.datatype, "name", None)
+def _define_variable(name: str, original: Any, group: Any, member_dim: Any, source: str) -> Any:
+    """Define a variable like `original` in `group`, and return it."""
+    attrs = attributes(original)
+    if any(dim is member_dim for dim in original.get_dims()):
+        for key in statistics(attrs):  # they describe all the members
+            del attrs[key]
+    fill = attrs.pop("_FillValue", None)
+
+    copy = group.createVariable(
+        name,
+        _datatype_in_copy(original, group, source),
+        original.dimensions,
+        fill_value=usable_fill(fill, original.dtype),
+        **_storage_options(original, member_dim),
+    )
+    copy.setncatts(attrs)
+    copy.set_auto_maskandscale(False)
+    copy.set_auto_chartostring(False)
+    return copy
+
+
+def _datatype_in_copy(variable: Any, group: Any, source: str) -> Any:
+    """Return the variable's type. A user-defined type is looked up in the new `group` and those above it."""
     if variable.dtype is str or variable.datatype is variable.dtype:
         return variable.dtype
+
+    name = getattr(variable.datatype, "name", None)
     while group is not None:
-        if name in (types := group.enumtypes | group.vltypes | group.cmptypes):
-            return types[name]
+        defined_types = group.enumtypes | group.vltypes | group.cmptypes
+        if name in defined_types:
+            return defined_types[name]
         group = group.parent
     raise InputError(
         f"{source}: the type {name!r} of {variable.name!r} is another group's; it cannot be copied"
     )
 
 
-def _storage(variable: Any, cut: Any) -> dict[str, Any]:
-    filters, chunks = variable.filters(), variable.chunking()
+def _storage_options(variable: Any, member_dim: Any) -> dict[str, Any]:
+    """Return the keywords of `createVariable` for the variable's byte order, chunks and compression."""
+    filters = variable.filters()
     if filters is None:  # NetCDF 3
         return {}
-    options = {"endian": variable.endian()} | {key: filters[key] for key in ("shuffle", "fletcher32")}
+    options = {
+        "endian": variable.endian(),
+        "shuffle": filters["shuffle"],
+        "fletcher32": filters["fletcher32"],
+    }
+
+    chunks = variable.chunking()
     if isinstance(chunks, list):
         options["chunksizes"] = [
-            1 if d is cut else c for d, c in zip(variable.get_dims(), chunks, strict=True)
+            1 if dim is member_dim else length
+            for dim, length in zip(variable.get_dims(), chunks, strict=True)
         ]
+
     for name in ("zlib", "zstd", "bzip2"):
         if filters.get(name):
-            options |= {"compression": name, "complevel": filters["complevel"]}
-    if szip := filters.get("szip"):
-        options |= {"compression": "szip"} | {f"szip_{key}": value for key, value in szip.items()}
-    if blosc := filters.get("blosc"):
-        options |= {"compression": blosc["compressor"], "blosc_shuffle": blosc["shuffle"]}
-        options["complevel"] = filters["complevel"]
+            options.update(compression=name, complevel=filters["complevel"])
+    if filters.get("szip"):
+        options["compression"] = "szip"
+        options.update({f"szip_{key}": value for key, value in filters["szip"].items()})
+    if filters.get("blosc"):
+        blosc = filters["blosc"]
+        options.update(
+            compression=blosc["compressor"], blosc_shuffle=blosc["shuffle"], complevel=filters["complevel"]
+        )
     return options
 
 
-def _copy_values(original: Any, copy: Any, cut: Any, index: int) -> None:
-    member, along = slice(index, index + 1), [dim is cut for dim in original.get_dims()]
-    shape = [1 if is_cut else n for is_cut, n in zip(along, original.shape, strict=True)]
+def _copy_values(original: Any, copy: Any, member_dim: Any, index: int) -> None:
+    """Copy the values of member `index`, or all the values of a variable that has no members."""
+    member_axes = [axis for axis, dim in enumerate(original.get_dims()) if dim is member_dim]
+    shape = list(original.shape)
+    for axis in member_axes:
+        shape[axis] = 1
+
     for region in slabs(shape, storage_chunks(original)):
-        place = tuple(member if is_cut else s for is_cut, s in zip(along, region, strict=True))
-        values = original[place or ...]
+        original_region = list(region)
+        for axis in member_axes:
+            original_region[axis] = slice(index, index + 1)
+        values = original[tuple(original_region) or ...]
         try:
             copy[region or ...] = values
-        except IndexError:  # older netCDF4 takes a scalar string only so, and newer refuses this
+        except IndexError:  # older netCDF4 takes a scalar string only at index 0, which newer refuses
             copy[0] = values

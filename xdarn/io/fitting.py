@@ -1,9 +1,12 @@
-"""Whether a state may still be put back, value for value, into the file that it was read from."""
+"""Checking that a state may still be put back, value for value, into the file that it was read from.
+
+A restart file is a copy of the member's file with new values. If the user has since reordered the grid or
+converted the units, the copy's coordinates and attributes would no longer describe those values.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Hashable
-from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -13,53 +16,81 @@ from xdarn.grids.roles import Role, role_of
 from xdarn.grids.units import convert, convertible
 from xdarn.io.access import keeping_open
 from xdarn.io.kinds import is_horizontal, is_numeric
-from xdarn.io.members import MemberFile
+from xdarn.io.members import SINGLE_PRECISION, MemberFile
 from xdarn.io.source import open_source
 from xdarn.state.layout import state_variables
 
-_SEAM = np.pi / 1000  # degrees; longitudes wrap where no grid has a point
+#: Degrees that are added to longitudes before they are wrapped, so that they wrap where no grid has a point.
+_WRAP_SHIFT = np.pi / 1000
+#: Wrapped longitudes that are within this many degrees of each other are the same.
+_LONGITUDE_TOLERANCE = 1e-4
 
 
 def check_fit(ensemble: xr.Dataset, file: MemberFile) -> None:
     """Refuse a state that was sorted, flipped, rolled or converted after opening. New labels do no harm."""
+    state_names = state_variables(ensemble)
     with keeping_open():
-        stored, state = open_source(file.path).dataset.variables, state_variables(ensemble)
-        for name, ours in ensemble.variables.items():
-            if name not in stored:
+        stored_variables = open_source(file.path).dataset.variables
+        for name, variable in ensemble.variables.items():
+            if name not in stored_variables:
                 continue
-            theirs = stored[name]
-            if name in state and _is_converted(*(units := [v.attrs.get("units") for v in (ours, theirs)])):
-                raise InputError(
-                    f"{name!r} is in {units[0]!r} but in {units[1]!r} in {file.name}; convert it back for a "
-                    "restart file"
-                )
-            placing = "member" not in ours.dims and (name in ensemble.dims or is_horizontal(name, ours))
-            if placing and _is_reordered(name, ours.to_base_variable(), theirs.to_base_variable(), file.dim):
-                raise InputError(
-                    f"{name!r} is in another order than in {file.name}, so a restart file would have its "
-                    "values in the wrong places; put it back in that order, or do not sort it: filters "
-                    "take any order"
-                )
+            stored = stored_variables[name]
+            if name in state_names:
+                _check_units(name, variable, stored, file)
+            if "member" not in variable.dims and (name in ensemble.dims or is_horizontal(name, variable)):
+                _check_order(name, variable, stored, file)
 
 
-def _is_converted(ours: object, theirs: object) -> bool:
-    if not (isinstance(ours, str) and isinstance(theirs, str) and convertible(ours, theirs)):
+def _check_units(name: Hashable, variable: xr.Variable, stored: xr.Variable, file: MemberFile) -> None:
+    """Refuse units that differ from the file's by a factor or an offset, rather than just in spelling."""
+    units = variable.attrs.get("units")
+    stored_units = stored.attrs.get("units")
+    if not (isinstance(units, str) and isinstance(stored_units, str) and convertible(units, stored_units)):
+        return
+
+    zero_and_one = convert(np.array([0.0, 1.0]), units, stored_units, what="units")
+    if not np.allclose(zero_and_one, [0, 1], atol=0):
+        raise InputError(
+            f"{name!r} is in {units!r} but in {stored_units!r} in {file.name}; convert it back for a "
+            "restart file"
+        )
+
+
+def _check_order(name: Hashable, coordinate: xr.Variable, stored: xr.Variable, file: MemberFile) -> None:
+    stored = stored.to_base_variable().isel({file.dim: 0}, missing_dims="ignore")
+    if _is_reordered(name, coordinate.to_base_variable(), stored):
+        raise InputError(
+            f"{name!r} is in another order than in {file.name}, so a restart file would have its "
+            "values in the wrong places; put it back in that order, or do not sort it: filters "
+            "take any order"
+        )
+
+
+def _is_reordered(name: Hashable, coordinate: xr.Variable, stored: xr.Variable) -> bool:
+    """Return whether a coordinate has the same values as the stored one, but in another order."""
+    if dict(coordinate.sizes) != dict(stored.sizes) or is_numeric(coordinate) != is_numeric(stored):
         return False
-    return not np.allclose(convert(np.array([0.0, 1.0]), ours, theirs, what="units"), [0, 1], atol=0)
+    values = coordinate.values.ravel()
+    stored_values = stored.transpose(*coordinate.dims).values.ravel()
 
+    if not is_numeric(coordinate):
+        labels = values.astype(str)
+        stored_labels = stored_values.astype(str)
+        if np.array_equal(labels, stored_labels):
+            return False
+        return np.array_equal(np.sort(labels), np.sort(stored_labels))
 
-def _is_reordered(name: Hashable, ours: xr.Variable, theirs: xr.Variable, member: str | None) -> bool:
-    theirs = theirs.isel({member: 0}, missing_dims="ignore")
-    if dict(ours.sizes) != dict(theirs.sizes) or is_numeric(ours) != is_numeric(theirs):
+    if np.array_equal(values, stored_values, equal_nan=True):
         return False
-    a, b = (v.values.ravel() for v in (ours, theirs.transpose(*ours.dims)))
-    if not is_numeric(ours):
-        a, b = a.astype(str), b.astype(str)
-        return not np.array_equal(a, b) and np.array_equal(np.sort(a), np.sort(b))
-    if np.array_equal(a, b, equal_nan=True):
-        return False
-    a, b, slack = a.astype(float), b.astype(float), 0.0
-    if role_of(name, theirs) in (Role.LONGITUDE, Role.GRID_LONGITUDE):
-        a, b, slack = (a + _SEAM) % 360, (b + _SEAM) % 360, 1e-4
-    close = partial(np.allclose, rtol=2.0**-22, atol=slack, equal_nan=True)
-    return close(np.sort(a), np.sort(b)) and not close(a, b)
+    values = values.astype(float)
+    stored_values = stored_values.astype(float)
+    tolerance = 0.0
+    if role_of(name, stored) in (Role.LONGITUDE, Role.GRID_LONGITUDE):  # -10 and 350 are the same place
+        values = (values + _WRAP_SHIFT) % 360
+        stored_values = (stored_values + _WRAP_SHIFT) % 360
+        tolerance = _LONGITUDE_TOLERANCE
+
+    def are_close(first: np.ndarray, second: np.ndarray) -> bool:
+        return np.allclose(first, second, rtol=SINGLE_PRECISION, atol=tolerance, equal_nan=True)
+
+    return are_close(np.sort(values), np.sort(stored_values)) and not are_close(values, stored_values)

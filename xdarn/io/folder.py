@@ -1,9 +1,18 @@
-"""The folder of one analysis, which never holds parts of two.
+"""The output folder of one analysis, which never holds parts of two, even if its writer is killed.
 
-One process writes at a time. It builds each entry, the whole of `restart` too, under a hidden name, then
-moves all the earlier entries aside, and only then the new ones in. The last entry's hidden name tells the
-next writer how far a killed one got: `partial` is undone, and `ready` is finished. Where the system
-can, `restart` is swapped with its successor instead, so that a model never finds it absent.
+The folder's "entries" are the analysis, the sub-folder `restart` and the diagnostics. One process writes at a
+time, in these steps:
+
+1. It writes each new entry under the hidden name `.NAME.partial`.
+2. It moves each old entry aside, to `.NAME.earlier`.
+3. It renames `.diagnostics.nc.partial` to `.diagnostics.nc.ready`. This commits the new analysis.
+4. It moves the new entries into place, the diagnostics last, and removes the old ones.
+
+So the hidden name of the diagnostics tells the next writer how far a killed one got. If it ends in `partial`,
+the work is undone, and if it ends in `ready`, the work is finished.
+
+Where the system can, `restart` is not moved aside but swapped with its successor in step 4, so that a model
+never finds it absent.
 """
 
 from __future__ import annotations
@@ -24,203 +33,274 @@ from xdarn.io.atomic import (
     flush,
     make_folder,
     remove,
-    swapped,
+    remove_empty_folders,
+    try_swap,
     uninterrupted,
     writing,
 )
 from xdarn.io.formats import state_format
 from xdarn.io.source import attributes
 
+#: The name of the analysis in each format.
 ANALYSES = {"netcdf": "analysis.nc", "zarr": "analysis.zarr"}
-DIAGNOSTICS, RESTART = "diagnostics.nc", "restart"
+DIAGNOSTICS = "diagnostics.nc"
+RESTART = "restart"
 #: The attribute of the diagnostics that lists the restart files, which the next analysis removes.
 RESTARTS = "xdarn_restarts"
-# Marks the new `restart` until it is in place: after a swap, names alone would not tell it from the old.
-_NEW = ".xdarn.new"
+
+#: A file that marks the new `restart` until it is in place. After a swap, names alone would not tell which of
+#: the two folders is the new one.
+_NEW_MARKER = ".xdarn.new"
+#: The number that ends the name of a restart file if its member shared a file with others: "_001".
+_MEMBER_NUMBER = re.compile(r"_\d{3,}$")
 
 
 class AnalysisFolder:
-    """Where the analysis, its diagnostics and its restart files go."""
+    """The folder that an analysis, its diagnostics and its restart files are written to."""
 
     def __init__(self, path: PathLike) -> None:
         self.path = Path(path)
-        self.diagnostics, self.restart = self.path / DIAGNOSTICS, self.path / RESTART
+        self.diagnostics = self.path / DIAGNOSTICS
+        self.restart = self.path / RESTART
         self._analyses = [self.path / name for name in ANALYSES.values()]
+
         # `restart` may be a link to another disk, and is then replaced over there.
-        self._restart = Path(os.path.realpath(self.restart)) if self.restart.is_symlink() else self.restart
-        self._entries = [self._restart, *self._analyses, self.diagnostics]
-        self._ready, self._staged = _beside(self.diagnostics, "ready"), _beside(self._restart, "partial")
+        self._real_restart = self.restart
+        if self.restart.is_symlink():
+            self._real_restart = Path(os.path.realpath(self.restart))
+
+        #: The entries, in the order in which they are moved into place.
+        self._entries = [self._real_restart, *self._analyses, self.diagnostics]
+        self._partial_restart = _partial(self._real_restart)
+        self._partial_diagnostics = _partial(self.diagnostics)
+        self._ready_diagnostics = self.path / f".{DIAGNOSTICS}.ready"
 
     def check(self, paths: Sequence[Path], overwrite: bool, inputs: Iterable[PathLike]) -> None:
-        """Raise `InputError` unless `paths` may be written, and the earlier analysis may go."""
-        earlier = [path for path in self._analyses if os.path.lexists(path)] + self._earlier_restarts()
-        check_writable(dict.fromkeys([*paths, *earlier]), overwrite, inputs)
+        """Raise `InputError` unless `paths` may be written, and the earlier analysis may be removed."""
+        earlier_analyses = [path for path in self._analyses if os.path.lexists(path)]
+        distinct_paths = dict.fromkeys([*paths, *earlier_analyses, *self._earlier_restart_files()])
+        check_writable(distinct_paths, overwrite, inputs)
 
     @contextmanager
     def claimed(self) -> Iterator[None]:
-        """Hold the folder against other writers, having settled what a killed one left."""
-        made: list[Path] = []
+        """Make the folder, lock it against other writers, and tidy up after any that was killed."""
+        new_folders: list[Path] = []
         try:
             with writing(self.path):
-                make_folder(self.path, made)
+                make_folder(self.path, new_folders)
             with _locked(self.path):
                 with writing(self.path):
-                    self._settle()
+                    self._finish_or_undo()
                 yield
         except BaseException:
-            remove([], made)
+            remove_empty_folders(new_folders)
             raise
 
     def recover(self) -> None:
         """Put one whole analysis back, if a writer was killed between its renames."""
-        if any(os.path.lexists(p) for p in (self._ready, _beside(self.diagnostics, "earlier"))):
-            with self.claimed():
+        if os.path.lexists(self._ready_diagnostics) or os.path.lexists(_earlier(self.diagnostics)):
+            with self.claimed():  # claiming the folder does the work
                 pass
 
     @contextmanager
     def replacing(self, paths: Sequence[Path]) -> Iterator[list[Path]]:
-        """Yield a temporary path for each of `paths`, which at the end replace the whole earlier analysis."""
-        staged = self._staged
-        temporaries = [
-            staged / path.relative_to(self.restart)
-            if self.restart in path.parents
-            else _beside(path, "partial")
-            for path in paths
-        ]
+        """Yield a temporary path for each of `paths`. At the end they replace the whole earlier analysis."""
+        temporaries = [self._temporary_path(path) for path in paths]
+        stray_files = []
         try:
             with writing(self.path):
-                _beside(self.diagnostics, "partial").touch()
+                self._partial_diagnostics.touch()
                 for temporary in temporaries:
                     temporary.parent.mkdir(parents=True, exist_ok=True)
+
             yield temporaries
+
             with writing(self.path):
                 for temporary in temporaries:
                     flush(temporary)
-                earlier = self._earlier_restarts()
-                moving = bool(earlier) or staged.exists()
-                others = self._keep_others(staged, {*earlier, *paths}) if moving else []
+
+                earlier_restart_files = self._earlier_restart_files()
+                entries = [*self._analyses, self.diagnostics]
+                if earlier_restart_files or self._partial_restart.exists():
+                    stray_files = self._carry_over_user_files(replaced={*earlier_restart_files, *paths})
+                    entries.insert(0, self._real_restart)
                 with uninterrupted():
-                    self._exchange(self._entries[0 if moving else 1 :])
+                    self._exchange(entries)
         finally:
             with uninterrupted(), writing(self.path):
-                self._settle()
-        if others:
-            more = f" and {len(others) - 1} more" if others[1:] else ""
-            warn(f"{others[0]}{more}: not of this analysis, nor known to be of the last, so left in place")
+                self._finish_or_undo()
+
+        if stray_files:
+            more = f" and {len(stray_files) - 1} more" if len(stray_files) > 1 else ""
+            warn(
+                f"{stray_files[0]}{more}: not of this analysis, nor known to be of the last, so left in place"
+            )
+
+    def _temporary_path(self, path: Path) -> Path:
+        if self.restart in path.parents:
+            return self._partial_restart / path.relative_to(self.restart)
+        return _partial(path)
 
     def _exchange(self, entries: list[Path]) -> None:
-        if swapping := self._staged.exists() and self._restart.exists():
-            (self._staged / _NEW).touch()
-        for entry in reversed(entries[swapping:]):
+        """Replace the old `entries` by the new ones: steps 2 to 4."""
+        entries_to_move_aside = entries
+        if self._partial_restart.exists() and self._real_restart.exists():
+            (self._partial_restart / _NEW_MARKER).touch()
+            entries_to_move_aside = entries[1:]  # the first is `restart`, which is to be swapped instead
+        for entry in reversed(entries_to_move_aside):
             if os.path.lexists(entry):
-                os.replace(entry, _beside(entry, "earlier"))
-        os.replace(_beside(self.diagnostics, "partial"), self._ready)
+                os.replace(entry, _earlier(entry))
+
+        os.replace(self._partial_diagnostics, self._ready_diagnostics)
         try:
-            self._move_in()
+            self._move_into_place()
         except OSError:
-            if (self._restart / _NEW).exists() and self._staged.exists():
-                swapped(self._staged, self._restart)
-            for entry in entries:
-                if os.path.lexists(entry) and not os.path.lexists(_beside(entry, "partial")):
-                    os.replace(entry, _beside(entry, "partial"))
-            os.replace(self._ready, _beside(self.diagnostics, "partial"))
+            self._take_back(entries)
             raise
 
-    def _move_in(self) -> None:
-        earlier = _beside(self._restart, "earlier")
-        if (
-            (self._staged / _NEW).exists()
-            and self._restart.exists()
-            and not swapped(self._staged, self._restart)
-        ):
-            os.replace(self._restart, earlier)
-        if (self._restart / _NEW).exists() and self._staged.exists():
-            os.replace(self._staged, earlier)
-        for entry in self._entries[:-1]:
-            if os.path.lexists(new := _beside(entry, "partial")):
-                os.replace(new, entry)
-        remove([self._restart / _NEW], [])
-        os.replace(self._ready, self.diagnostics)
+    def _move_into_place(self) -> None:
+        """Give the new entries their final names. This may be repeated, from wherever it was cut short."""
+        restart = self._real_restart
+        awaits_swap = (self._partial_restart / _NEW_MARKER).exists() and restart.exists()
+        if awaits_swap:
+            was_swapped = try_swap(self._partial_restart, restart)
+            if not was_swapped:
+                os.replace(restart, _earlier(restart))
+        if self._restart_is_swapped():
+            os.replace(self._partial_restart, _earlier(restart))
 
-    def _settle(self) -> None:
-        """Finish or undo an exchange that was begun, and clear away what is hidden."""
-        if self._ready.exists():
-            self._move_in()
-        elif _beside(self.diagnostics, "partial").exists():
+        for entry in (restart, *self._analyses):
+            if os.path.lexists(_partial(entry)):
+                os.replace(_partial(entry), entry)
+        remove([restart / _NEW_MARKER])
+        os.replace(self._ready_diagnostics, self.diagnostics)
+
+    def _restart_is_swapped(self) -> bool:
+        """Return whether the new `restart` has been swapped in, and the old one has its `partial` name."""
+        return (self._real_restart / _NEW_MARKER).exists() and self._partial_restart.exists()
+
+    def _take_back(self, entries: list[Path]) -> None:
+        """Give the new entries their `partial` names again, so that `_finish_or_undo` restores the old."""
+        if self._restart_is_swapped():
+            try_swap(self._partial_restart, self._real_restart)
+        for entry in entries:
+            if os.path.lexists(entry) and not os.path.lexists(_partial(entry)):
+                os.replace(entry, _partial(entry))
+        os.replace(self._ready_diagnostics, self._partial_diagnostics)
+
+    def _finish_or_undo(self) -> None:
+        """Finish an exchange that was committed, or undo one that was not. Then remove what is hidden."""
+        if self._ready_diagnostics.exists():
+            self._move_into_place()
+        elif self._partial_diagnostics.exists():
             for entry in self._entries:
-                if os.path.lexists(old := _beside(entry, "earlier")):
-                    os.replace(old, entry)
-        remove([_beside(entry, role) for role in ("earlier", "partial") for entry in self._entries], [])
+                if os.path.lexists(_earlier(entry)):
+                    os.replace(_earlier(entry), entry)
+        remove(_earlier(entry) for entry in self._entries)
+        remove(_partial(entry) for entry in self._entries)
 
-    def _earlier_restarts(self) -> list[Path]:
+    def _earlier_restart_files(self) -> list[Path]:
+        """Return the files in `restart` that the earlier analysis wrote, as opposed to the user's own."""
         if not self.restart.is_dir():
             return []
-        ours = self._wrote()
-        return [
-            p for p in sorted(self.restart.rglob("*")) if not p.is_dir() and ours(p.relative_to(self.restart))
-        ]
+        was_written = self._earlier_restart_test()
+        files = [path for path in sorted(self.restart.rglob("*")) if not path.is_dir()]
+        return [path for path in files if was_written(path.relative_to(self.restart))]
 
-    def _wrote(self) -> Callable[[Path], bool]:
-        """Whether the earlier analysis wrote a restart file. Release 1 kept no list, but named its inputs."""
+    def _earlier_restart_test(self) -> Callable[[Path], bool]:
+        """Return a function that tells whether the earlier analysis wrote a path, relative to `restart`.
+
+        The diagnostics list these files. Release 1 kept no such list, but it did list its inputs, which the
+        restart files are named after.
+        """
         try:
             with reading(str(self.diagnostics)) as file:
                 attrs = attributes(file)
             if RESTARTS in attrs:
                 listed = set(json.loads(attrs[RESTARTS]))
                 return lambda path: path.as_posix() in listed
-            names = {"member.nc", *map(os.path.basename, json.loads(attrs["xdarn_inputs"])["ensemble"])}
-        except (ValueError, KeyError):
+            input_files = json.loads(attrs["xdarn_inputs"])["ensemble"]
+        except (ValueError, KeyError):  # the diagnostics are absent or unreadable, or list nothing
             return lambda path: False
-        return lambda path: bool({path.name, re.sub(r"_\d{3,}$", "", path.stem) + path.suffix} & names)
 
-    def _keep_others(self, staged: Path, replaced: set[Path]) -> list[Path]:
-        """Link the user's own files in `restart` into its successor. Returns those that look like members."""
+        input_names = {"member.nc", *map(os.path.basename, input_files)}
+
+        def is_named_after_input(path: Path) -> bool:
+            unnumbered_name = _MEMBER_NUMBER.sub("", path.stem) + path.suffix
+            return path.name in input_names or unnumbered_name in input_names
+
+        return is_named_after_input
+
+    def _carry_over_user_files(self, replaced: set[Path]) -> list[Path]:
+        """Link all that is in `restart` into its successor, apart from the `replaced` files.
+
+        Return the NetCDF files among those that were linked, since they could be mistaken for members.
+        """
         if not self.restart.is_dir():
             return []
-        others = []
+
+        netcdf_files = []
         for path in sorted(self.restart.rglob("*")):
-            twin = staged / path.relative_to(self.restart)
+            new_path = self._partial_restart / path.relative_to(self.restart)
             if path.is_dir() and not path.is_symlink():
-                if not any(path.iterdir()):
-                    twin.mkdir(parents=True, exist_ok=True)
-            elif path not in replaced and not os.path.lexists(twin):
-                twin.parent.mkdir(parents=True, exist_ok=True)
-                try:
-                    os.link(path, twin, follow_symlinks=False)
-                except (OSError, NotImplementedError):  # a file system without hard links
-                    shutil.copy2(path, twin, follow_symlinks=False)
-                others += [path] if state_format(path) == "NetCDF" else []
-        if self.restart.is_symlink():
-            staged.mkdir(exist_ok=True)
-        if staged.exists():
-            shutil.copymode(self.restart, staged)
-        return others
+                is_empty = not any(path.iterdir())
+                if is_empty:  # any other folder is made when a file is linked into it
+                    new_path.mkdir(parents=True, exist_ok=True)
+            elif path not in replaced and not os.path.lexists(new_path):
+                _link_or_copy(path, new_path)
+                if state_format(path) == "NetCDF":
+                    netcdf_files.append(path)
+
+        if self.restart.is_symlink():  # the link must not be left pointing at nothing
+            self._partial_restart.mkdir(exist_ok=True)
+        if self._partial_restart.exists():
+            shutil.copymode(self.restart, self._partial_restart)
+        return netcdf_files
 
 
-def _beside(path: Path, role: str) -> Path:
-    return path.with_name(f".{path.name}.{role}")
+def _partial(entry: Path) -> Path:
+    """Return the hidden name under which a new entry is written."""
+    return entry.with_name(f".{entry.name}.partial")
+
+
+def _earlier(entry: Path) -> Path:
+    """Return the hidden name to which an old entry is moved aside."""
+    return entry.with_name(f".{entry.name}.earlier")
+
+
+def _link_or_copy(path: Path, new_path: Path) -> None:
+    new_path.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        os.link(path, new_path, follow_symlinks=False)
+    except (OSError, NotImplementedError):  # a file system without hard links
+        shutil.copy2(path, new_path, follow_symlinks=False)
 
 
 @contextmanager
 def _locked(folder: Path) -> Iterator[None]:
-    """Hold a lock that a kill releases. Where the system has none, as on some clusters, go on without."""
-    path = folder / ".xdarn.lock"
+    """Hold a lock on `folder`, which the system releases if this process is killed."""
+    lock_file = folder / ".xdarn.lock"
     with writing(folder):
-        descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+        descriptor = os.open(lock_file, os.O_RDWR | os.O_CREAT, 0o666)
     try:
+        # Where the system has no locks, as on some clusters, go on without one.
         with suppress(ImportError, OSError):
-            import fcntl
-
-            try:
-                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                held = os.path.samestat(os.fstat(descriptor), path.stat())  # else its holder just removed it
-            except (BlockingIOError, FileNotFoundError):
-                held = False
-            if not held:
+            if not _try_lock(descriptor, lock_file):
                 raise InputError(f"{folder} is being written by another process; wait, or write elsewhere")
         try:
             yield
         finally:
-            remove([path], [])
+            remove([lock_file])
     finally:
         os.close(descriptor)
+
+
+def _try_lock(descriptor: int, lock_file: Path) -> bool:
+    """Lock the open `lock_file`. Return False if another process holds it, or has just removed it."""
+    import fcntl
+
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        return os.path.samestat(os.fstat(descriptor), lock_file.stat())
+    except (BlockingIOError, FileNotFoundError):
+        return False

@@ -1,7 +1,11 @@
-"""States in Zarr and GRIB, which the extras of those names read through xarray."""
+"""Recognising the format of a state, and opening Zarr and GRIB through xarray.
+
+Each of those two needs an optional library, which the extra of the same name installs.
+"""
 
 from __future__ import annotations
 
+import itertools
 import os
 import tempfile
 import warnings
@@ -18,29 +22,46 @@ from xdarn.io.atomic import PathLike, is_zarr
 from xdarn.io.integrity import is_netcdf
 
 _LIBRARIES = {"Zarr": "zarr", "GRIB": "cfgrib"}
-_UNDECODED: dict[str, Any] = dict.fromkeys(
-    ("mask_and_scale", "decode_times", "decode_timedelta", "decode_coords", "cache"), False
-)
-_GRID_RELATIVE = {"eastward_wind": "x_wind", "northward_wind": "y_wind"}
+#: The keywords that make xarray give values and attributes just as they are stored, and cache nothing.
+_UNDECODED: dict[str, Any] = {
+    "mask_and_scale": False,
+    "decode_times": False,
+    "decode_timedelta": False,
+    "decode_coords": False,
+    "cache": False,
+}
+#: The standard names of wind components, and what they are if the wind is relative to the grid's axes.
+_GRID_RELATIVE_WINDS = {"eastward_wind": "x_wind", "northward_wind": "y_wind"}
 
 
 def state_format(path: PathLike) -> str | None:
-    """The format of a file or store by its content, if it is "NetCDF", "Zarr" or "GRIB"."""
+    """Return "NetCDF", "Zarr" or "GRIB", judging by the content of a file or store; None for any other."""
     if is_zarr(path):
         return "Zarr"
     if is_netcdf(path):
         return "NetCDF"
+    if _is_grib(path):
+        return "GRIB"
+    return None
+
+
+def _is_grib(path: PathLike) -> bool:
     try:
         with open(path, "rb") as file:
-            start = file.read(256)  # a bulletin's heading may come first
+            head = file.read(256)  # a bulletin's heading may come before the first message
     except OSError:
-        return None
-    at = start.find(b"GRIB")
-    return "GRIB" if at >= 0 and start[at + 7 : at + 8] in (b"\x01", b"\x02") else None
+        return False
+
+    # A message starts with "GRIB", and its eighth byte is the edition.
+    start = head.find(b"GRIB")
+    if start < 0:
+        return False
+    edition = head[start + 7 : start + 8]
+    return edition in (b"\x01", b"\x02")
 
 
 def library(format: str, path: PathLike) -> Any:
-    """The module that handles a format, or an `InputError` that names its extra."""
+    """Import the module that handles "Zarr" or "GRIB", or raise an `InputError` that names its extra."""
     try:
         return import_module(_LIBRARIES[format])
     except (ImportError, RuntimeError) as error:  # the second is ecCodes without its binary
@@ -50,7 +71,7 @@ def library(format: str, path: PathLike) -> Any:
 
 
 def open_undecoded(path: PathLike, format: str) -> xr.Dataset:
-    """A store's or file's variables as they are stored, not yet read, in the terms of NetCDF."""
+    """Open a Zarr store or a GRIB file lazily, with values and attributes as NetCDF would store them."""
     module = library(format, path)
     with translating(path):
         if format == "GRIB":
@@ -62,56 +83,76 @@ def open_undecoded(path: PathLike, format: str) -> xr.Dataset:
 
 @contextmanager
 def translating(path: PathLike) -> Iterator[None]:
-    """Name the file in whatever these libraries and their codecs raise, which has no common class."""
+    """Turn any failure into an `InputError` about `path`. These libraries' errors have no common class."""
     try:
         yield
     except (InputError, MemoryError):
         raise
     except Exception as error:
-        cause = str(error).partition("\n")[0] or type(error).__name__
+        first_line = str(error).partition("\n")[0]
+        cause = first_line or type(error).__name__
         raise InputError(f"cannot read {path}: {cause}; is it damaged, or still being written?") from error
 
 
 def _open_grib(cfgrib: Any, path: str) -> xr.Dataset:
-    """Every field of a GRIB file. cfgrib gives one Dataset for each set of levels and times."""
+    """Return every field of a GRIB file in one Dataset. cfgrib gives one for each set of levels and times."""
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)
-        options = {
-            "indexpath": str(Path(folder, "{short_hash}.idx")),  # else it is left beside the input
+        backend_options = {
+            "indexpath": str(Path(folder, "{short_hash}.idx")),  # else the index is left beside the input
             "errors": "raise",
             "ignore_keys": ["dataType"],  # a control forecast is one more member
         }
-        parts = cfgrib.open_datasets(path, backend_kwargs=options, **_UNDECODED | {"decode_coords": True})
-    variables: dict[Any, xr.Variable] = {}
+        decoding = _UNDECODED | {"decode_coords": True}
+        parts = cfgrib.open_datasets(path, backend_kwargs=backend_options, **decoding)
+
+    merged: dict[Any, xr.Variable] = {}
     for part in parts:
-        names = _free_names(part, variables)
-        for name, variable in part.rename(names).variables.items():
-            variable.attrs = _grib_attributes(variable, names)
-            variables.setdefault(name, variable)
-    return xr.Dataset(variables, attrs=parts[0].attrs)
+        new_names = _renames_to_avoid_clashes(part, merged)
+        for name, variable in part.rename(new_names).variables.items():
+            variable.attrs = _grib_attributes(variable, new_names)
+            merged.setdefault(name, variable)
+    return xr.Dataset(merged, attrs=parts[0].attrs)
 
 
-def _free_names(part: xr.Dataset, held: dict[Any, xr.Variable]) -> dict[Any, str]:
-    """Names for what clashes: a field gets its type of level (t_surface), a coordinate a number."""
-    names: dict[Any, str] = {}
-    fields = part.data_vars
+def _renames_to_avoid_clashes(part: xr.Dataset, merged: dict[Any, xr.Variable]) -> dict[Any, str]:
+    """Return new names for the variables of `part` whose names mean something else in `merged`."""
+    new_names = {}
     for name, variable in part.variables.items():
-        stem = f"{name}_{variable.attrs['GRIB_typeOfLevel']}" if name in fields else str(name)
-        for candidate in (str(name), stem, *(f"{stem}_{k}" for k in range(2, len(held) + 3))):
-            if candidate not in held or (name not in fields and _same(held[candidate], variable)):
-                names[name] = candidate
-                break
-    return {old: new for old, new in names.items() if old != new}
+        new_name = _first_usable_name(str(name), variable, merged, is_field=name in part.data_vars)
+        if new_name != name:
+            new_names[name] = new_name
+    return new_names
 
 
-def _same(first: xr.Variable, other: xr.Variable) -> bool:
+def _first_usable_name(
+    name: str, variable: xr.Variable, merged: dict[Any, xr.Variable], is_field: bool
+) -> str:
+    """Return `name` if it is free. Otherwise add a field's type of level (t_surface), and then a number.
+
+    A coordinate may also share the name of an equal one.
+    """
+
+    def is_usable(candidate: str) -> bool:
+        if candidate not in merged:
+            return True
+        return not is_field and _are_equal(merged[candidate], variable)
+
+    stem = f"{name}_{variable.attrs['GRIB_typeOfLevel']}" if is_field else name
+    numbered = (f"{stem}_{number}" for number in itertools.count(2))
+    return next(filter(is_usable, itertools.chain([name, stem], numbered)))
+
+
+def _are_equal(first: xr.Variable, other: xr.Variable) -> bool:
     return first.shape == other.shape and bool((first.values == other.values).all())
 
 
-def _grib_attributes(variable: xr.Variable, names: dict[Any, str]) -> dict[Any, Any]:
+def _grib_attributes(variable: xr.Variable, new_names: dict[Any, str]) -> dict[Any, Any]:
+    """Return a GRIB variable's known attributes, with its coordinates listed under their `new_names`."""
     attrs = {key: value for key, value in variable.attrs.items() if str(value) != "unknown"}
-    if listed := variable.encoding.get("coordinates"):
-        attrs["coordinates"] = " ".join(names.get(word, word) for word in listed.split())
-    if attrs.get("GRIB_uvRelativeToGrid") == 1 and attrs.get("standard_name") in _GRID_RELATIVE:
-        attrs["standard_name"] = _GRID_RELATIVE[attrs["standard_name"]]
+    coordinates = variable.encoding.get("coordinates")
+    if coordinates:
+        attrs["coordinates"] = " ".join(new_names.get(name, name) for name in coordinates.split())
+    if attrs.get("GRIB_uvRelativeToGrid") == 1 and attrs.get("standard_name") in _GRID_RELATIVE_WINDS:
+        attrs["standard_name"] = _GRID_RELATIVE_WINDS[attrs["standard_name"]]
     return attrs

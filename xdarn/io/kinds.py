@@ -1,4 +1,4 @@
-"""Telling members, state and grid apart by names and attributes."""
+"""Recognising by its name and attributes what a variable is: members' labels, a position, a time or grid."""
 
 from __future__ import annotations
 
@@ -11,98 +11,139 @@ import xarray as xr
 from xdarn.errors import InputError, suggest
 from xdarn.grids.roles import EASTWARD, NORTHWARD, Role, role_of, stagger_of
 
-MEMBER_NAMES = {"member", "members", "member_id", "realization", "realisation", "number"}
-MEMBER_NAMES |= {"ens", "ens_member", "ensemble", "ensemble_member"}
+#: The usual names of the member dimension. These names, and the patterns below, are in lower case.
+MEMBER_NAMES = {
+    "member",
+    "members",
+    "member_id",
+    "realization",
+    "realisation",
+    "number",
+    "ens",
+    "ens_member",
+    "ensemble",
+    "ensemble_member",
+}
 
-_TIME_NAME = re.compile(r"x?times?|(valid|ocean|scrum|model)_time|time_(counter|centered|instant)")
+#: The names that models give to the time at which a state is valid.
+_VALID_TIME_NAME = re.compile(r"x?times?|(valid|ocean|scrum|model)_time|time_(counter|centered|instant)")
+#: The names of other times: bounds, steps, and the start and length of a forecast.
 _OTHER_TIME_NAME = re.compile(r"time_?(bnds|bounds|step)|forecast_(period|reference_time)|date(sec)?")
+#: The names that models give to fields which describe the grid, and do not change.
 _FIXED_NAME = re.compile(
-    r"h|hraw|f|pm|pn|angle[t]?|dndx|dmde|hgt(_m)?|mapfac_.*|[tu]?area(cell[ao])?|cell_area|e[12][tuvf]|d[xy][tu]?"
-    r"|e3[tuvw]_0|(bathy|topo|orog).*|terrain|(sin|cos)alpha|depth|deptho|elevation|c[sd]_[rw]|hy[ab][mi]|ph?b|mub"
+    r"""
+      h | hraw | hgt(_m)? | (bathy|topo|orog).* | terrain | depth | deptho | elevation  # sea floor or ground
+    | f                                                                 # the Coriolis parameter
+    | pm | pn | dndx | dmde | mapfac_.* | e[12][tuvf] | d[xy][tu]?      # cell widths and map factors
+    | [tu]?area(cell[ao])? | cell_area                                  # cell areas
+    | angle[t]? | (sin|cos)alpha                                        # the rotation of the grid
+    | e3[tuvw]_0 | c[sd]_[rw] | hy[ab][mi]                              # terms of vertical coordinates
+    | ph?b | mub                                                        # WRF's base state
+    """,
+    re.VERBOSE,
 )
 _FIXED_STANDARD_NAME = re.compile(r"cell_area|surface_altitude|sea_floor_depth.*|coriolis_parameter")
-_REFERENCES = ("bounds", "climatology", "grid_mapping", "cell_measures", "formula_terms")
+#: The CF attributes by which a variable names others that describe its grid.
+_GRID_LINKS = ("bounds", "climatology", "grid_mapping", "cell_measures", "formula_terms")
 
 
 def is_numeric(variable: xr.Variable) -> bool:
+    """Return whether a variable holds floats or integers."""
     return variable.dtype.kind in "fiu"
 
 
-def find_member_dim(dataset: xr.Dataset, wanted: str | None, where: str) -> str | None:
-    """The dimension, or scalar coordinate, that tells members apart; None if there seems to be none."""
-    if wanted is not None:
-        if wanted in dataset.dims or (wanted in dataset.variables and not dataset.variables[wanted].ndim):
-            return wanted
-        raise InputError(f"{where} has no dimension {wanted!r} for members; {suggest(wanted, dataset.dims)}")
+def find_member_dim(dataset: xr.Dataset, requested: str | None, where: str) -> str | None:
+    """Return the dimension, or scalar coordinate, that tells members apart; None if there seems to be none.
+
+    A name that the user `requested` is only checked. `where` names the Dataset in messages.
+    """
+    if requested is not None:
+        is_scalar = requested in dataset.variables and dataset.variables[requested].ndim == 0
+        if requested in dataset.dims or is_scalar:
+            return requested
+        raise InputError(
+            f"{where} has no dimension {requested!r} for members; {suggest(requested, dataset.dims)}"
+        )
     if "member" in dataset.dims:
         return "member"
-    found = [str(dim) for dim in dataset.dims if _labels_members(dim, dataset.variables.get(dim))]
-    if len(longer := [dim for dim in found if dataset.sizes[dim] > 1]) > 1:
+
+    dims = [str(dim) for dim in dataset.dims if _is_named_for_members(dim, dataset.variables.get(dim))]
+    long_dims = [dim for dim in dims if dataset.sizes[dim] > 1]
+    if len(long_dims) > 1:
         raise InputError(
-            f"{where}: members could lie along {' or '.join(map(repr, longer))}; "
+            f"{where}: members could lie along {' or '.join(map(repr, long_dims))}; "
             "choose one with --member-dim (member_dim=)"
         )
-    scalars = [str(k) for k, v in dataset.variables.items() if not v.ndim and _labels_members(k, v)]
-    return next(iter(longer + found + scalars), None)
+    scalars = [
+        str(name)
+        for name, variable in dataset.variables.items()
+        if variable.ndim == 0 and _is_named_for_members(name, variable)
+    ]
+    best_first = long_dims + dims + scalars
+    return best_first[0] if best_first else None
 
 
-def _labels_members(name: Hashable, variable: xr.Variable | None) -> bool:
+def _is_named_for_members(name: Hashable, variable: xr.Variable | None) -> bool:
+    """Return whether a name, or the attributes of its variable if it has one, speak of ensemble members."""
     attrs = {} if variable is None else variable.attrs
-    marks = str(attrs.get("standard_name")), str(attrs.get("_CoordinateAxisType"))
-    return str(name).lower() in MEMBER_NAMES or "realization" in marks or "Ensemble" in marks
+    declared = {str(attrs.get("standard_name")), str(attrs.get("_CoordinateAxisType"))}
+    return str(name).lower() in MEMBER_NAMES or "realization" in declared or "Ensemble" in declared
 
 
 def is_member_label(name: str, variable: xr.Variable) -> bool:
-    """Whether a coordinate numbers the members, unlike the times of an archive."""
-    return _labels_members(name, variable) and variable.dtype.kind in "fiuSUO" and not is_time(name, variable)
+    """Return whether a coordinate numbers or names the members, unlike the times of an archive."""
+    is_number_or_text = variable.dtype.kind in "fiuSUO"
+    return is_number_or_text and _is_named_for_members(name, variable) and not is_time(name, variable)
 
 
 def is_horizontal(name: Hashable, variable: xr.Variable) -> bool:
+    """Return whether a variable is a horizontal position, such as a longitude or a projected x."""
     role = role_of(name, variable)
     if role in (Role.X, Role.Y):  # a bare x or y is as likely to be a toy model's state
-        declared = "standard_name" in variable.attrs or "axis" in variable.attrs
-        return declared or stagger_of(name) in ("rho", "psi", "u", "v")
+        is_declared = "standard_name" in variable.attrs or "axis" in variable.attrs
+        return is_declared or stagger_of(name) in ("rho", "psi", "u", "v")
     return role in EASTWARD or role in NORTHWARD
 
 
 def is_vertical(variable: xr.Variable) -> bool:
-    return "positive" in variable.attrs or _text(variable.attrs, "axis") == "z"
+    """Return whether a variable's attributes declare it to be a vertical coordinate."""
+    return "positive" in variable.attrs or _lower_case(variable.attrs, "axis") == "z"
 
 
 def is_time(name: Hashable, variable: xr.Variable) -> bool:
-    """Whether a variable says when the state is valid, or when its forecast began."""
-    names = str(name).lower(), _text(variable.attrs, "standard_name")
-    return (
-        variable.dtype.kind in "Mm"
-        or " since " in _text(variable.attrs, "units") + _text(variable.encoding, "units")
-        or _text(variable.attrs, "axis") == "t"
-        or any(_TIME_NAME.fullmatch(text) or _OTHER_TIME_NAME.fullmatch(text) for text in names)
-    )
+    """Return whether a variable is a time of any kind: when the state is valid, when its forecast began..."""
+    if variable.dtype.kind in "Mm" or _lower_case(variable.attrs, "axis") == "t":
+        return True
+    if " since " in _lower_case(variable.attrs, "units") + _lower_case(variable.encoding, "units"):
+        return True
+    names = (str(name).lower(), _lower_case(variable.attrs, "standard_name"))
+    return any(_VALID_TIME_NAME.fullmatch(text) or _OTHER_TIME_NAME.fullmatch(text) for text in names)
 
 
 def is_valid_time(name: Hashable, variable: xr.Variable) -> bool:
-    standard_name = _text(variable.attrs, "standard_name")
-    return standard_name == "time" if standard_name else bool(_TIME_NAME.fullmatch(str(name).lower()))
+    """Return whether a variable is the time at which the state is valid."""
+    standard_name = _lower_case(variable.attrs, "standard_name")
+    if standard_name:
+        return standard_name == "time"
+    return bool(_VALID_TIME_NAME.fullmatch(str(name).lower()))
 
 
 def is_usually_fixed(name: Hashable, variable: xr.Variable) -> bool:
-    """Whether this is the name that models give to bathymetry, cell sizes and the like."""
-    return bool(
-        _FIXED_NAME.fullmatch(str(name).lower())
-        or _FIXED_STANDARD_NAME.fullmatch(_text(variable.attrs, "standard_name"))
-    )
+    """Return whether a variable has a name that models give to bathymetry, cell sizes and the like."""
+    standard_name = _lower_case(variable.attrs, "standard_name")
+    return bool(_FIXED_NAME.fullmatch(str(name).lower()) or _FIXED_STANDARD_NAME.fullmatch(standard_name))
 
 
-def referenced(dataset: xr.Dataset, keys: tuple[str, ...] = _REFERENCES) -> set[str]:
-    """The names that variables point to through these CF attributes."""
-    return {
-        word
-        for variable in dataset.variables.values()
-        for key in keys
-        for word in str(variable.attrs.get(key, variable.encoding.get(key, ""))).split()
-        if word in dataset.variables
-    }
+def linked_names(dataset: xr.Dataset, keys: tuple[str, ...] = _GRID_LINKS) -> set[str]:
+    """Return the variables that others name in the CF attributes `keys`."""
+    names = set()
+    for variable in dataset.variables.values():
+        for key in keys:
+            link = variable.attrs.get(key, variable.encoding.get(key, ""))
+            names.update(str(link).split())
+    return {name for name in names if name in dataset.variables}
 
 
-def _text(attrs: dict[Any, Any], key: str) -> str:
+def _lower_case(attrs: dict[Any, Any], key: str) -> str:
+    """Return an attribute as text in lower case; "" if it is absent."""
     return str(attrs.get(key, "")).strip().lower()

@@ -1,4 +1,4 @@
-"""Joining member files along one dimension, once they are seen to fit together."""
+"""Joining the members' files into one Dataset, and remembering which file each member came from."""
 
 from __future__ import annotations
 
@@ -16,158 +16,225 @@ from xdarn.io import kinds
 from xdarn.io.access import slabs
 from xdarn.io.scratch import Scratch
 from xdarn.io.source import Source
-from xdarn.io.stored import Stack
+from xdarn.io.stored import FileStamp, StoredArray
 from xdarn.state.ranges import with_widest_range
+
+#: The relative difference within which two numbers are equal but for rounding to float32.
+SINGLE_PRECISION = 2.0**-22
 
 
 @dataclass(frozen=True)
 class MemberFile:
-    """A file that holds `count` members along `dim`, or one member and no such dimension."""
+    """A file that holds one or more of an ensemble's members."""
 
+    #: The path as the user gave it, for messages.
     name: str
+    #: The absolute path.
     path: str
-    stamp: tuple[int, int]
+    #: The file's size and time of modification when it was opened.
+    stamp: FileStamp
+    #: The dimension along which its members lie; None if it holds one member and has no such dimension.
     dim: str | None
+    #: How many members it holds.
     count: int
+    #: "Zarr", "GRIB", or a NetCDF data model such as "NETCDF4".
     format: str
 
     @classmethod
     def of(cls, source: Source, dim: str) -> MemberFile:
+        """Describe an opened file whose members lie along `dim`, if it has that dimension."""
         sizes = source.dataset.sizes
-        along = dim if dim in sizes else None
-        return cls(source.name, source.path, source.stamp, along, sizes.get(dim, 1), source.format)
+        return cls(
+            name=source.name,
+            path=source.path,
+            stamp=source.stamp,
+            dim=dim if dim in sizes else None,
+            count=sizes.get(dim, 1),
+            format=source.format,
+        )
 
 
 @dataclass(frozen=True)
 class Origins:
-    """The files that members came from, in order, and the label that each member was given."""
+    """The files that an ensemble's members came from, in order."""
 
     files: tuple[MemberFile, ...]
+    #: Each member's value of the coordinate `member`, by which it is known after a selection or a sort.
     labels: Sequence[Any] = ()
-    scratch: Scratch | None = None  # that holds the files, if they are temporary
+    #: The folder that holds the files, if they are temporary. It lasts as long as this refers to it.
+    scratch: Scratch | None = None
 
-    def place(self, member: int) -> tuple[MemberFile, int]:
-        """The file that holds a member, and its position there."""
+    def locate(self, member: int) -> tuple[MemberFile, int]:
+        """Return the file that holds the member at position `member`, and its index in that file."""
+        index = member
         for file in self.files:
-            if member < file.count:
-                return file, member
-            member -= file.count
+            if index < file.count:
+                return file, index
+            index -= file.count
         raise IndexError(member)
 
     def describe(self, member: int) -> str:
-        file, index = self.place(member)
-        return file.name if file.count == 1 else f"{file.dim} {index} of {file.name}"
+        """Return what messages call a member: "m3.nc", or "realization 2 of forecast.nc"."""
+        file, index = self.locate(member)
+        if file.count == 1:
+            return file.name
+        return f"{file.dim} {index} of {file.name}"
 
 
-def join(sources: Sequence[Source], dim: str) -> xr.Dataset:
-    """One lazy Dataset with every member along `dim`, which the files need not have.
+def join_members(sources: Sequence[Source], dim: str) -> xr.Dataset:
+    """Return one lazy Dataset with every member along `dim`, which the files need not have.
 
-    Where each file holds one member, every variable gets that dimension, grid and all.
+    Where each file holds one member, every variable but the axes gets that dimension, even those of the grid.
+    `state.separate_state` takes it off them again.
     """
-    first, scratch = sources[0], Scratch()
-    for other in sources[1:]:
-        _check_layout(first, other, dim)
-    one_each = all(source.dataset.sizes.get(dim, 1) == 1 for source in sources)
+    first, *others = sources
+    for other in others:
+        _check_same_names(first, other)
+        _check_same_layout(first, other, dim)
+
+    has_one_member_per_file = all(source.dataset.sizes.get(dim, 1) == 1 for source in sources)
+    scratch = Scratch()
     variables = {}
     for name, variable in first.dataset.variables.items():
-        if dim in variable.dims or name == dim or (one_each and name not in first.dataset.dims):
-            variables[name] = _stack(sources, str(name), dim, scratch)
+        is_axis = name in first.dataset.dims
+        if dim in variable.dims or name == dim or (has_one_member_per_file and not is_axis):
+            variables[name] = _joined_variable(sources, str(name), dim, scratch)
         else:
-            for other in sources[1:]:
-                _check_shared(first, other, str(name))
+            for other in others:
+                _check_same_coordinate(first, other, str(name))
             variables[name] = variable
     return xr.Dataset(variables, attrs=first.dataset.attrs).set_coords(list(first.dataset.coords))
 
 
-def same_values(first: xr.Variable, other: xr.Variable, rounding: bool = False) -> bool:
-    """Whether two variables of one shape are equal, or with `rounding` equal to single precision."""
+def same_values(first: xr.Variable, other: xr.Variable, allow_rounding: bool = False) -> bool:
+    """Return whether two variables of one shape are equal; with `allow_rounding`, to single precision."""
     for region in slabs(first.shape):
-        a, b = (np.asarray(variable[region].values) for variable in (first, other))
-        if a.dtype.kind in "fiu" and b.dtype.kind in "fiu":
-            if np.array_equal(a, b, equal_nan=True):
-                continue
-            if not rounding or not np.allclose(a, b, rtol=2.0**-22, atol=0, equal_nan=True):
-                return False
-        elif a.astype(str).tolist() != b.astype(str).tolist():
+        first_values = np.asarray(first[region].values)
+        other_values = np.asarray(other[region].values)
+        if not _same_arrays(first_values, other_values, allow_rounding):
             return False
     return True
 
 
-def different_grids(name: Hashable, first: str, other: str) -> InputError:
+def _same_arrays(first: np.ndarray, other: np.ndarray, allow_rounding: bool) -> bool:
+    if first.dtype.kind not in "fiu" or other.dtype.kind not in "fiu":
+        return first.astype(str).tolist() == other.astype(str).tolist()
+    if np.array_equal(first, other, equal_nan=True):
+        return True
+    return allow_rounding and np.allclose(first, other, rtol=SINGLE_PRECISION, atol=0, equal_nan=True)
+
+
+def different_grids_error(name: Hashable, first: str, other: str) -> InputError:
+    """Return the error for a coordinate `name` that differs between the members `first` and `other`."""
     return InputError(
         f"members are on different grids: {name!r} differs between {first} and {other}; "
         "put them on one grid first"
     )
 
 
-def _check_layout(first: Source, other: Source, dim: str) -> None:
-    for has, lacks in (first, other), (other, first):
+def _check_same_names(first: Source, other: Source) -> None:
+    for has, lacks in ((first, other), (other, first)):
         for name in has.dataset.variables:
             if name not in lacks.dataset.variables:
                 raise InputError(
                     f"{lacks.name} has no variable {name!r}, which {has.name} has; every member needs the "
                     "same variables (--state-variables, or variables=, reads only some)"
                 )
-    for name, variable in first.dataset.variables.items():
-        theirs = other.dataset.variables[name]
-        shapes = [[(d, n if d != dim else 0) for d, n in v.sizes.items()] for v in (variable, theirs)]
-        if shapes[0] != shapes[1]:
+
+
+def _check_same_layout(first: Source, other: Source, member_dim: str) -> None:
+    """Refuse two files whose variables differ in shape, calendar, units, type or map projection."""
+    properties = {"calendar": _calendar_of, "units": _units_of, "type": _type_of}
+    for name, in_first in first.dataset.variables.items():
+        in_other = other.dataset.variables[name]
+        if _sizes_but_for_members(in_first, member_dim) != _sizes_but_for_members(in_other, member_dim):
             raise InputError(
-                f"members are on different grids: {name!r} has dimensions {dict(variable.sizes)} in "
-                f"{first.name} and {dict(theirs.sizes)} in {other.name}; put them on one grid first"
+                f"members are on different grids: {name!r} has dimensions {dict(in_first.sizes)} in "
+                f"{first.name} and {dict(in_other.sizes)} in {other.name}; put them on one grid first"
             )
-        for what, describe in ("calendar", _calendar), ("units", _units), ("type", _kind):
-            if (ours := describe(variable)) != describe(theirs):
+
+        for label, property_of in properties.items():
+            if property_of(in_first) != property_of(in_other):
                 raise InputError(
-                    f"members disagree on the {what} of {name!r}: {ours!r} in {first.name} and "
-                    f"{describe(theirs)!r} in {other.name}; convert one of them first"
+                    f"members disagree on the {label} of {name!r}: {property_of(in_first)!r} in {first.name} "
+                    f"and {property_of(in_other)!r} in {other.name}; convert one of them first"
                 )
-        if "grid_mapping_name" in variable.attrs and _plain(variable.attrs) != _plain(theirs.attrs):
-            raise different_grids(name, first.name, other.name)
+
+        is_projection = "grid_mapping_name" in in_first.attrs
+        if is_projection and _comparable_attributes(in_first) != _comparable_attributes(in_other):
+            raise different_grids_error(name, first.name, other.name)
 
 
-def _plain(attrs: dict[Any, Any]) -> dict[Any, Any]:
-    return {key: np.ravel(value).tolist() for key, value in attrs.items()}
+def _sizes_but_for_members(variable: xr.Variable, member_dim: str) -> list[tuple[Hashable, int | None]]:
+    """Return each dimension with its length, or with None for the members, whose number may differ."""
+    return [(dim, None if dim == member_dim else size) for dim, size in variable.sizes.items()]
 
 
-def _calendar(variable: xr.Variable) -> str:
+def _comparable_attributes(variable: xr.Variable) -> dict[Any, Any]:
+    return {key: np.ravel(value).tolist() for key, value in variable.attrs.items()}
+
+
+def _calendar_of(variable: xr.Variable) -> str:
     return calendars.canonical(calendars.declared(variable.attrs | variable.encoding))
 
 
-def _units(variable: xr.Variable) -> str | None:
-    text = variable.attrs.get("units")
-    return None if text is None or calendars.counts_dates(text) else standard_units(str(text)) or str(text)
+def _units_of(variable: xr.Variable) -> str | None:
+    """Return the units in their standard spelling; None for times, which may count from different dates."""
+    units = variable.attrs.get("units")
+    if units is None or calendars.counts_dates(units):
+        return None
+    return standard_units(str(units)) or str(units)
 
 
-def _kind(variable: xr.Variable) -> str:
-    return "number" if kinds.is_numeric(variable) else "text" if variable.dtype.kind in "SU" else "date"
+def _type_of(variable: xr.Variable) -> str:
+    if kinds.is_numeric(variable):
+        return "number"
+    if variable.dtype.kind in "SU":
+        return "text"
+    return "date"
 
 
-def _check_shared(first: Source, other: Source, name: str) -> None:
-    """A variable that has no member dimension is taken from the first file, so the others must agree."""
-    ours, theirs = first.dataset.variables[name], other.dataset.variables[name]
-    if ours.size == 1 and kinds.is_time(name, ours):
+def _check_same_coordinate(first: Source, other: Source, name: str) -> None:
+    """Refuse a coordinate that differs between two files, since only the first file's is kept."""
+    in_first = first.dataset.variables[name]
+    in_other = other.dataset.variables[name]
+    is_time = kinds.is_time(name, in_first)
+    if is_time and in_first.size == 1:  # `state.warn_if_times_differ` deals with this one
         return
-    placing = name in first.dataset.coords or kinds.is_horizontal(name, ours)
-    if placing and not same_values(ours, theirs, rounding=not kinds.is_time(name, ours)):
-        if kinds.is_time(name, ours):
-            raise InputError(
-                f"members are at different times: {name!r} differs between {first.name} and {other.name}; "
-                f"to take each time as a member, pass --member-dim {name} (member_dim={name!r})"
-            )
-        raise different_grids(name, first.name, other.name)
+
+    is_coordinate = name in first.dataset.coords or kinds.is_horizontal(name, in_first)
+    if not is_coordinate or same_values(in_first, in_other, allow_rounding=not is_time):
+        return
+    if is_time:
+        raise InputError(
+            f"members are at different times: {name!r} differs between {first.name} and {other.name}; "
+            f"to take each time as a member, pass --member-dim {name} (member_dim={name!r})"
+        )
+    raise different_grids_error(name, first.name, other.name)
 
 
-def _stack(sources: Sequence[Source], name: str, dim: str, scratch: Scratch) -> xr.Variable:
-    like = sources[0].dataset.variables[name]
-    new = dim not in like.dims
-    dims = (dim, *like.dims) if new else like.dims
+def _joined_variable(sources: Sequence[Source], name: str, dim: str, scratch: Scratch) -> xr.Variable:
+    """Join one variable of all the files along `dim`. Numbers stay unread; text and dates are in memory."""
+    variables = [source.dataset.variables[name] for source in sources]
+    first = variables[0]
+    is_new_dim = dim not in first.dims
+    dims = (dim, *first.dims) if is_new_dim else first.dims
+    axis = dims.index(dim)
+
     if name in sources[0].numeric:
-        data = Stack([source.numeric[name] for source in sources], dims.index(dim), new, scratch).lazy()
+        parts = [source.numeric[name] for source in sources]
+        data = StoredArray(parts, axis=axis, is_new_axis=is_new_dim, scratch=scratch).lazy()
     else:
-        parts = [source.dataset.variables[name].values for source in sources]
-        if len({part.dtype.kind for part in parts}) > 1:  # dates both inside and outside numpy's range
-            parts = [p.astype("M8[us]").astype(object) if p.dtype.kind == "M" else p for p in parts]
-        data = np.stack(parts) if new else np.concatenate(parts, axis=dims.index(dim))
-    attrs = with_widest_range([source.dataset.variables[name].attrs for source in sources])
-    return xr.Variable(dims, data, attrs, like.encoding)
+        arrays = [variable.values for variable in variables]
+        if len({array.dtype.kind for array in arrays}) > 1:  # dates both inside and outside numpy's range
+            arrays = [_dates_as_objects(array) for array in arrays]
+        data = np.stack(arrays) if is_new_dim else np.concatenate(arrays, axis=axis)
+
+    attrs = with_widest_range([variable.attrs for variable in variables])
+    return xr.Variable(dims, data, attrs, first.encoding)
+
+
+def _dates_as_objects(array: np.ndarray) -> np.ndarray:
+    if array.dtype.kind == "M":
+        return array.astype("M8[us]").astype(object)
+    return array

@@ -1,13 +1,16 @@
-"""Restart files: a copy of each member's own file, in which only the values that changed are new."""
+"""Writing restart files, from which the model can go on after an analysis.
+
+A member's restart file is a copy of the NetCDF file that it was read from, in which only the values that
+changed are new. So it keeps the format, types, packing and other variables that the model expects.
+"""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Iterator, Sequence
-from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -16,169 +19,266 @@ from xdarn import notes
 from xdarn.errors import InputError, warn
 from xdarn.io.access import LOCK, Region, changing, keeping_open, put, slabs
 from xdarn.io.atomic import PathLike, check_space, flush, writing
-from xdarn.io.copying import check_unchanged, copy_with, pieces_of, slab_of
-from xdarn.io.extract import extract
+from xdarn.io.copying import check_unchanged, copy_with_new_values, preferred_chunks, values_in_region
+from xdarn.io.extract import extract_member
 from xdarn.io.fitting import check_fit
 from xdarn.io.members import MemberFile, Origins
-from xdarn.io.packing import Packing, factor_type, is_misfit, usable_fill
+from xdarn.io.packing import Packing, factor_type, is_mistyped_fill, usable_fill
 from xdarn.io.source import attributes
 from xdarn.io.stored import storage_chunks
-from xdarn.io.stream import write_each
+from xdarn.io.stream import run_writing_jobs
 from xdarn.io.xarray_internals import in_memory
 from xdarn.state.layout import state_variables
 from xdarn.state.ranges import checksums, statistics
 
 
 def has_sources(ensemble: xr.Dataset) -> bool:
-    """Whether the ensemble knows that its members came from NetCDF files, and which."""
+    """Return whether the ensemble's members came from NetCDF files, and it still knows which."""
     origins = ensemble.encoding.get(notes.ORIGINS)
     return origins is not None and all(file.format.startswith("NETCDF") for file in origins.files)
 
 
 def as_ensemble(state: xr.Dataset) -> xr.Dataset:
-    """An ensemble as it is, and a single state as an ensemble of one."""
+    """Return an ensemble as it is, and a single state as an ensemble of one member."""
     if "member" in state.dims:
         return state
     names = state.encoding.get(notes.STATE_NAMES, state.data_vars)
-    return state.assign({k: state[k].expand_dims("member") for k in names if k in state.data_vars})
+    with_member_dim = {name: state[name].expand_dims("member") for name in names if name in state.data_vars}
+    return state.assign(with_member_dim)
 
 
 def restart_paths(ensemble: xr.Dataset, folder: PathLike) -> list[Path]:
-    """The file in `folder` that each member is written to.
+    """Return the file in `folder` that each member is written to.
 
     A member keeps its file's name, under as many of its folders as tell it from the others. Members that
     shared a file are numbered from 1: name_001.nc.
     """
     ensemble = as_ensemble(ensemble)
     if not has_sources(ensemble):
-        return [Path(folder, f"member_{i + 1:03d}.nc") for i in range(ensemble.sizes["member"])]
-    files = [file.path for file in ensemble.encoding[notes.ORIGINS].files]
-    distinct = len({os.path.basename(file) for file in files}) == len(files)
-    root = os.path.commonpath([os.path.dirname(file) for file in files])
+        return [Path(folder, f"member_{index + 1:03d}.nc") for index in range(ensemble.sizes["member"])]
+
+    sources = [file.path for file in ensemble.encoding[notes.ORIGINS].files]
+    names_are_distinct = len({os.path.basename(source) for source in sources}) == len(sources)
+    common_folder = os.path.commonpath([os.path.dirname(source) for source in sources])
     paths = []
-    for file, index in _members(ensemble):
-        path = Path(folder, os.path.basename(file.path) if distinct else os.path.relpath(file.path, root))
-        paths.append(path.with_stem(f"{path.stem}_{index + 1:03d}") if file.count > 1 else path)
+    for file, index in _locate_members(ensemble):
+        if names_are_distinct:
+            path = Path(folder, os.path.basename(file.path))
+        else:
+            path = Path(folder, os.path.relpath(file.path, common_folder))
+        if file.count > 1:
+            path = path.with_stem(f"{path.stem}_{index + 1:03d}")
+        paths.append(path)
     return paths
 
 
 def check_sources(ensemble: xr.Dataset, paths: Sequence[Path]) -> None:
-    """Raise `InputError`, before the work, if the members' files cannot be copied to `paths`."""
+    """Raise `InputError`, before any work is done, if the members' files cannot be copied to `paths`."""
     if not has_sources(ensemble):
         return
-    files = [file for file, _ in _members(ensemble)]
-    for file in dict.fromkeys(files):
+    file_of_each_member = [file for file, _ in _locate_members(ensemble)]
+    for file in dict.fromkeys(file_of_each_member):
         check_unchanged(file)
-    check_fit(ensemble, files[0])
-    check_space(paths[0], sum(file.stamp[0] // file.count for file in files))
+    check_fit(ensemble, file_of_each_member[0])
+    check_space(paths[0], sum(file.stamp.size // file.count for file in file_of_each_member))
 
 
-def write_restarts(ensemble: xr.Dataset, targets: Sequence[Path], names: Sequence[Path]) -> None:
-    """Write each member of `ensemble`, whose state must not be lazy in dask, to its target."""
-    state = {key: ensemble.variables[key] for key in state_variables(ensemble)}
-    jobs = [
-        partial(
-            _write_restart, {k: v.isel(member=i) for k, v in state.items()}, *place, target.absolute(), name
-        )
-        for i, (place, target, name) in enumerate(zip(_members(ensemble), targets, names, strict=True))
-    ]
-    folder = None if all(map(in_memory, state.values())) else targets[0].parent
-    remarks: dict[str, list[Path]] = {}
-    for name, told in zip(names, write_each(jobs, folder, "restart files"), strict=True):
-        for remark in told:
-            remarks.setdefault(remark, []).append(name)
-    for remark, files in remarks.items():
-        warn(f"{files[0]}{f' and {len(files) - 1} more' if files[1:] else ''}: {remark}")
+def _locate_members(ensemble: xr.Dataset) -> list[tuple[MemberFile, int]]:
+    """Return each member's file and its index there.
 
-
-def _write_restart(
-    state: dict[str, xr.Variable], source: MemberFile, index: int, target: Path, name: Path
-) -> list[str]:
-    with writing(name), keeping_open():
-        if source.count > 1:
-            extract(source.path, target, str(source.dim), index)
-        else:
-            done = copy_with(state, source, target)
-            state = {key: values for key, values in state.items() if key not in done}
-        with changing(target, "r+") if state else nullcontext() as file:
-            remarks = [_Update(file, key, values, source).apply() for key, values in state.items()]
-        flush(target)  # while other threads compute
-    return [remark for remark in remarks if remark]
-
-
-def _members(ensemble: xr.Dataset) -> list[tuple[MemberFile, int]]:
-    """The file and position of each member, which may have been selected or reordered since it was read."""
+    Members are known by their labels, since they may have been selected or reordered after they were read.
+    """
     origins: Origins = ensemble.encoding[notes.ORIGINS]
-    known = {label: member for member, label in enumerate(origins.labels)}
+    position_when_read = {label: position for position, label in enumerate(origins.labels)}
     labels = ensemble["member"].values.tolist()
-    if len(known) == len(labels) == 1:
-        return [origins.place(0)]
-    if set(labels) <= set(known) and ("member" in ensemble.coords or len(labels) == len(known)):
-        return [origins.place(known[label]) for label in labels]
+    if len(position_when_read) == len(labels) == 1:
+        return [origins.locate(0)]
+
+    # Without a coordinate, the labels are just 0, 1, 2..., which say nothing of a selection of members.
+    labels_are_reliable = "member" in ensemble.coords or len(labels) == len(position_when_read)
+    if labels_are_reliable and set(labels) <= set(position_when_read):
+        return [origins.locate(position_when_read[label]) for label in labels]
     raise InputError(
         f"the members are no longer those read from {ensemble.encoding.get('source')}, so their files are "
         "unknown; open just the members wanted, or write the ensemble as one file"
     )
 
 
-class _Update:
-    """New values for one variable of an open file."""
+def write_restarts(ensemble: xr.Dataset, targets: Sequence[Path], names: Sequence[Path]) -> None:
+    """Write each member's restart file to its path in `targets`. Messages call the files by their `names`.
+
+    The state must be in memory or a lazy view of files, and not in dask arrays.
+    """
+    state = {key: ensemble.variables[key] for key in state_variables(ensemble)}
+    locations = _locate_members(ensemble)
+    jobs = []
+    for member, ((source, index), target, name) in enumerate(zip(locations, targets, names, strict=True)):
+        member_state = {key: variable.isel(member=member) for key, variable in state.items()}
+        jobs.append(partial(_write_restart, member_state, source, index, target=target.absolute(), name=name))
+
+    # A state that is in memory is written from this process, rather than sent to a cluster's workers.
+    is_in_memory = all(in_memory(variable) for variable in state.values())
+    shared_folder = None if is_in_memory else targets[0].parent
+    warnings_of_each_file = run_writing_jobs(jobs, shared_folder, label="restart files")
+    _warn_once_each(names, warnings_of_each_file)
+
+
+def _warn_once_each(names: Sequence[Path], warnings_of_each_file: Sequence[list[str]]) -> None:
+    """Give each distinct warning once, with the first file that it is about and how many more there are."""
+    files_by_warning: dict[str, list[Path]] = {}
+    for name, messages in zip(names, warnings_of_each_file, strict=True):
+        for message in messages:
+            files_by_warning.setdefault(message, []).append(name)
+
+    for message, files in files_by_warning.items():
+        more = f" and {len(files) - 1} more" if len(files) > 1 else ""
+        warn(f"{files[0]}{more}: {message}")
+
+
+def _write_restart(
+    state: dict[str, xr.Variable], source: MemberFile, index: int, target: Path, name: Path
+) -> list[str]:
+    """Write the restart file of the member at `index` in `source`, and return any warnings about it."""
+    messages = []
+    with writing(name), keeping_open():
+        if source.count > 1:
+            extract_member(source.path, target, str(source.dim), index)
+            already_written = set()
+        else:
+            already_written = copy_with_new_values(state, source, target)
+
+        remaining = [key for key in state if key not in already_written]
+        if remaining:
+            with changing(target, "r+") as file:
+                for key in remaining:
+                    message = _VariableRewriter(file, key, state[key], source).rewrite()
+                    if message is not None:
+                        messages.append(message)
+        flush(target)  # now, while other threads compute
+    return messages
+
+
+class _RestartSlab(NamedTuple):
+    """One region of a variable in a restart file."""
+
+    region: Region
+    #: The numbers that the file stores there.
+    raw: np.ndarray
+    #: The values that those stand for.
+    before: np.ndarray
+    #: The new values, or the old ones where the new are masked.
+    after: np.ndarray
+
+
+class _VariableRewriter:
+    """Writes new values into one variable of an open NetCDF file, leaving unchanged ones as they are."""
 
     def __init__(self, file: Any, name: str, values: xr.Variable, source: MemberFile) -> None:
+        self.name = name
+        self.values = values
         with LOCK:
             if name not in file.variables:
                 raise InputError(
                     f"{source.name} has no variable {name!r} for a restart file to hold; drop it"
                 )
-            self.stored = stored = file.variables[name]
-            self.attrs, self.storage, self.shape = attributes(stored), storage_chunks(stored), stored.shape
-            self.dims, self.packing = stored.dimensions, Packing.of(stored.dtype, self.attrs)
-            self.declared = stored.dtype.newbyteorder("=")
-        sizes = {dim: n for dim, n in zip(self.dims, self.shape, strict=True) if dim != source.dim}
+            self.stored = file.variables[name]
+            self.attrs = attributes(self.stored)
+            self.dims = self.stored.dimensions
+            self.shape = self.stored.shape
+            self.chunks = storage_chunks(self.stored) or preferred_chunks(values, self.dims)
+            self.packing = Packing.of(self.stored.dtype, self.attrs)
+            #: The type that the file declares, which may be signed where `packing.stored` is unsigned.
+            self.declared_dtype = self.stored.dtype.newbyteorder("=")
+
+        sizes = {dim: size for dim, size in zip(self.dims, self.shape, strict=True) if dim != source.dim}
         if sizes != dict(values.sizes):
             raise InputError(
                 f"{name!r} has dimensions {dict(values.sizes)} but {sizes} in {source.name}; "
                 "a restart file needs the whole grid"
             )
-        self.name, self.values = name, values
-        self.storage = self.storage or pieces_of(values, self.dims)
 
-    def apply(self) -> str | None:
-        """Store the values that changed. Returns what the user should know, if anything."""
-        old = new = self.packing
-        if old.packed and old.stored.kind in "iu":
-            new = self._roomy()
-        held, stale = 0, False
-        for region, raw, before, after in self._slabs():
-            changed = np.isfinite(after) & ((after != before) if new == old else True)
-            if changed.any():
-                if new.stored.kind == "f" and not new.packed:
-                    np.copyto(raw, after, where=changed)
-                    count = 0
-                else:
-                    raw[changed], count = new.encode(after[changed], self.attrs)
-                held, stale = held + count, True
-                with LOCK:
-                    self._mend_fill()
-                    put(self.stored, region, raw.view(self.declared))
-        if stale:
-            self._forget()
-        if new != old:
-            kind = factor_type(self.attrs)
-            with LOCK:
-                self.stored.setncatts({"scale_factor": kind(new.scale), "add_offset": kind(new.offset)})
+    def rewrite(self) -> str | None:
+        """Store the values that changed, and return a warning if the user should know how."""
+        packing = self.packing
+        if packing.packed and packing.stored.kind in "iu":
+            packing = self._packing_that_fits()
+        is_repacked = packing != self.packing
+
+        clipped_count = 0
+        has_changed = False
+        for slab in self._slabs():
+            to_write = np.isfinite(slab.after)
+            if not is_repacked:  # a new packing changes the stored number even of a value that is the same
+                to_write &= slab.after != slab.before
+            if to_write.any():
+                clipped_count += self._write_slab(slab, to_write, packing)
+                has_changed = True
+        if has_changed:
+            self._drop_stale_attributes()
+
+        if is_repacked:
+            self._write_packing(packing)
             return f"{self.name!r} left the range of its packing, so its scale_factor and add_offset are new"
-        if held:
-            return f"values of {self.name!r} beyond the range of {old.stored} were held at its limits"
+        if clipped_count:
+            return f"values of {self.name!r} beyond the range of {packing.stored} were held at its limits"
         return None
 
-    def _mend_fill(self) -> None:
-        if is_misfit(fill := attributes(self.stored).get("_FillValue"), self.declared):
-            self.stored.delncattr("_FillValue")
-            if (usable := usable_fill(fill, self.declared)) is not None:
-                self.stored.setncatts({"_FillValue": usable})
+    def _slabs(self) -> Iterator[_RestartSlab]:
+        for region in slabs(self.shape, self.chunks):
+            with LOCK:
+                as_declared = np.asarray(self.stored[region or ...], dtype=self.declared_dtype)
+            raw = as_declared.view(self.packing.stored)
+            before = self.packing.decode(raw)
 
-    def _forget(self) -> None:
+            after = values_in_region(self.values, self.dims, region)
+            is_finite = np.isfinite(after)
+            if not is_finite.all():
+                after = np.where(is_finite, after, before)
+            yield _RestartSlab(region=region, raw=raw, before=before, after=after)
+
+    def _packing_that_fits(self) -> Packing:
+        """Return the variable's packing if the changed values fit it, and else one that all values fit."""
+        extremes_of_all = []
+        extremes_of_changed = []
+        for slab in self._slabs():
+            is_finite = np.isfinite(slab.after)
+            is_changed = is_finite & (slab.after != slab.before)
+            extremes_of_all += _extremes(slab.after[is_finite])
+            extremes_of_changed += _extremes(slab.after[is_changed])
+
+        if not extremes_of_changed:
+            return self.packing
+        for_changed = self.packing.covering(min(extremes_of_changed), max(extremes_of_changed), self.attrs)
+        if for_changed == self.packing:
+            return self.packing
+        return self.packing.covering(min(extremes_of_all), max(extremes_of_all), self.attrs)
+
+    def _write_slab(self, slab: _RestartSlab, to_write: np.ndarray, packing: Packing) -> int:
+        """Store the new values where `to_write` is true, and return how many had to be clipped."""
+        raw = slab.raw
+        clipped_count = 0
+        if packing.stored.kind == "f" and not packing.packed:
+            np.copyto(raw, slab.after, where=to_write)
+        else:
+            encoded, clipped_count = packing.encode(slab.after[to_write], self.attrs)
+            raw[to_write] = encoded
+
+        with LOCK:
+            self._correct_fill_value()
+            put(self.stored, slab.region, raw.view(self.declared_dtype))
+        return clipped_count
+
+    def _correct_fill_value(self) -> None:
+        """Give `_FillValue` the variable's type, or remove it, since NetCDF would refuse to write."""
+        fill = attributes(self.stored).get("_FillValue")
+        if not is_mistyped_fill(fill, self.declared_dtype):
+            return
+        self.stored.delncattr("_FillValue")
+        corrected = usable_fill(fill, self.declared_dtype)
+        if corrected is not None:
+            self.stored.setncatts({"_FillValue": corrected})
+
+    def _drop_stale_attributes(self) -> None:
         """Drop the checksums and statistics of the old values. FMS checks a variable only if it has one."""
         file = self.stored.group()
         with LOCK:
@@ -187,26 +287,15 @@ class _Update:
             for key in checksums(attributes(file)):
                 file.delncattr(key)
 
-    def _slabs(self) -> Iterator[tuple[Region, np.ndarray, np.ndarray, np.ndarray]]:
-        """Regions with their stored numbers, and their values before and after. Masked cells stay."""
-        for region in slabs(self.shape, self.storage):
-            with LOCK:
-                raw = np.asarray(self.stored[region or ...], dtype=self.declared).view(self.packing.stored)
-            before, after = self.packing.decode(raw), slab_of(self.values, self.dims, region)
-            known = np.isfinite(after)
-            yield region, raw, before, after if known.all() else np.where(known, after, before)
-
-    def _roomy(self) -> Packing:
-        """The variable's packing if the changed values fit it, else one that all the values fit."""
-        moved, everything = [], []
-        for _, _, before, after in self._slabs():
-            known = np.isfinite(after)
-            everything += _extremes(after[known])
-            moved += _extremes(after[known & (after != before)])
-        if not moved or self.packing.covering(min(moved), max(moved), self.attrs) == self.packing:
-            return self.packing
-        return self.packing.covering(min(everything), max(everything), self.attrs)
+    def _write_packing(self, packing: Packing) -> None:
+        as_attribute = factor_type(self.attrs)
+        factors = {"scale_factor": as_attribute(packing.scale), "add_offset": as_attribute(packing.offset)}
+        with LOCK:
+            self.stored.setncatts(factors)
 
 
 def _extremes(values: np.ndarray) -> list[float]:
-    return [float(values.min()), float(values.max())] if values.size else []
+    """Return the least and the greatest of `values`; nothing if there are none."""
+    if not values.size:
+        return []
+    return [float(values.min()), float(values.max())]

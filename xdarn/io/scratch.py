@@ -14,36 +14,42 @@ import dask
 
 from xdarn.io.access import OpenFiles
 
-_alive: weakref.WeakValueDictionary[str, Scratch] = weakref.WeakValueDictionary()
+#: This process's `Scratch` for each folder, so that unpickling one does not make a second.
+_instances: weakref.WeakValueDictionary[str, Scratch] = weakref.WeakValueDictionary()
 
 
 class Scratch:
-    """A folder in `base`, dask's `temporary-directory` or the system's, made on first use; and open files.
+    """A temporary folder, and a cache of open files, that lazy arrays share.
 
-    It is removed when the original object is collected. Copies sent to other processes only use it.
+    The folder is made on first use: inside `base`, or else in dask's `temporary-directory` or the system's.
+    It is removed when the original object is garbage-collected. A copy that is sent to another process is
+    given the existing `folder`, and only uses it.
     """
 
     def __init__(self, folder: str | None = None, base: str | os.PathLike[str] | None = None) -> None:
-        base = base or dask.config.get("temporary-directory", None) or tempfile.gettempdir()
-        self.folder = folder or os.path.join(os.path.abspath(base), f"xdarn-{uuid.uuid4().hex}")
-        self.lock, self.files = threading.Lock(), OpenFiles()
-        _alive[self.folder] = self
         if folder is None:
-            weakref.finalize(self, _remove, self.folder, os.getpid())
+            base = base or dask.config.get("temporary-directory", None) or tempfile.gettempdir()
+            folder = os.path.join(os.path.abspath(base), f"xdarn-{uuid.uuid4().hex}")
+            weakref.finalize(self, _remove_folder, folder, os.getpid())
+        self.folder = folder
+        #: Held while a file is made in the folder, so that two threads do not both make it.
+        self.lock = threading.Lock()
+        self.open_files = OpenFiles()
+        _instances[folder] = self
 
     def __reduce__(self) -> tuple[object, tuple[str]]:
-        return _find, (self.folder,)
+        return _scratch_for_folder, (self.folder,)
 
     def path(self, name: str) -> Path:
-        """The path of a file in the folder."""
+        """Return the path of a file in the folder, and make the folder if it does not exist yet."""
         os.makedirs(self.folder, mode=0o700, exist_ok=True)
         return Path(self.folder, name)
 
 
-def _find(folder: str) -> Scratch:
-    return _alive.get(folder) or Scratch(folder)
+def _scratch_for_folder(folder: str) -> Scratch:
+    return _instances.get(folder) or Scratch(folder)
 
 
-def _remove(folder: str, owner: int) -> None:
-    if os.getpid() == owner:  # not in a forked child
+def _remove_folder(folder: str, owner_pid: int) -> None:
+    if os.getpid() == owner_pid:  # a forked child must leave its parent's folder alone
         shutil.rmtree(folder, ignore_errors=True)

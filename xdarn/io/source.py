@@ -1,10 +1,14 @@
-"""One file or store as a Dataset whose numeric variables are not yet read."""
+"""Opening one file or Zarr store as a Dataset whose numeric variables are not yet read.
+
+xdarn reads NetCDF itself rather than through `xarray.open_dataset`. Each numeric variable is a
+`StoredVariable`, which unpacks its values as it reads them; text and times are read at once.
+"""
 
 from __future__ import annotations
 
 import os
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -18,87 +22,88 @@ from xdarn.io.extents import find_extents
 from xdarn.io.formats import open_undecoded, state_format
 from xdarn.io.integrity import check_netcdf
 from xdarn.io.packing import Packing, unpacked_attributes, usable_fill
-from xdarn.io.stored import ForeignVariable, Stack, StoredVariable, stamp, storage_chunks
+from xdarn.io.stored import (
+    FileStamp,
+    StoredArray,
+    StoredVariable,
+    ZarrOrGribVariable,
+    file_stamp,
+    storage_chunks,
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """A file's root group. `numeric` has the variables of `dataset` that are plain numbers."""
+    """An opened file or store. Only its root group is read."""
 
-    name: str  # as the user gave it
-    path: str  # absolute
-    stamp: tuple[int, int]
+    #: The path as the user gave it, for messages.
+    name: str
+    #: The absolute path.
+    path: str
+    #: Its size and time of modification when it was opened.
+    stamp: FileStamp
     dataset: xr.Dataset
+    #: The reader behind each variable of `dataset` that holds plain numbers.
     numeric: dict[str, StoredVariable]
+    #: The names of the groups below the root.
     groups: tuple[str, ...]
-    format: str  # "Zarr", "GRIB", or a NetCDF data model
+    #: "Zarr", "GRIB", or a NetCDF data model such as "NETCDF4".
+    format: str
+
+
+@dataclass
+class _FileContents:
+    """What is in a file, before its times are decoded. The fields are as in `Source`."""
+
+    format: str
+    attrs: dict[str, Any]
+    groups: tuple[str, ...] = ()
+    unlimited_dims: set[str] = field(default_factory=set)
+    variables: dict[str, xr.Variable] = field(default_factory=dict)
+    numeric: dict[str, StoredVariable] = field(default_factory=dict)
 
 
 def open_source(name: PathLike) -> Source:
-    """Check a file or store and read its header, its text and its times."""
+    """Check a file or store, and read its header, its text and its times."""
     format = state_format(name) or "NetCDF"
     if format == "NetCDF":
-        check_netcdf(name)
+        check_netcdf(name)  # which also says what is wrong with a file of no known format
     path = os.path.abspath(name)
-    seen = stamp(path)
-    variables: dict[str, xr.Variable] = {}
-    numeric: dict[str, StoredVariable] = {}
+    stamp = file_stamp(path)
     if format == "NetCDF":
-        with reading(path) as file:
-            attrs, groups, format = attributes(file), tuple(file.groups), file.data_model
-            unlimited = {dim.name for dim in file.dimensions.values() if dim.isunlimited()}
-            extents = find_extents(file, path)
-            for key, stored in file.variables.items():
-                if len(set(stored.dimensions)) < stored.ndim:
-                    continue  # xarray cannot hold a variable with a repeated dimension
-                if stored.dtype is str or stored.dtype == "S1":
-                    variables[key] = _text(stored)
-                elif isinstance(stored.datatype, np.dtype) or hasattr(stored.datatype, "enum_dict"):
-                    raw, filters = attributes(stored), stored.filters() or {}
-                    packing = checked_packing(stored.dtype, raw, key, name)
-                    numeric[key] = StoredVariable(
-                        path,
-                        seen,
-                        key,
-                        stored.shape,
-                        packing,
-                        storage_chunks(stored),
-                        extent=extents.get(key),
-                    )
-                    variables[key] = _numbers(stored.dimensions, raw, numeric[key])
-                    if filters.get("zlib"):
-                        variables[key].encoding |= {k: filters[k] for k in ("zlib", "complevel", "shuffle")}
+        contents = _netcdf_contents(name, path, stamp)
     else:
-        foreign = open_undecoded(name, format)
-        attrs, groups, unlimited = dict(foreign.attrs), (), set()
-        for key in map(str, foreign.variables):
-            variable = foreign.variables[key].to_base_variable()
-            if variable.dtype.kind in "fiu":
-                packing = checked_packing(variable.dtype, variable.attrs, key, name)
-                storage = _pieces(variable, format)
-                numeric[key] = ForeignVariable(path, seen, key, variable.shape, packing, storage, variable)
-                variables[key] = _numbers(variable.dims, variable.attrs, numeric[key])
-            else:
-                values = variable.values.tolist() if variable.dtype.kind in "OT" else variable.values
-                variables[key] = xr.Variable(variable.dims, np.asarray(values), variable.attrs)
-    for key, times in _decode_times(variables).items():
-        variables[key] = times
-        del numeric[key]
+        contents = _zarr_or_grib_contents(name, path, stamp, format)
+
+    for key, dates in _decoded_times(contents.variables).items():
+        contents.variables[key] = dates
+        del contents.numeric[key]
+
     try:
-        dataset = xr.Dataset(variables, attrs=attrs).set_coords(_listed_coordinates(variables, attrs))
+        dataset = xr.Dataset(contents.variables, attrs=contents.attrs)
+        dataset = dataset.set_coords(_listed_coordinates(contents))
     except ValueError as error:
         raise InputError(f"{name}: its variables do not form a Dataset: {error}") from error
     dataset.attrs.pop("coordinates", None)
-    dataset.encoding = {"source": str(name), "unlimited_dims": unlimited}
-    return Source(str(name), path, seen, dataset, numeric, groups, format)
+    dataset.encoding = {"source": str(name), "unlimited_dims": contents.unlimited_dims}
+    return Source(
+        name=str(name),
+        path=path,
+        stamp=stamp,
+        dataset=dataset,
+        numeric=contents.numeric,
+        groups=contents.groups,
+        format=contents.format,
+    )
 
 
 def attributes(item: Any) -> dict[str, Any]:
-    """The attributes of a netCDF4 group or variable."""
+    """Return the attributes of a netCDF4 group or variable."""
     return {key: item.getncattr(key) for key in item.ncattrs()}
 
 
 def checked_packing(dtype: np.dtype, attrs: dict[str, Any], name: str, file: PathLike) -> Packing:
+    """Return the packing of the variable `name`, or raise `InputError` if its scale or offset is unusable."""
     try:
         packing = Packing.of(dtype, attrs)
     except (ValueError, IndexError):
@@ -108,56 +113,152 @@ def checked_packing(dtype: np.dtype, attrs: dict[str, Any], name: str, file: Pat
     return packing
 
 
-def _numbers(dims: tuple[Any, ...], raw: dict[str, Any], numbers: StoredVariable) -> xr.Variable:
-    packing = numbers.packing
-    attrs = unpacked_attributes(raw, packing)
-    encoding = {"coordinates": attrs.pop("coordinates")} if "coordinates" in attrs else {}
-    if not packing.packed and (fill := usable_fill(raw.get("_FillValue"), packing.dtype)) is not None:
-        encoding["_FillValue"] = fill
-    return xr.Variable(dims, Stack([numbers]).lazy(), attrs, encoding)
+def _netcdf_contents(name: PathLike, path: str, stamp: FileStamp) -> _FileContents:
+    """Read a NetCDF file's header and text. Variables of compound or variable-length types are left out."""
+    with reading(path) as file:
+        contents = _FileContents(
+            format=file.data_model,
+            attrs=attributes(file),
+            groups=tuple(file.groups),
+            unlimited_dims={dim.name for dim in file.dimensions.values() if dim.isunlimited()},
+        )
+        extents = find_extents(file, path)
+
+        for key, stored in file.variables.items():
+            if len(set(stored.dimensions)) < stored.ndim:
+                continue  # xarray cannot hold a variable with a repeated dimension
+            if stored.dtype is str or stored.dtype == "S1":
+                contents.variables[key] = _text_variable(stored)
+            elif isinstance(stored.datatype, np.dtype) or hasattr(stored.datatype, "enum_dict"):
+                attrs = attributes(stored)
+                reader = StoredVariable(
+                    path=path,
+                    stamp=stamp,
+                    name=key,
+                    shape=stored.shape,
+                    packing=checked_packing(stored.dtype, attrs, key, name),
+                    storage_chunks=storage_chunks(stored),
+                    extent=extents.get(key),
+                )
+                variable = _lazy_variable(stored.dimensions, attrs, reader)
+                variable.encoding |= _zlib_encoding(stored)
+                contents.numeric[key] = reader
+                contents.variables[key] = variable
+    return contents
 
 
-def _pieces(variable: xr.Variable, format: str) -> tuple[int, ...] | None:
-    """The shape of what must be decoded at once: a chunk of a store, or one GRIB message."""
+def _zlib_encoding(stored: Any) -> dict[str, Any]:
+    """Return the encoding that has a variable written with the zlib compression that it has, if any."""
+    filters = stored.filters() or {}
+    if not filters.get("zlib"):
+        return {}
+    return {key: filters[key] for key in ("zlib", "complevel", "shuffle")}
+
+
+def _zarr_or_grib_contents(name: PathLike, path: str, stamp: FileStamp, format: str) -> _FileContents:
+    """Open a Zarr store or a GRIB file through xarray, and read whatever is not numbers."""
+    undecoded = open_undecoded(name, format)
+    contents = _FileContents(format=format, attrs=dict(undecoded.attrs))
+    for key in map(str, undecoded.variables):
+        variable = undecoded.variables[key].to_base_variable()
+        if variable.dtype.kind in "fiu":
+            reader = ZarrOrGribVariable(
+                path=path,
+                stamp=stamp,
+                name=key,
+                shape=variable.shape,
+                packing=checked_packing(variable.dtype, variable.attrs, key, name),
+                storage_chunks=_zarr_or_grib_chunks(variable, format),
+                undecoded=variable,
+            )
+            contents.numeric[key] = reader
+            contents.variables[key] = _lazy_variable(variable.dims, variable.attrs, reader)
+        else:
+            values = variable.values
+            if variable.dtype.kind in "OT":  # strings of any length become strings of one length
+                values = np.asarray(values.tolist())
+            contents.variables[key] = xr.Variable(variable.dims, values, variable.attrs)
+    return contents
+
+
+def _zarr_or_grib_chunks(variable: xr.Variable, format: str) -> tuple[int, ...] | None:
+    """Return the shape of what must be decoded at once: a chunk of a store, or one GRIB message."""
     if format == "Zarr":
         return variable.encoding.get("chunks") or None
-    horizontal = 1 if variable.dims[-1:] == ("values",) else 2
-    whole = "GRIB_paramId" in variable.attrs
-    return (1,) * (variable.ndim - horizontal) + variable.shape[-horizontal:] if whole else None
+    if "GRIB_paramId" not in variable.attrs:  # a coordinate
+        return None
+
+    # A message is one horizontal field. On an irregular grid, cfgrib gives that the one dimension "values".
+    horizontal_ndim = 1 if variable.dims[-1:] == ("values",) else 2
+    return (1,) * (variable.ndim - horizontal_ndim) + variable.shape[-horizontal_ndim:]
 
 
-def _text(stored: Any) -> xr.Variable:
-    """Strings, or characters joined along their last dimension."""
-    attrs = {k: v for k, v in attributes(stored).items() if k not in ("_FillValue", "_Encoding")}
-    encoding = {"coordinates": attrs.pop("coordinates")} if "coordinates" in attrs else {}
-    values, dims = np.asarray(stored[...]), stored.dimensions
+def _lazy_variable(
+    dims: tuple[Any, ...], stored_attrs: dict[str, Any], reader: StoredVariable
+) -> xr.Variable:
+    """Return a variable whose values are read on demand, with the attributes that describe them unpacked."""
+    packing = reader.packing
+    attrs = unpacked_attributes(stored_attrs, packing)
+    encoding = _take_coordinates(attrs)
+    if not packing.packed:
+        fill = usable_fill(stored_attrs.get("_FillValue"), packing.dtype)
+        if fill is not None:
+            encoding["_FillValue"] = fill
+    return xr.Variable(dims, StoredArray([reader]).lazy(), attrs, encoding)
+
+
+def _take_coordinates(attrs: dict[str, Any]) -> dict[str, Any]:
+    """Move the attribute `coordinates` into a new encoding, where xarray keeps it, and return that."""
+    if "coordinates" in attrs:
+        return {"coordinates": attrs.pop("coordinates")}
+    return {}
+
+
+def _text_variable(stored: Any) -> xr.Variable:
+    """Read a NetCDF variable of strings, or one of characters, which are joined along its last dimension."""
+    attrs = attributes(stored)
+    attrs.pop("_FillValue", None)
+    character_set = attrs.pop("_Encoding", None)
+    encoding = _take_coordinates(attrs)
+    values = np.asarray(stored[...])
+    dims = stored.dimensions
     if stored.dtype is str:
         return xr.Variable(dims, values.astype(str), attrs, encoding)
+
     if dims and values.shape[-1]:
-        values = np.ascontiguousarray(values).view(f"S{values.shape[-1]}")[..., 0]
-        dims, encoding["char_dim_name"] = dims[:-1], dims[-1]
-        if "_Encoding" in stored.ncattrs():
-            with suppress(LookupError, UnicodeError):
-                values = np.char.decode(values, stored.getncattr("_Encoding"))
+        string_length = values.shape[-1]
+        values = np.ascontiguousarray(values).view(f"S{string_length}")[..., 0]
+        encoding["char_dim_name"] = dims[-1]
+        dims = dims[:-1]
+        if character_set is not None:
+            with suppress(LookupError, UnicodeError):  # then they stay bytes
+                values = np.char.decode(values, character_set)
     return xr.Variable(dims, values, attrs, encoding)
 
 
-def _listed_coordinates(variables: dict[str, xr.Variable], attrs: dict[str, Any]) -> list[str]:
-    lists = [attrs.get("coordinates", ""), *(v.encoding.get("coordinates", "") for v in variables.values())]
-    return [name for name in set(" ".join(map(str, lists)).split()) if name in variables]
+def _listed_coordinates(contents: _FileContents) -> list[str]:
+    """Return the variables that are named in the attribute `coordinates` of the file or of any variable."""
+    names = set(str(contents.attrs.get("coordinates", "")).split())
+    for variable in contents.variables.values():
+        names.update(str(variable.encoding.get("coordinates", "")).split())
+    return [name for name in names if name in contents.variables]
 
 
-def _decode_times(variables: dict[str, xr.Variable]) -> dict[str, xr.Variable]:
-    """The time coordinates and their bounds as dates. Fields of dates, on a grid, stay numbers."""
+def _decoded_times(variables: dict[str, xr.Variable]) -> dict[str, xr.Variable]:
+    """Return the time coordinates and their bounds as dates. Fields of dates, on a grid, stay numbers."""
     decoded = {}
     for name, variable in variables.items():
         if variable.ndim > 1 or not calendars.counts_dates(variable.attrs.get("units")):
             continue
-        if (dates := calendars.decode(variable, {})) is None:
+        dates = calendars.decode(variable, {})
+        if dates is None:
             continue
         decoded[name] = dates
-        bounds = str(variable.attrs.get("bounds", variable.attrs.get("climatology")))
-        inherited = {key: variable.attrs[key] for key in ("units", "calendar") if key in variable.attrs}
-        if bounds in variables and (edges := calendars.decode(variables[bounds], inherited)) is not None:
-            decoded[bounds] = edges
+
+        bounds_name = str(variable.attrs.get("bounds", variable.attrs.get("climatology")))
+        if bounds_name in variables:
+            inherited = {key: variable.attrs[key] for key in ("units", "calendar") if key in variable.attrs}
+            bounds = calendars.decode(variables[bounds_name], inherited)
+            if bounds is not None:
+                decoded[bounds_name] = bounds
     return decoded

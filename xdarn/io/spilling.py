@@ -1,4 +1,8 @@
-"""Arrays in temporary files, which can be read as cheaply by member as by block."""
+"""Spilling: computing dask arrays into a temporary file, and reading them lazily from there.
+
+An analysis works on blocks that hold every member, and a model on one member at a time. dask would need the
+whole ensemble in memory to turn the one into the other, but a file can be read as cheaply either way.
+"""
 
 from __future__ import annotations
 
@@ -16,60 +20,85 @@ from xdarn.io.atomic import PathLike, check_space, writing
 from xdarn.io.extents import find_extents
 from xdarn.io.packing import Packing
 from xdarn.io.scratch import Scratch
-from xdarn.io.stored import Stack, StoredVariable, plain_variable, stamp
+from xdarn.io.stored import StoredArray, StoredVariable, create_plain_variable, file_stamp
 from xdarn.io.stream import Sink, netcdf_sinks, stream
 
-# What the dask arrays made here read, by their names. Their graphs keep it alive.
-_spilled: weakref.WeakValueDictionary[str, Stack] = weakref.WeakValueDictionary()
+#: The array on disk behind each spilled dask array, by that dask array's name. Its graph keeps it alive.
+_spilled_arrays: weakref.WeakValueDictionary[str, StoredArray] = weakref.WeakValueDictionary()
 
 
 def is_spilled(variable: xr.Variable) -> bool:
-    return variable.chunks is not None and variable.data.name in _spilled
+    """Return whether a variable is a dask array that does nothing but read a spilled file."""
+    return variable.chunks is not None and variable.data.name in _spilled_arrays
 
 
 def unchunked(variable: xr.Variable) -> xr.Variable:
-    """A dask variable as a lazy view, of which any part is read alone. It is spilled if it has not been."""
-    variable = variable if is_spilled(variable) else spill({"": variable})[""]
-    return xr.Variable(variable.dims, _spilled[variable.data.name].lazy(), variable.attrs, variable.encoding)
+    """Return a dask variable as a lazy view of a file, from which any part can be read on its own.
+
+    The variable is spilled first if it has not been.
+    """
+    if not is_spilled(variable):
+        variable = spill({"variable": variable})["variable"]
+    stored = _spilled_arrays[variable.data.name]
+    return xr.Variable(variable.dims, stored.lazy(), variable.attrs, variable.encoding)
 
 
 def spill(
-    variables: Mapping[Any, xr.Variable], base: PathLike | None = None, also: Sequence[Sink] = ()
+    variables: Mapping[Any, xr.Variable], base: PathLike | None = None, other_sinks: Sequence[Sink] = ()
 ) -> dict[Any, xr.Variable]:
-    """Dask variables computed into a file in `base`, in the same blocks. That pass fills the sinks `also`."""
+    """Compute dask variables into a temporary file under `base`, and return them as read from it.
+
+    They keep their blocks. `other_sinks` are filled in the same pass, so that shared tasks run once.
+    """
     with spilling(variables, base) as (sinks, spilled):
-        stream([*sinks.values(), *also], label="writing")
+        stream([*sinks.values(), *other_sinks], label="writing")
     return spilled
 
 
 @contextmanager
 def spilling(
-    like: Mapping[Any, xr.Variable], base: PathLike | None
+    variables: Mapping[Any, xr.Variable], base: PathLike | None
 ) -> Iterator[tuple[dict[Any, Sink], dict[Any, xr.Variable]]]:
-    """Yield a sink for each dask variable, and a dict that afterwards has the variables as they were filled.
+    """Make a temporary file with room for the dask `variables`, and yield (sinks, spilled).
 
-    The file goes when they do.
+    The caller fills the sink of each variable. `spilled` is empty until the block ends, and then holds the
+    variables as read from the file. The file is removed when they are garbage-collected.
     """
-    scratch, spilled = Scratch(base=base), {}  # type: ignore[var-annotated]
-    shown = f"a temporary copy of the ensemble in {scratch.folder}"
-    names = {key: f"values{n}" for n, key in enumerate(like)}
-    types = {key: variable.dtype.newbyteorder("=") for key, variable in like.items()}
-    with writing(shown):
+    scratch = Scratch(base=base)
+    description = f"a temporary copy of the ensemble in {scratch.folder}"
+    names_in_file = {key: f"values{number}" for number, key in enumerate(variables)}
+    dtypes = {key: variable.dtype.newbyteorder("=") for key, variable in variables.items()}
+    spilled: dict[Any, xr.Variable] = {}
+
+    with writing(description):
         path = str(scratch.path("spilled.nc"))
-        check_space(path, sum(variable.nbytes for variable in like.values()))
+        check_space(path, sum(variable.nbytes for variable in variables.values()))
         with changing(path, "w") as file:
             with LOCK:
-                for key, name in names.items():
-                    plain_variable(file, name, like[key].shape, types[key])
-                sinks = netcdf_sinks(file, Path(path), shown, {names[key]: like[key].data for key in like})
+                arrays = {}
+                for key, name in names_in_file.items():
+                    create_plain_variable(file, name, variables[key].shape, dtypes[key])
+                    arrays[name] = variables[key].data
+                sinks = netcdf_sinks(file, Path(path), description, arrays)
                 extents = find_extents(file, path)
-            yield dict(zip(like, sinks, strict=True)), spilled
-    for key, variable in like.items():
-        name, packing = names[key], Packing(types[key], types[key])
+            yield dict(zip(variables, sinks, strict=True)), spilled
+
+    for key, name in names_in_file.items():
         stored = StoredVariable(
-            path, stamp(path), name, variable.shape, packing, None, extent=extents.get(name)
+            path=path,
+            stamp=file_stamp(path),
+            name=name,
+            shape=variables[key].shape,
+            packing=Packing(stored=dtypes[key], dtype=dtypes[key]),
+            storage_chunks=None,
+            extent=extents.get(name),
         )
-        stack, label = Stack([stored], scratch=scratch), f"spilled-{uuid.uuid4().hex}"
-        view = xr.Variable(variable.dims, stack.lazy(), variable.attrs, variable.encoding)
-        spilled[key] = view.chunk(dict(variable.chunksizes), name=label)
-        _spilled[spilled[key].data.name] = stack
+        spilled[key] = _read_like(variables[key], StoredArray([stored], scratch=scratch))
+
+
+def _read_like(original: xr.Variable, stored: StoredArray) -> xr.Variable:
+    """Return a variable that reads `stored` in the blocks of `original`, and note that it is spilled."""
+    view = xr.Variable(original.dims, stored.lazy(), original.attrs, original.encoding)
+    chunked = view.chunk(dict(original.chunksizes), name=f"spilled-{uuid.uuid4().hex}")
+    _spilled_arrays[chunked.data.name] = stored
+    return chunked

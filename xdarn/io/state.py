@@ -1,4 +1,12 @@
-"""Deciding which of the variables along the member dimension are state, and taking the others off it."""
+"""Deciding which of the variables along the member dimension are state, and taking the others off it.
+
+Joining the members' files gives every variable the member dimension, even coordinates, masks and bathymetry.
+A filter updates every numeric data variable that has this dimension, so those must lose it again. A variable
+that is the same in all members is called "fixed" here.
+
+`where` is the name by which messages call the ensemble, and `describe_member` gives that of the member at a
+position.
+"""
 
 from __future__ import annotations
 
@@ -12,188 +20,262 @@ from xdarn.grids.geometry import coordinate_names
 from xdarn.grids.vertical_coordinates import placing_terms
 from xdarn.io import kinds
 from xdarn.io.access import SLAB_VALUES
-from xdarn.io.members import different_grids, same_values
+from xdarn.io.members import different_grids_error, same_values
 from xdarn.state.classes import is_mask_or_flag
 from xdarn.state.layout import state_variables
 
+_MemberDescriber = Callable[[int], str]
 
-def rename_members(dataset: xr.Dataset, dim: str, where: str) -> xr.Dataset:
-    """Call the dimension `dim` "member". Values of it that are not member numbers become `member_<dim>`."""
+
+def rename_member_dim(dataset: xr.Dataset, dim: str, where: str) -> xr.Dataset:
+    """Rename the dimension `dim` to "member".
+
+    If its coordinate is not the members' labels but, say, times, that is kept as `member_<dim>`.
+    """
     if dim == "member":
         return dataset
-    if "member" in dataset.dims and dataset.sizes["member"] > 1:
-        raise InputError(
-            f"{where} has {dataset.sizes['member']} members along 'member', so {dim!r} cannot be the member "
-            "dimension too; leave out --member-dim (member_dim=), or stack the two first"
-        )
     if "member" in dataset.dims:
+        if dataset.sizes["member"] > 1:
+            raise InputError(
+                f"{where} has {dataset.sizes['member']} members along 'member', so {dim!r} cannot be the "
+                "member dimension too; leave out --member-dim (member_dim=), or stack the two first"
+            )
         dataset = dataset.isel(member=0)
     dataset = dataset.drop_vars("member", errors="ignore")
-    labels = dataset.variables.get(dim)
-    if labels is None or kinds.is_member_label(dim, labels):
-        dataset = dataset.drop_vars(dim, errors="ignore").rename_dims({dim: "member"})
-        numbers = {} if labels is None else {"member": xr.Variable("member", labels.values, labels.attrs)}
-        return dataset.assign_coords(numbers)
-    edges = {labels.attrs.get(k) for k in ("bounds", "climatology")}
-    attrs = {key: labels.attrs[key] for key in ("units", "calendar") if key in labels.attrs}
-    encoding = {key: labels.encoding[key] for key in ("units", "calendar") if key in labels.encoding}
-    kept = xr.Variable("member", labels.values, attrs | {"long_name": f"{dim} of each member"}, encoding)
-    dataset = dataset.drop_vars([dim, *(edges & set(dataset.variables))]).rename_dims({dim: "member"})
-    return dataset.assign_coords({f"member_{dim}": kept})
+
+    coordinate = dataset.variables.get(dim)
+    dropped_names = [dim]
+    if coordinate is None:
+        new_coords = {}
+    elif kinds.is_member_label(dim, coordinate):
+        new_coords = {"member": xr.Variable("member", coordinate.values, coordinate.attrs)}
+    else:
+        new_coords = {f"member_{dim}": _as_member_coordinate(dim, coordinate)}
+        dropped_names += [
+            coordinate.attrs[key] for key in ("bounds", "climatology") if key in coordinate.attrs
+        ]
+
+    dataset = dataset.drop_vars(dropped_names, errors="ignore").rename_dims({dim: "member"})
+    return dataset.assign_coords(new_coords)
 
 
-def select(dataset: xr.Dataset, wanted: Sequence[str], where: str, masks: Collection[str] = ()) -> xr.Dataset:
+def _as_member_coordinate(dim: str, coordinate: xr.Variable) -> xr.Variable:
+    """Return an axis as a plain coordinate along `member`, keeping only its units and calendar."""
+    kept_keys = ("units", "calendar")
+    attrs = {key: coordinate.attrs[key] for key in kept_keys if key in coordinate.attrs}
+    attrs["long_name"] = f"{dim} of each member"
+    encoding = {key: coordinate.encoding[key] for key in kept_keys if key in coordinate.encoding}
+    return xr.Variable("member", coordinate.values, attrs, encoding)
+
+
+def select_variables(
+    dataset: xr.Dataset, wanted: Sequence[str], where: str, masks: Collection[str] = ()
+) -> xr.Dataset:
     """Drop the data variables that are neither `wanted` nor needed to place or mask those that are."""
+    data_variables = dataset.data_vars.variables
+    numeric_names = [name for name, variable in data_variables.items() if kinds.is_numeric(variable)]
     for name in wanted:
-        if name not in dataset.data_vars or not kinds.is_numeric(dataset.variables[name]):
-            numeric = [k for k, v in dataset.data_vars.variables.items() if kinds.is_numeric(v)]
-            raise InputError(f"{where} has no state variable {name!r}; {suggest(name, numeric)}")
-    needed = (
-        {*wanted, *masks} | placing_terms(dataset) | coordinate_names(dataset) | kinds.referenced(dataset)
-    )
-    return dataset.drop_vars(
+        if name not in numeric_names:
+            raise InputError(f"{where} has no state variable {name!r}; {suggest(name, numeric_names)}")
+
+    needed = {*wanted, *masks, *placing_terms(dataset), *coordinate_names(dataset)}
+    needed.update(kinds.linked_names(dataset))
+    unneeded = [
         name
-        for name, variable in dataset.data_vars.variables.items()
+        for name, variable in data_variables.items()
         if name not in needed and variable.size > 1 and not _describes_grid(name, variable)
-    )
+    ]
+    return dataset.drop_vars(unneeded)
 
 
-def _describes_grid(name: Hashable, variable: xr.Variable) -> bool:
-    tests = kinds.is_horizontal, kinds.is_time, is_mask_or_flag, kinds.is_usually_fixed
-    return any(test(name, variable) for test in tests)
-
-
-def settle_positions(dataset: xr.Dataset, describe: Callable[[int], str]) -> xr.Dataset:
+def separate_positions(dataset: xr.Dataset, describe_member: _MemberDescriber) -> xr.Dataset:
     """Take horizontal positions off the member dimension, which joining Datasets tends to give them."""
-    positions = {
-        name: _common(name, variable, describe)
-        for name, variable in dataset.variables.items()
-        if "member" in variable.dims and variable.ndim > 1 and kinds.is_horizontal(name, variable)
-    }
-    return _replace(dataset, positions) if positions else dataset
+    positions = {}
+    for name, variable in dataset.variables.items():
+        if "member" in variable.dims and variable.ndim > 1 and kinds.is_horizontal(name, variable):
+            _check_members_agree(name, variable, describe_member)
+            positions[name] = variable.isel(member=0)
+    if not positions:
+        return dataset
+    return _with_replaced(dataset, positions)
 
 
-def settle(
+def separate_state(
     dataset: xr.Dataset,
-    describe: Callable[[int], str],
+    describe_member: _MemberDescriber,
     *,
-    archive: bool,
+    is_archive: bool,
     wanted: Collection[str] = (),
-    doubtful: Collection[Hashable] = (),
+    probably_fixed: Collection[Hashable] = (),
 ) -> xr.Dataset:
     """Leave on the member dimension only what belongs there.
 
-    Coordinates must agree between members. What looks fixed (bathymetry, masks, scalars, integers and the
-    `doubtful` names) leaves the dimension if it does agree. Masks, flags and counters that do not agree
-    become coordinates, which no filter updates. The `wanted` names are state whatever they look like.
+    Positions must agree between members. What looks fixed (other coordinates, bathymetry, masks, scalars,
+    integers and the names in `probably_fixed`) leaves the dimension if it does agree. Masks, flags and
+    counters that do not agree become coordinates, which no filter updates. The `wanted` names are state
+    whatever they look like. `is_archive` says that the members are different times of one run.
     """
-    on_members = [k for k, v in dataset.variables.items() if "member" in v.dims and k != "member"]
-    suspects = {*coordinate_names(dataset.isel(member=0)), *kinds.referenced(dataset), *dataset.coords}
-    suspects.update(doubtful)
-    labels = {name for name in on_members if str(name).startswith("member_") and name in dataset.coords}
-    fixed, varying = {}, []
-    for name in (name for name in on_members if name not in wanted and name not in labels):
-        variable = dataset.variables[name]
+    expected_fixed = {
+        *coordinate_names(dataset.isel(member=0)),
+        *kinds.linked_names(dataset),
+        *dataset.coords,
+        *probably_fixed,
+    }
+    fixed = {}
+    varying_names = []  # of what looks fixed, but differs between members
+    for name, variable in dataset.variables.items():
+        labels_members = name == "member" or (str(name).startswith("member_") and name in dataset.coords)
+        if "member" not in variable.dims or labels_members or name in wanted:
+            continue
         if _is_position(name, variable, dataset):
-            fixed[name] = _common(name, variable, describe)
-        elif name in suspects or _looks_fixed(name, variable):
-            if _first_to_differ(variable) is None:
+            _check_members_agree(name, variable, describe_member)
+            fixed[name] = variable.isel(member=0)
+        elif name in expected_fixed or _looks_fixed(name, variable):
+            if _first_differing_member(variable) is None:
                 fixed[name] = variable.isel(member=0)
             else:
-                varying.append(name)
-    moving = (name for name in state_variables(dataset) if name not in fixed)
-    if all(kinds.is_time(name, dataset.variables[name]) for name in moving):
-        fixed = _spare_the_state(dataset, fixed)
-    return _settle_varying(_replace(dataset, fixed), varying, describe, archive)
+                varying_names.append(name)
+
+    remaining_state = [name for name in state_variables(dataset) if name not in fixed]
+    leaves_no_state = all(kinds.is_time(name, dataset.variables[name]) for name in remaining_state)
+    if leaves_no_state:
+        fixed = _certainly_not_state(dataset, fixed)
+    dataset = _with_replaced(dataset, fixed)
+    return _separate_varying(dataset, varying_names, describe_member, is_archive)
 
 
-def _spare_the_state(dataset: xr.Dataset, fixed: dict[Hashable, xr.Variable]) -> dict[Hashable, xr.Variable]:
-    """With one member, or identical ones, agreement proves nothing: keep all but the plainest cases."""
-    plain = kinds.is_horizontal, kinds.is_time, is_mask_or_flag
-    pointed_at = kinds.referenced(dataset)
-    state = set(state_variables(dataset)) - pointed_at
-    return {k: v for k, v in fixed.items() if k not in state or any(test(k, v) for test in plain)}
+def _certainly_not_state(
+    dataset: xr.Dataset, fixed: dict[Hashable, xr.Variable]
+) -> dict[Hashable, xr.Variable]:
+    """Return those of the `fixed` variables that could not be state, whatever their values.
+
+    With one member, or identical ones, everything agrees between members, so agreement proves nothing.
+    """
+    could_be_state = set(state_variables(dataset)) - kinds.linked_names(dataset)
+    return {
+        name: variable
+        for name, variable in fixed.items()
+        if name not in could_be_state or _is_position_time_or_mask(name, variable)
+    }
 
 
-def _settle_varying(
-    dataset: xr.Dataset, names: list[Hashable], describe: Callable[[int], str], archive: bool
+def _separate_varying(
+    dataset: xr.Dataset, names: list[Hashable], describe_member: _MemberDescriber, is_archive: bool
 ) -> xr.Dataset:
-    variables = {name: dataset.variables[name] for name in names}
-    times = [name for name, v in variables.items() if _rank(v) <= 1 and kinds.is_time(name, v)]
-    times += [
-        e for name in times if (e := variables[name].attrs.get("bounds")) in variables and e not in times
+    """Deal with the variables `names`, which look fixed but differ between members.
+
+    Times are dropped from an archive, and otherwise taken from the first member. Cell bounds are refused.
+    Masks, flags and counters become coordinates. Anything else is left as it is.
+    """
+    varying = {name: dataset.variables[name] for name in names}
+    time_names = _times_and_their_bounds(varying)
+    others = {name: variable for name, variable in varying.items() if name not in time_names}
+
+    bounds_names = kinds.linked_names(dataset, ("bounds",))
+    for name, variable in others.items():
+        # Bounds of a horizontal grid have up to three dimensions. Those of heights by column may differ.
+        if name in bounds_names and _long_dim_count(variable) <= 3:
+            _check_members_agree(name, variable, describe_member)
+
+    dataset = dataset.set_coords([name for name, variable in others.items() if _is_label(name, variable)])
+    if is_archive:
+        return dataset.drop_vars(time_names)
+    return _with_replaced(dataset, {name: varying[name].isel(member=0) for name in time_names})
+
+
+def _times_and_their_bounds(variables: dict[Hashable, xr.Variable]) -> list[Hashable]:
+    """Return the names of the time coordinates among `variables`, and of their bounds."""
+    times = [
+        name
+        for name, variable in variables.items()
+        if _long_dim_count(variable) <= 1 and kinds.is_time(name, variable)
     ]
-    edges = kinds.referenced(dataset, ("bounds",))
-    for name in edges & (set(names) - set(times)):
-        if _rank(variables[name]) <= 3:
-            _common(name, variables[name], describe)
-    not_state = [k for k, v in variables.items() if k not in times and _is_label(k, v)]
-    dataset = dataset.set_coords(not_state)
-    if archive:
-        return dataset.drop_vars(times)
-    return _replace(dataset, {name: variables[name].isel(member=0) for name in times})
+    bounds = [variables[name].attrs.get("bounds") for name in times]
+    return times + [name for name in bounds if name in variables and name not in times]
 
 
-def warn_of_times(datasets: Sequence[xr.Dataset], names: Sequence[str]) -> None:
-    """Warn if member files say that they are valid at different times."""
-    for name, variable in datasets[0].variables.items():
-        if variable.size != 1 or not kinds.is_valid_time(name, variable):
+def warn_if_times_differ(datasets: Sequence[xr.Dataset], file_names: Sequence[str]) -> None:
+    """Warn, once, if the members' files say that they are valid at different times."""
+    for name, time in datasets[0].variables.items():
+        if time.size != 1 or not kinds.is_valid_time(name, time):
             continue
-        for other, where in zip(datasets[1:], names[1:], strict=True):
-            if not same_values(variable, other.variables[name]):
-                dim = variable.dims[0] if variable.dims else name
+        for other, other_file in zip(datasets[1:], file_names[1:], strict=True):
+            if not same_values(time, other.variables[name]):
+                dim = time.dims[0] if time.dims else name
                 warn(
-                    f"members are valid at different times: {name!r} differs between {names[0]} and {where}. "
-                    f"The first is taken; for an archive, pass --member-dim {dim} (member_dim={dim!r})"
+                    f"members are valid at different times: {name!r} differs between {file_names[0]} and "
+                    f"{other_file}. The first is taken; for an archive, pass --member-dim {dim} "
+                    f"(member_dim={dim!r})"
                 )
                 return
 
 
-def _rank(variable: xr.Variable) -> int:
-    """How many dimensions longer than one a single member has."""
-    return sum(size > 1 for dim, size in variable.sizes.items() if dim != "member")
+def _long_dim_count(variable: xr.Variable) -> int:
+    """Return how many dimensions longer than 1 a single member of the variable has."""
+    return len([dim for dim, size in variable.sizes.items() if dim != "member" and size > 1])
 
 
 def _is_position(name: Hashable, variable: xr.Variable, dataset: xr.Dataset) -> bool:
-    """Whether members must agree on this. Heights or pressures that vary by column need not."""
+    """Return whether members must agree on a variable. Heights or pressures that vary by column need not."""
     if kinds.is_horizontal(name, variable):
         return kinds.is_numeric(variable)
     if kinds.is_time(name, variable) or name not in dataset.coords:
         return False
-    return kinds.is_vertical(variable) and _rank(variable) <= 1
+    return kinds.is_vertical(variable) and _long_dim_count(variable) <= 1
+
+
+def _is_position_time_or_mask(name: Hashable, variable: xr.Variable) -> bool:
+    return (
+        kinds.is_horizontal(name, variable)
+        or kinds.is_time(name, variable)
+        or is_mask_or_flag(name, variable)
+    )
+
+
+def _describes_grid(name: Hashable, variable: xr.Variable) -> bool:
+    return _is_position_time_or_mask(name, variable) or kinds.is_usually_fixed(name, variable)
 
 
 def _looks_fixed(name: Hashable, variable: xr.Variable) -> bool:
-    return variable.dtype.kind != "f" or _rank(variable) == 0 or _describes_grid(name, variable)
+    """Return whether a variable is worth comparing between members. An ordinary field of floats is not."""
+    return variable.dtype.kind != "f" or _long_dim_count(variable) == 0 or _describes_grid(name, variable)
 
 
 def _is_label(name: Hashable, variable: xr.Variable) -> bool:
-    counter = variable.dtype.kind in "iu" and _rank(variable) == 0
-    return counter or is_mask_or_flag(name, variable) or "grid_mapping_name" in variable.attrs
+    """Return whether a variable is a counter, a mask, a flag or a map projection rather than a quantity."""
+    is_counter = variable.dtype.kind in "iu" and _long_dim_count(variable) == 0
+    return is_counter or is_mask_or_flag(name, variable) or "grid_mapping_name" in variable.attrs
 
 
-def _first_to_differ(variable: xr.Variable, rounding: bool = False) -> int | None:
-    """The first member that differs from member 0. Small members are compared many at a time."""
-    first, count = variable.isel(member=0), variable.sizes["member"]
-    if first.size <= 8 * SLAB_VALUES:
-        first = first.compute()
-    batch = max(1, SLAB_VALUES // max(1, first.size))
-    for start in range(1, count, batch):
-        part = variable.isel(member=slice(start, start + batch))
-        if batch > 1 and np.all(((part := part.compute()) == first).values):
-            continue
-        for i in range(part.sizes["member"]):
-            if not same_values(first, part.isel(member=i), rounding):
-                return start + i
+def _first_differing_member(variable: xr.Variable, allow_rounding: bool = False) -> int | None:
+    """Return the position of the first member that differs from member 0; None if all agree."""
+    reference = variable.isel(member=0)
+    if reference.size <= 8 * SLAB_VALUES:
+        reference = reference.compute()
+
+    # Small members are read and compared many at a time, and one by one only if that finds a difference.
+    batch_size = max(1, SLAB_VALUES // max(1, reference.size))
+    for start in range(1, variable.sizes["member"], batch_size):
+        batch = variable.isel(member=slice(start, start + batch_size))
+        if batch_size > 1:
+            batch = batch.compute()
+            if np.all((batch == reference).values):
+                continue
+        for index in range(batch.sizes["member"]):
+            if not same_values(reference, batch.isel(member=index), allow_rounding):
+                return start + index
     return None
 
 
-def _common(name: Hashable, variable: xr.Variable, describe: Callable[[int], str]) -> xr.Variable:
-    if (odd := _first_to_differ(variable, rounding=True)) is not None:
-        raise different_grids(name, describe(0), describe(odd))
-    return variable.isel(member=0)
+def _check_members_agree(name: Hashable, coordinate: xr.Variable, describe_member: _MemberDescriber) -> None:
+    """Raise `InputError` if a coordinate differs between members by more than rounding."""
+    differing = _first_differing_member(coordinate, allow_rounding=True)
+    if differing is not None:
+        raise different_grids_error(name, describe_member(0), describe_member(differing))
 
 
-def _replace(dataset: xr.Dataset, new: dict[Hashable, xr.Variable]) -> xr.Dataset:
-    coords = {name: variable for name, variable in new.items() if name in dataset.coords}
-    return dataset.assign_coords(coords).assign({k: v for k, v in new.items() if k not in coords})
+def _with_replaced(dataset: xr.Dataset, replacements: dict[Hashable, xr.Variable]) -> xr.Dataset:
+    """Return `dataset` with some variables replaced. Each stays a coordinate or a data variable."""
+    coords = {name: variable for name, variable in replacements.items() if name in dataset.coords}
+    data_variables = {name: variable for name, variable in replacements.items() if name not in coords}
+    return dataset.assign_coords(coords).assign(data_variables)

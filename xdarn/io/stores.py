@@ -10,34 +10,50 @@ from xdarn.io.atomic import writing
 from xdarn.io.formats import library
 from xdarn.io.stream import Sink
 
-_KEPT = ("coordinates", "units", "calendar", "dtype", "_FillValue")
+#: The keys of an encoding that apply to Zarr as well as to NetCDF.
+_ZARR_ENCODING_KEYS = ("coordinates", "units", "calendar", "dtype", "_FillValue")
 
 
-def create_store(path: Path, name: str, dataset: xr.Dataset, by_member: bool = False) -> list[Sink]:
-    """Write all that is in memory, and return a sink for each dask array, whose blocks are the chunks.
+def create_store(path: Path, name: str, dataset: xr.Dataset, chunk_by_member: bool = False) -> list[Sink]:
+    """Create a store with all that is in memory, and return a sink for each dask array, to be filled later.
 
-    With `by_member` a block is a chunk for each member, as each is to be read back alone.
+    Each dask block becomes one Zarr chunk. With `chunk_by_member` it becomes one for each member, so that
+    members can be read back one at a time. `name` is what messages call the store.
+
     The format is version 2 with consolidated metadata, which every Zarr reader and NetCDF-C understand.
     """
     zarr = library("Zarr", name)
     dataset = dataset.copy()
-    for variable in dataset.variables.values():
-        variable.encoding = {key: variable.encoding[key] for key in _KEPT if key in variable.encoding}
-        if variable.dtype.kind in "OUT":
-            variable.encoding.pop("dtype", None)
-        if variable.dtype.kind == "f":
-            variable.encoding.pop("_FillValue", None)  # so it is NaN, as in the blocks
+    dask_arrays = {}
+    for key, variable in dataset.variables.items():
+        _set_encoding(variable, chunk_by_member)
         if variable.chunks:
-            sizes = zip(variable.dims, variable.data.chunksize, strict=True)
-            variable.encoding["chunks"] = tuple(1 if by_member and dim == "member" else n for dim, n in sizes)
-            variable.data = variable.data.rechunk(variable.data.chunksize)  # so no two blocks share a chunk
-    lazy = {key: variable.data for key, variable in dataset.variables.items() if variable.chunks}
-    for key in dataset.variables.keys() - lazy.keys():
-        dataset.variables[key].load()
+            # Zarr's chunks are all of one size. Blocks are made so too, so that no two share a chunk.
+            variable.data = variable.data.rechunk(variable.data.chunksize)
+            dask_arrays[key] = variable.data
+        else:
+            variable.load()
+
     with writing(name):
         dataset.to_zarr(path, mode="w", compute=False, zarr_format=2, consolidated=True)
         group = zarr.open_group(path.absolute(), mode="r+")
         return [
-            Sink(data, group[key], name, locked=False, folder=path if data.ndim else None)
-            for key, data in lazy.items()
+            Sink(array, group[key], name, locked=False, folder=path if array.ndim else None)
+            for key, array in dask_arrays.items()
         ]
+
+
+def _set_encoding(variable: xr.Variable, chunk_by_member: bool) -> None:
+    """Replace a variable's encoding for NetCDF by one for Zarr."""
+    encoding = {key: variable.encoding[key] for key in _ZARR_ENCODING_KEYS if key in variable.encoding}
+    if variable.dtype.kind in "OUT":  # text need not be stored as characters
+        encoding.pop("dtype", None)
+    if variable.dtype.kind == "f":  # the fill value is then NaN, which is what the blocks hold
+        encoding.pop("_FillValue", None)
+
+    if variable.chunks:
+        chunk_shape = list(variable.data.chunksize)
+        if chunk_by_member and "member" in variable.dims:
+            chunk_shape[variable.dims.index("member")] = 1
+        encoding["chunks"] = tuple(chunk_shape)
+    variable.encoding = encoding

@@ -1,7 +1,14 @@
 """Computing dask arrays into files, block by block, in one pass.
 
-Workers write what has files of its own, if they all see the folder: Zarr chunks and restart files. A NetCDF
-file is written from the caller's machine alone, since few shared disks let several machines write one file.
+A "sink" is a dask array together with the array in a file that it is to fill. Without a cluster, threads fill
+the sinks. On a cluster, who writes a block depends on where it goes:
+
+- Zarr chunks and restart files are files of their own. Workers write them, if they all see the folder.
+- A NetCDF file is written from the caller's machine alone, since few shared disks let several machines write
+  one file. Workers on that machine write their blocks directly, where the variable has an `Extent`.
+- Every other block is sent to the caller, who writes it.
+
+A worker that has written a block returns an empty one, which tells the caller that it is done.
 """
 
 from __future__ import annotations
@@ -15,7 +22,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import dask
 import dask.array as da
@@ -28,25 +35,32 @@ from tqdm import tqdm
 from xdarn.errors import InputError
 from xdarn.io.access import LOCK, Region
 from xdarn.io.atomic import writing
-from xdarn.io.extents import Extent, find_extents, is_large
+from xdarn.io.extents import Extent, find_extents, is_large_numeric
 from xdarn.progress import active_client, compute
 
 T = TypeVar("T")
-_BACKLOG = 4  # finished blocks waiting to be written, above which workers pause
-_LONGEST_PAUSE = 30  # seconds
+
+#: Workers pause while more finished blocks than this are waiting for the caller to write them.
+_MAX_BACKLOG = 4
+_MAX_PAUSE_SECONDS = 30
 
 
 class Sink:
-    """A dask array and the array that it is to fill, in the file that messages call `name`.
+    """A dask array, and the `target` array that it is to fill.
 
-    A `netCDF4.Variable` is `locked`. With a `folder`, any process that sees that may write any block.
+    `name` is what messages call the target's file. `locked` says that writing needs `LOCK`, as it does for a
+    `netCDF4.Variable`. If a `folder` is given, any process that sees that folder may write any block.
     """
 
-    # No dataclass: dask would look into one, and compute the whole array for every block.
+    # This is not a dataclass, since dask would look inside one and compute the whole array for every block.
     def __init__(
         self, array: da.Array, target: Any, name: str, locked: bool = True, folder: Path | None = None
     ) -> None:
-        self.array, self.target, self.name, self.locked, self.folder = array, target, name, locked, folder
+        self.array = array
+        self.target = target
+        self.name = name
+        self.locked = locked
+        self.folder = folder
         self.token = uuid.uuid4().hex
 
     def __dask_tokenize__(self) -> str:
@@ -55,175 +69,285 @@ class Sink:
     def __setitem__(self, region: Region, block: np.ndarray) -> None:
         if not block.size:  # a worker has written it
             return
-        with LOCK if self.locked else nullcontext(), writing(self.name):
+        lock = LOCK if self.locked else nullcontext()
+        with lock, writing(self.name):
             self.target[region or ...] = block
 
 
 def netcdf_sinks(file: Any, path: Path, name: str, arrays: Mapping[str, da.Array]) -> list[Sink]:
-    """Sinks for variables of a new file, which bypass the NetCDF library where they can. Hold `LOCK`."""
-    large = {key: v for key in arrays if is_large(v := file.variables[key]) and v.chunking() == "contiguous"}
-    for variable in large.values():
-        variable[(-1,) * variable.ndim] = 0  # its room in the file is made at the first write
+    """Return a sink for each of the `arrays`, which have variables of the same names in a new NetCDF file.
+
+    Where it can, a sink writes bytes directly and bypasses the NetCDF library. Hold `LOCK` to call this.
+    """
+    has_large_variables = False
+    for key in arrays:
+        variable = file.variables[key]
+        if is_large_numeric(variable) and variable.chunking() == "contiguous":
+            variable[(-1,) * variable.ndim] = 0  # its room in the file is made at the first write
+            has_large_variables = True
     extents = {}
-    if large:
+    if has_large_variables:
         file.sync()
         extents = find_extents(file, str(path.absolute()))
-    return [
-        Sink(array, extents[key], name, locked=False)
-        if key in extents and extents[key].suits(tuple(map(slice, array.chunksize)))
-        else Sink(array, file.variables[key], name)
-        for key, array in arrays.items()
-    ]
+
+    sinks = []
+    for key, array in arrays.items():
+        largest_block = tuple(slice(length) for length in array.chunksize)
+        if key in extents and extents[key].has_long_runs(largest_block):
+            sinks.append(Sink(array, extents[key], name, locked=False))
+        else:
+            sinks.append(Sink(array, file.variables[key], name))
+    return sinks
 
 
 def stream(sinks: Sequence[Sink], label: str) -> None:
-    """Fill every sink. Tasks that the arrays share run once."""
+    """Fill every sink, showing a progress bar with this `label`. Tasks that the arrays share run once."""
     if not sinks:
         return
-    if (client := active_client()) is None:
-        stored = da.store([sink.array for sink in sinks], list(sinks), lock=False, compute=False)  # type: ignore
-        _here(stored, label=label)
+    client = active_client()
+    if client is None:
+        arrays = [sink.array for sink in sinks]
+        stores = da.store(arrays, list(sinks), lock=False, compute=False)  # type: ignore[arg-type]
+        _compute_locally(stores, label=label)
         return
-    with ExitStack() as stack:
-        signs = {f: stack.enter_context(_sign(client, f)) for f in {s.folder for s in sinks} if f is not None}
-        sinks = [_by_workers(s, sign) if (sign := signs.get(s.folder)) else s for s in sinks]  # type: ignore[arg-type]
-        with suppress(OSError):
-            going = stack.enter_context(tempfile.NamedTemporaryFile(prefix="xdarn-")).name
-            sinks = [_by_neighbours(s, going) if isinstance(s.target, Extent) else s for s in sinks]
-        _collect(client, sinks, label)
+
+    with ExitStack() as cleanup:
+        sinks = _delegate_folders(client, sinks, cleanup)
+        sinks = _delegate_extents(sinks, cleanup)
+        _fetch_and_write(client, sinks, label)
 
 
-def write_each(jobs: Sequence[Callable[[], T]], folder: Path | None, label: str) -> Sequence[T]:
-    """Run jobs that each write a file: on the cluster if its workers see `folder`, or else on threads."""
-    client = None if folder is None else active_client()
-    with nullcontext() if client is None or folder is None else _sign(client, folder) as sign:
-        tasks = [
-            dask.delayed(_signed, pure=False)(
-                sign, dask.delayed(j, f"job-{uuid.uuid4().hex}", traverse=False)
-            )
-            for j in jobs
-        ]
-        return compute(*tasks, label=label) if sign else _here(*tasks, label=label)
+def run_writing_jobs(jobs: Sequence[Callable[[], T]], folder: Path | None, label: str) -> Sequence[T]:
+    """Run jobs that each write a file of their own, and return their results.
+
+    They run on the cluster if there is one and all its workers see `folder`, and otherwise on threads.
+    """
+    with ExitStack() as cleanup:
+        marker = None
+        if folder is not None:
+            client = active_client()
+            if client is not None:
+                marker = cleanup.enter_context(_shared_marker(client, folder))
+
+        tasks = []
+        for job in jobs:
+            # With a name and no traversal, dask neither hashes the job nor computes the arrays inside it.
+            opaque_job = dask.delayed(job, f"job-{uuid.uuid4().hex}", traverse=False)
+            tasks.append(dask.delayed(_run_job, pure=False)(marker, opaque_job))
+        if marker is None:
+            return _compute_locally(*tasks, label=label)
+        return compute(*tasks, label=label)
 
 
-def _here(*collections: Any, label: str) -> tuple[Any, ...]:
-    """Compute in this process. After a failure, wait for the tasks that are still writing."""
-    chosen = dask.config.get("scheduler", None) and dask.base.get_scheduler()
-    elsewhere = active_client() is not None or chosen is dask.multiprocessing.get
-    with ThreadPoolExecutor(dask.config.get("num_workers", None) or CPU_COUNT) as pool:
-        return compute(
-            *collections, label=label, pool=pool, **({"scheduler": "threads"} if elsewhere else {})
-        )
-
-
-@contextmanager
-def _sign(client: Any, folder: Path) -> Iterator[Path | None]:
-    """A file that is in `folder` while it may be written to; None unless every worker sees it."""
-    sign = folder.absolute() / f".{uuid.uuid4().hex}"
-    with writing(folder):
-        sign.touch()
-    try:
-        client.wait_for_workers(1)
-        yield sign if all(client.run(_may_write, sign).values()) else None
-    finally:
-        sign.unlink(missing_ok=True)
-
-
-def _may_write(sign: Path) -> bool:
-    return os.access(sign, os.W_OK)
-
-
-def _signed(sign: Path | None, job: Callable[[], T]) -> T:
-    if sign is not None and not _may_write(sign):
-        raise InputError(f"cannot write {sign.parent}: a worker that joined late does not see it")
+def _run_job(marker: Path | None, job: Callable[[], T]) -> T:
+    if marker is not None:
+        _check_marker(marker)
     return job()
 
 
-def _by_workers(sink: Sink, sign: Path) -> Sink:
-    """A sink of empty blocks, each of which is finished when a worker has written the real one."""
-    write = partial(_write_block, sink.target, sink.name, sign)
-    empty = tuple((0,) * n for n in sink.array.numblocks)
-    done = sink.array.map_blocks(write, name=f"store-{sink.token}", chunks=empty, meta=sink.array._meta)
-    return Sink(done, np.empty(done.shape, done.dtype), sink.name, locked=False)
+def _compute_locally(*collections: Any, label: str) -> tuple[Any, ...]:
+    """Compute in this process, even if dask is set to use others.
+
+    The pool of threads is our own, so that after a failure this waits for the tasks that are still writing.
+    """
+    uses_processes = False
+    if dask.config.get("scheduler", None):
+        uses_processes = dask.base.get_scheduler() is dask.multiprocessing.get
+    options = {}
+    if uses_processes or active_client() is not None:
+        options["scheduler"] = "threads"
+
+    thread_count = dask.config.get("num_workers", None) or CPU_COUNT
+    with ThreadPoolExecutor(thread_count) as pool:
+        return compute(*collections, label=label, pool=pool, **options)
 
 
-def _write_block(target: Any, name: str, sign: Path, block: np.ndarray, block_info: Any = None) -> np.ndarray:
-    region = tuple(slice(*span) for span in block_info[0]["array-location"])
+# Blocks that any worker writes, into a folder that they all see.
+
+
+def _delegate_folders(client: Any, sinks: Sequence[Sink], cleanup: ExitStack) -> list[Sink]:
+    """Return the sinks, with those in a folder that every worker sees replaced by ones that workers fill."""
+    markers: dict[Path | None, Path | None] = {}
+    delegated = []
+    for sink in sinks:
+        if sink.folder is not None and sink.folder not in markers:
+            markers[sink.folder] = cleanup.enter_context(_shared_marker(client, sink.folder))
+        marker = markers.get(sink.folder)
+        delegated.append(sink if marker is None else _written_by_workers(sink, marker))
+    return delegated
+
+
+@contextmanager
+def _shared_marker(client: Any, folder: Path) -> Iterator[Path | None]:
+    """Put a marker file in `folder`, and yield its path if every worker sees it; None if any does not.
+
+    The marker is removed when the block ends, so that tasks which are still running write no more.
+    """
+    marker = folder.absolute() / f".{uuid.uuid4().hex}"
+    with writing(folder):
+        marker.touch()
+    try:
+        client.wait_for_workers(1)
+        answers = client.run(_may_write, marker)
+        yield marker if all(answers.values()) else None
+    finally:
+        marker.unlink(missing_ok=True)
+
+
+def _may_write(marker: Path) -> bool:
+    return os.access(marker, os.W_OK)
+
+
+def _check_marker(marker: Path) -> None:
+    if not _may_write(marker):
+        raise InputError(f"cannot write {marker.parent}: a worker that joined late does not see it")
+
+
+def _written_by_workers(sink: Sink, marker: Path) -> Sink:
+    """Return a sink of empty blocks, each of which is finished when a worker has written the real one."""
+    write = partial(_write_block, sink.target, sink.name, marker)
+    empty_chunks = tuple((0,) * count for count in sink.array.numblocks)
+    receipts = sink.array.map_blocks(
+        write, name=f"store-{sink.token}", chunks=empty_chunks, meta=sink.array._meta
+    )
+    return Sink(receipts, np.empty(receipts.shape, receipts.dtype), sink.name, locked=False)
+
+
+def _write_block(
+    target: Any, name: str, marker: Path, block: np.ndarray, block_info: Any = None
+) -> np.ndarray:
     with writing(name):
-        _signed(sign, partial(target.__setitem__, region, block))
+        _check_marker(marker)
+        target[_region_of(block_info)] = block
+    return _empty_like(block)
+
+
+def _region_of(block_info: Any) -> Region:
+    """Return where a block lies in its array, from the `block_info` that `map_blocks` passes."""
+    return tuple(slice(start, stop) for start, stop in block_info[0]["array-location"])
+
+
+def _empty_like(block: np.ndarray) -> np.ndarray:
     return np.empty((0,) * block.ndim, block.dtype)
 
 
-def _by_neighbours(sink: Sink, going: str) -> Sink:
-    """The sink without the blocks that workers on this machine write, as long as the file `going` exists."""
-    write = partial(_write_if_near, sink.target, going, _identity(sink.target.path))
-    rest = sink.array.map_blocks(write, name=f"near-{sink.token}", meta=sink.array._meta)
-    return Sink(rest, sink.target, sink.name, locked=False)
+# Blocks that workers on the caller's machine write, into a NetCDF file.
 
 
-def _identity(path: str) -> tuple[str, int, int]:
-    """The same only for one file as one running Linux sees it. Other systems raise `OSError`."""
+class _LocalFileId(NamedTuple):
+    """What is the same only for one file as one running Linux sees it."""
+
+    boot_id: str
+    device: int
+    inode: int
+
+
+def _local_file_id(path: str) -> _LocalFileId:
+    """Return the identity of a file on this machine. Systems other than Linux raise `OSError`."""
     status = os.stat(path)
-    return Path("/proc/sys/kernel/random/boot_id").read_text(), status.st_dev, status.st_ino
+    boot_id = Path("/proc/sys/kernel/random/boot_id").read_text()
+    return _LocalFileId(boot_id=boot_id, device=status.st_dev, inode=status.st_ino)
 
 
-def _write_if_near(
-    target: Extent, going: str, identity: Any, block: np.ndarray, block_info: Any = None
+def _delegate_extents(sinks: Sequence[Sink], cleanup: ExitStack) -> Sequence[Sink]:
+    """Return the sinks, with those of an `Extent` replaced by ones that workers on this machine help fill."""
+    try:
+        # Workers write only while this file exists, so that none does after the caller has given up.
+        marker = cleanup.enter_context(tempfile.NamedTemporaryFile(prefix="xdarn-")).name  # noqa: SIM115
+        return [
+            _written_by_local_workers(sink, marker) if isinstance(sink.target, Extent) else sink
+            for sink in sinks
+        ]
+    except OSError:
+        return sinks
+
+
+def _written_by_local_workers(sink: Sink, marker: str) -> Sink:
+    """Return a sink whose blocks are empty if they were computed, and so written, on this machine."""
+    write = partial(_write_block_if_local, sink.target, marker, _local_file_id(sink.target.path))
+    unwritten = sink.array.map_blocks(write, name=f"near-{sink.token}", meta=sink.array._meta)
+    return Sink(unwritten, sink.target, sink.name, locked=False)
+
+
+def _write_block_if_local(
+    target: Extent, marker: str, callers_file: _LocalFileId, block: np.ndarray, block_info: Any = None
 ) -> np.ndarray:
+    """Write a block and return an empty one, if this worker sees the caller's very file; else return it."""
     with suppress(OSError):  # then the caller writes it, or says why nobody can
-        if os.path.exists(going) and _identity(target.path) == identity:
-            target[tuple(slice(*span) for span in block_info[0]["array-location"])] = block
-            return np.empty((0,) * block.ndim, block.dtype)
+        if os.path.exists(marker) and _local_file_id(target.path) == callers_file:
+            target[_region_of(block_info)] = block
+            return _empty_like(block)
     return block
 
 
-def _collect(client: Any, sinks: Sequence[Sink], label: str) -> None:
-    """Fetch each block from the cluster as it is finished, write it and let it go."""
+# Blocks that the caller writes.
+
+
+def _fetch_and_write(client: Any, sinks: Sequence[Sink], label: str) -> None:
+    """Fetch each block from the cluster as it is finished, write it and let it go.
+
+    Workers may compute faster than the caller writes, and finished blocks would then fill their memory. So
+    each block is followed by an urgent task that occupies the worker's thread while the caller is behind.
+    """
     from distributed import Event, Future, as_completed, fire_and_forget
 
-    go = Event(f"xdarn-writing-{uuid.uuid4().hex}", client)
-    go.set()
-    futures, places = _submit(client, sinks)
-    pauses = client.map(_pause, list(futures.values()), event=go.name, priority=1000)
+    may_compute = Event(f"xdarn-writing-{uuid.uuid4().hex}", client)
+    may_compute.set()
+    is_paused = False
+
+    futures, destinations = _submit_blocks(client, sinks)
+    pauses = client.map(_pause, list(futures.values()), event_name=may_compute.name, priority=1000)
     fire_and_forget(pauses)
-    keys, paused = [pause.key for pause in pauses], False
+    pause_keys = [pause.key for pause in pauses]
     del pauses
+
     finished = as_completed(futures.values(), loop=client.loop)
     try:
         with tqdm(total=len(futures), desc=label, delay=2.0, leave=False, disable=None) as bar:
             for future in finished:
-                if paused != (finished.queue.qsize() > _BACKLOG):
-                    paused = not paused
-                    go.clear() if paused else go.set()
+                is_behind = finished.queue.qsize() > _MAX_BACKLOG
+                if is_behind and not is_paused:
+                    may_compute.clear()
+                elif is_paused and not is_behind:
+                    may_compute.set()
+                is_paused = is_behind
+
                 block = future.result()
-                for sink, region in places[future.key]:
+                for sink, region in destinations[future.key]:
                     sink[region] = block
                 futures.pop(future.key).release()
                 bar.update()
     finally:
         with suppress(Exception):  # the cluster may be what failed
-            go.set()
+            may_compute.set()
             if futures:
-                client.cancel([Future(key, client) for key in (*futures, *keys)], force=True)
+                client.cancel([Future(key, client) for key in (*futures, *pause_keys)], force=True)
 
 
-def _submit(client: Any, sinks: Sequence[Sink]) -> tuple[dict[Any, Any], dict[Any, list[Any]]]:
-    """A future for each block, and where each is to be written."""
+def _submit_blocks(
+    client: Any, sinks: Sequence[Sink]
+) -> tuple[dict[Any, Any], dict[Any, list[tuple[Sink, Region]]]]:
+    """Start computing every block. Return, by the block's key, its future and where it is to be written."""
     from distributed import futures_of
 
     # Blocks get keys of their own, so that letting them go cannot touch what the caller has persisted.
-    own = [s.array.map_blocks(np.asarray, name=f"write-{s.token}", dtype=s.array.dtype) for s in sinks]
-    running = client.persist(own)
-    places = defaultdict(list)
+    renamed = [
+        sink.array.map_blocks(np.asarray, name=f"write-{sink.token}", dtype=sink.array.dtype)
+        for sink in sinks
+    ]
+    running = client.persist(renamed)
+
+    destinations = defaultdict(list)
     for sink, array in zip(sinks, running, strict=True):
         regions = da.core.slices_from_chunks(array.chunks)
         for key, region in zip(flatten(array.__dask_keys__()), regions, strict=True):
-            places[key].append((sink, region))
-    return {future.key: future for future in futures_of(running)}, places
+            destinations[key].append((sink, region))
+    futures = {future.key: future for future in futures_of(running)}
+    return futures, destinations
 
 
-def _pause(block: np.ndarray, event: str) -> None:
-    """Keep a worker's thread from new work while the writer is behind, so that blocks do not pile up."""
+def _pause(block: np.ndarray, event_name: str) -> None:
+    """Keep a worker's thread from new work until the event is set. `block` ties this to that worker."""
     from distributed import Event
 
-    Event(event).wait(_LONGEST_PAUSE)
+    Event(event_name).wait(_MAX_PAUSE_SECONDS)

@@ -1,4 +1,4 @@
-"""All that xdarn takes from outside xarray's public API, and what it does if that should go."""
+"""All that xdarn takes from outside xarray's public API, with a fallback in case xarray removes it."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from xdarn.errors import warn
 
 
 def _netcdf_lock() -> Any:
+    """Return the lock that xarray holds around calls into NetCDF, or a new one if it cannot be found."""
     try:
         from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
     except ImportError:
@@ -22,30 +23,38 @@ def _netcdf_lock() -> Any:
     return NETCDF4_PYTHON_LOCK
 
 
-#: xarray's own lock, so that its lazy reads and ours take turns. It is not re-entrant.
+#: Held around every call into NetCDF. It is xarray's own lock, so that its lazy reads and ours take turns.
+#: It is not re-entrant.
 LOCK = _netcdf_lock()
 
 
 def lock_is_held() -> bool:
-    """Whether any thread holds `LOCK`. In older xarray, its own `locked()` is always true."""
-    return any(part.locked() for part in getattr(LOCK, "locks", [LOCK]))
+    """Return whether any thread holds `LOCK`."""
+    # xarray's lock combines several. They are asked one by one, as its `locked()` is always true in older
+    # versions.
+    parts = getattr(LOCK, "locks", [LOCK])
+    return any(part.locked() for part in parts)
 
 
 def in_memory(variable: xr.Variable) -> bool:
-    """Whether the values are loaded. If xarray will not say, only indexes are, which changes no value."""
+    """Return whether a variable's values are loaded.
+
+    If xarray will not say, only indexes count as loaded. That may cost time, but changes no value.
+    """
     return getattr(variable, "_in_memory", isinstance(variable, xr.IndexVariable))
 
 
 class SlicedArray(BackendArray):
-    """An array that xarray indexes lazily, and that need only `read` by integers and slices."""
+    """The base of arrays that xarray indexes lazily. A subclass gives `shape`, `dtype` and `read`."""
 
     shape: tuple[int, ...]
 
     def read(self, key: tuple[int | slice, ...]) -> np.ndarray:
+        """Return the values that `key` selects, with an integer or a slice for each axis."""
         raise NotImplementedError
 
     def lazy(self) -> Any:
-        """This array in the form that an `xarray.Variable` takes."""
+        """Return this array in the form that an `xarray.Variable` takes as its data."""
         return indexing.LazilyIndexedArray(self)
 
     def __getitem__(self, key: Any) -> np.ndarray:
