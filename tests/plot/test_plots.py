@@ -1,3 +1,5 @@
+"""The plots draw the right numbers in the right places, and refuse what they cannot draw."""
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -6,8 +8,10 @@ from matplotlib.figure import Figure
 
 from xdarn import InputError, plot, scores
 
+#: Text that matplotlib fails on if it takes it for a formula.
 MATHTEXT = r"$\frac{ US\$ $"
-WEST, EAST = (-10, 10)
+WEST = -10
+EAST = 10
 
 
 @pytest.fixture
@@ -15,11 +19,12 @@ def ax():
     return Figure().add_subplot()
 
 
-def lines(ax):
+def lines_by_label(ax):
     return {line.get_label(): line for line in ax.lines}
 
 
-def nudged(time):
+def nudged_diagnostics(time):
+    """Return the diagnostics of four analyses. The last two break a bound, and gamma's interval."""
     columns = {
         "residual_norm_background": [9, 8, 7, 6],
         "residual_norm_analysis": [4, 5 + 1e-12, 6, 1],
@@ -33,15 +38,16 @@ def nudged(time):
 
 
 def ensemble_at(lon, lat):
-    """Two members, one either side of a field equal to the longitude from -180 to 180."""
+    """Return two members whose mean is the longitude, counted from -180 to 180."""
     mean = (lon + 180) % 360 - 180 + 0 * lat
     members = (mean + xr.DataArray([-1.0, 1.0], dims="member")).assign_attrs(long_name="Salt", units="psu")
     return xr.Dataset({"s": members.transpose("member", ...)}, {"lon": lon, "lat": lat})
 
 
-def grids():
-    """Regions astride the prime meridian, with longitudes from 350 to 10."""
-    lon, lat = np.linspace(WEST, EAST, 21), np.linspace(50, 40, 11)
+def regional_ensembles():
+    """Yield a rectilinear, a curvilinear and an unstructured ensemble, with longitudes from 350 to 10."""
+    lon = np.linspace(WEST, EAST, 21)
+    lat = np.linspace(50, 40, 11)
     yield ensemble_at(xr.DataArray(lon % 360, dims="lon"), xr.DataArray(lat, dims="lat"))
     x, y = np.meshgrid(lon, lat)
     y = y + 0.1 * x
@@ -55,34 +61,37 @@ def grids():
 
 
 def test_only_broken_bounds_and_gammas_outside_their_interval_are_marked(ax):
-    assert plot.residual_norms(nudged([0, 1, 2, 3]), ax) is ax
-    assert list(lines(ax)["bound broken"].get_xdata()) == [2, 3]
-    assert list(
-        lines(plot.gamma(nudged([0, 1, 2, 3]), Figure().add_subplot()))["outside it"].get_xdata()
-    ) == [2, 3]
+    assert plot.residual_norms(nudged_diagnostics([0, 1, 2, 3]), ax) is ax
+    assert list(lines_by_label(ax)["bound broken"].get_xdata()) == [2, 3]
+    gamma_axes = plot.gamma(nudged_diagnostics([0, 1, 2, 3]), Figure().add_subplot())
+    assert list(lines_by_label(gamma_axes)["outside it"].get_xdata()) == [2, 3]
 
 
 @pytest.mark.parametrize("calendar", ["standard", "360_day"])
 def test_dates_of_any_calendar_are_drawn(ax, calendar):
-    plot.residual_norms(nudged(xr.date_range("2001-02-28", periods=4, calendar=calendar)), ax)
+    plot.residual_norms(nudged_diagnostics(xr.date_range("2001-02-28", periods=4, calendar=calendar)), ax)
     ax.figure.draw_without_rendering()
     assert calendar == "standard" or ax.get_xlabel().startswith("days since 2001-02-28")
 
 
 def test_a_single_analysis_is_drawn_as_levels(ax):
-    plot.residual_norms(nudged([0, 1, 2, 3]).isel(time=0), ax)
-    assert list(lines(ax)["analysis"].get_ydata()) == [4, 4]
+    plot.residual_norms(nudged_diagnostics([0, 1, 2, 3]).isel(time=0), ax)
+    assert list(lines_by_label(ax)["analysis"].get_ydata()) == [4, 4]
 
 
 def test_a_run_without_a_truth_shows_its_departures(ax):
     run = kalman_diagnostics(covariance(10, 2.0), 0.5, 3).assign(residual_norm_analysis=("time", np.ones(3)))
     plot.error_and_spread(run, ax)
     departure = (run.value - run.background).values.reshape(3, 10) / 0.5
-    np.testing.assert_allclose(lines(ax)["from background"].get_ydata(), np.sqrt((departure**2).mean(axis=1)))
-    np.testing.assert_allclose(lines(ax)["expected"].get_ydata(), np.sqrt(5))
+    np.testing.assert_allclose(
+        lines_by_label(ax)["from background"].get_ydata(), np.sqrt((departure**2).mean(axis=1))
+    )
+    np.testing.assert_allclose(lines_by_label(ax)["expected"].get_ydata(), np.sqrt(5))
 
 
-@pytest.mark.parametrize("ensemble", list(grids()), ids=["rectilinear", "curvilinear", "unstructured"])
+@pytest.mark.parametrize(
+    "ensemble", list(regional_ensembles()), ids=["rectilinear", "curvilinear", "unstructured"]
+)
 def test_values_and_observations_are_drawn_where_they_lie(ax, ensemble):
     observations = xr.Dataset(
         {"value": ("obs", [0, 0]), "longitude": ("obs", [355, 5]), "latitude": ("obs", [45, 45])}
@@ -98,7 +107,7 @@ def test_values_and_observations_are_drawn_where_they_lie(ax, ensemble):
 
 
 def test_increment_and_spread_have_their_values_and_keep_the_mask(ax):
-    prior = next(grids()).where(lambda state: state.lat < 50)
+    prior = next(regional_ensembles()).where(lambda state: state.lat < 50)
     mesh = plot.increment(prior + 3, prior.transpose("lon", ...).chunk(), ax=ax).collections[0]
     np.testing.assert_allclose(mesh.get_array().compressed(), 3)
     assert mesh.get_array().mask[-1].all() and mesh.get_clim() == pytest.approx((-3, 3))
@@ -113,7 +122,7 @@ def test_a_state_of_one_dimension_is_a_line(ax):
 
 
 def test_the_title_names_the_slice_drawn(ax):
-    plot.field(next(grids()).expand_dims(depth=[5.0, 50.0]), ax=ax)
+    plot.field(next(regional_ensembles()).expand_dims(depth=[5.0, 50.0]), ax=ax)
     assert ax.get_title("left") == "depth = 5"
 
 
@@ -136,7 +145,7 @@ def test_a_sweep_hatches_overflows_and_ranks_them_worst(ax):
 
 
 def test_text_from_files_is_never_mathtext():
-    state = next(grids()).rename(s=MATHTEXT).expand_dims({"_$a^$": [MATHTEXT, "b"]})
+    state = next(regional_ensembles()).rename(s=MATHTEXT).expand_dims({"_$a^$": [MATHTEXT, "b"]})
     for name in (MATHTEXT, "lon"):
         state[name].attrs = {"long_name": MATHTEXT + "\0", "units": "$^$"}
     result = xr.Dataset({"rmse_analysis": (MATHTEXT, [1.0, 2.0])}, {MATHTEXT: ["$_$", "$^$"]})
@@ -147,7 +156,7 @@ def test_text_from_files_is_never_mathtext():
     plot.rank_histogram(scores.rank_histogram(state, state.isel(member=0)), ax=next(axes))
     plot.sweep(result, ax=next(axes))
     plot.departures(diagnostics, ax=next(axes))
-    plot.gamma(nudged(("time", np.arange(4), {"units": MATHTEXT})), next(axes))
+    plot.gamma(nudged_diagnostics(("time", np.arange(4), {"units": MATHTEXT})), next(axes))
     figure.draw_without_rendering()
 
 
@@ -155,10 +164,13 @@ def test_text_from_files_is_never_mathtext():
     ("draw", "message"),
     [
         (lambda ax: plot.gamma(xr.Dataset(), ax), "no variable 'gamma'"),
-        (lambda ax: plot.field(next(grids()), "salt", ax=ax), "no field 'salt'"),
-        (lambda ax: plot.spread(next(grids()).isel(member=0), ax=ax), "needs two members"),
-        (lambda ax: plot.increment(*list(grids())[:2], ax=ax), "own prior"),
-        (lambda ax: plot.residual_norms(nudged([0, 1, 2, 3]).expand_dims(seed=2), ax), "select one series"),
+        (lambda ax: plot.field(next(regional_ensembles()), "salt", ax=ax), "no field 'salt'"),
+        (lambda ax: plot.spread(next(regional_ensembles()).isel(member=0), ax=ax), "needs two members"),
+        (lambda ax: plot.increment(*list(regional_ensembles())[:2], ax=ax), "own prior"),
+        (
+            lambda ax: plot.residual_norms(nudged_diagnostics([0, 1, 2, 3]).expand_dims(seed=2), ax),
+            "select one series",
+        ),
         (
             lambda ax: plot.sweep(xr.Dataset({"rmse_analysis": (list("abc"), np.ones((2, 2, 2)))}), ax=ax),
             "first select",
@@ -172,4 +184,4 @@ def test_what_cannot_be_drawn_is_refused_with_the_way_out(ax, draw, message):
 
 def test_a_smoother_s_error_is_drawn_beside_the_filter_s(ax):
     errors = xr.Dataset({"rmse_analysis": ("time", [2.0, 3.0]), "rmse_smoothed": ("time", [1.0, 2.0])})
-    assert list(lines(plot.error_and_spread(errors, ax))["smoothed error"].get_ydata()) == [1, 2]
+    assert list(lines_by_label(plot.error_and_spread(errors, ax))["smoothed error"].get_ydata()) == [1, 2]

@@ -1,7 +1,7 @@
-"""Fields of the state, with the observations on them.
+"""Maps of the state's fields, with the observations marked on them.
 
 A field with further dimensions is drawn at the first index of each, which the title names; choose another
-with `.sel`. A state with one dimension is drawn as a line.
+with `.sel`. A state with one dimension is drawn as a line. `view` is the `Slice` of the field that is drawn.
 """
 
 from __future__ import annotations
@@ -16,12 +16,10 @@ from matplotlib.axes import Axes
 
 from xdarn.diagnostics.averaging import mean
 from xdarn.errors import InputError, origin, suggest
-from xdarn.flags import Status
 from xdarn.grids.roles import Role, coordinate_names, role_of
 from xdarn.plot import coastlines, style
+from xdarn.plot.markers import mark_observations
 from xdarn.plot.surface import Slice
-
-_MARKERS = 5000
 
 
 def field(
@@ -31,7 +29,7 @@ def field(
     ax: Axes | None = None,
     **options: object,
 ) -> Axes:
-    """A map of one variable of a state, or of its mean over an ensemble; a line if it has one dimension.
+    """Draw a map of one variable of a state, or of its ensemble mean; a line if it has one dimension.
 
     Parameters
     ----------
@@ -59,10 +57,16 @@ def field(
     >>> field(Lorenz96().initial(5), "x", ax=Figure().subplots()).get_ylabel()
     'Lorenz-96 variable'
     """
-    array = _variable(state, variable)
+    array = _field_to_draw(state, variable)
     view = Slice.of(array)
-    label = style.label(array)
-    return _draw(_mean(array, view), view, label, observations, ax, {"cmap": "viridis"} | options)
+    return _draw(
+        ax,
+        view,
+        _ensemble_mean(array, view),
+        label=style.label(array),
+        observations=observations,
+        options={"cmap": "viridis"} | options,
+    )
 
 
 def increment(
@@ -73,7 +77,7 @@ def increment(
     ax: Axes | None = None,
     **options: object,
 ) -> Axes:
-    """The analysis mean minus the prior mean, on a colour scale centred on zero.
+    """Draw a map of the analysis mean minus the prior mean, on a colour scale centred on zero.
 
     Parameters
     ----------
@@ -96,20 +100,26 @@ def increment(
     matplotlib.axes.Axes
         The axes drawn on.
     """
-    after = _variable(analysis, variable)
-    before = _variable(prior, after.name)
-    if {**before.sizes, "member": 0} != {**after.sizes, "member": 0}:
-        sizes = f"{dict(before.sizes)}, and the analysis {dict(after.sizes)}"
+    analysis_field = _field_to_draw(analysis, variable)
+    prior_field = _field_to_draw(prior, analysis_field.name)
+    if _grid_sizes(prior_field) != _grid_sizes(analysis_field):
         raise InputError(
-            f"{origin(prior, 'prior')}: {after.name} has {sizes}; pass this analysis's own prior"
+            f"{origin(prior, 'prior')}: {analysis_field.name} has {dict(prior_field.sizes)}, and the "
+            f"analysis {dict(analysis_field.sizes)}; pass this analysis's own prior"
         )
-    view = Slice.of(after)
-    values = _mean(after, view)
-    values = values.copy(data=(values.variable - _mean(before, view).variable).values)
-    size = _top(values)
-    label = style.with_units(f"increment of {style.name_of(after)}", after.attrs.get("units"))
-    colours = {"cmap": "RdBu_r", "vmin": -size, "vmax": size}
-    return _draw(values, view, label, observations, ax, colours | options)
+
+    view = Slice.of(analysis_field)
+    analysis_mean = _ensemble_mean(analysis_field, view)
+    prior_mean = _ensemble_mean(prior_field, view)
+    # Bare variables are subtracted, so that cells are paired by position and not by their coordinates.
+    increments = analysis_mean.copy(data=(analysis_mean.variable - prior_mean.variable).values)
+
+    limit = _colour_limit(increments)
+    label = style.with_units(
+        f"increment of {style.name_of(analysis_field)}", analysis_field.attrs.get("units")
+    )
+    colours = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
+    return _draw(ax, view, increments, label=label, observations=observations, options=colours | options)
 
 
 def spread(
@@ -119,7 +129,7 @@ def spread(
     ax: Axes | None = None,
     **options: object,
 ) -> Axes:
-    """A map of the standard deviation over the members.
+    """Draw a map of the standard deviation over the members.
 
     Parameters
     ----------
@@ -140,126 +150,136 @@ def spread(
     matplotlib.axes.Axes
         The axes drawn on.
     """
-    array = _variable(ensemble, variable)
+    array = _field_to_draw(ensemble, variable)
     if array.sizes.get("member", 0) < 2:
         raise InputError(f"{origin(ensemble, 'ensemble')}: {array.name} needs two members to have a spread")
+
     view = Slice.of(array)
     members = array.isel(view.index).astype(float)
-    count = members.count("member")
-    squares = ((members - mean(members, ["member"])) ** 2).sum("member")
-    values = ((squares / (count - 1).where(count > 1)) ** 0.5).compute()
+    member_count = members.count("member")  # in each cell, of those that have a value there
+    sum_of_squares = ((members - mean(members, ["member"])) ** 2).sum("member")
+    variance = sum_of_squares / (member_count - 1).where(member_count > 1)
+    std = (variance**0.5).compute()
+
     label = style.with_units(f"spread of {style.name_of(array)}", array.attrs.get("units"))
-    colours = {"cmap": "YlGnBu", "vmin": 0, "vmax": _top(values)}
-    return _draw(values, view, label, observations, ax, colours | options)
+    colours = {"cmap": "YlGnBu", "vmin": 0, "vmax": _colour_limit(std)}
+    return _draw(ax, view, std, label=label, observations=observations, options=colours | options)
 
 
 def drawable(state: xr.Dataset) -> list[Hashable]:
-    """The variables of a state or an ensemble that are fields."""
-    grid = coordinate_names(state)
-    return [
-        name
-        for name, array in state.data_vars.items()
-        if array.dtype.kind in "iuf"
-        and ("member" in array.dims if "member" in state.dims else name not in grid and array.ndim)
-    ]
+    """Return the names of the variables that can be drawn as fields.
+
+    In an ensemble these are the state variables. In a single state they are all but scalars and coordinates.
+    """
+    numeric = {name: array for name, array in state.data_vars.items() if array.dtype.kind in "iuf"}
+    if "member" in state.dims:
+        return [name for name, array in numeric.items() if "member" in array.dims]
+    coordinates = coordinate_names(state)
+    return [name for name, array in numeric.items() if name not in coordinates and array.ndim > 0]
 
 
-def _variable(state: xr.Dataset, name: Hashable | None) -> xr.DataArray:
+def _field_to_draw(state: xr.Dataset, name: Hashable | None) -> xr.DataArray:
+    """Return the variable `name`, or else the first that can be drawn, with all its coordinates attached."""
     style.require(state, hint="pass an ensemble or a state")
     names = drawable(state)
-    name = names[0] if name is None and names else name
+    if name is None and names:
+        name = names[0]
     if name not in state.data_vars or state[name].dtype.kind not in "iuf":
         raise InputError(f"{origin(state, 'state')} has no field {name!r} to plot; {suggest(name, names)}")
-    grid = [other for other in coordinate_names(state) if other != name and "member" not in state[other].dims]
-    return state.set_coords(grid)[name]
+
+    coordinates = [
+        other for other in coordinate_names(state) if other != name and "member" not in state[other].dims
+    ]
+    return state.set_coords(coordinates)[name]
 
 
-def _mean(array: xr.DataArray, view: Slice) -> xr.DataArray:
+def _grid_sizes(array: xr.DataArray) -> dict[Hashable, int]:
+    return {dim: size for dim, size in array.sizes.items() if dim != "member"}
+
+
+def _ensemble_mean(array: xr.DataArray, view: Slice) -> xr.DataArray:
     return mean(array.isel(view.index).astype(float), ["member"]).compute()
 
 
-def _top(values: xr.DataArray) -> float:
-    """The end of a colour scale, which a few extreme cells may pass."""
-    sizes = np.abs(values.values[np.isfinite(values.values) & (values.values != 0)])
-    return float(np.quantile(sizes, 0.998, method="higher")) if sizes.size else 1.0
+def _colour_limit(values: xr.DataArray) -> float:
+    """Return the end of a colour scale for the magnitudes of `values`. A few extreme cells may exceed it."""
+    numbers = values.values
+    magnitudes = np.abs(numbers[np.isfinite(numbers) & (numbers != 0)])
+    if not magnitudes.size:
+        return 1.0
+    return float(np.quantile(magnitudes, 0.998, method="higher"))
 
 
 def _draw(
-    values: xr.DataArray,
+    ax: Axes | None,
     view: Slice,
+    values: xr.DataArray,
+    *,
     label: str,
     observations: xr.Dataset | None,
-    ax: Axes | None,
     options: dict[str, Any],
 ) -> Axes:
+    """Draw `values` as a line or a map, with `label` for their axis or colour bar, and return the axes."""
     ax = style.axes(ax)
-    ax.set(xlabel=style.positions(view.x)[1] if view.x.name else "")
+    ax.set(xlabel=_axis_label(view.x) if view.x.name else "")
     if view.caption:
-        ax.set_title(view.caption, fontsize="medium", loc="left", pad=6 if observations is None else 18)
+        padding = 6 if observations is None else 18  # the observations' legend lies above the axes too
+        ax.set_title(view.caption, fontsize="medium", loc="left", pad=padding)
+
     if view.y is None:
-        _line(ax, view, values, options)
+        _draw_line(ax, view, values, with_zero_line="vmin" in options)
         ax.set_ylabel(label)
     else:
-        _mesh(ax, view, values, label, options)
-        ax.set_ylabel(style.positions(view.y)[1])
+        _draw_map(ax, view, values, label, options)
+        ax.set_ylabel(_axis_label(view.y))
+
     if observations is not None:
-        _mark(ax, view, observations, values.name)
+        mark_observations(ax, view, observations, values.name)
     return ax
 
 
-def _line(ax: Axes, view: Slice, values: xr.DataArray, options: dict[str, Any]) -> None:
-    x = view.wrap(style.positions(view.x)[0])
+def _axis_label(coordinate: xr.DataArray) -> str:
+    _, label = style.positions(coordinate)
+    return label
+
+
+def _draw_line(ax: Axes, view: Slice, values: xr.DataArray, with_zero_line: bool) -> None:
+    x, _ = style.positions(view.x)
+    x = view.wrap(x)
     order = np.argsort(x)
     marker = "." if len(x) <= 100 else ""
     ax.plot(x[order], values.values.ravel()[order], color=style.ANALYSIS, marker=marker)
-    if "vmin" in options:
+    if with_zero_line:
         ax.axhline(0, color=style.MASKED, zorder=0)
     ax.margins(y=0.2)
 
 
-def _mesh(ax: Axes, view: Slice, values: xr.DataArray, label: str, options: dict[str, Any]) -> None:
-    x, y, z = view.raster(values)
-    options["cmap"] = colormaps.get_cmap(options["cmap"]).with_extremes(bad=style.MASKED)
-    options = {"shading": "nearest", "rasterized": True, **options}
-    mesh = ax.pcolormesh(x, y, np.ma.masked_invalid(z), **options)
-    low, high = mesh.get_clim()
-    extend = ("neither", "min", "max", "both")[np.any(z < low) + 2 * np.any(z > high)]
+def _draw_map(ax: Axes, view: Slice, values: xr.DataArray, label: str, options: dict[str, Any]) -> None:
+    """Draw `values` in colours, with a colour bar, and with coastlines if the axes are geographic."""
+    assert view.y is not None
+    raster = view.raster(values)
+    colormap = colormaps.get_cmap(options["cmap"]).with_extremes(bad=style.MASKED)
+    mesh_options = {"shading": "nearest", "rasterized": True, **options, "cmap": colormap}
+    mesh = ax.pcolormesh(raster.x, raster.y, np.ma.masked_invalid(raster.values), **mesh_options)
+    extend = _exceeded_ends(raster.values, *mesh.get_clim())
     ax.figure.colorbar(mesh, ax=ax, label=label, pad=0.02, extend=extend)
-    if view.y is not None and str(view.y.attrs.get("positive")).lower() == "down":
+
+    if str(view.y.attrs.get("positive")).lower() == "down":
         ax.invert_yaxis()
-    roles = [role_of(axis.name, axis.variable) for axis in (view.x, view.y) if axis is not None]
-    if roles == [Role.LONGITUDE, Role.LATITUDE]:  # not those of a rotated pole
+    x_role = role_of(view.x.name, view.x.variable)
+    y_role = role_of(view.y.name, view.y.variable)
+    if x_role is Role.LONGITUDE and y_role is Role.LATITUDE:  # those of a rotated pole have other roles
         coastlines.draw(ax)
 
 
-def _mark(ax: Axes, view: Slice, observations: xr.Dataset, variable: Hashable) -> None:
-    """Dots for the used observations of this variable, or of all if it has none; crosses for the rest."""
-    style.require(observations, "value", hint="pass observations or diagnostics")
-    place = view.locate(observations)
-    if place is None:
-        return
-    shown = np.isfinite(place).all(axis=0)
-    if "variable" in observations.variables and (own := observations["variable"].values == variable).any():
-        shown &= own
-    status = observations["status"].values if "status" in observations.variables else np.zeros(shown.shape)
-    used, withheld = status == Status.USED, status == Status.PASSIVE
-    limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
-    size = float(np.clip(110 / np.sqrt(shown.sum() + 1), 1.5, 16))
-    kinds = (
-        ("observations", used, "o", "black"),
-        ("withheld", withheld, "^", style.THIRD),
-        ("not used", ~used & ~withheld, "x", style.ALARM),
-    )
-    for name, rows, marker, colour in kinds:
-        if len(index := np.flatnonzero(shown & rows)):
-            if len(index) > _MARKERS:
-                name = f"{name} ({_MARKERS:,} of {len(index):,})"
-                index = np.random.default_rng(0).choice(index, _MARKERS, replace=False)
-            look: dict[str, Any] = {"s": size, "marker": marker, "color": colour, "label": name}
-            look["linewidths"] = 0.8 * (marker == "x")
-            if view.y is None:
-                look["transform"] = ax.get_xaxis_transform()
-            ax.scatter(place[0][index], place[1][index] if place[1:] else np.full(len(index), 0.03), **look)
-    ax.set(**limits)
-    if shown.any():
-        style.legend(ax, handletextpad=0, **style.ABOVE)
+def _exceeded_ends(values: np.ndarray, low: float, high: float) -> str:
+    """Return which ends of a colour scale some values lie beyond, in the words of `colorbar(extend=)`."""
+    has_lower = np.any(values < low)
+    has_higher = np.any(values > high)
+    if has_lower and has_higher:
+        return "both"
+    if has_lower:
+        return "min"
+    if has_higher:
+        return "max"
+    return "neither"

@@ -1,4 +1,8 @@
-"""Diagnostics along time."""
+"""Plots of the diagnostics against time.
+
+The "residual norm" is the size of the observations minus the ensemble mean, in units of the observation
+error. Residual nudging keeps it within bounds, by the choice of a parameter gamma in the gain.
+"""
 
 from __future__ import annotations
 
@@ -11,11 +15,15 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from xdarn.diagnostics.bounds import ROUND_OFF, broken_bounds
 from xdarn.errors import InputError
+from xdarn.flags import Status
 from xdarn.plot import style
+
+#: matplotlib leaves a line out of the legend if its label starts with an underscore.
+_NOT_IN_LEGEND = "_"
 
 
 def residual_norms(diagnostics: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """The residual norms of background and analysis, with their bounds and a mark where one is broken.
+    """Draw the residual norms of background and analysis, with their bounds and a mark where one is broken.
 
     Parameters
     ----------
@@ -31,21 +39,26 @@ def residual_norms(diagnostics: xr.Dataset, ax: Axes | None = None) -> Axes:
     """
     hint = "pass the diagnostics of an analysis or a run"
     style.require(diagnostics, "residual_norm_background", "residual_norm_analysis", hint=hint)
-    series = _Series(diagnostics, "residual_norm_analysis", ax)
-    series.line("residual_norm_background", "background", style.BACKGROUND)
-    series.line("residual_norm_analysis", "analysis", style.ANALYSIS)
+    plot = _SeriesPlot(diagnostics, "residual_norm_analysis", ax)
+    plot.line("residual_norm_background", "background", style.BACKGROUND)
+    plot.line("residual_norm_analysis", "analysis", style.ANALYSIS)
+
     if "residual_bound_upper" in diagnostics:
-        norm, upper = series["residual_norm_analysis"], series["residual_bound_upper"]
-        lower = np.nan_to_num(series["residual_bound_lower"]) if "residual_bound_lower" in diagnostics else 0
-        series.band(lower + 0 * upper, upper, "within bounds")
-        series.line("residual_bound_upper", "_", style.INK, linestyle="--")
-        broken = np.broadcast_to(np.logical_or(*broken_bounds(diagnostics)), norm.shape)
-        series.marks(broken, norm, "bound broken")
-    return series.finish(r"residual norm $\Vert y - H\bar{x} \Vert_R$")
+        upper = plot.values("residual_bound_upper")
+        lower = np.zeros(upper.shape)
+        if "residual_bound_lower" in diagnostics:
+            lower = np.nan_to_num(plot.values("residual_bound_lower"))
+        plot.band(lower, upper, "within bounds")
+        plot.line("residual_bound_upper", _NOT_IN_LEGEND, style.INK, linestyle="--")
+
+        norm = plot.values("residual_norm_analysis")
+        breaks_either_bound = np.logical_or(*broken_bounds(diagnostics))
+        plot.crosses(np.broadcast_to(breaks_either_bound, norm.shape), norm, "bound broken")
+    return plot.finish(r"residual norm $\Vert y - H\bar{x} \Vert_R$")
 
 
 def gamma(diagnostics: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """The gamma of each analysis within its admissible interval.
+    """Draw the gamma of each analysis, with its admissible interval and a mark where it lies outside that.
 
     Parameters
     ----------
@@ -60,29 +73,38 @@ def gamma(diagnostics: xr.Dataset, ax: Axes | None = None) -> Axes:
         The axes drawn on.
     """
     style.require(diagnostics, "gamma", "gamma_min", "gamma_max", hint="only nudged analyses have it")
-    series = _Series(diagnostics, "gamma", ax)
-    value, low, high = series["gamma"], series["gamma_min"], series["gamma_max"]
-    finite = np.concatenate([a[np.isfinite(a)] for a in (value, low, high)])
-    positive = finite[finite > 0]
-    top, bottom = (2 * positive.max(), positive.min() / 2) if positive.size else (2.0, 0.5)
-    logarithmic = not np.any(value <= 0) and top > 100 * bottom
-    if logarithmic:
-        series.ax.set_yscale("log")
-    else:
-        top, bottom = 0.6 * top, 0.0
-    series.band(np.clip(low, bottom, top), np.clip(high, bottom, top), "admissible interval")
-    series.line("gamma", r"$\gamma$", style.ANALYSIS, linestyle="none", marker=".", markersize=4)
-    outside = (value < low - ROUND_OFF * abs(low)) | (value > high + ROUND_OFF * abs(high))
-    series.marks(outside, value, "outside it")
-    return series.finish(r"$\gamma$")
+    plot = _SeriesPlot(diagnostics, "gamma", ax)
+    chosen = plot.values("gamma")
+    low = plot.values("gamma_min")
+    high = plot.values("gamma_max")
+
+    # The interval may reach zero or infinity, so its band is cut off a little beyond all the other numbers.
+    numbers = np.concatenate([chosen, low, high])
+    positive = numbers[np.isfinite(numbers) & (numbers > 0)]
+    if not positive.size:
+        positive = np.ones(1)
+    bottom = positive.min() / 2
+    top = 2 * positive.max()
+    if top > 100 * bottom and not np.any(chosen <= 0):
+        plot.ax.set_yscale("log")
+    else:  # a linear axis needs less room above
+        bottom = 0.0
+        top = 0.6 * top
+
+    plot.band(np.clip(low, bottom, top), np.clip(high, bottom, top), "admissible interval")
+    plot.line("gamma", r"$\gamma$", style.ANALYSIS, linestyle="none", marker=".", markersize=4)
+    is_below = chosen < low - ROUND_OFF * abs(low)
+    is_above = chosen > high + ROUND_OFF * abs(high)
+    plot.crosses(is_below | is_above, chosen, "outside it")
+    return plot.finish(r"$\gamma$")
 
 
 def error_and_spread(diagnostics: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """Error and ensemble spread in time.
+    """Draw the error and the ensemble spread against time.
 
-    A twin's error is against its truth, and with a `lag` the smoother's is drawn too. Any other run's is the
-    departure from the observations, in units of their error, beside the departure that spread and
-    observation error together predict.
+    In a twin experiment the error is measured against the truth, and with a `lag` the smoother's error is
+    drawn too. Any other run has no truth, so its departure from the observations is drawn instead, in units
+    of their error. Beside that is the departure that the spread and the observation error together predict.
 
     Parameters
     ----------
@@ -107,80 +129,111 @@ def error_and_spread(diagnostics: xr.Dataset, ax: Axes | None = None) -> Axes:
     style.require(diagnostics, hint="pass the diagnostics of a run")
     if "rmse_analysis" not in diagnostics:
         return _departure_and_spread(diagnostics, ax)
-    series = _Series(diagnostics, "rmse_analysis", ax)
-    for stage, colour in (("background", style.BACKGROUND), ("analysis", style.ANALYSIS)):
-        series.line(f"rmse_{stage}", f"{stage} error", colour)
-        series.line(f"spread_{stage}", f"{stage} spread", colour, linestyle=":")
-    series.line("rmse_smoothed", "smoothed error", style.THIRD)
-    series.line("spread_smoothed", "smoothed spread", style.THIRD, linestyle=":")
-    return series.finish(style.with_units("RMSE and spread", diagnostics["rmse_analysis"].attrs.get("units")))
+
+    plot = _SeriesPlot(diagnostics, "rmse_analysis", ax)
+    colours = {"background": style.BACKGROUND, "analysis": style.ANALYSIS, "smoothed": style.THIRD}
+    for estimate, colour in colours.items():
+        plot.line(f"rmse_{estimate}", f"{estimate} error", colour)
+        plot.line(f"spread_{estimate}", f"{estimate} spread", colour, linestyle=":")
+    return plot.finish(style.with_units("RMSE and spread", diagnostics["rmse_analysis"].attrs.get("units")))
 
 
 def settings(lines: xr.Dataset, what: str, ax: Axes | None = None) -> Axes:
-    """One chosen setting along a run, a line for each variable of `lines`."""
-    series = _Series(lines, str(next(iter(lines))), ax)
+    """Draw how a setting that the filter chose, such as its radius, changed along a run.
+
+    Each variable of `lines` is one line, and `what` is the name of the setting.
+    """
+    first_name = str(next(iter(lines)))
+    plot = _SeriesPlot(lines, first_name, ax)
     for number, (name, values) in enumerate(lines.items()):
-        label = style.with_units(style.plain(name).lstrip("_"), values.attrs.get("units"))
-        series.line(str(name), label, f"C{number}", drawstyle="steps-mid")
-    return series.finish(what.lower())
+        label = style.with_units(style.plain(name).lstrip(_NOT_IN_LEGEND), values.attrs.get("units"))
+        plot.line(str(name), label, f"C{number}", drawstyle="steps-mid")
+    return plot.finish(what.lower())
 
 
 def _departure_and_spread(diagnostics: xr.Dataset, ax: Axes | None) -> Axes:
+    """Draw each cycle's RMS departures from the observations, and the one expected of the background."""
     names = ("cycle", "status", "value", "error_std", "background", "analysis", "background_spread")
     style.require(diagnostics, "residual_norm_analysis", *names, hint="pass the diagnostics of a run")
-    used = diagnostics["status"].values == 0
-    cycle, _, value, error, background, analysis, spread = (diagnostics[n].values[used] for n in names)
-    along = diagnostics["residual_norm_analysis"]
-    count = np.bincount(cycle, minlength=along.size).astype(float)
-    count[count == 0] = np.nan
+    is_used = diagnostics["status"].values == Status.USED
+    rows = {name: diagnostics[name].values[is_used] for name in names}
 
-    def rms(x: np.ndarray) -> xr.DataArray:
-        return along.copy(data=np.sqrt(np.bincount(cycle, (x / error) ** 2, along.size) / count))
+    one_per_cycle = diagnostics["residual_norm_analysis"]  # which lends the results its coordinates
+    counts = np.bincount(rows["cycle"], minlength=one_per_cycle.size).astype(float)
+    counts[counts == 0] = np.nan
 
-    lines = {"b": rms(value - background), "a": rms(value - analysis), "s": rms(np.hypot(spread, error))}
-    series = _Series(xr.Dataset(lines), "a", ax)
-    series.line("b", "from background", style.BACKGROUND)
-    series.line("s", "expected", style.INK, linestyle=":")
-    series.line("a", "from analysis", style.ANALYSIS)
-    return series.finish("RMS departure / observation error")
+    def normalised_rms(departures: np.ndarray) -> xr.DataArray:
+        squares = (departures / rows["error_std"]) ** 2
+        sums = np.bincount(rows["cycle"], weights=squares, minlength=one_per_cycle.size)
+        return one_per_cycle.copy(data=np.sqrt(sums / counts))
+
+    rms = xr.Dataset(
+        {
+            "background": normalised_rms(rows["value"] - rows["background"]),
+            "analysis": normalised_rms(rows["value"] - rows["analysis"]),
+            "expected": normalised_rms(np.hypot(rows["background_spread"], rows["error_std"])),
+        }
+    )
+    plot = _SeriesPlot(rms, "analysis", ax)
+    plot.line("background", "from background", style.BACKGROUND)
+    plot.line("expected", "expected", style.INK, linestyle=":")
+    plot.line("analysis", "from analysis", style.ANALYSIS)
+    return plot.finish("RMS departure / observation error")
 
 
-class _Series:
-    """Draws variables that share one dimension; a single analysis is drawn as a run of length one."""
+class _SeriesPlot:
+    """A plot of a Dataset's variables along the one dimension that its variable `name` has.
+
+    The values of a single analysis are drawn as level lines across the axes.
+    """
 
     def __init__(self, dataset: xr.Dataset, name: str, ax: Axes | None) -> None:
-        dims = [dim for dim, size in dataset[name].sizes.items() if size != 1] or list(dataset[name].dims[:1])
-        if len(dims) > 1:
-            raise InputError(f"{name} lies on {tuple(dims)}; select one series first, with .sel or .isel")
-        self.dataset, self.ax = dataset, style.axes(ax)
-        self.x: np.ndarray
-        self.x, self.xlabel = style.positions(dataset[dims[0]]) if dims else (np.zeros(1), "")
-        self.single = len(self.x) == 1
-        if self.single:
-            self.x, self.xlabel = np.array([-1.0, 1.0]), ""
+        long_dims = [dim for dim, size in dataset[name].sizes.items() if size != 1]
+        if len(long_dims) > 1:
+            raise InputError(
+                f"{name} lies on {tuple(long_dims)}; select one series first, with .sel or .isel"
+            )
+        self.dataset = dataset
+        self.ax = style.axes(ax)
 
-    def __getitem__(self, name: str) -> np.ndarray:
+        self.is_single_analysis = not long_dims
+        if self.is_single_analysis:
+            self.x = np.array([-1.0, 1.0])
+            self.xlabel = ""
+        else:
+            self.x, self.xlabel = style.positions(dataset[long_dims[0]])
+
+    def values(self, name: str) -> np.ndarray:
+        """Return a variable's value at each x."""
         return np.broadcast_to(self.dataset[name].values.astype(float).ravel(), self.x.shape)
 
     def line(self, name: str, label: str, colour: str, **options: Any) -> None:
-        if name in self.dataset:
-            width = 1.6 if len(self.x) < 80 or options.get("linestyle") == ":" else 0.9
-            self.ax.plot(self.x, self[name], label=label, color=colour, linewidth=width, **options)
+        """Draw a variable as a line, if the Dataset has it. A solid line of a long run is thin."""
+        if name not in self.dataset:
+            return
+        width = 1.6 if len(self.x) < 80 or options.get("linestyle") == ":" else 0.9
+        self.ax.plot(self.x, self.values(name), label=label, color=colour, linewidth=width, **options)
 
     def band(self, lower: np.ndarray, upper: np.ndarray, label: str) -> None:
+        """Shade the interval between two series, wherever both are finite."""
         self.ax.fill_between(self.x, lower, upper, step="mid", color=style.BAND, linewidth=0, label=label)
 
-    def marks(self, where: np.ndarray, values: np.ndarray, label: str) -> None:
-        if where.any():
-            self.ax.plot(self.x[where], values[where], "x", color=style.ALARM, markersize=5, label=label)
+    def crosses(self, is_marked: np.ndarray, values: np.ndarray, label: str) -> None:
+        """Put a cross on each of the `values` where `is_marked` is true."""
+        if is_marked.any():
+            self.ax.plot(
+                self.x[is_marked], values[is_marked], "x", color=style.ALARM, markersize=5, label=label
+            )
 
     def finish(self, ylabel: str) -> Axes:
+        """Add the labels, ticks and legend, and return the axes."""
         ax = self.ax
         ax.set(xlabel=self.xlabel, ylabel=ylabel)
         ax.margins(x=0, y=0.2)
         if ax.get_yscale() == "linear" and ax.dataLim.y0 >= 0:
             ax.set_ylim(bottom=0)
-        if self.single:
+
+        if self.is_single_analysis:
             ax.set_xticks([])
         elif self.x.dtype.kind == "M":
             locator = AutoDateLocator()

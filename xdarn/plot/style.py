@@ -1,4 +1,4 @@
-"""What all plots share: colours, axes, and labels made from the text in files."""
+"""What all plots share: colours, axes, legends, and labels made from the text in files."""
 
 from __future__ import annotations
 
@@ -12,52 +12,71 @@ from matplotlib.axes import Axes
 
 from xdarn.errors import InputError, origin
 
-# From the Okabe-Ito palette, which stays distinct under colour blindness.
+# These four are from the Okabe-Ito palette, which stays distinct under colour blindness.
 BACKGROUND = "#E69F00"
 ANALYSIS = "#0072B2"
+#: For a third series, such as a smoother's error or the withheld observations.
 THIRD = "#009E73"
+#: For what went wrong, such as a broken bound.
 ALARM = "#D55E00"
+
+#: For lines of reference, such as a bound or an expected value.
 INK = "#333333"
+#: For a shaded interval.
 BAND = "#DCE6EC"
+#: For cells that have no value.
 MASKED = "#CFCFCF"
-ABOVE = {"loc": "lower right", "bbox_to_anchor": (1, 1), "frameon": False, "borderpad": 0}  # of a legend
+
+#: The keywords of `legend` that put it above the axes, at the right.
+ABOVE = {"loc": "lower right", "bbox_to_anchor": (1, 1), "frameon": False, "borderpad": 0}
+
+_SECONDS_PER_DAY = 86400
 
 
 def axes(ax: Axes | None) -> Axes:
-    """`ax`, or the axes of a new figure."""
+    """Return `ax`, or the axes of a new figure if it is None."""
     if ax is not None:
         return ax
+
     from matplotlib import pyplot
 
-    return pyplot.subplots(figsize=(7.5, 4.0), layout="constrained")[1]
+    _, new_axes = pyplot.subplots(figsize=(7.5, 4.0), layout="constrained")
+    return new_axes
 
 
 def plain(text: object, width: int = 48) -> str:
-    """`text` as one short line that matplotlib draws literally, not as mathtext."""
-    line = " ".join("".join(c if c.isprintable() else " " for c in str(text)[: 20 * width]).split())
-    return (line if len(line) <= width else line[: width - 3] + "...").replace("$", r"\$")
+    """Return `text` as one line of at most `width` characters that matplotlib does not read as mathtext."""
+    start = str(text)[: 20 * width]  # an attribute may be very long
+    printable = "".join(character if character.isprintable() else " " for character in start)
+    line = " ".join(printable.split())
+    if len(line) > width:
+        line = line[: width - 3] + "..."
+    return line.replace("$", r"\$")
 
 
 def name_of(array: xr.DataArray) -> str:
-    """The most readable name a variable carries."""
-    standard = str(array.attrs.get("standard_name", "")).replace("_", " ")
-    return plain(array.attrs.get("long_name") or standard or array.name or "value")
+    """Return the most readable name that a variable has: its long name, its standard name or its own."""
+    standard_name = str(array.attrs.get("standard_name", "")).replace("_", " ")
+    return plain(array.attrs.get("long_name") or standard_name or array.name or "value")
 
 
 def with_units(name: str, units: object) -> str:
-    """An axis label from a name that is already plain."""
-    shown = plain(units or "", 24)
-    text = name if shown in ("", "1") else f"{name} [{shown}]"
+    """Return an axis label, "name [units]", from a name that is already `plain`."""
+    units_text = plain(units or "", 24)
+    text = name if units_text in ("", "1") else f"{name} [{units_text}]"
     return textwrap.fill(text, 44, break_long_words=False, break_on_hyphens=False)
 
 
 def label(array: xr.DataArray) -> str:
-    """A variable's name and units."""
+    """Return an axis label with a variable's name and units."""
     return with_units(name_of(array), array.attrs.get("units"))
 
 
 def positions(coordinate: xr.DataArray) -> tuple[np.ndarray, str]:
-    """Values that matplotlib can place along an axis, and the label of that axis."""
+    """Return a coordinate as values that matplotlib can place along an axis, and the label of that axis.
+
+    Durations become hours, cftime's dates become days since the first, and text becomes its index.
+    """
     values = coordinate.values
     if values.dtype.kind in "iuf":
         return values, label(coordinate)
@@ -66,13 +85,14 @@ def positions(coordinate: xr.DataArray) -> tuple[np.ndarray, str]:
     if values.dtype.kind == "m":
         return values / np.timedelta64(1, "h"), with_units(name_of(coordinate), "hours")
     if values.size and hasattr(values[0], "calendar"):
-        days = np.array([(value - values[0]).total_seconds() / 86400 for value in values])
-        return days, f"days since {values[0]} ({values[0].calendar} calendar)"
+        first = values[0]
+        days = np.array([(date - first).total_seconds() / _SECONDS_PER_DAY for date in values])
+        return days, f"days since {first} ({first.calendar} calendar)"
     return np.arange(values.size), f"{name_of(coordinate)} (index)"
 
 
 def require(dataset: xr.Dataset, *names: Hashable, hint: str) -> None:
-    """Refuse a Dataset that lacks what a plot draws."""
+    """Raise `InputError` unless `dataset` is a Dataset with these variables. `hint` ends the message."""
     if not isinstance(dataset, xr.Dataset):
         raise InputError(f"a plot takes a Dataset, not a {type(dataset).__name__}; {hint}")
     for name in names:
@@ -81,5 +101,6 @@ def require(dataset: xr.Dataset, *names: Hashable, hint: str) -> None:
 
 
 def legend(ax: Axes, **options: Any) -> None:
-    """A compact legend. Its place is fixed, because searching for the best is slow on long runs."""
-    ax.legend(**{"loc": "upper right", "fontsize": "small", "framealpha": 0.9, "ncols": 3, **options})
+    """Add a compact legend. Its place is fixed, because searching for the best one is slow on long runs."""
+    defaults: dict[str, Any] = {"loc": "upper right", "fontsize": "small", "framealpha": 0.9, "ncols": 3}
+    ax.legend(**(defaults | options))
