@@ -19,6 +19,7 @@ FILES = ["members/*.nc", "--obs", "obs.csv"]
 
 @pytest.fixture(autouse=True)
 def files(tmp_path, monkeypatch):
+    """Work in a folder that has a file for each member, an archive and the observations."""
     monkeypatch.chdir(tmp_path)
     (tmp_path / "members").mkdir()
     for k in range(ENSEMBLE.sizes["member"]):
@@ -28,14 +29,14 @@ def files(tmp_path, monkeypatch):
 
 
 def assimilate(*flags, out="out"):
+    """Run `xdarn assimilate` on those files with further flags, and return click's result."""
     return CliRunner().invoke(main, ["assimilate", *FILES, "-o", out, *flags], catch_exceptions=False)
 
 
 def assert_wrote(filter, out="out"):
-    expected, written = (
-        filter.assimilate(ENSEMBLE, OBSERVATIONS).ensemble,
-        xr.load_dataset(f"{out}/analysis.nc"),
-    )
+    """Check that the folder `out` holds the analysis that `filter` makes in Python."""
+    expected = filter.assimilate(ENSEMBLE, OBSERVATIONS).ensemble
+    written = xr.load_dataset(f"{out}/analysis.nc")
     np.testing.assert_allclose(written.height.transpose(*expected.height.dims), expected.height, atol=1e-8)
 
 
@@ -89,9 +90,8 @@ def test_enoi_takes_one_state():
         "archive.nc",
         "--restart",
     ]
-    assert (
-        CliRunner().invoke(main, ["assimilate", *flags, "-o", "out"], catch_exceptions=False).exit_code == 0
-    )
+    result = CliRunner().invoke(main, ["assimilate", *flags, "-o", "out"], catch_exceptions=False)
+    assert result.exit_code == 0
     expected = xdarn.EnOI(CLIMATOLOGY).assimilate(ENSEMBLE.isel(member=0), OBSERVATIONS).ensemble
     for path in ("out/analysis.nc", "out/restart/0.nc"):
         np.testing.assert_allclose(xr.load_dataset(path).height, expected.height, atol=1e-9)
@@ -135,11 +135,7 @@ def test_earlier_output_is_replaced_only_when_asked():
 
 
 def test_the_flag_offers_every_filter():
-    told = CliRunner().invoke(main, ["assimilate", "--help"]).output
-    assert "|".join(FILTERS) in told
-    assert (
-        told.index("--radius [")
-        < told.index("Nudging:")
-        < told.index("--beta-upper")
-        < told.index("--decimal")
-    )
+    help_text = CliRunner().invoke(main, ["assimilate", "--help"]).output
+    assert "|".join(FILTERS) in help_text
+    positions = [help_text.index(text) for text in ("--radius [", "Nudging:", "--beta-upper", "--decimal")]
+    assert positions == sorted(positions)

@@ -1,4 +1,8 @@
-"""The `xdarn` command: arguments in, one library call, text out."""
+"""The `xdarn` command, which turns arguments into one library call and prints the result.
+
+Each sub-command is the function `command` in the module of its name. These modules import the rest of xdarn
+inside their functions, so that `xdarn --help` and a mistyped flag are answered at once.
+"""
 
 from __future__ import annotations
 
@@ -16,18 +20,28 @@ from xdarn.version import __version__
 
 COMMANDS = ("assimilate", "calibrate", "climatology", "inspect", "reconstruct", "report", "reproduce", "run")
 
+_EXIT_BAD_INPUT = 2
+#: What a shell reports for a program that Ctrl-C ended.
+_EXIT_INTERRUPTED = 130
+
 
 class _Commands(click.Group):
-    """Finds each command as `command` in the module of its name, and turns failures into one line."""
+    """Imports each sub-command when it is asked for, and prints errors and warnings as single lines."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        return import_module(f"xdarn.cli.{cmd_name}").command if cmd_name in COMMANDS else None
+        if cmd_name not in COMMANDS:
+            return None
+        return import_module(f"xdarn.cli.{cmd_name}").command
 
     def __call__(self, *args: Any, **options: Any) -> Any:
-        """Run as a program, which makes a million lasting objects as it imports, and need not sift them."""
+        """Run as a program.
+
+        The imports make a million objects that last until the end, and searching them for garbage is wasted
+        time. So garbage is collected seldom, and not at all on exit.
+        """
         gc.set_threshold(20_000)
         atexit.register(gc.freeze)
         return super().__call__(*args, **options)
@@ -40,10 +54,10 @@ class _Commands(click.Group):
                 return super().invoke(ctx)
             except InputError as error:
                 click.echo(f"error: {error}", err=True)
-                sys.exit(2)
+                sys.exit(_EXIT_BAD_INPUT)
             except KeyboardInterrupt:
                 click.echo("interrupted: inputs and earlier output are unchanged", err=True)
-                sys.exit(130)
+                sys.exit(_EXIT_INTERRUPTED)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

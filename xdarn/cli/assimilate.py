@@ -2,54 +2,34 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from xdarn.cli import ensemble_options, observation_options, options
+from xdarn.cli.filter_command import FilterCommand
+from xdarn.cli.options import path_or_paths
+from xdarn.errors import warn
+
+if TYPE_CHECKING:
+    from xdarn.analysis.result import Analysis
+    from xdarn.filters.base import Filter
+
+#: The classes of inflation and nudging that the summary mentions, and the words for each.
+_ADDITIONS = {
+    "AdaptiveInflation": "adaptive inflation",
+    "AdditiveInflation": "additive inflation",
+    "ResidualNudging": "residual nudging",
+    "ResidualProjection": "residual projection",
+}
 
 
-class _Command(click.Command):
-    """Has the filters' flags, which are slow to import, once they are asked for; and groups its help."""
-
-    first: tuple[str, ...] = ("obs", "output", "radius", "climatology", "restart", "overwrite")
-
-    @cached_property
-    def _groups(self) -> dict[str, list[Any]]:
-        from xdarn.cli import filter_options, operator_options
-
-        names = [parameter.opts[0] for parameter in self.params]
-        first, second = names.index("--member-dim"), names.index("--obs-variable")
-        reading = {
-            "Reading the ensemble": self.params[first:second],
-            "Reading observations": self.params[second:],
-        }
-        operator = {"Observation operator": operator_options.options()}
-        return {"Running": self.params[:first], **filter_options.options(), **operator, **reading}
-
-    def get_params(self, ctx: click.Context) -> list[click.Parameter]:
-        return [
-            *(p for group in self._groups.values() for p in group),
-            *super().get_params(ctx)[len(self.params) :],
-        ]
-
-    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        named = {parameter.name: parameter for parameter in self.get_params(ctx)}
-        rest = {
-            title: [p for p in group if p.name not in (*self.first, "ensemble")]
-            for title, group in self._groups.items()
-        }
-        for title, group in {
-            "Options that most need": [named[n] for n in self.first],
-            **rest,
-        }.items():
-            with formatter.section(title):
-                formatter.write_dl([record for p in group if (record := p.get_help_record(ctx))])
+class _AssimilateCommand(FilterCommand):
+    main_options = ("obs", "output", "radius", "climatology", "restart", "overwrite")
 
 
-@click.command("assimilate", cls=_Command, short_help="Analyse an ensemble with observations.")
+@click.command("assimilate", cls=_AssimilateCommand, short_help="Analyse an ensemble with observations.")
 @click.argument("ensemble", nargs=-1, required=True)
 @click.option("--obs", required=True, multiple=True, metavar="FILE", help="Observations; may be repeated.")
 @options.output
@@ -57,15 +37,24 @@ class _Command(click.Command):
     "--climatology",
     multiple=True,
     metavar="FILE",
-    help="Model states along members or time: a file, a quoted pattern, or the flag repeated.",
+    help="An archive of model states, along members or time: a file, a quoted pattern, or the flag repeated.",
 )
-@click.option("--previous", metavar="DIR", help="The analysis from which what was learnt is carried on.")
+@click.option(
+    "--previous",
+    metavar="DIR",
+    help="The folder of the previous analysis, to carry on from what it learnt, such as adaptive inflation.",
+)
 @click.option(
     "--window",
     metavar="LENGTH[,AFTER]",
-    help="Use only observations in a period centred on the state's time, as in 6h; or before,after it.",
+    help=(
+        "Use only observations near the state's time: in a period centred on it, as in 6h, or from so long "
+        "before it to so long after it, as in 4h,2h."
+    ),
 )
-@click.option("--restart", is_flag=True, help="Also write each member, in its file's form, to DIR/restart.")
+@click.option(
+    "--restart", is_flag=True, help="Also write each member to DIR/restart, in the form of its input file."
+)
 @click.option(
     "--format",
     type=click.Choice(["netcdf", "zarr"]),
@@ -89,67 +78,70 @@ def command(
     scheduler: str | None,
     ensemble_settings: dict[str, Any],
     observation_settings: dict[str, Any],
-    **filter_flags: Any,
+    **flags: Any,
 ) -> None:
-    """Analyse ENSEMBLE (one file or store, or one a member) and write DIR/analysis.nc and DIR/diagnostics.nc.
+    """Analyse ENSEMBLE with observations, and write DIR/analysis.nc and DIR/diagnostics.nc.
 
-    With --radius and --climatology, this is the LETKF with adaptive inflation and residual nudging.
+    ENSEMBLE is one file or Zarr store that holds all the members, or one for each member. With --radius and
+    --climatology, the filter is the LETKF with adaptive inflation and residual nudging.
     """
-    from xdarn.analysis.measure import broken_notes
-    from xdarn.analysis.result import check_output, files, summary
+    from xdarn.analysis.result import check_output
     from xdarn.cli import filter_options, operator_options
-    from xdarn.errors import warn
     from xdarn.io.climatology import open_climatology
     from xdarn.io.ensemble import open_ensemble, open_state
-    from xdarn.io.netcdf import read_result
 
-    operator = operator_options.take(filter_flags)
-    filter_settings = filter_options.parsed(filter_flags)
+    operator = operator_options.take_operator(flags)
+    filter_settings = filter_options.parse_flags(flags)
     with options.connected(scheduler):
-        reader = open_state if filter_options.filter_name(filter_settings) == "enoi" else open_ensemble
-        prior = reader(_one_or_all(ensemble), **ensemble_settings)
-        observations = observation_options.read(_one_or_all(obs), observation_settings)
-        archive = open_climatology(_one_or_all(climatology), **ensemble_settings) if climatology else None
-        filter = filter_options.build(filter_settings, archive)
-        inputs = [
-            path
-            for data in (prior, observations, archive)
-            if data is not None
-            for path in data.encoding["sources"]
-        ]
-        members = check_output(output, format, prior if restart else None, overwrite, inputs)
+        if filter_options.filter_name(filter_settings) == "enoi":  # which can analyse a single state
+            prior = open_state(path_or_paths(ensemble), **ensemble_settings)
+        else:
+            prior = open_ensemble(path_or_paths(ensemble), **ensemble_settings)
+        observations = observation_options.read(path_or_paths(obs), observation_settings)
+        input_files = [*prior.encoding["sources"], *observations.encoding["sources"]]
+        archive = None
+        if climatology:
+            archive = open_climatology(path_or_paths(climatology), **ensemble_settings)
+            input_files += archive.encoding["sources"]
+
+        filter = filter_options.build_filter(filter_settings, archive)
+        # An output that cannot be written is refused now, before the work.
+        restart_files = check_output(output, format, prior if restart else None, overwrite, input_files)
+
         analysis = filter.assimilate(prior, observations, operator, previous=previous, window=window)
         write = analysis.to_zarr if format == "zarr" else analysis.to_netcdf
         write(output, overwrite=overwrite, restart=restart)
-    with read_result(files(output)[1]) as diagnostics:
-        if analysis.diagnostics["analysis"].chunks is not None:  # measured only now
-            for note in broken_notes(diagnostics):
-                warn(note)
-        counts, residual, *rest = summary(diagnostics)
-    for line in (
-        counts,
-        f"{_title(filter)}: {residual}",
-        *rest,
-        f"wrote {', '.join(map(str, files(output)))}",
-    ):
+
+    _print_summary(analysis, filter, output)
+    if restart_files:
+        click.echo(f"wrote {len(restart_files)} restart file(s) in {Path(output) / 'restart'}")
+
+
+def _print_summary(analysis: Analysis, filter: Filter, output: str) -> None:
+    """Print what the analysis did. The diagnostics are read from their file, since they may be lazy."""
+    from xdarn.analysis.measure import broken_notes
+    from xdarn.analysis.result import files, summary
+    from xdarn.io.netcdf import read_result
+
+    analysis_path, diagnostics_path = files(output)
+    with read_result(diagnostics_path) as diagnostics:
+        # A lazy analysis was measured only as it was written, so it has not yet warned of broken bounds.
+        if analysis.diagnostics["analysis"].chunks is not None:
+            for message in broken_notes(diagnostics):
+                warn(message)
+        counts_line, residual_line, *other_lines = summary(diagnostics)
+
+    click.echo(counts_line)
+    click.echo(f"{_filter_in_words(filter)}: {residual_line}")
+    for line in other_lines:
         click.echo(line)
-    if members:
-        click.echo(f"wrote {len(members)} restart file(s) in {Path(output) / 'restart'}")
+    click.echo(f"wrote {analysis_path}, {diagnostics_path}")
 
 
-def _one_or_all(paths: tuple[str, ...]) -> Any:
-    return paths[0] if len(paths) == 1 else list(paths)
-
-
-def _title(filter: Any) -> str:
-    """The filter and its additions in words, as in "LETKF with adaptive inflation and residual nudging"."""
-    words = {
-        "AdaptiveInflation": "adaptive inflation",
-        "AdditiveInflation": "additive inflation",
-        "ResidualNudging": "residual nudging",
-        "ResidualProjection": "residual projection",
-    }
-    parts = [
-        words[kind] for part in (filter.inflation, filter.nudging) if (kind := type(part).__name__) in words
-    ]
-    return type(filter).__name__ + (f" with {' and '.join(parts)}" if parts else "")
+def _filter_in_words(filter: Filter) -> str:
+    """Return the filter and its additions, as in "LETKF with adaptive inflation and residual nudging"."""
+    class_names = [type(filter.inflation).__name__, type(filter.nudging).__name__]
+    additions = [_ADDITIONS[name] for name in class_names if name in _ADDITIONS]
+    if not additions:
+        return type(filter).__name__
+    return f"{type(filter).__name__} with {' and '.join(additions)}"

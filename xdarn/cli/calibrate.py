@@ -1,4 +1,4 @@
-"""`xdarn calibrate`: parameters fitted by a smoother, from files to files."""
+"""`xdarn calibrate`: fitting a model's parameters with an ensemble smoother, from files to files."""
 
 from __future__ import annotations
 
@@ -9,50 +9,76 @@ from typing import Any
 import click
 
 from xdarn.cli import ensemble_options, observation_options, options
+from xdarn.cli.options import only_given, path_or_paths
 from xdarn.errors import InputError
 
 
-class _Calibrate(click.Command):
-    """Has the smoothers' flags, which are slow to import, once they are asked for."""
+class _CalibrateCommand(click.Command):
+    """A command that has the smoothers' flags besides its own.
+
+    They are added only when they are asked for, since the smoothers are slow to import.
+    """
 
     @cached_property
-    def _of_smoothers(self) -> list[click.Parameter]:
-        from xdarn.cli.filter_options import option
+    def _smoother_options(self) -> list[click.Parameter]:
+        """Return a flag for each setting of ES-MDA, which has all those of IES too."""
+        from xdarn.cli.setting_flags import setting_option
         from xdarn.settings.declaration import declared
         from xdarn.smoothers.esmda import ESMDA
 
-        fields = sorted(declared(ESMDA).values(), key=lambda field: bool(field.kw_only))
-        return [option(ESMDA, f.name, f"  [default: {f.default}]" if f.default else "") for f in fields]
+        positional_first = sorted(declared(ESMDA).values(), key=lambda field: bool(field.kw_only))
+        flags: list[click.Parameter] = []
+        for field in positional_first:
+            default_help = f"  [default: {field.default}]" if field.default else ""
+            flags.append(setting_option(ESMDA, field.name, default_help))
+        return flags
 
     def get_params(self, ctx: click.Context) -> list[click.Parameter]:
-        own = super().get_params(ctx)
-        at = [parameter.name for parameter in own].index("overwrite")
-        return [*own[:at], *self._of_smoothers, *own[at:]]
+        parameters = super().get_params(ctx)
+        position = [parameter.name for parameter in parameters].index("overwrite")
+        return [*parameters[:position], *self._smoother_options, *parameters[position:]]
 
 
-@click.command("calibrate", cls=_Calibrate, short_help="Fit a model's parameters to observations.")
+@click.command("calibrate", cls=_CalibrateCommand, short_help="Fit a model's parameters to observations.")
 @click.argument("ensemble", nargs=-1, required=True)
 @click.option("--obs", required=True, multiple=True, metavar="FILE", help="Observations; may be repeated.")
 @options.output
-@click.option("--function", metavar="FILE.py:NAME", help="The forward model, as a function of the ensemble.")
 @click.option(
-    "--batch", type=click.IntRange(min=1), metavar="N", help="Members in each call of the function."
+    "--function", metavar="FILE.py:NAME", help="The forward model, as a Python function of the ensemble."
+)
+@click.option(
+    "--batch",
+    type=click.IntRange(min=1),
+    metavar="N",
+    help="How many members to pass to each call of the function.",
 )
 @click.option(
     "--program",
     metavar="COMMAND",
-    help="The forward model, as a program: one member in {input}, predicted(obs) to {output}.",
+    help=(
+        "The forward model, as a program that reads one member from the file {input} and writes the "
+        "variable predicted(obs) to the file {output}."
+    ),
 )
-@click.option("--file", "files", multiple=True, metavar="PATH", help="Copied beside each run of the program.")
+@click.option(
+    "--file",
+    "files",
+    multiple=True,
+    metavar="PATH",
+    help="A file to copy into the folder of each run of the program; may be repeated.",
+)
 @click.option(
     "--timeout", type=float, metavar="SECONDS", help="The longest that one run of the program may take."
 )
-@click.option("--workers", type=click.IntRange(min=1), metavar="N", help="Runs of the program at once.")
+@click.option(
+    "--workers", type=click.IntRange(min=1), metavar="N", help="How many runs of the program to make at once."
+)
 @click.option(
     "--smoother",
     type=click.Choice(["esmda", "ies"], case_sensitive=False),
     default="esmda",
     show_default=True,
+    help="The ensemble smoother with multiple data assimilation, or the iterative ensemble smoother.",
 )
 @options.overwrite
 @options.scheduler
@@ -73,53 +99,66 @@ def command(
     scheduler: str | None,
     ensemble_settings: dict[str, Any],
     observation_settings: dict[str, Any],
-    **flags: Any,
+    **smoother_flags: Any,
 ) -> None:
     """Calibrate the parameters in ENSEMBLE, and write DIR/analysis.nc and DIR/diagnostics.nc.
 
-    The forward model is --function or --program; with neither, the parameters themselves are observed. Run
-    again, the same command resumes after the last iteration that it finished.
+    The forward model is --function or --program; with neither, the parameters themselves are observed. If the
+    same command is run again, it resumes after the last iteration that it finished.
     """
-    from xdarn.cli.assimilate import _one_or_all
     from xdarn.io.ensemble import open_ensemble
     from xdarn.smoothers.labels import summary
 
-    chosen = _smoother(smoother, flags)
-    model = _model(function, batch, program, {"files": files, "timeout": timeout, "workers": workers})
+    method = _build_smoother(smoother, smoother_flags)
+    program_flags = {"files": files, "timeout": timeout, "workers": workers}
+    model = _model(function, batch, program, program_flags)
     with options.connected(scheduler):
-        prior = open_ensemble(_one_or_all(ensemble), **ensemble_settings)
-        observations = observation_options.read(_one_or_all(obs), observation_settings)
-        analysis = chosen.assimilate(
+        prior = open_ensemble(path_or_paths(ensemble), **ensemble_settings)
+        observations = observation_options.read(path_or_paths(obs), observation_settings)
+        analysis = method.assimilate(
             prior, observations, model, batch=batch, output=output, overwrite=overwrite
         )
-    for line in (*summary(analysis.diagnostics), f"results: {output}"):
+
+    for line in summary(analysis.diagnostics):
         click.echo(line)
+    click.echo(f"results: {output}")
 
 
-def _smoother(name: str, flags: dict[str, Any]) -> Any:
-    from xdarn.cli.filter_options import value_of
+def _build_smoother(name: str, flags: dict[str, Any]) -> Any:
+    """Return the smoother called `name`, with the settings that its flags give."""
+    from xdarn.cli.setting_flags import parse_setting
     from xdarn.settings.declaration import declared
     from xdarn.smoothers.catalogue import SMOOTHERS
 
-    kind, given = SMOOTHERS[name], {key: text for key, text in flags.items() if text not in (None, ())}
-    if foreign := sorted(given.keys() - declared(kind).keys()):
-        raise InputError(f"--{foreign[0]} does not apply to --smoother {name}")
-    return kind(**{key: value_of(kind, key, text) for key, text in given.items()})
+    smoother_class = SMOOTHERS[name]
+    texts = only_given(flags)
+    inapplicable = sorted(texts.keys() - declared(smoother_class).keys())
+    if inapplicable:
+        raise InputError(f"--{inapplicable[0]} does not apply to --smoother {name}")
+    settings = {key: parse_setting(smoother_class, key, text) for key, text in texts.items()}
+    return smoother_class(**settings)
 
 
-def _model(function: str | None, batch: int | None, program: str | None, of_program: dict[str, Any]) -> Any:
+def _model(
+    function: str | None, batch: int | None, program: str | None, program_flags: dict[str, Any]
+) -> Any:
+    """Return the forward model that --function or --program describes; None if neither is given."""
     from xdarn.models.external import ExternalModel
     from xdarn.smoothers.catalogue import load_function
 
-    given = {key: value for key, value in of_program.items() if value not in (None, ())}
     if function is not None and program is not None:
         raise InputError("give --function or --program, not both")
-    if program is None:
-        if given:
-            raise InputError("--file, --timeout and --workers need --program")
-        return None if function is None else load_function(function)
-    try:
-        words = shlex.split(program)
-    except ValueError as error:
-        raise InputError(f"--program {program}: {error}") from None
-    return ExternalModel(words, **given)
+
+    program_settings = only_given(program_flags)
+    if program is not None:
+        try:
+            arguments = shlex.split(program)
+        except ValueError as error:
+            raise InputError(f"--program {program}: {error}") from None
+        return ExternalModel(arguments, **program_settings)
+
+    if program_settings:
+        raise InputError("--file, --timeout and --workers need --program")
+    if function is not None:
+        return load_function(function)
+    return None

@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 from xdarn.cli import ensemble_options, options
+from xdarn.cli.options import flag_of, only_given
 from xdarn.errors import InputError, suggest
 
 
@@ -28,7 +29,11 @@ from xdarn.errors import InputError, suggest
     help="Run lorenz63, lorenz96, lorenz96-two-scale or kuramoto-sivashinsky instead of reading an archive.",
 )
 @click.option(
-    "--set", "changes", metavar="NAME=VALUE", multiple=True, help="A model setting, as in forcing=6."
+    "--set",
+    "model_settings",
+    metavar="NAME=VALUE",
+    multiple=True,
+    help="A setting of the model, as in forcing=6; may be repeated.",
 )
 @click.option("--steps", type=int, help="Model steps in all. Default: 100000.")
 @click.option("--every", type=int, help="Model steps between samples. Default: 1.")
@@ -43,18 +48,21 @@ def command(
     members: int | None,
     ensemble_settings: dict[str, Any],
     model: str | None,
-    changes: tuple[str, ...],
+    model_settings: tuple[str, ...],
     overwrite: bool,
     scheduler: str | None,
-    **run: int | None,
+    **run_flags: int | None,
 ) -> None:
     """Write a small ensemble that has the mean and covariance of many model states.
 
-    The states come from ARCHIVE (files or a pattern, with steps along time or in a file each), or from a
-    free run of --model. Give the result to `xdarn assimilate --climatology`.
+    The states come from ARCHIVE, or from a free run of --model. ARCHIVE is files or a pattern, with the
+    states along time or one in each file. Give the result to `xdarn assimilate --climatology`.
     """
-    run_settings = {name: value for name, value in run.items() if value is not None}
-    _check_source(archive, ensemble_settings, model, [*run_settings, *(["set"] if changes else [])])
+    run_settings = only_given(run_flags)
+    model_only_names = list(run_settings)
+    if model_settings:
+        model_only_names.append("set")
+    _check_one_source(archive, model, ensemble_settings, model_only_names)
 
     from xdarn.climatology.archive import archive_climatology
     from xdarn.climatology.model_run import model_climatology
@@ -62,52 +70,67 @@ def command(
     from xdarn.io.netcdf import write_datasets
     from xdarn.io.paths import member_files
 
-    check_writable([output], overwrite, member_files(archive) if archive else ())
+    input_files = member_files(archive) if archive else []
+    check_writable([output], overwrite, input_files)
     with options.connected(scheduler):
         if model is None:
             climatology = archive_climatology(archive, members, **ensemble_settings)
             settings = {"archive": list(archive), **ensemble_settings}
         else:
-            climatology = model_climatology(_model(model, changes), members=members, **run_settings)
-            settings = {"model": model, "set": list(changes), "seed": 0, **run_settings}
+            built_model = _build_model(model, model_settings)
+            climatology = model_climatology(built_model, members=members, **run_settings)
+            settings = {"model": model, "set": list(model_settings), "seed": 0, **run_settings}
         provenance = {"xdarn_settings": settings | {"members": members}}
         write_datasets({output: climatology}, overwrite=overwrite, provenance=provenance)
     click.echo(f"wrote {output}: {_summary(climatology)}")
 
 
-def _check_source(
-    archive: tuple[str, ...], reading: dict[str, Any], model: str | None, running: list[str]
+def _check_one_source(
+    archive: tuple[str, ...],
+    model: str | None,
+    ensemble_settings: dict[str, Any],
+    model_only_names: list[str],
 ) -> None:
-    if bool(archive) == (model is not None):
-        raise InputError(f"give archive files or --model{', not both' if archive else ''}")
-    if archive and running:
-        raise InputError(f"--{running[0].replace('_', '-')} describes a run of --model, not an archive")
-    if model and reading:
-        flag = next(iter(reading)).replace("variables", "state_variables").replace("_", "-")
-        raise InputError(f"--{flag} says how to read an archive, and does not apply to --model")
+    """Raise `InputError` unless there is either an archive or a model, and no flag that is for the other."""
+    if archive and model is not None:
+        raise InputError("give archive files or --model, not both")
+    if not archive and model is None:
+        raise InputError("give archive files or --model")
+    if archive and model_only_names:
+        raise InputError(f"{flag_of(model_only_names[0])} describes a run of --model, not an archive")
+    if model and ensemble_settings:
+        name = next(iter(ensemble_settings))
+        flag = "--state-variables" if name == "variables" else flag_of(name)
+        raise InputError(f"{flag} says how to read an archive, and does not apply to --model")
 
 
-def _model(name: str, changes: tuple[str, ...]) -> Any:
+def _build_model(name: str, assignments: tuple[str, ...]) -> Any:
+    """Return the built-in model called `name`, with the settings in `assignments` such as "forcing=6"."""
     from xdarn.models.catalogue import MODELS
 
     if name not in MODELS:
         raise InputError(f"--model: there is no model {name!r}; {suggest(name, MODELS)}")
-    known = [field.name for field in fields(MODELS[name])]
+    model_class = MODELS[name]
+    known_keys = [field.name for field in fields(model_class)]  # type: ignore[arg-type]
+
     settings = {}
-    for change in changes:
-        key, _, text = (part.strip() for part in change.partition("="))
-        if key not in known:
-            raise InputError(f"--set {change}: {name} has no setting {key!r}; {suggest(key, known)}")
+    for assignment in assignments:
+        key, _, text = (part.strip() for part in assignment.partition("="))
+        if key not in known_keys:
+            raise InputError(f"--set {assignment}: {name} has no setting {key!r}; {suggest(key, known_keys)}")
         try:
             settings[key] = int(text) if text.isdecimal() else float(text)
         except ValueError:
-            raise InputError(f"--set {change}: give a number, as in {key}=8") from None
-    return MODELS[name](**settings)
+            raise InputError(f"--set {assignment}: give a number, as in {key}=8") from None
+    return model_class(**settings)
 
 
 def _summary(climatology: Any) -> str:
-    shares = {name: field.attrs.get("xdarn_variance_kept") for name, field in climatology.data_vars.items()}
-    kept = ", ".join(f"{name} {share:.1%}" for name, share in shares.items() if share is not None)
-    return (
-        f"{climatology.sizes['member']} members for {climatology.xdarn_samples} states; variance kept: {kept}"
-    )
+    """Return how many members stand for how many states, and the share of each variance that they keep."""
+    shares = []
+    for name, variable in climatology.data_vars.items():
+        share = variable.attrs.get("xdarn_variance_kept")
+        if share is not None:
+            shares.append(f"{name} {share:.1%}")
+    counts = f"{climatology.sizes['member']} members for {climatology.xdarn_samples} states"
+    return f"{counts}; variance kept: {', '.join(shares)}"

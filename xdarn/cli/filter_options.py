@@ -1,123 +1,154 @@
-"""The flags that describe a filter. They follow from the filters' settings, and have the same names."""
+"""The flags that describe a filter, and the building of that filter from them.
+
+There is a flag for each setting of the filters and of the kinds of nudging, with the setting's own name. The
+command line has a few defaults that Python does not: see `build_filter`.
+"""
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping
-from dataclasses import Field
 from typing import Any
 
 import click
 
+from xdarn.cli.options import flag_of, only_given
+from xdarn.cli.setting_flags import parse_setting, setting_option
 from xdarn.errors import InputError
 from xdarn.filters.base import Filter
 from xdarn.filters.catalogue import FILTERS
-from xdarn.settings.declaration import declared, documented
+from xdarn.settings.declaration import declared
 from xdarn.settings.kinds import number_or_word
 
-_INFLATIONS, _NUDGINGS = (
-    declared(Filter)[name].metadata["kind"].classes for name in ("inflation", "nudging")
-)
-_DEFAULTS = {
-    "inflation": " Default: adaptive along with residual nudging, else none. additive=SCALE sets the scale.",
-    "errors": " Default: learnt with --radius auto, else stated.",
-    "nudging": " Default: residual, given a climatology that the filter does not use itself.",
+# The classes that --inflation and --nudging choose among, by name.
+_INFLATIONS = declared(Filter)["inflation"].metadata["kind"].classes
+_NUDGINGS = declared(Filter)["nudging"].metadata["kind"].classes
+
+#: The settings that keep up the ensemble's spread. If any is given, no inflation is added by default.
+_SPREAD_SETTINGS = ("inflation", "posterior_inflation", "rtps", "rtpp")
+#: What is added to the help of the flags whose default on the command line differs from that in Python.
+_DEFAULTS_HELP = {
+    "inflation": " additive=SCALE sets the scale. Default: adaptive with --nudging residual, otherwise none.",
+    "errors": " Default: learnt with --radius auto, otherwise stated.",
+    "nudging": " Default: residual if there is a --climatology that the filter does not use itself.",
 }
 
 
-def _flagged() -> dict[str, tuple[type, Field]]:
-    """Each setting that has a flag, with the first class that declares it."""
-    found: dict[str, tuple[type, Field]] = {}
+def _flag_owners() -> dict[str, type]:
+    """Return each setting that has a flag, with the first class that declares it."""
+    owners: dict[str, type] = {}
     for owner in (FILTERS["letkf"], *_NUDGINGS.values(), *FILTERS.values()):
-        found |= {n: (owner, f) for n, f in declared(owner).items() if f.metadata["flag"] and n not in found}
-    return found
-
-
-def flag_of(name: str) -> str:
-    return "--" + name.replace("_", "-")
-
-
-def option(owner: type, name: str, more: str = "") -> click.Option:
-    """The flag of a class's setting. Its help is the first sentence on it in the docstring, and `more`."""
-    field, words = declared(owner)[name], documented(owner).get(name, "").partition("\n")[2]
-    kind, told = field.metadata["kind"], re.split(r"(?<=\.) ", " ".join(words.replace("`", "").split()))[0]
-    form = {"metavar": kind.metavar, "multiple": kind.repeated} if kind.metavar else {"is_flag": True}
-    spelt = flag_of(name) + f"/--no-{name}" * (field.default is True)
-    return click.Option([spelt, name], default=None, help=told + more, **form)
-
-
-def value_of(owner: type, name: str, text: Any) -> Any:
-    """What the text after such a flag means."""
-    try:
-        return declared(owner)[name].metadata["kind"].parse(text)
-    except InputError as error:
-        spelt = text if isinstance(text, str) else " ".join(text)
-        raise InputError(f"{flag_of(name)} {spelt}: {error}") from None
+        for name, field in declared(owner).items():
+            if field.metadata["flag"]:
+                owners.setdefault(name, owner)
+    return owners
 
 
 def options() -> dict[str, list[click.Option]]:
-    """The flags, by what they set."""
-    choice = click.Choice(list(FILTERS), case_sensitive=False)
-    groups = {
-        "Filter": [click.Option(["--filter"], type=choice, help="Default: letkf with a radius, else etkf.")]
-    }
-    for name, (owner, _) in _flagged().items():
-        nudges = name == "nudging" or owner in _NUDGINGS.values()
-        group = "Nudging" if nudges else "Filter" if owner is FILTERS["letkf"] else f"{owner.__name__} alone"
-        groups.setdefault(group, []).append(option(owner, name, _DEFAULTS.get(name, "")))
+    """Return the flags, under the heading that each has in the help."""
+    filter_option = click.Option(
+        ["--filter"],
+        type=click.Choice(list(FILTERS), case_sensitive=False),
+        help="The filter. Default: letkf if a radius is given, otherwise etkf.",
+    )
+    groups = {"Filter": [filter_option]}
+    for name, owner in _flag_owners().items():
+        option = setting_option(owner, name, _DEFAULTS_HELP.get(name, ""))
+        groups.setdefault(_heading(name, owner), []).append(option)
     return groups
 
 
-def parsed(given: Mapping[str, Any]) -> dict[str, Any]:
-    """The values of those flags that were given."""
-    settings = {name: text for name, text in given.items() if text not in (None, ())}
-    flagged = _flagged()
-    return {
-        name: value_of(flagged[name][0], name, text) if name in flagged else text
-        for name, text in settings.items()
-    }
+def _heading(name: str, owner: type) -> str:
+    if name == "nudging" or owner in _NUDGINGS.values():
+        return "Nudging"
+    if owner is FILTERS["letkf"]:
+        return "Filter"
+    owner_name = next(key for key, filter_class in FILTERS.items() if filter_class is owner)
+    return f"Only for --filter {owner_name}"
+
+
+def parse_flags(flags: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the value of each flag that was given."""
+    owners = _flag_owners()
+    settings = only_given(flags)
+    for name, text in settings.items():
+        if name in owners:  # as all but --filter are
+            settings[name] = parse_setting(owners[name], name, text)
+    return settings
 
 
 def filter_name(settings: dict[str, Any]) -> str:
-    return settings.get("filter", "letkf" if {"radius", "vertical_radius"} & set(settings) else "etkf")
+    """Return the name of the filter that the settings ask for, or else of the default for them."""
+    if "filter" in settings:
+        return settings["filter"]
+    if "radius" in settings or "vertical_radius" in settings:
+        return "letkf"
+    return "etkf"
 
 
-def build(settings: dict[str, Any], climatology: Any) -> Filter:
-    """The filter that the flags describe. A flag that is not the filter's own goes to its nudging."""
-    name, rest = filter_name(settings), {key: value for key, value in settings.items() if key != "filter"}
+def build_filter(settings: dict[str, Any], climatology: Any) -> Filter:
+    """Return the filter that the parsed flags describe. Any that is not the filter's own goes to its nudging.
 
-    def made(kind: type, by: str, **given: Any) -> Any:
-        if "climatology" in declared(kind):
-            if climatology is None and declared(kind)["climatology"].default is not None:
-                raise InputError(f"{by} needs --climatology")
-            given["climatology"] = climatology
-        return kind(**given)
+    Unless the flags say otherwise, a climatology that the filter does not use itself brings residual nudging,
+    residual nudging brings adaptive inflation, and a radius of "auto" brings learnt observation errors.
+    """
+    name = filter_name(settings)
+    filter_class = FILTERS[name]
+    unused = {key: value for key, value in settings.items() if key != "filter"}
 
-    def taken(kind: type) -> dict[str, Any]:
-        return {key: rest.pop(key) for key in declared(kind).keys() & rest}
+    has_spare_climatology = climatology is not None and "climatology" not in declared(filter_class)
+    default_nudging = "residual" if has_spare_climatology else "none"
+    nudging = unused.pop("nudging", default_nudging) or "none"
+    if nudging == "residual" and unused.keys().isdisjoint(_SPREAD_SETTINGS):
+        unused["inflation"] = "adaptive"
 
-    guarded = climatology is not None and "climatology" not in declared(FILTERS[name])
-    nudging = rest.pop("nudging", "residual" if guarded else None) or "none"
-    if nudging == "residual" and not {"inflation", "posterior_inflation", "rtps", "rtpp"} & set(rest):
-        rest["inflation"] = "adaptive"
-    chosen = ({"radius": None} if name == "letkf" else {}) | taken(FILTERS[name])
-    if "auto" in (chosen.get("radius"), chosen.get("vertical_radius")):
-        chosen.setdefault("errors", "learnt")
-    if isinstance(text := chosen.get("inflation"), str):
-        kind, _, scale = text.partition("=")
-        if kind not in _INFLATIONS or (scale and kind != "additive"):
-            raise InputError(f"--inflation {text}: give a number, adaptive, additive or additive=SCALE")
-        given = {"scale": number_or_word(scale)} if scale else {}
-        chosen["inflation"] = made(_INFLATIONS[kind], f"--inflation {kind}", **given)
-    if nudging not in (*_NUDGINGS, "none"):
-        raise InputError(f"--nudging {nudging}: give {', '.join(_NUDGINGS)} or none")
+    arguments = _take_settings_of(filter_class, unused)
+    if name == "letkf":  # it has no default radius, but may have just a vertical one
+        arguments.setdefault("radius", None)
+    if "auto" in (arguments.get("radius"), arguments.get("vertical_radius")):
+        arguments.setdefault("errors", "learnt")
+    if isinstance(arguments.get("inflation"), str):
+        arguments["inflation"] = _build_inflation(arguments["inflation"], climatology)
     if nudging != "none":
-        chosen["nudging"] = made(_NUDGINGS[nudging], f"--nudging {nudging}", **taken(_NUDGINGS[nudging]))
-    if rest:
-        raise InputError(
-            f"{flag_of(next(iter(rest)))} does not apply to --filter {name} with --nudging {nudging}"
-        )
-    built = made(FILTERS[name], f"--filter {name}", **chosen)
-    if climatology is not None and built._climatology() is None:
-        raise InputError(f"--climatology is not used by --filter {name} with --nudging {nudging}")
-    return built
+        arguments["nudging"] = _build_nudging(nudging, unused, climatology)
+
+    filter_and_nudging = f"--filter {name} with --nudging {nudging}"
+    if unused:
+        raise InputError(f"{flag_of(next(iter(unused)))} does not apply to {filter_and_nudging}")
+    filter = _construct(filter_class, arguments, climatology, chosen_by=f"--filter {name}")
+    if climatology is not None and filter._climatology() is None:
+        raise InputError(f"--climatology is not used by {filter_and_nudging}")
+    return filter
+
+
+def _build_inflation(text: str, climatology: Any) -> Any:
+    """Return the inflation that "adaptive", "additive" or "additive=SCALE" stands for."""
+    name, _, scale = text.partition("=")
+    if name not in _INFLATIONS or (scale and name != "additive"):
+        raise InputError(f"--inflation {text}: give a number, adaptive, additive or additive=SCALE")
+    arguments = {"scale": number_or_word(scale)} if scale else {}
+    return _construct(_INFLATIONS[name], arguments, climatology, chosen_by=f"--inflation {name}")
+
+
+def _build_nudging(name: str, unused: dict[str, Any], climatology: Any) -> Any:
+    """Return the nudging called `name`, and remove its settings from `unused`."""
+    if name not in list(_NUDGINGS):
+        raise InputError(f"--nudging {name}: give {', '.join(_NUDGINGS)} or none")
+    arguments = _take_settings_of(_NUDGINGS[name], unused)
+    return _construct(_NUDGINGS[name], arguments, climatology, chosen_by=f"--nudging {name}")
+
+
+def _take_settings_of(owner: type, unused: dict[str, Any]) -> dict[str, Any]:
+    """Remove from `unused` the settings that the class `owner` has, and return them."""
+    return {name: unused.pop(name) for name in declared(owner) if name in unused}
+
+
+def _construct(owner: type, arguments: dict[str, Any], climatology: Any, chosen_by: str) -> Any:
+    """Return `owner(**arguments)`, with the climatology too if it takes one. `chosen_by` is its flag."""
+    climatology_field = declared(owner).get("climatology")
+    if climatology_field is None:
+        return owner(**arguments)
+
+    is_optional = climatology_field.default is None
+    if climatology is None and not is_optional:
+        raise InputError(f"{chosen_by} needs --climatology")
+    return owner(**arguments, climatology=climatology)

@@ -1,4 +1,4 @@
-"""`xdarn inspect`."""
+"""`xdarn inspect`: how files will be read, before anything is run."""
 
 from __future__ import annotations
 
@@ -17,16 +17,27 @@ from xdarn.errors import InputError
 )
 @ensemble_options.options
 @observation_options.options
-def command(files: tuple[str, ...], obs: tuple[str, ...], **settings: Any) -> None:
+def command(
+    files: tuple[str, ...],
+    obs: tuple[str, ...],
+    ensemble_settings: dict[str, Any],
+    observation_settings: dict[str, Any],
+) -> None:
     """Say how state and observation files will be read.
 
-    State files with the same variables form one ensemble. Given one ensemble and observations, the rows
-    that can be used on its grid are counted too. Nothing is written.
+    State files with the same variables form one ensemble. Given one ensemble and observations, this also
+    counts the observations that can be used on its grid. Nothing is written.
     """
     from xdarn.io.inspection import inspect_files
 
-    found = inspect_files(files, observations=obs, **settings)
-    if found.descriptions:
-        click.echo("\n\n".join(found.descriptions))
-    if found.problems:
-        raise InputError("\nerror: ".join(found.problems))
+    inspection = inspect_files(
+        files,
+        observations=obs,
+        ensemble_settings=ensemble_settings,
+        observation_settings=observation_settings,
+    )
+    if inspection.descriptions:
+        click.echo("\n\n".join(inspection.descriptions))
+    if inspection.problems:
+        # "error: " is put before the first problem when the exception is printed.
+        raise InputError("\nerror: ".join(inspection.problems))

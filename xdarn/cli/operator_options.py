@@ -1,4 +1,8 @@
-"""The flags that describe H. They follow from the operators' settings, and have the same names."""
+"""The flags that describe the observation operator H, and the building of that operator from them.
+
+There is a flag for each setting of the operators, with the setting's own name. "time-mean" differs from the
+other operators in that it wraps one of them.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +10,8 @@ from typing import Any
 
 import click
 
-from xdarn.cli.filter_options import flag_of, option, value_of
+from xdarn.cli.options import flag_of, only_given
+from xdarn.cli.setting_flags import parse_setting, setting_option
 from xdarn.errors import InputError
 from xdarn.operators.base import Operator
 from xdarn.operators.catalogue import OPERATORS
@@ -14,45 +19,70 @@ from xdarn.operators.time_mean import TimeMean
 from xdarn.settings.declaration import declared
 
 
-def _flagged() -> dict[str, list[str]]:
-    """Each setting that has a flag, with the operators that have it."""
-    found: dict[str, list[str]] = {}
-    for operator, kind in OPERATORS.items():
-        for name, field in declared(kind).items():
+def _flag_owners() -> dict[str, list[str]]:
+    """Return each setting that has a flag, with the names of the operators that have it."""
+    owners: dict[str, list[str]] = {}
+    for operator_name, operator_class in OPERATORS.items():
+        for name, field in declared(operator_class).items():
             if field.metadata["flag"]:
-                found.setdefault(name, []).append(operator)
-    return found
+                owners.setdefault(name, []).append(operator_name)
+    return owners
 
 
 def options() -> list[click.Option]:
-    """The flags."""
-    told = "H. Default: interpolation. time-mean may be given along with another."
-    flags = [click.Option(["--operator"], type=click.Choice(list(OPERATORS)), multiple=True, help=told)]
-    for name, owners in _flagged().items():
-        flags.append(option(OPERATORS[owners[0]], name, f" For {', '.join(owners)}."))
+    """Return --operator, and a flag for each setting of the operators."""
+    operator_option = click.Option(
+        ["--operator"],
+        type=click.Choice(list(OPERATORS)),
+        multiple=True,
+        help=(
+            "The observation operator H. Repeat the flag to combine time-mean with one of the others. "
+            "Default: interpolation."
+        ),
+    )
+    flags = [operator_option]
+    for name, owners in _flag_owners().items():
+        flags.append(setting_option(OPERATORS[owners[0]], name, f" For --operator {', '.join(owners)}."))
     return flags
 
 
-def take(flags: dict[str, Any]) -> Operator | None:
-    """The operator that the flags describe, if any. They are removed from `flags`."""
-    names, flagged = list(dict.fromkeys(flags.pop("operator"))), _flagged()
-    texts = {name: flags.pop(name) for name in flagged}
-    given = {
-        name: value_of(OPERATORS[flagged[name][0]], name, text)
+def take_operator(flags: dict[str, Any]) -> Operator | None:
+    """Remove this module's flags from `flags`, and return the operator that they describe, if any."""
+    chosen_names = list(dict.fromkeys(flags.pop("operator")))
+    owners = _flag_owners()
+    texts = only_given({name: flags.pop(name) for name in owners})
+    settings = {
+        name: parse_setting(OPERATORS[owners[name][0]], name, text)
         for name, text in texts.items()
-        if text not in (None, (), False)
+        if text is not False
     }
-    inner = [name for name in names if name != "time-mean"]
-    if len(inner) > 1:
-        raise InputError(f"--operator {inner[0]} cannot be combined with {inner[1]}; choose one")
-    if not inner and given.keys() & declared(OPERATORS["interpolation"]):
-        inner = ["interpolation"]
-    for name in given:
-        if not {*flagged[name]} & {*names, *inner}:
-            raise InputError(f"{flag_of(name)} needs --operator {' or '.join(flagged[name])}")
 
-    def made(kind: type, *first: Any) -> Operator:
-        return kind(*first, **{name: value for name, value in given.items() if name in declared(kind)})
+    spatial_name = _spatial_operator_name(chosen_names, settings)
+    for name in settings:
+        if {*chosen_names, spatial_name}.isdisjoint(owners[name]):
+            raise InputError(f"{flag_of(name)} needs --operator {' or '.join(owners[name])}")
 
-    operator = made(OPERATORS[inner[0]]) if inner else None
-    return made(TimeMean, operator) if "time-mean" in names else operator
+    operator = None
+    if spatial_name is not None:
+        operator = _construct(OPERATORS[spatial_name], settings)
+    if "time-mean" in chosen_names:
+        operator = _construct(TimeMean, settings, operator)
+    return operator
+
+
+def _spatial_operator_name(chosen_names: list[str], settings: dict[str, Any]) -> str | None:
+    """Return the one chosen operator other than time-mean. A setting of interpolation implies that one."""
+    names = [name for name in chosen_names if name != "time-mean"]
+    if len(names) > 1:
+        raise InputError(f"--operator {names[0]} cannot be combined with {names[1]}; choose one")
+    if names:
+        return names[0]
+    if any(name in settings for name in declared(OPERATORS["interpolation"])):
+        return "interpolation"
+    return None
+
+
+def _construct(operator_class: type, settings: dict[str, Any], *arguments: Any) -> Operator:
+    """Return an operator made from the positional `arguments` and those of the `settings` that it has."""
+    its_settings = {name: value for name, value in settings.items() if name in declared(operator_class)}
+    return operator_class(*arguments, **its_settings)

@@ -1,4 +1,8 @@
-"""`xdarn reconstruct`: one analysis for each time from one prior, from files to files."""
+"""`xdarn reconstruct`: one analysis for each time from one prior, from files to files.
+
+"Records" are long series at sites, such as tree rings. They are calibrated against a "target", a gridded
+record of the recent past, to turn them into observations.
+"""
 
 from __future__ import annotations
 
@@ -7,47 +11,92 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from xdarn.cli import ensemble_options, observation_options, options
-from xdarn.cli.assimilate import _Command, _one_or_all
+from xdarn.cli.filter_command import FilterCommand
+from xdarn.cli.options import only_given, path_or_paths
 from xdarn.errors import InputError
 
 if TYPE_CHECKING:
     import xarray as xr
 
+#: The keywords of a flag that takes a first and a last year.
 _YEARS: dict[str, Any] = {"type": int, "nargs": 2, "metavar": "FIRST LAST"}
+#: The flags that go to `xdarn.reconstruct` as they are.
+_PASSED_ON = ("validation", "years", "repeats", "members", "withhold", "overwrite")
 
 
-class _Reconstruct(_Command):
-    first = ("obs", "output", "radius", "index", "percentile", "overwrite")
+class _ReconstructCommand(FilterCommand):
+    main_options = ("obs", "output", "radius", "index", "percentile", "overwrite")
 
 
-@click.command("reconstruct", cls=_Reconstruct, short_help="Analyse one prior at many times.")
+@click.command("reconstruct", cls=_ReconstructCommand, short_help="Analyse one prior at many times.")
 @click.argument("ensemble", nargs=-1, required=True, metavar="PRIOR...")
-@click.option("--obs", required=True, multiple=True, metavar="FILE", help="Observations, or the records.")
+@click.option(
+    "--obs",
+    required=True,
+    multiple=True,
+    metavar="FILE",
+    help="Observations, or with --calibration the records to calibrate.",
+)
 @options.output
 @click.option(
     "--index",
     multiple=True,
     metavar="NAME[,KEY=FIRST:LAST...]",
-    help="An area mean to keep, as in nino34,lat=-5:5,lon=190:240; variable=NAME says of what.",
+    help=(
+        "An area mean to keep, as in nino34,lat=-5:5,lon=190:240. Add variable=NAME if the state has several "
+        "variables. May be repeated."
+    ),
 )
-@click.option("--percentile", type=float, multiple=True, metavar="NUMBER", help="One to keep of each field.")
-@click.option("--anomalies", is_flag=True, help="The prior is the yearly anomalies of the runs in PRIOR.")
-@click.option("--season", metavar="MONTHS", help="With --anomalies, as in 6,7,8; -12 is the December before.")
+@click.option(
+    "--percentile",
+    type=float,
+    multiple=True,
+    metavar="NUMBER",
+    help="A percentile of the members to keep for each field, as in 95; may be repeated.",
+)
+@click.option(
+    "--anomalies", is_flag=True, help="Take as the prior the yearly anomalies of the runs in PRIOR."
+)
+@click.option(
+    "--season",
+    metavar="MONTHS",
+    help="With --anomalies, the months to average, as in 6,7,8. -12 is December of the year before.",
+)
 @click.option("--target", metavar="FILE", help="A gridded record to calibrate and validate against.")
-@click.option("--calibration", **_YEARS, help="--obs holds records, to be fitted over these years.")
+@click.option("--calibration", **_YEARS, help="Fit the records in --obs to --target over these years.")
 @click.option(
     "--significance",
     type=float,
     metavar="P",
-    help="Leave out records with a larger p-value; 0.05 by default.",
+    help="With --calibration, leave out records whose fit has a larger p-value. Default: 0.05.",
 )
-@click.option("--validation", **_YEARS, help="The years to score.")
-@click.option("--years", **_YEARS, help="The years to reconstruct; by default all that are observed.")
-@click.option("--repeats", type=int, default=1, metavar="N", help="How often all is done.")
-@click.option("--members", type=int, metavar="N", help="How many each repeat draws from the prior.")
-@click.option("--withhold", type=float, default=0.0, metavar="FRACTION", help="Of the sites, in each repeat.")
+@click.option("--validation", **_YEARS, help="The years in which to score the result against --target.")
+@click.option("--years", **_YEARS, help="The years to reconstruct. Default: all that are observed.")
 @click.option(
-    "--climatology", multiple=True, metavar="FILE", help="Model states, for a filter that needs them."
+    "--repeats",
+    type=int,
+    default=1,
+    metavar="N",
+    help="How many times to make the reconstruction; the repeats' members are pooled. Default: 1.",
+)
+@click.option(
+    "--members",
+    type=int,
+    metavar="N",
+    help="How many members each repeat draws from the prior. Default: all.",
+)
+@click.option(
+    "--withhold",
+    type=float,
+    default=0.0,
+    metavar="FRACTION",
+    help="The fraction of the sites that each repeat leaves out, to be scored on them. Default: 0.",
+)
+@click.option(
+    "--climatology",
+    multiple=True,
+    metavar="FILE",
+    help="An archive of model states, for a filter that needs one.",
 )
 @options.overwrite
 @options.scheduler
@@ -56,6 +105,7 @@ class _Reconstruct(_Command):
 def command(
     ensemble: tuple[str, ...],
     obs: tuple[str, ...],
+    output: str,
     index: tuple[str, ...],
     percentile: tuple[float, ...],
     anomalies: bool,
@@ -71,61 +121,104 @@ def command(
 ) -> None:
     """Analyse PRIOR once for each time of the observations, and write the run to DIR.
 
-    With --anomalies, the target's are taken from the years of --calibration. Run again, the same command
-    resumes. A TOML file for `xdarn run` has further settings, such as other reference periods.
+    With --anomalies, the target is turned into anomalies too, from its mean over the years of --calibration.
+    If the same command is run again, it resumes. A TOML file for `xdarn run` has further settings, such as
+    other reference periods.
     """
     import xdarn
     from xdarn.cli import filter_options, operator_options
     from xdarn.io.climatology import open_climatology
-    from xdarn.reconstruction.records import if_calibrated
     from xdarn.reconstruction.years import target_anomalies
 
-    own = ("output", "validation", "years", "repeats", "members", "withhold", "overwrite")
-    given = {name: flags.pop(name) for name in own}
-    given |= {"indices": dict(map(_region, index)), "percentiles": percentile}
-    if len(given["indices"]) < len(index):
-        raise InputError("two of --index have the same name")
-    given["operator"] = operator_options.take(flags)
+    # Once these and the operator's flags are taken out, `flags` holds just the filter's.
+    passed_on = {name: flags.pop(name) for name in _PASSED_ON}
+    indices = _parse_indices(index)
+    operator = operator_options.take_operator(flags)
+
     if calibration and (not target or len(obs) > 1 or observation_settings):
         raise InputError(
-            "--calibration needs --target and one file of records, and no flags for reading those"
+            "--calibration needs --target and one file of records, and takes none of the flags for reading "
+            "observations"
         )
     if anomalies and ensemble_settings.keys() - {"variables"}:
         raise InputError("of the flags for reading an ensemble, only --state-variables goes with --anomalies")
     if (season and not anomalies) or (significance is not None and not calibration):
         raise InputError("--season goes with --anomalies, and --significance with --calibration")
-    yearly: dict[str, Any] = {"season": _months(season)} if season else {}
-    screening: dict[str, Any] = {} if significance is None else {"significance": significance}
-    settings = filter_options.parsed(flags)
+    season_settings: dict[str, Any] = {"season": _parse_months(season)} if season else {}
+    filter_settings = filter_options.parse_flags(flags)
+
     with options.connected(scheduler):
-        read: Any = xdarn.yearly_anomalies if anomalies else xdarn.open_ensemble
-        prior = read(_one_or_all(ensemble), **ensemble_settings, **yearly)
-        if target and anomalies:
-            target = target_anomalies(target, reference=calibration, **yearly)
-        observations: xr.Dataset | None
+        if anomalies:
+            prior = xdarn.yearly_anomalies(path_or_paths(ensemble), **ensemble_settings, **season_settings)
+            if target:
+                target = target_anomalies(target, reference=calibration, **season_settings)
+        else:
+            prior = xdarn.open_ensemble(path_or_paths(ensemble), **ensemble_settings)
+
         if calibration:
+            screening = only_given({"significance": significance})
             observations = xdarn.calibrate_records(obs[0], target, calibration, **screening)
-        elif (observations := if_calibrated(obs[0]) if len(obs) == 1 else None) is None:
-            observations = observation_options.read(_one_or_all(obs), observation_settings)
-        archive = open_climatology(_one_or_all(climatology), **ensemble_settings) if climatology else None
-        filter = filter_options.build(settings, archive)
-        click.echo(repr(xdarn.reconstruct(filter, prior, observations, target=target, **given)))
-    click.echo(f"results: {given['output']}")
+        else:
+            observations = _read_observations(obs, observation_settings)
+
+        archive = None
+        if climatology:
+            archive = open_climatology(path_or_paths(climatology), **ensemble_settings)
+        filter = filter_options.build_filter(filter_settings, archive)
+        run = xdarn.reconstruct(
+            filter,
+            prior,
+            observations,
+            operator,
+            percentiles=percentile,
+            indices=indices,
+            target=target,
+            output=output,
+            **passed_on,
+        )
+        click.echo(repr(run))
+    click.echo(f"results: {output}")
 
 
-def _months(text: str) -> list[int]:
+def _read_observations(paths: tuple[str, ...], settings: dict[str, Any]) -> xr.Dataset:
+    """Return the observations in `paths`, which may also be one file of calibrated records."""
+    from xdarn.reconstruction.records import if_calibrated
+
+    if len(paths) == 1:
+        records = if_calibrated(paths[0])
+        if records is not None:
+            return records
+    return observation_options.read(path_or_paths(paths), settings)
+
+
+def _parse_months(text: str) -> list[int]:
     try:
         return [int(month) for month in text.split(",")]
     except ValueError:
         raise InputError(f"--season {text}: give months by their numbers, as in 6,7,8") from None
 
 
-def _region(text: str) -> tuple[str, dict[str, Any]]:
+def _parse_indices(texts: tuple[str, ...]) -> dict[str, Any]:
+    """Return the region of each --index by its name."""
+    indices = dict(_parse_index(text) for text in texts)
+    if len(indices) < len(texts):
+        raise InputError("two of --index have the same name")
+    return indices
+
+
+def _parse_index(text: str) -> tuple[str, dict[str, Any]]:
+    """Return the name and the region in a text such as "nino34,lat=-5:5,variable=sst"."""
     name, *items = (item.strip() for item in text.split(","))
+    region: dict[str, Any] = {}
     try:
-        pairs = dict(item.split("=") for item in items)
-        return name, {k: v if k == "variable" else [*map(float, v.split(":"))] for k, v in pairs.items()}
+        for item in items:
+            key, value = item.split("=")
+            if key == "variable":
+                region[key] = value
+            else:
+                region[key] = [float(end) for end in value.split(":")]
     except ValueError:
         raise InputError(
             f"--index {text}: give a name and ranges, as in nino34,lat=-5:5,lon=190:240"
         ) from None
+    return name, region

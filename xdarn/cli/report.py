@@ -1,4 +1,4 @@
-"""`xdarn report`."""
+"""`xdarn report`: a page that sums up a folder of results."""
 
 from __future__ import annotations
 
@@ -19,5 +19,6 @@ def command(folder: str, overwrite: bool) -> None:
     from xdarn.report.page import publish
 
     path, content = publish(folder, overwrite)
-    click.echo("".join(c if c.isprintable() else " " for c in content.verdict))
+    # The verdict may quote names from files, which must not send control characters to the terminal.
+    click.echo("".join(character if character.isprintable() else " " for character in content.verdict))
     click.echo(f"wrote {path}")
