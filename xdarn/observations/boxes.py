@@ -1,7 +1,7 @@
 """Sorting observations into boxes of a given spacing, for `thinning` to keep one in each or merge them.
 
 Two rows share a box if they fall in the same cell along every column that has a spacing, and agree exactly in
-everything else that matters: variable, units, and any other position, layer or time.
+everything else that matters: variable, instrument, units, and any other position, layer or time.
 
 A "scaled position" is a position in units of the spacing. Its whole part numbers the cell, and its fraction
 says where in the cell the row lies. Throughout, `action` is "thin" or "superob", for messages.
@@ -24,6 +24,7 @@ from xdarn.grids.calendars import since_1970
 from xdarn.grids.units import convert, convertible, split_quantity
 from xdarn.observations import table
 from xdarn.observations.columns import column, numbers, position_columns, texts
+from xdarn.observations.repeats import instrument_codes
 from xdarn.observations.spellings import match
 
 #: A horizontal spacing such as "100 km", or a spacing for each of some columns and for "horizontal".
@@ -117,6 +118,7 @@ def _box_numbers(
     for name in ("variable", "standard_name", "units", "error_units"):
         codes, _ = texts(observations, name)
         cell_keys.append(codes[rows])
+    cell_keys.append(instrument_codes(observations)[rows])
     cell_keys += [_ranks(np.floor(position)) for position in scaled]
     exact_keys = [_ranks(column(observations, name)[rows]) for name in unbinned]
     box = _number_combinations([*cell_keys, *exact_keys])

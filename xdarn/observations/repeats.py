@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from xdarn.flags import Status
-from xdarn.observations.columns import column, live, position_columns
+from xdarn.observations.columns import column, live, position_columns, texts
 
 
 def wrap_degrees(degrees: np.ndarray, rows: np.ndarray | bool = True) -> np.ndarray:
@@ -28,14 +28,36 @@ def wrap_degrees(degrees: np.ndarray, rows: np.ndarray | bool = True) -> np.ndar
 
 
 def key_columns(observations: xr.Dataset, names: Iterable[str]) -> list[np.ndarray]:
-    """Return those of the named columns that the observations have, with longitudes in one convention."""
+    """Return the columns in which a repeat must agree: the instrument, and those of `names` that are there.
+
+    Longitudes are brought to one convention.
+    """
     axes = position_columns(observations)
     keys = []
     for name in dict.fromkeys(names):
         if name in observations.variables:
             values = column(observations, name)
             keys.append(wrap_degrees(values) if axes.get(name) == "longitude" else values)
+    if "instrument" in observations.variables:
+        keys.append(instrument_codes(observations))
     return keys
+
+
+def instrument_codes(observations: xr.Dataset) -> np.ndarray:
+    """Return a number for each row, which two rows of one variable share if they are of one instrument.
+
+    A row that names no instrument has its variable as its instrument.
+    """
+    codes, instruments = texts(observations, "instrument")
+    if "" not in instruments or len(instruments) == 1:
+        return codes
+
+    # Rows without an instrument keep the blank's code, unless other rows name their variable as one.
+    code_of = {name: code for code, name in enumerate(instruments)}
+    blank = code_of[""]
+    variable_codes, variables = texts(observations, "variable")
+    default_codes = np.array([code_of.get(name, blank) for name in variables])
+    return np.where(codes == blank, default_codes[variable_codes], codes)
 
 
 def mark_repeats(status: np.ndarray, value: np.ndarray, keys: list[np.ndarray]) -> None:

@@ -46,6 +46,12 @@ _COLUMN_AND_RANK = {
     for column, spellings in _SPELLINGS.items()
     for rank, spelling in enumerate(spellings.split())
 }
+#: The usual spellings of the column `instrument`, the most likely first. A "sensor_id" is not among them,
+#: since it identifies one device, and not a kind.
+INSTRUMENT_SPELLINGS = (
+    *("instrument", "instrument_type", "instrument_name", "instrument_model"),
+    *("sensor", "sensor_type", "sensor_name", "sensor_model"),
+)
 
 #: The axis that each kind of coordinate belongs to.
 _AXIS_OF_ROLE = {

@@ -15,7 +15,14 @@ import pandas as pd
 from xdarn.io.observations import archives, numerals
 from xdarn.io.observations.options import Options
 from xdarn.io.observations.sheet import Column
-from xdarn.observations.spellings import decode, is_label, own_spelling, position_axis
+from xdarn.observations.spellings import (
+    INSTRUMENT_SPELLINGS,
+    decode,
+    is_label,
+    own_spelling,
+    plain,
+    position_axis,
+)
 
 #: xdarn's own columns that hold text, whatever their cells look like.
 _TEXT_COLUMNS = ("variable", "units", "error_units")
@@ -52,7 +59,12 @@ class CellParser:
             return True
         if archives.is_packed(name, self.names):
             return True
-        if is_label(final_name) and any(map(_NUMBER_LIKE_IDENTIFIER.fullmatch, sample)):
+        if plain(final_name) == "instrument" and name.casefold() not in map(
+            str.casefold, self.options.variables
+        ):
+            return True
+        may_be_identifier = is_label(final_name) or plain(final_name) in INSTRUMENT_SPELLINGS
+        if may_be_identifier and any(map(_NUMBER_LIKE_IDENTIFIER.fullmatch, sample)):
             return True
 
         cells = [cell for cell in sample if cell.casefold() not in self._blanks]

@@ -125,6 +125,8 @@ def read_obs_seq(data: bytes, source: str, options: Options) -> Sheet:
 
     types = [_type_name(entry.type_number, header) for entry in entries]
     units_by_type = {name: _units_of_type(name) for name in set(types)}
+    # A type is one quantity from one kind of sensor. An observation of the state itself has no named type.
+    instruments = [header.type_names.get(entry.type_number, "") for entry in entries]
     status = _status_from_flags(copies_and_flags, header, options)
     status[~_is_in_linked_list(keys, entries, header)] = Status.SOURCE_REJECTED
 
@@ -136,6 +138,7 @@ def read_obs_seq(data: bytes, source: str, options: Options) -> Sheet:
         "units": Column(np.array([units_by_type[name] for name in types], dtype=object)),
         "time": _time_column(np.array([entry.seconds for entry in entries], dtype=np.int64)),
         "status": Column(status, Status.attributes()),
+        "instrument": Column(np.array(instruments, dtype=object)),
         **_position_columns([entry.location for entry in entries]),
         **{name: Column(copies_and_flags[name]) for name in header.flag_names},
     }

@@ -18,6 +18,7 @@ from xdarn import notes
 from xdarn.errors import InputError
 from xdarn.grids.calendars import counts_dates, holds_cftime
 from xdarn.io.observations.date_parts import is_date_part
+from xdarn.io.observations.instruments import is_instrument_column
 from xdarn.io.observations.options import Options
 from xdarn.io.observations.quality import is_flag
 from xdarn.io.observations.sampling import SamplingLayout, names_in_attribute, values_at_samples
@@ -175,6 +176,7 @@ def _may_be_measured(name: str, layout: SamplingLayout) -> bool:
         return False
     return not (
         is_label(name)
+        or is_instrument_column(name, variable.values)
         or is_flag(name, variable.attrs, variable.values, layout.variables)
         or own_spelling(name)
         or is_operator_input(name, layout.variables)
@@ -284,6 +286,8 @@ class _Flattener:
             return name != "obs"
 
         if own_spelling(name) or position_axis(name, variable.attrs) or _is_time(name, variable):
+            return True
+        if is_instrument_column(name, variable.values):
             return True
         is_ancillary = name in _names_in_any(self.layout, "ancillary_variables")
         return is_ancillary or "cf_role" in variable.attrs or name in self.options.names.values()

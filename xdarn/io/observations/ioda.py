@@ -75,7 +75,9 @@ def read_ioda(root: dict[str, xr.Variable], groups: _Groups, source: str, option
         # A sounding's pressure is observed, and is also where everything else was observed.
         pressure = columns["pressure"]
         columns["air_pressure"] = Column(pressure.values, {"units": pressure.units})
-    return Sheet(source, columns, measured=measured, holds_all_variables=True)
+    return Sheet(
+        source, columns, measured=measured, holds_all_variables=True, instrument_column="instrumentIdentifier"
+    )
 
 
 def _retrieval_columns(groups: _Groups, location_dim: str) -> dict[str, Column]:

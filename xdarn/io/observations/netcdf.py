@@ -18,6 +18,7 @@ import xarray as xr
 from xdarn.io.access import reading
 from xdarn.io.integrity import check_netcdf
 from xdarn.io.observations.features import MEMBER_DIMS, check_row_count, flatten_to_sheets
+from xdarn.io.observations.instruments import note_instrument_attributes
 from xdarn.io.observations.ioda import read_ioda
 from xdarn.io.observations.options import Options
 from xdarn.io.observations.sheet import Column, Sheet
@@ -64,11 +65,15 @@ def read_netcdf(path: Path, options: Options) -> list[Sheet]:
         groups = {name: _read_group(group, source, options) for name, group in file.groups.items()}
         variables = _read_group(file, source, options)
     if format == "IODA":
-        return [read_ioda(variables, groups, source, options)]
+        sheet = read_ioda(variables, groups, source, options)
+        note_instrument_attributes(sheet, variables, attrs, options)
+        return [sheet]
 
     for group_name, group in groups.items():
         variables |= {f"{group_name}/{name}": variable for name, variable in group.items()}
     sheets = flatten_to_sheets(variables, source, options, has_feature_type="featureType" in attrs)
+    for sheet in sheets:
+        note_instrument_attributes(sheet, variables, attrs, options)
     if format == _ROMS:
         _apply_roms_conventions(sheets[0], attrs)
     return sheets
@@ -148,6 +153,8 @@ def read_dataset(dataset: xr.Dataset, source: str, options: Options) -> list[She
         variables[str(name)] = variable
 
     sheets = flatten_to_sheets(variables, source, options, has_feature_type="featureType" in dataset.attrs)
+    for sheet in sheets:
+        note_instrument_attributes(sheet, variables, dataset.attrs, options)
     if str(dataset.attrs.get("type")) == _ROMS and "obs_type" in dataset.variables:
         _apply_roms_conventions(sheets[0], dataset.attrs)
     return sheets
@@ -180,6 +187,7 @@ def _apply_roms_conventions(sheet: Sheet, attrs: dict[str, Any]) -> None:
     """Rename the columns of a ROMS file, whose global attributes are `attrs`, for what they hold."""
     sheet.holds_all_variables = True
     sheet.state_names = {"temperature": "temp", "salinity": "salt"}
+    sheet.instrument_column = "obs_provenance"
     columns = sheet.columns
     if "obs_error" in columns:
         columns["error_variance"] = columns.pop("obs_error")

@@ -8,6 +8,7 @@ from __future__ import annotations
 import dataclasses
 import glob
 import os
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -47,6 +48,7 @@ def open_observations(
     names: Mapping[str, str] | None = None,
     error_std: float | str | Mapping[str, float | str] | None = None,
     units: str | Mapping[str, str] | None = None,
+    instrument: str | Mapping[str, str] | None = None,
     passive: Sequence[str] | str | None = None,
     accept: Mapping[str, Sequence[int | str] | int | str] | None = None,
     ignore: Sequence[str] | str | None = None,
@@ -66,17 +68,22 @@ def open_observations(
         point, time-series, profile or trajectory NetCDF, other flat NetCDF, JEDI IODA, ROMS observations,
         DART ASCII obs_seq, Zarr or GRIB.
     variables
-        Which of the file's variables to read, as a list or as ``{file's name: state's name}``.
+        Which of the file's variables to read, as a list or as ``{file's name: state's name}``. In a file with
+        one column of values, an instrument's name picks its rows.
     names
         ``{our name: file's name}`` for columns whose names are not recognised: `value`, `error_std`,
-        `error_variance`, `variable`, `time`, `units`, or one of the state's coordinates.
+        `error_variance`, `variable`, `instrument`, `time`, `units`, or one of the state's coordinates.
     error_std
-        Replaces the file's errors: ``0.5``, ``"1.5 K"`` or ``{variable: error}``.
+        Replaces the file's errors: ``0.5``, ``"1.5 K"`` or ``{instrument or variable: error}``.
     units
-        Replaces the file's units: ``"degC"`` for the values, or ``{variable or column: units}``. Those of
-        times that are written without an offset are their zone: ``{"time": "Europe/Oslo"}``.
+        Replaces the file's units: ``"degC"`` for the values, or ``{instrument, variable or column: units}``.
+        Those of times that are written without an offset are their zone: ``{"time": "Europe/Oslo"}``.
+    instrument
+        Names the kind of sensor, in place of any that the file names: ``"argo"`` for all rows, or
+        ``{variable, file or the file's instrument: name}``. In every option, an instrument's entry outranks
+        that of a variable.
     passive
-        Variables, or whole files, that are scored but not assimilated.
+        Instruments, variables or whole files, that are scored but not assimilated.
     accept
         ``{flag column: its good values}``. Rows with other values get the status `source_rejected`.
     ignore
@@ -97,8 +104,8 @@ def open_observations(
     Returns
     -------
     xarray.Dataset
-        `value`, `status`, and whichever of errors, `variable`, `units`, `time`, `platform` and positions
-        the source has, and its other columns.
+        `value`, `status`, and whichever of errors, `variable`, `units`, `time`, `instrument`, `platform` and
+        positions the source has, and its other columns.
         A row that cannot be used is kept, and its `status` says why.
 
     Raises
@@ -125,6 +132,7 @@ def open_observations(
         "names": names,
         "error_std": error_std,
         "units": units,
+        "instrument": instrument,
         "passive": passive,
         "accept": accept,
         "ignore": ignore,
@@ -143,6 +151,7 @@ def _open(source: ObservationsLike, options: Options) -> xr.Dataset:
     parts = []
     paths = []
     known_names = {EVERY, "value"}
+    known_instruments: dict[str, set[str]] = defaultdict(set)
     holds_all_variables = False
     any_fills_known = False
 
@@ -165,6 +174,8 @@ def _open(source: ObservationsLike, options: Options) -> xr.Dataset:
                     _copy_labels(item, part)
             parts += shaped.parts
             known_names |= shaped.known_names
+            for option, instruments in shaped.known_instruments.items():
+                known_instruments[option] |= instruments
             holds_all_variables |= shaped.holds_all_variables
 
     observations = join_observations(parts)
@@ -172,7 +183,7 @@ def _open(source: ObservationsLike, options: Options) -> xr.Dataset:
     observations.encoding[notes.ALL_VARIABLES] = holds_all_variables and not options.variables
     if any_fills_known:
         observations.encoding[notes.FILLS_KNOWN] = True
-    _check_names_in_options(options, known_names, origin(observations, "observations"))
+    _check_names_in_options(options, known_names, known_instruments, origin(observations, "observations"))
     return observations
 
 
@@ -282,12 +293,15 @@ def _copy_labels(original: xr.Dataset, part: xr.Dataset) -> None:
             part.coords[dim] = np.asarray(original[dim])
 
 
-def _check_names_in_options(options: Options, known_names: set[str], source: str) -> None:
+def _check_names_in_options(
+    options: Options, known_names: set[str], known_instruments: Mapping[str, set[str]], source: str
+) -> None:
     """Refuse a name in an option that no file has, since it is probably misspelt."""
-    for option in ("variables", "error_std", "units", "passive", "accept"):
+    for option in ("variables", "error_std", "units", "instrument", "passive", "accept"):
+        instruments = known_instruments.get(option, set())
         for name in getattr(options, option):
-            if match(name, known_names) is None:
-                choices = sorted(known_names - {EVERY, ""})
+            if match(name, known_names) is None and match(name, instruments) is None:
+                choices = sorted((known_names | instruments) - {EVERY, ""})
                 raise InputError(
                     f"{source}: {option} names {name!r}, which it lacks; {suggest(name, choices)}"
                 )

@@ -15,7 +15,7 @@ from xdarn.grids.calendars import CALENDARS
 from xdarn.grids.units import split_quantity
 from xdarn.observations.spellings import match
 
-#: In an option that goes by variable, the key of the entry for all variables.
+#: In an option that goes by variable or instrument, the key of the entry for all rows.
 EVERY = "*"
 
 _Entry = TypeVar("_Entry")
@@ -38,6 +38,7 @@ class Options:
     names: dict[str, str] = field(default_factory=dict)
     error_std: dict[str, StatedError] = field(default_factory=dict)
     units: dict[str, str] = field(default_factory=dict)
+    instrument: dict[str, str] = field(default_factory=dict)
     passive: list[str] = field(default_factory=list)
     accept: dict[str, list[str]] = field(default_factory=dict)
     ignore: list[str] = field(default_factory=list)
@@ -56,6 +57,9 @@ class Options:
         self.names = {name: str(old) for name, old in _as_table("names", self.names).items()}
         self.error_std = {name: _parse_error(error) for name, error in _by_variable(self.error_std).items()}
         self.units = {name: str(units).strip() for name, units in _by_variable(self.units).items()}
+        self.instrument = {
+            key: _parse_instrument(name) for key, name in _by_variable(self.instrument).items()
+        }
         self.passive = _as_texts(self.passive)
         self.ignore = _as_texts(self.ignore)
         self.accept = {flag: _as_texts(good) for flag, good in _as_table("accept", self.accept).items()}
@@ -133,6 +137,12 @@ def _by_variable(option: Any) -> dict[str, Any]:
     if isinstance(option, Mapping):
         return {str(key): value for key, value in option.items()}
     return {EVERY: option}
+
+
+def _parse_instrument(name: Any) -> str:
+    if not isinstance(name, str):
+        raise InputError(f"instrument must be a name such as 'argo', or a table of such names, not {name!r}")
+    return name.strip()
 
 
 def _parse_error(error: Any) -> StatedError:

@@ -18,8 +18,8 @@ def thin(observations: ObservationsLike, spacing: Spacing) -> xr.Dataset:
         As `open_observations` takes them. The order of the rows does not matter.
     spacing
         The side of a box: ``"100 km"`` or ``"1 degree"`` on the sphere, a number on a plane. Different
-        variables, levels and times are kept apart. To thin across levels or times too, give a table:
-        ``{"horizontal": "100 km", "depth": 10, "time": "1 h"}``.
+        variables, instruments, levels and times are kept apart. To thin across levels or times too, give a
+        table: ``{"horizontal": "100 km", "depth": 10, "time": "1 h"}``.
 
     Returns
     -------

@@ -7,6 +7,7 @@ The steps are the same for every format, and `shape_sheet` lists them. A sheet i
 from __future__ import annotations
 
 import os
+from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
@@ -17,9 +18,10 @@ from xdarn.errors import InputError
 from xdarn.flags import Status
 from xdarn.grids.units import DELTA
 from xdarn.io.observations import archives, fills, positions
+from xdarn.io.observations.instruments import read_instruments
 from xdarn.io.observations.missing import blank_isolated_values, convert_numeric_columns, may_guess_fills
 from xdarn.io.observations.naming import normalise_position_names, rename_columns
-from xdarn.io.observations.options import Options, look_up
+from xdarn.io.observations.options import Options
 from xdarn.io.observations.platforms import add_platform
 from xdarn.io.observations.quality import pop_status, rejected_rows
 from xdarn.io.observations.sheet import Column, Rows, Sheet
@@ -48,8 +50,10 @@ class ShapedSheet(NamedTuple):
 
     #: A Dataset for each group of variables that share their positions. There is usually one.
     parts: list[xr.Dataset]
-    #: All that an option may name in this sheet: its columns, its variables and its file.
+    #: What an option may name in this sheet: its columns, its variables and its file,
     known_names: set[str]
+    #: and for each option that takes instruments, those that it may name.
+    known_instruments: dict[str, set[str]]
     #: Whether the file holds whatever was observed, so that a state may well lack some of its variables.
     holds_all_variables: bool
 
@@ -87,9 +91,21 @@ def shape_sheet(sheet: Sheet, options: Options, *, from_file: bool) -> ShapedShe
 
     # One row for each observation.
     parts = []
+    known_instruments: dict[str, set[str]] = defaultdict(set)
     for group in positions.group_by_adjustment(sheet, measured):
         rows = _screened_rows(sheet.copy(), group, status, options)
-        _apply_variables_option(rows, options)
+        rows.reserved_names = known_names
+
+        # The options `variables` and `instrument` go by the file's instruments, and the rest by the result.
+        read_instruments(rows, [sheet.columns[name] for name in group], options)
+        if is_long:
+            known_instruments["variables"].update(rows.instruments)
+        known_instruments["instrument"].update(rows.instruments)
+        _apply_variables_option(rows, options, is_long)
+        _apply_instrument_option(rows, options)
+        for option in ("error_std", "units", "passive"):
+            known_instruments[option].update(rows.instruments)
+
         standard_names = [sheet.columns[name].attrs.get("standard_name") for name in group]
         _keep_standard_names(rows, standard_names, options)
         _apply_units_option(rows, options)
@@ -102,7 +118,10 @@ def shape_sheet(sheet: Sheet, options: Options, *, from_file: bool) -> ShapedShe
         known_names |= {*rows.file_names, *rows.state_names}
 
     return ShapedSheet(
-        parts=parts, known_names=known_names, holds_all_variables=sheet.holds_all_variables or not is_long
+        parts=parts,
+        known_names=known_names,
+        known_instruments=known_instruments,
+        holds_all_variables=sheet.holds_all_variables or not is_long,
     )
 
 
@@ -128,26 +147,65 @@ def _screened_rows(sheet: Sheet, measured: list[str], status: np.ndarray, option
     return stacked_rows(sheet, measured)
 
 
-def _apply_variables_option(rows: Rows, options: Options) -> None:
-    """Fill in `rows.state_names`, and mark the rows of variables that were not asked for."""
+def _apply_variables_option(rows: Rows, options: Options, is_long: bool) -> None:
+    """Fill in `rows.state_names`, and mark the rows that were not asked for.
+
+    In a long sheet the option may name instruments too. In a wide one it has chosen the columns.
+    """
     default_names = [rows.sheet.state_names.get(name, name) for name in rows.file_names]
+    rows.state_names = list(default_names)
     if not options.variables:
-        rows.state_names = default_names
         return
+    instrument_keys = rows.instrument_keys(options.variables) if is_long else []
 
-    if rows.file_names == [""]:  # the file names no variable, so the option says which it holds
-        if len(options.variables) > 1:
+    if rows.file_names == [""]:
+        # The file names no variable, so a single entry says which it holds, unless that picks out some rows.
+        is_single = len(options.variables) == 1
+        if is_single and len(set(instrument_keys)) <= 1:
+            rows.file_names = list(options.variables)
+            rows.state_names = list(options.variables.values())
+            return
+        if not any(instrument_keys):
             raise InputError(f"{rows.sheet.source}: has no column 'variable' to choose several variables by")
-        rows.file_names = list(options.variables)
-        rows.state_names = list(options.variables.values())
+
+    is_wanted = []
+    for i, file_name in enumerate(rows.file_names):
+        key = match(file_name, options.variables) or match(default_names[i], options.variables)
+        is_wanted.append(key is not None)
+        rows.state_names[i] = options.variables[key] if key else file_name
+
+    # The rows of a chosen instrument become variables of their own, since the state's name may differ.
+    for instrument, key in enumerate(instrument_keys):
+        if key is None:
+            continue
+        of_instrument = rows.instrument == instrument
+        for variable in np.unique(rows.variable[of_instrument]):
+            if options.variables[key] != key:
+                state_name = options.variables[key]
+            elif is_wanted[variable]:  # the instrument is only listed, so its variables are named as usual
+                state_name = rows.state_names[variable]
+            else:
+                state_name = default_names[variable]
+            is_moved = of_instrument & (rows.variable == variable)
+            rows.variable = np.where(is_moved, len(rows.file_names), rows.variable)
+            rows.file_names = [*rows.file_names, rows.file_names[variable]]
+            rows.state_names.append(state_name)
+            is_wanted.append(True)
+
+    mark(rows.status, ~np.array(is_wanted, bool)[rows.variable], Status.OTHER_VARIABLE)
+
+
+def _apply_instrument_option(rows: Rows, options: Options) -> None:
+    """Replace the instruments of the rows that the option `instrument` covers."""
+    codes, entries = rows.entries_of(options.instrument, *_names_of_file(rows.sheet))
+    is_stated = np.array([name is not None for name in entries], bool)
+    if not is_stated.any():
         return
 
-    unwanted = np.zeros(len(rows.file_names), bool)
-    for i, (file_name, default_name) in enumerate(zip(rows.file_names, default_names, strict=True)):
-        key = match(file_name, options.variables) or match(default_name, options.variables)
-        unwanted[i] = key is None
-        rows.state_names.append(options.variables[key] if key else file_name)
-    mark(rows.status, unwanted[rows.variable], Status.OTHER_VARIABLE)
+    names = [*rows.instruments, *(name or "" for name in entries)]
+    index = np.where(is_stated[codes], len(rows.instruments) + codes, rows.instrument)
+    in_use, rows.instrument = np.unique(index, return_inverse=True)
+    rows.instruments = [names[i] for i in in_use]
 
 
 def _keep_standard_names(rows: Rows, of_measured: list[str | None], options: Options) -> None:
@@ -177,29 +235,29 @@ def _keep_standard_names(rows: Rows, of_measured: list[str | None], options: Opt
 
 
 def _apply_units_option(rows: Rows, options: Options) -> None:
-    """Replace the units of the variables that the option `units` covers."""
-    stated = [look_up(options.units, *names) for names in rows.variable_names]
+    """Replace the units of the rows that the option `units` covers."""
+    codes, stated = rows.entries_of(options.units)
     is_stated = np.array([units is not None for units in stated], bool)
     if not is_stated.any():
         return
 
     columns = rows.sheet.columns
     from_file = columns["units"].values if "units" in columns else ""
-    from_option = decode(rows.variable, [units or "" for units in stated])
-    columns["units"] = Column(np.where(is_stated[rows.variable], from_option, from_file).astype(object))
+    from_option = decode(codes, [units or "" for units in stated])
+    columns["units"] = Column(np.where(is_stated[codes], from_option, from_file).astype(object))
 
 
 def _names_of_file(sheet: Sheet) -> tuple[str, ...]:
-    """Return the ways in which the option `passive` may name the sheet's file."""
+    """Return the ways in which the options `passive` and `instrument` may name the sheet's file."""
     return sheet.source, os.path.basename(sheet.source), os.path.join(os.curdir, sheet.source)
 
 
 def _apply_passive_option(rows: Rows, options: Options) -> None:
-    """Mark the rows whose variable or file the option `passive` names."""
+    """Mark the rows whose instrument, variable or file the option `passive` names."""
     passive = dict.fromkeys(options.passive, True)
-    file = _names_of_file(rows.sheet)
-    is_passive = np.array([bool(look_up(passive, *names, *file)) for names in rows.variable_names], bool)
-    mark(rows.status, is_passive[rows.variable], Status.PASSIVE)
+    codes, entries = rows.entries_of(passive, *_names_of_file(rows.sheet))
+    is_passive = np.array([entry is not None for entry in entries], bool)
+    mark(rows.status, is_passive[codes], Status.PASSIVE)
 
 
 def _to_dataset(rows: Rows) -> xr.Dataset:
@@ -208,6 +266,12 @@ def _to_dataset(rows: Rows) -> xr.Dataset:
     _tidy_units(columns)
     if any(rows.state_names):
         columns["variable"] = Column(decode(rows.variable, rows.state_names))
+    if any(rows.instruments):
+        columns["instrument"] = Column(
+            decode(rows.instrument, rows.instruments), {"long_name": "kind of sensor"}
+        )
+    else:
+        columns.pop("instrument", None)
     rows.status[~np.isfinite(columns["value"].values)] = Status.MISSING_VALUE
     columns["status"] = Column(rows.status.astype(np.int8), Status.attributes())
 

@@ -8,15 +8,18 @@ Text is often handled as `(codes, labels)`: the distinct texts, and each row's i
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
 
 from xdarn.errors import InputError, suggest
+from xdarn.io.observations.options import EVERY, look_up
 from xdarn.observations.spellings import encode, match, position_axis
+
+_Entry = TypeVar("_Entry")
 
 
 @dataclass
@@ -36,6 +39,8 @@ class Column:
     error_std: np.ndarray | None = None
     #: A measured column's own `Status` for each row, from its quality flags.
     status: np.ndarray | None = None
+    #: The instrument that a NetCDF file's attributes name for a measured column, or "".
+    instrument: str = ""
     #: The column as codes and labels, if the reader had those already. These labels need not be distinct.
     #: Not finding them again saves about a quarter of the time to read a long CSV file with times.
     coded: tuple[np.ndarray, list[str]] | None = None
@@ -86,6 +91,8 @@ class Sheet:
     describe_row: Callable[[int], str] = "obs {}".format
     #: The model's names for variables that the format calls otherwise.
     state_names: dict[str, str] = field(default_factory=dict)
+    #: The column that tells the instruments apart, if the format has its own name for it.
+    instrument_column: str = "instrument"
     #: Variables that are the same for all rows, and lie only on some column's `dims`: a kernel's levels, say.
     extras: dict[str, xr.Variable] = field(default_factory=dict)
     #: The index of each row's station or profile, which CF calls its instance.
@@ -131,11 +138,44 @@ class Rows:
     file_names: list[str]
     #: What the state calls each. This is empty until the option `variables` has been applied.
     state_names: list[str] = field(default_factory=list)
+    #: Each row's instrument, as an index into `instruments`. In that list "" is none, and names may recur.
+    instrument: np.ndarray = field(init=False)
+    instruments: list[str] = field(init=False)
+    #: The names of the sheet's columns and of its file. In an option, they never stand for an instrument.
+    reserved_names: set[str] = field(default_factory=set)
+
+    def __post_init__(self) -> None:
+        self.instrument = np.zeros(len(self.status), np.intp)
+        self.instruments = [""]
 
     @property
     def variable_names(self) -> list[tuple[str, str]]:
         """Each variable's name in the file and in the state. Options may use either."""
         return list(zip(self.file_names, self.state_names, strict=True))
+
+    def instrument_keys(self, keys: Iterable[str]) -> list[str | None]:
+        """Return, for each of the `instruments`, which of an option's `keys` names it, or None.
+
+        A key that also names a variable, a column or the file stands for that alone.
+        """
+        taken = {name.casefold() for name in (EVERY, "value", *self.reserved_names)}
+        taken |= {name.casefold() for name in (*self.file_names, *self.state_names)}
+        free = [key for key in keys if key and key.casefold() not in taken]
+        return [match(name, free) for name in self.instruments]
+
+    def entries_of(self, option: Mapping[str, _Entry], *file: str) -> tuple[np.ndarray, list[_Entry | None]]:
+        """Return `(codes, entries)`, such that an option's entry for row i, or None, is `entries[codes[i]]`.
+
+        A row takes the entry for its instrument, or else for its variable, or for one of the names of its
+        `file`, or for `EVERY` row.
+        """
+        entries = [look_up(option, *names, *file) for names in self.variable_names]
+        codes = self.variable
+        for instrument, key in enumerate(self.instrument_keys(option)):
+            if key is not None:
+                codes = np.where(self.instrument == instrument, len(entries), codes)
+                entries.append(option[key])
+        return codes, entries
 
 
 def repeated_texts(texts: list[str], times: int) -> Column:

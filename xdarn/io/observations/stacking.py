@@ -15,6 +15,7 @@ import numpy as np
 from xdarn.errors import InputError, warn
 from xdarn.grids.units import DELTA, convertible, is_difference
 from xdarn.io.observations.date_parts import is_date_part
+from xdarn.io.observations.instruments import is_instrument_column
 from xdarn.io.observations.naming import encode_names
 from xdarn.io.observations.options import Options
 from xdarn.io.observations.quality import is_flag
@@ -70,6 +71,7 @@ def _may_be_measured(name: str, sheet: Sheet, options: Options) -> bool:
     return not (
         sheet.is_position(name)
         or is_label(name)
+        or is_instrument_column(name, column.values)
         or is_operator_input(name, sheet.columns)
         or (is_date_part(name) and "time" in sheet.columns)
         or is_flag(name, column.attrs, column.values, sheet.columns)

@@ -14,7 +14,7 @@ import numpy as np
 from xdarn.errors import InputError
 from xdarn.flags import Status
 from xdarn.grids.units import convert, convertible, is_salinity, root_units
-from xdarn.io.observations.options import EVERY, Options, StatedError, look_up
+from xdarn.io.observations.options import EVERY, Options, StatedError
 from xdarn.io.observations.sheet import Column, Rows, Sheet, repeated_texts
 from xdarn.observations.spellings import ERRORS, decode, encode, plain
 from xdarn.observations.table import signed_root
@@ -189,14 +189,15 @@ def error_std_of(sheet: Sheet, name: str, error: ErrorColumn | None) -> Column |
 
 
 def apply_error_option(rows: Rows, options: Options) -> None:
-    """Replace the errors of the variables that the option `error_std` covers. The others keep the file's."""
-    entries = [look_up(options.error_std, *names) for names in rows.variable_names]
+    """Replace the errors of the rows that the option `error_std` covers. The others keep the file's."""
+    codes, entries = rows.entries_of(options.error_std)
     is_stated = np.array([entry is not None for entry in entries], bool)
     if not is_stated.any():
         return
 
     columns = rows.sheet.columns
-    if "error_covariance" in columns and not is_stated.all():
+    is_replaced = is_stated[codes]
+    if "error_covariance" in columns and not is_replaced.all():
         raise InputError(
             f"{rows.sheet.source}: error_std must cover every variable to replace 'error_covariance'"
         )
@@ -211,9 +212,8 @@ def apply_error_option(rows: Rows, options: Options) -> None:
     file_units = columns["error_units"].values if "error_units" in columns else ""
 
     stated = [entry or StatedError(np.nan, "") for entry in entries]
-    stated_errors = np.array([error.size for error in stated])[rows.variable]
-    stated_units = decode(rows.variable, [error.units for error in stated])
-    is_replaced = is_stated[rows.variable]
+    stated_errors = np.array([error.size for error in stated])[codes]
+    stated_units = decode(codes, [error.units for error in stated])
     columns["error_std"] = Column(np.where(is_replaced, stated_errors, file_errors))
     columns["error_units"] = Column(np.where(is_replaced, stated_units, file_units))
 
