@@ -3,9 +3,9 @@ import xarray as xr
 from distributed import Client
 
 import xdarn
+from xdarn.estimation import cross_validation
 from xdarn.grids import interpolation
 from xdarn.observations import sanity_checks
-from xdarn.validation import left_out
 
 
 def test_locating_and_leaving_out_in_blocks_change_nothing(monkeypatch):
@@ -19,7 +19,7 @@ def test_locating_and_leaving_out_in_blocks_change_nothing(monkeypatch):
     monkeypatch.setattr(interpolation, "_ROWS_AT_ONCE", 40)
     monkeypatch.setattr(interpolation, "_WORTH_SENDING", 0)
     monkeypatch.setattr(sanity_checks, "misplacements", lambda *_: [])  # whose samples fit in a real batch
-    monkeypatch.setattr(left_out, "_BLOCK", 25)
+    monkeypatch.setattr(cross_validation, "_ROWS_PER_TASK", 25)
     xr.testing.assert_allclose(letkf.assimilate(prior, seen).diagnostics, expected)
     options = {"n_workers": 1, "processes": False, "host": "127.0.0.1", "protocol": "tcp://"}
     with Client(**options, silence_logs=50, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}) as client:

@@ -30,3 +30,7 @@ FILLS_KNOWN = "fills_known"
 #: On the `time` of observations: true if it was read from text that named no calendar. Its dates are then
 #: taken in the state's calendar. Without it, dates in another calendar than the state's are refused.
 CALENDAR_UNSTATED = "calendar_unstated"
+
+#: On a selection of a run's observations: the instruments of the whole run. Without it, a setting that names
+#: an instrument which is absent from the selection draws a warning.
+INSTRUMENTS = "xdarn_instruments"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +16,10 @@ from xdarn.core.neighbours import Neighbours
 from xdarn.core.points import Points
 from xdarn.grids.localisation import Localisation, Radii
 from xdarn.state.columns import Columns
+
+if TYPE_CHECKING:
+    from xdarn.analysis.error_model import ErrorModel
+    from xdarn.analysis.stationary import StationaryError
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +88,9 @@ class Choices:
 
     radii: Radii
     hybrid_weight: float = 0.0
+    damping: Mapping[str, float] = field(default_factory=dict)  # by variable; 1 for those not named
+    errors: ErrorModel | None = None  # the model of the innovations, if the analysis has one
+    stationary: StationaryError | None = None  # if the mean is to be kriged too
     found: Mapping[str, object] = field(default_factory=dict)  # diagnostics of those that were chosen
 
 
@@ -120,7 +128,7 @@ class Departures:
         used = observed.network.observer.used
         randomness = LocalRandomness(
             seed=observed.seed,
-            values=observed.values[used],
+            values=observed.observing.values[observed.rows[used]],
             times=observed.observing.times(observed.rows[used]),
             predicted=self.background.mean[used],
             members=len(self.stencil),

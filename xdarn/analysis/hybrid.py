@@ -82,7 +82,7 @@ class HybridCovariance:
     """The matrix A = R^-1/2 H C H^T R^-T/2, held as a square root S of C on the values that H reads.
 
     `localisation` has the positions of those values and the radii of the taper. With `rows`, A covers only
-    those of the used observations, in that order; R must then be diagonal.
+    those of the used observations, in that order; the network must then whiten locally.
     """
 
     def __init__(
@@ -99,6 +99,10 @@ class HybridCovariance:
         self._operator = network.operator
         self._whiten = network.observer.whiten
         self.localisation = localisation
+        if network.whitener is not None and localisation is not None:
+            # The whitening is sparse, so it is folded into H. The whitened rows then have errors of 1.
+            self._operator = network.whitened_operator
+            self._whiten = Whitener(np.ones(len(network.used)))
 
         # S = anomalies * scale, of shape (k, q), with the ensemble's columns first.
         _, climate_factor = departures.columns.climatology
@@ -110,7 +114,7 @@ class HybridCovariance:
 
         if rows is not None:
             assert localisation is not None
-            self._operator = network.operator[rows]
+            self._operator = self._operator[rows]
             self._whiten = Whitener(self._whiten.error_std[rows])
             values_read = np.unique(self._operator.indices)
             if len(values_read) < len(anomalies):

@@ -19,6 +19,7 @@ from xdarn.analysis.stages import UpdateRule
 from xdarn.core.lattice import Lattice
 from xdarn.core.letkf import left_out
 from xdarn.core.points import Points
+from xdarn.core.whitening import Whitener
 from xdarn.grids.localisation import Localisation
 from xdarn.state.columns import Columns
 
@@ -26,6 +27,29 @@ from xdarn.state.columns import Columns
 _LATTICE_SPACING = 1 / 8
 # The most numbers in one batch of the unit vectors from which the weights are computed.
 _BATCH_ENTRIES = 2**22
+
+
+def hybrid_departures(setup: Setup, departures: Departures) -> Departures:
+    """Return the departures that move the mean: with the climatology's anomalies after the ensemble's.
+
+    A stationary background error is counted as part of R. A correlated R that is not local is left out.
+    """
+    choices = departures.choices
+    observed = departures.observed
+    network = observed.network
+    weights = setup.method.weights(choices.hybrid_weight)
+
+    whiten = network.observer.whiten
+    if choices.stationary is not None:
+        whiten = choices.stationary.whiten
+    elif not network.whitens_locally:
+        whiten = Whitener(whiten.error_std)
+
+    parts = [math.sqrt(weights.ensemble) * whiten(departures.background.anomalies.T[network.observer.used])]
+    if weights.climatology:
+        parts.append(math.sqrt(weights.climatology) * whiten(network.observed_climatology()))
+    innovation = (observed.values - departures.background.mean)[network.observer.used]
+    return replace(departures, anomalies=np.hstack(parts), innovation=whiten(innovation))
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,14 +65,10 @@ class HybridMean:
     def of(cls, rule: UpdateRule, departures: Departures, setup: Setup) -> HybridMean:
         """Return a filter's own `rule` with the hybrid mean."""
         assert departures.localisation is not None
-        weight = departures.choices.hybrid_weight
-        network = departures.observed.network
-        climate_anomalies = network.observer.whiten(network.observed_climatology())
-        joined = np.hstack([departures.anomalies, math.sqrt(weight) * climate_anomalies])
         return cls(
             rule=rule,
-            near=replace(departures, anomalies=joined).near,
-            weight=weight,
+            near=hybrid_departures(setup, departures).near,
+            weight=departures.choices.hybrid_weight,
             lattice=_lattice(departures.localisation, setup),
         )
 
@@ -60,7 +80,7 @@ class HybridMean:
         # Scaled so that the sample covariance of these q "members" is P + weight B.
         joined = np.zeros((q, *anomalies.shape[1:]))
         joined[:n] = math.sqrt((q - 1) / (n - 1)) * anomalies
-        if columns.read_climatology is not None:
+        if self.weight and columns.read_climatology is not None:
             _, climate_factor = columns.climatology
             joined[n:] = math.sqrt(self.weight * (q - 1)) * climate_factor
 

@@ -18,9 +18,12 @@ _IN_OBSERVED_UNITS = {
     "value": "observed value",
     "error_std": "standard deviation of the observation error",
     "error_std_stated": "standard deviation of the observation error as it was given",
+    "error_std_correlated": "standard deviation of the part of the error that is correlated within a platform",
+    "bias": "bias that was subtracted from the observed value",
     "background": "H of the background mean",
     "analysis": "H of the analysis mean",
     "analysis_left_out": "H of the analysis mean made without this observation",
+    "analysis_platform_left_out": "H of the analysis mean made without any observation of this platform",
     "forecast_spread": "standard deviation of H over the background before inflation",
     "background_spread": "standard deviation of H over the inflated background",
     "analysis_spread": "standard deviation of H over the analysis",
@@ -39,14 +42,11 @@ _DIMENSIONLESS = {
     "regions": "number of regions with a residual bound",
     "regions_nudged": "number of regions where nudging acted",
     "regions_widened": "number of regions whose bound allows for larger errors than stated",
-    "weight": "weight of the observation, below 1 where its neighbours contradict it",
+    "weight": "weight of the observation, below 1 where it may be a gross error",
+    "anchor": "1 where the observation's instrument is taken as unbiased",
     "hybrid_weight": "weight of the climatology in the covariance of the mean",
     "groups_left_out": "number of groups of observations that had a say in the settings, fading with age",
-    "evidence": "what has been learnt of the settings, for the next analysis",
-    "confirmed": "sums from which the ceiling on the spread is learnt, for the next analysis",
-    "parameter_spread": "first spread of each value of the parameters, for the next analysis",
     "region_gamma": "gamma of the observation's region, where nudging acted",
-    "inflation": "adaptive factor on the prior covariance of the next analysis",
     "inflation_mean": "mean adaptive factor on the prior covariance of the next analysis",
 }
 # The settings that are chosen for each observed variable, whose name is appended to theirs.
@@ -55,12 +55,9 @@ _CHOSEN = {
     "vertical_radius": "vertical localisation radius chosen for observations of",
     "representation_error": "error learnt beyond the stated one (a standard deviation) for observations of",
 }
-#: The dimensions of what one analysis hands to the next.
-LEARNT = {
-    "inflation": ("column",),
-    "evidence": ("setting", "entry"),
-    "confirmed": ("sum",),
-    "parameter_spread": ("parameter_value",),
+_ROW_RADII = {
+    "localisation_radius": "localisation radius chosen for the observation's instrument",
+    "vertical_localisation_radius": "vertical localisation radius chosen for the observation's instrument",
 }
 _FLAGS = {
     "status": ("what became of the observation", Status),
@@ -68,7 +65,15 @@ _FLAGS = {
     "region_status": ("how the observation's region stands to its residual bounds", NudgingStatus),
 }
 #: The diagnostics that lie on `obs`.
-PER_OBSERVATION = (*_IN_OBSERVED_UNITS, "status", "weight", "region_gamma", "region_status")
+PER_OBSERVATION = (
+    *_IN_OBSERVED_UNITS,
+    "status",
+    "weight",
+    "anchor",
+    *_ROW_RADII,
+    "region_gamma",
+    "region_status",
+)
 
 
 def is_unchosen(name: str, value: Any) -> bool:
@@ -87,6 +92,11 @@ def variable(name: str, dims: tuple[str, ...], data: Any, units: Any = None) -> 
         return xr.Variable(dims, data.astype(np.int8), {"long_name": long_name, **flags.attributes()})
     if name in _IN_OBSERVED_UNITS:
         return xr.Variable(dims, data, {"long_name": _IN_OBSERVED_UNITS[name], **units_attribute})
+    if name in _ROW_RADII:
+        return xr.Variable(dims, data, {"long_name": _ROW_RADII[name], **units_attribute})
+    if name.startswith("damping_"):
+        long_name = f"share of the analysis increment that was applied to {name.removeprefix('damping_')}"
+        return xr.Variable(dims, data, {"long_name": long_name, "units": "1"})
     for setting, description in _CHOSEN.items():
         if name.startswith(setting):
             observed_name = name[len(setting) + 1 :] or "no state variable"
@@ -142,7 +152,10 @@ def variables(
         shared_units = table.units
 
     columns = {"value": table.value[rows], "error_std": table.error_std[rows], **columns}
-    data = {name: variable(name, ("obs",), values, shared_units) for name, values in columns.items()}
+    data = {}
+    for name, values in columns.items():
+        units = observing.units_of(name) if name in _ROW_RADII else shared_units
+        data[name] = variable(name, ("obs",), values, units)
     for name, values in scalars.items():
         data[name] = variable(name, dims, values, observing.units_of(name))
     data.update(_text_columns(observing, rows))
@@ -163,6 +176,11 @@ def _text_columns(observing: Observing, rows: np.ndarray) -> dict[str, xr.Variab
         names = np.array([*observing.state_names, ""])[observing.table.variable[rows]]
     columns = {"variable": xr.Variable("obs", names, {"long_name": "observed variable"})}
 
+    if "instrument" in observations.variables:
+        instruments = np.array([channel.instrument for channel in observing.channels], dtype=str)
+        columns["instrument"] = xr.Variable(
+            "obs", instruments[observing.channel[rows]], {"long_name": "instrument"}
+        )
     if _is_column(observations, "platform"):
         codes, labels = encode(observations.variables["platform"].values[rows])
         platforms = np.array(labels, dtype=str)[codes]

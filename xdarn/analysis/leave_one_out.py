@@ -1,104 +1,74 @@
-"""Leave-one-out cross-validation: H of the analysis mean that would result without each observation."""
+"""Cross-validation of an analysis: H of the mean that would result without each observation or platform."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
-from xdarn.analysis.background import Background
 from xdarn.analysis.departures import Choices, Departures
+from xdarn.analysis.error_model import ErrorModel, stated_model, taper_of
 from xdarn.analysis.method import CovarianceWeights
-from xdarn.analysis.observed import ObservedPrior
 from xdarn.analysis.residual_bounds import NudgedPredictions, NudgingResult
 from xdarn.analysis.setup import Setup
+from xdarn.core.local_whitening import LocalWhitener
+from xdarn.core.whitening import Whitener
+from xdarn.estimation.components import BACKGROUND_SHAPES, OBSERVATION_SHAPES
+from xdarn.estimation.cross_validation import (
+    global_increments,
+    leave_one_out_residuals,
+    local_increments,
+    narrowed,
+)
+from xdarn.estimation.model import Block
+from xdarn.estimation.places import number_places, platform_groups, representatives
+from xdarn.estimation.sampling import compact_blocks
+from xdarn.estimation.screening import predicted_increments
 from xdarn.grids.localisation import Radii
-from xdarn.validation import groups
-from xdarn.validation.errors import Evidence
-from xdarn.validation.left_out import Trial, each_alone
+from xdarn.state.support import scattered
 
 # Under a local filter each prediction costs a local analysis. This many are always made; beyond that, only
 # as many as cost no more than the filter's own update.
 _ALWAYS_PREDICTED = 2000
-# This many predictions are enough to judge a setting by.
-_ROWS_TO_JUDGE_BY = 1000
-# To predict every row from every other costs the square of their density. So they are predicted from a
-# sample of this size, or of as many as the state has columns.
-_LEAST_PREDICTORS = 10_000
-
-
-def trial_of(setup: Setup, observed: ObservedPrior, background: Background, choices: Choices) -> Trial:
-    """Return the analysis as it stands, set up to leave out each used row by itself."""
-    network = observed.network
-    used = network.observer.used
-    every_row = np.arange(len(network.used))
-    errors = network.observer.whiten
-    return Trial(
-        network=network,
-        ensemble=background.anomalies.T[used],
-        climatology=network.observed_climatology if setup.space.climatology else None,
-        background=background.mean[used],
-        innovation=(observed.values - background.mean)[used],
-        errors=errors,
-        localisation=None if errors.correlated else setup.observing.localisation(network, choices.radii),
-        groups=every_row,
-        rows=every_row,
-        weights=setup.method.weights(choices.hybrid_weight),
-    )
-
-
-def evidence_of(observed: ObservedPrior, trial: Trial) -> tuple[Evidence, Trial]:
-    """Return what is fixed about the used rows, and the `trial` that leaves out whole platforms."""
-    network = observed.network
-    observing = observed.observing
-
-    def describe_rows() -> Evidence:
-        points = network.points if observing.placed else None
-        kind = network.variable[network.used] % len(observing.kinds)
-        return Evidence(network.error_std[network.used] ** 2, kind, groups.places(points, len(kind)), points)
-
-    evidence = network.prepared("evidence", describe_rows)
-    together = groups.sharing_errors(evidence.place, observing.platform[observed.rows[network.used]])
-    sample = partial(groups.representatives, evidence.place, evidence.kind, trial.innovation)
-    most = max(_LEAST_PREDICTORS, observed.scales.tiling.columns)
-    predictors = sample(most) if len(together) > most else None
-    return evidence, replace(trial, groups=together, rows=sample(_ROWS_TO_JUDGE_BY), witnesses=predictors)
 
 
 def leave_one_out_predictions(
     setup: Setup, departures: Departures, bounded: NudgingResult | None
 ) -> np.ndarray:
-    """Return the prediction of each used row from the others; NaN where that would cost too much.
+    """Return the prediction of each used row from all the others; NaN where that would cost too much.
 
     `bounded` is the result of a filter that holds a residual bound by itself.
     """
-    method = setup.method
+    network = departures.observed.network
+    whiten = network.observer.whiten
+    weights = _weights(setup, departures.choices, bounded)
+    count = len(network.used)
+
+    is_small = count <= _ALWAYS_PREDICTED and not weights.climatology
+    is_plain = not whiten.correlated and departures.choices.stationary is None
+    if is_plain and (is_small or departures.localisation is None):
+        Y = departures.anomalies if weights == (1, 0) else whiten(_root(departures, weights))
+        residual = leave_one_out_residuals(network, departures.localisation, Y, departures.innovation)
+        if residual is not None:
+            return departures.observed.values[network.observer.used] - residual * whiten.error_std
+
+    most = max(_ALWAYS_PREDICTED, int(setup.method.cost_per_column * setup.space.tiling.columns))
+    return _predictions(setup, departures, weights, groups=np.arange(count), most=most)
+
+
+def leave_platform_out_predictions(
+    setup: Setup, departures: Departures, bounded: NudgingResult | None
+) -> np.ndarray:
+    """Return the prediction of each used row from the other platforms; NaN beyond a sample of the rows."""
     observed = departures.observed
     network = observed.network
-    whiten = network.observer.whiten
-    values = observed.values[network.observer.used]
-
-    weights = method.weights(departures.choices.hybrid_weight)
-    if bounded is not None and 0 < bounded.gamma[0] < np.inf:
-        weights = _for_scaled_errors(weights, float(bounded.gamma[0]))
-
-    is_small = len(values) <= _ALWAYS_PREDICTED and not weights.climatology
-    if not whiten.correlated and (is_small or departures.localisation is None):
-        Y = departures.anomalies
-        if weights.ensemble != 1:
-            Y = math.sqrt(weights.ensemble) * Y
-        if weights.climatology:
-            climate_anomalies = math.sqrt(weights.climatology) * whiten(network.observed_climatology())
-            Y = np.concatenate([Y, climate_anomalies], axis=1)
-        residual = each_alone(network, departures.localisation, Y, departures.innovation)
-        if residual is not None:
-            return values - residual * whiten.error_std
-
-    trial = trial_of(setup, observed, departures.background, departures.choices)
-    most = max(_ALWAYS_PREDICTED, int(method.cost_per_column * setup.space.tiling.columns))
-    return _predict_at_most(observed, replace(trial, weights=weights), most)
+    place = np.arange(len(network.used))
+    if setup.observing.placed:
+        place = network.laid_out("places", lambda: number_places(network.points))
+    groups = platform_groups(place, setup.observing.platform[observed.rows[network.used]])
+    weights = _weights(setup, departures.choices, bounded)
+    return _predictions(setup, departures, weights, groups=groups, most=_ALWAYS_PREDICTED)
 
 
 def with_nudged_predictions(
@@ -110,14 +80,25 @@ def with_nudged_predictions(
     if not setup.scored or not len(rows):
         return nudging
 
-    trial = trial_of(setup, departures.observed, departures.background, Choices(radii))
-    if trial.errors.correlated:  # there is then only one region
-        weights = _for_scaled_errors(weights, gamma[0])
+    whiten = departures.observed.network.observer.whiten
+    if whiten.correlated:  # one gamma must then stand for all
+        weights = _for_scaled_errors(weights, float(np.exp(np.log(gamma[rows]).mean())))
     else:
-        trial = trial.with_errors(trial.errors.error_std**2 * np.where(gamma > 0, gamma, 1.0))
-    trial = replace(trial, weights=weights, rows=rows)
-    predicted = _predict_at_most(departures.observed, trial, _ALWAYS_PREDICTED)
-    return replace(nudging, predictions=NudgedPredictions(rows, predicted))
+        whiten = Whitener(whiten.error_std * np.sqrt(np.where(gamma > 0, gamma, 1.0)))
+    nudged = replace(departures, choices=Choices(radii, errors=departures.choices.errors))
+    groups = np.arange(len(gamma))
+    predicted = _predictions(
+        setup, nudged, weights, groups=groups, most=_ALWAYS_PREDICTED, rows=rows, whiten=whiten
+    )
+    return replace(nudging, predictions=NudgedPredictions(rows, predicted[rows]))
+
+
+def _weights(setup: Setup, choices: Choices, bounded: NudgingResult | None) -> CovarianceWeights:
+    """Return the weights of the covariance that moved the mean."""
+    weights = setup.method.weights(choices.hybrid_weight)
+    if bounded is not None and 0 < bounded.gamma[0] < np.inf:
+        return _for_scaled_errors(weights, float(bounded.gamma[0]))
+    return weights
 
 
 def _for_scaled_errors(weights: CovarianceWeights, gamma: float) -> CovarianceWeights:
@@ -125,16 +106,84 @@ def _for_scaled_errors(weights: CovarianceWeights, gamma: float) -> CovarianceWe
     return CovarianceWeights(weights.ensemble / gamma, weights.climatology / gamma)
 
 
-def _predict_at_most(observed: ObservedPrior, trial: Trial, most: int) -> np.ndarray:
-    """Return the predictions of the trial's rows. If each takes a local analysis, all but `most` are NaN."""
-    network = observed.network
-    rows = trial.rows
-    values = observed.values[network.used[rows]]
-    sample = np.arange(len(rows))
-    if trial.localisation is not None and len(rows) > most:
-        place = groups.places(network.points.take(rows), len(rows))
-        sample = groups.representatives(place, network.variable[network.used[rows]], values, most)
+def _root(departures: Departures, weights: CovarianceWeights) -> np.ndarray:
+    """Return a square root of H C H^T at the used rows, in their own units."""
+    network = departures.observed.network
+    parts = []
+    if weights.ensemble or not weights.climatology:
+        parts.append(math.sqrt(weights.ensemble) * departures.background.anomalies.T[network.observer.used])
+    if weights.climatology:
+        parts.append(math.sqrt(weights.climatology) * network.observed_climatology())
+    return np.hstack(parts)
 
-    predicted = np.full(len(rows), np.nan)
-    predicted[sample] = values[sample] - replace(trial, rows=rows[sample]).predict(variance=False).residual
-    return predicted
+
+def _predictions(
+    setup: Setup,
+    departures: Departures,
+    weights: CovarianceWeights,
+    *,
+    groups: np.ndarray,
+    most: int,
+    rows: np.ndarray | None = None,
+    whiten: Whitener | None = None,
+) -> np.ndarray:
+    """Return a prediction for each used row that is made without its group.
+
+    If each takes a local analysis, they are made for at most `most` of the `rows`, and the others are NaN.
+    """
+    observed = departures.observed
+    network = observed.network
+    choices = departures.choices
+    whiten = whiten or network.observer.whiten
+    background = departures.background.mean[network.used]
+    innovation = observed.values[network.used] - background
+    rows = np.arange(len(innovation)) if rows is None else rows
+
+    localisation = setup.observing.localisation(network, choices.radii)
+    if isinstance(whiten, LocalWhitener) or choices.stationary is not None:
+        increment = _increments_by_model(setup, departures, weights, groups, most)
+    elif localisation is None or whiten.correlated:
+        increment = global_increments(narrowed(_root(departures, weights)), innovation, whiten, groups)
+    else:
+        if len(rows) > most:
+            place = number_places(network.points.take(rows))
+            rows = rows[representatives(place, network.channel[network.used[rows]], innovation[rows], most)]
+        root = narrowed(_root(departures, weights))
+        increment = np.full(len(innovation), np.nan)
+        increment[rows] = local_increments(
+            network, localisation, whiten(root), whiten(innovation), root=root, rows=rows, groups=groups
+        )
+
+    if choices.damping:
+        factors = np.array([*(choices.damping.get(name, 1.0) for name in setup.observing.state_names), 1.0])
+        increment = increment * factors[network.variable[network.used]]
+    return background + increment
+
+
+def _increments_by_model(
+    setup: Setup, departures: Departures, weights: CovarianceWeights, groups: np.ndarray, most: int
+) -> np.ndarray:
+    """Return the increments under correlated errors or kriging, where whitened rows cannot be left out singly.
+
+    They come from the model of the innovations, block by block, with the covariance that the filter used.
+    """
+    observed = departures.observed
+    network = observed.network
+    choices = departures.choices
+    errors: ErrorModel = choices.errors or stated_model(setup, observed, departures.background, choices.radii)
+    rows = replace(errors.rows, ensemble=departures.background.anomalies.T[network.used])
+    model = errors.model.with_background(*weights, stationary=choices.stationary is not None)
+    model = replace(model, taper=taper_of(setup, observed, choices.radii))
+    added_variance = errors.added_variance
+
+    increment = np.full(len(rows), np.nan)
+    blocks = compact_blocks(rows)
+    for number in scattered(len(blocks), math.ceil(most / len(blocks[0]))):
+        block = Block(rows, blocks[number], model)
+        if network.covariance is None:
+            R = block.covariance(model, *OBSERVATION_SHAPES) + np.diag(added_variance[block.index])
+        else:
+            R = network.covariance[np.ix_(network.used[block.index], network.used[block.index])]
+        C = block.covariance(model, *BACKGROUND_SHAPES)
+        increment[block.index] = predicted_increments(C, R, block.rows.innovation, groups[block.index])
+    return increment

@@ -34,7 +34,7 @@ from xdarn.state.support import State
 # A bound that is met exactly is met only to round-off.
 _TOLERANCE = 1e-9
 # The diagnostics that are values of H, to which its constant term is added.
-_PREDICTIONS = ("background", "analysis", "analysis_left_out")
+_PREDICTIONS = ("background", "analysis", "analysis_left_out", "analysis_platform_left_out")
 # Plain integers compare faster than flags. Statuses up to the second say that the bounds hold.
 _NUDGED = int(NudgingStatus.NUDGED)
 _BACKGROUND_WITHIN_BOUND = int(NudgingStatus.BACKGROUND_WITHIN_BOUND)
@@ -91,14 +91,21 @@ def measure(
     learnt: Learnt,
     notes: list[str],
     leave_one_out: np.ndarray | Leverage | None = None,
+    without_platform: np.ndarray | None = None,
 ) -> Outcome:
-    """Return the outcome of the analysed `state`, adding what it shows to the `diagnostics` so far."""
+    """Return the outcome of the analysed `state`, adding what it shows to the `diagnostics` so far.
+
+    The last two are the cross-validated predictions of the used rows, if there are any.
+    """
     prior = observed.prior
     observer = observed.network.observer
 
     if isinstance(leave_one_out, np.ndarray) and nudging is not None and nudging.predictions is not None:
         leave_one_out = leave_one_out.copy()
         leave_one_out[nudging.predictions.rows] = nudging.predictions.predicted
+
+    if setup.observing.names_platforms and without_platform is None:
+        without_platform = np.full(len(observed.network.used), np.nan)
 
     index = observed.probe.support.index
     analysed_predictions = None
@@ -113,6 +120,7 @@ def measure(
         counters=tuple(map(limited_name, setup.method.limits)),
         inflation=learnt.get("inflation"),
         leave_one_out=leave_one_out,
+        without_platform=without_platform,
         function=observed.function,
         analysed_predictions=analysed_predictions,
     )
@@ -134,7 +142,7 @@ def measure(
     columns = {name: diagnostics.pop(name) for name in PER_OBSERVATION if name in diagnostics}
     offset = observed.observing.offset
     if offset is not None:
-        for name in _PREDICTIONS:
+        for name in columns.keys() & _PREDICTIONS:
             columns[name] = columns[name] + offset[observed.rows]
 
     background = prior.whole if prior.like is None else prior.like
@@ -208,6 +216,7 @@ class _Measurement(Conclusion):
     counters: tuple[str, ...]  # the names of the counts that the blocks keep
     inflation: np.ndarray | None  # the adaptive factors before this analysis
     leave_one_out: np.ndarray | Leverage | None
+    without_platform: np.ndarray | None
     function: Callable[[np.ndarray], np.ndarray] | None = None  # H, if it is nonlinear
     analysed_predictions: np.ndarray | None = None  # if they were updated apart from the state
 
@@ -223,6 +232,9 @@ class _Measurement(Conclusion):
             "analysis_left_out": self._leave_one_out(mean, variance),
             "residual_norm_analysis": norm(residual),
         }
+        if self.without_platform is not None:
+            diagnostics["analysis_platform_left_out"] = mean.copy()
+            diagnostics["analysis_platform_left_out"][self.observer.used] = self.without_platform
         if self.nudging is not None:
             diagnostics.update(self._nudging_statuses(self.nudging, residual))
 

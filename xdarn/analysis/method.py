@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 import xarray as xr
@@ -89,6 +89,11 @@ class Method:
     fewest_members: int
     seed: int
     learns_errors: bool
+    bias: Mapping[str, Sequence[str]] | None  # the predictors of each instrument; None for no bias correction
+    anchors: Sequence[str]
+    error_correlation: Mapping[str, Mapping[str, Any]]
+    tapers_errors: bool  # whether it localises by a taper on R^-1, as the `LocalFilter`s do
+    damping: Mapping[str, float] | str
     hybrid_weight: float | str
     fixed_weights: CovarianceWeights | None  # for a filter that is a hybrid by itself: EnOI and ETKFRN
     transforms: Transforms
@@ -97,7 +102,12 @@ class Method:
     @cached_property
     def chooses(self) -> bool:
         """Whether some setting is left for the observations to choose."""
-        return self.learns_errors or AUTO in (*self.radii, self.hybrid_weight)
+        return self.fits_model or AUTO in (*self.radii, self.damping)
+
+    @cached_property
+    def fits_model(self) -> bool:
+        """Whether some setting needs the statistical model of the innovations."""
+        return self.learns_errors or self.bias is not None or self.hybrid_weight == AUTO
 
     @cached_property
     def gives_kalman_moments(self) -> bool:
@@ -106,7 +116,7 @@ class Method:
         The variance may also have been multiplied by the posterior inflation.
         """
         exact_letkf = self.algorithm is Algorithm.LETKF and self.weight_spacing is None
-        altered = self.relax.needs_prior or bool(self.transforms) or bool(self.parameters)
+        altered = self.relax.needs_prior or any([self.transforms, self.parameters, self.damping])
         return (self.algorithm is Algorithm.ETKF or exact_letkf) and not altered
 
     def weights(self, hybrid_weight: float) -> CovarianceWeights:

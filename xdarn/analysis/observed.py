@@ -17,6 +17,7 @@ import numpy as np
 import xarray as xr
 
 from xdarn.analysis.randomness import generator
+from xdarn.core.local_whitening import LocalWhitener
 from xdarn.core.members import split
 from xdarn.errors import InputError
 from xdarn.flags import Status
@@ -33,7 +34,7 @@ class ObservedPrior:
 
     observing: Observing  # all the observations of the run
     rows: np.ndarray  # those of this analysis, whether used or not
-    values: np.ndarray  # y at these rows
+    values: np.ndarray  # y at these rows, less any bias
     seed: int
     scales: Anamorphosis  # the transforms under which variables are updated
     prior: Prior
@@ -49,8 +50,8 @@ class ObservedPrior:
     @cached_property
     def rng(self) -> np.random.Generator:
         """This analysis's generator, made on first use: most analyses never draw, and seeding is slow."""
-        used = self.network.used
-        return generator(self.seed, self.values[used], self.observing.times(self.rows[used]))
+        rows = self.rows[self.network.used]
+        return generator(self.seed, self.observing.values[rows], self.observing.times(rows))
 
     @property
     def transformed(self) -> list[str]:
@@ -102,14 +103,29 @@ class ObservedPrior:
         magnitude = abs(self.network.operator) @ np.abs(self.sample).max(axis=0)
         return float(precision * np.max(magnitude / self.network.observer.whiten.error_std))
 
-    def with_errors(self, variance: np.ndarray) -> ObservedPrior:
-        """Return a copy in which the used rows have these error variances."""
-        used = self.network.used
-        error_std = self.network.error_std.copy()
-        if np.array_equal(error_std[used] ** 2, variance):
-            return self
-        error_std[used] = np.sqrt(variance)
-        return self._with_network(self.network.with_errors(error_std))
+    def with_errors(self, error_std: np.ndarray, whitener: LocalWhitener | None = None) -> ObservedPrior:
+        """Return a copy in which the rows have these errors, which a `whitener` may correlate."""
+        return self._with_network(self.network.with_errors(error_std, whitener))
+
+    def with_local_whitening(self) -> ObservedPrior:
+        """Return a copy in which an `error_covariance` is whitened so that a local filter can taper it."""
+        network = self.network
+        used = network.used
+
+        def make() -> BoundNetwork:
+            assert network.covariance is not None
+            whitener = LocalWhitener.of_covariance(
+                network.error_std[used], network.covariance[np.ix_(used, used)]
+            )
+            return network.with_errors(network.error_std, whitener)
+
+        return self._with_network(network.prepared("local whitening", make))
+
+    def with_bias(self, bias: np.ndarray) -> ObservedPrior:
+        """Return a copy with this bias subtracted from the values."""
+        other = copy.copy(self)
+        other.values = self.values - bias
+        return other
 
     def without(self, rejected: np.ndarray, reason: Status) -> ObservedPrior:
         """Return a copy in which the rows marked `rejected` are still scored, but not used."""

@@ -16,16 +16,16 @@ from xdarn.analysis.background import Background, predict
 from xdarn.analysis.choosing import choose
 from xdarn.analysis.departures import Choices, Departures, depart
 from xdarn.analysis.hybrid_mean import HybridMean
-from xdarn.analysis.leave_one_out import leave_one_out_predictions
+from xdarn.analysis.leave_one_out import leave_one_out_predictions, leave_platform_out_predictions
 from xdarn.analysis.leverage import Leverage, leverage_of
 from xdarn.analysis.measure import Outcome, measure
-from xdarn.analysis.method import Learnt
+from xdarn.analysis.method import Algorithm, Learnt
 from xdarn.analysis.observed import ObservedPrior, observe
 from xdarn.analysis.parameters import spatial_average, with_parameters
 from xdarn.analysis.residual_bounds import NudgingResult, ResidualBounds
 from xdarn.analysis.screening import screen
 from xdarn.analysis.setup import Setup
-from xdarn.analysis.stages import Analyse, Inflate
+from xdarn.analysis.stages import Analyse, Damping, Inflate
 from xdarn.analysis.update import Applied, BoundedUpdate
 from xdarn.core.transform import random_rotation
 from xdarn.flags import Status
@@ -90,23 +90,31 @@ def analyse(
         if setup.finish is not None:
             state = state.apply(setup.finish)
 
-        if leave_one_out is None and setup.scored:
+        diagnostics = {**background.diagnostics(observed, departures.innovation), **choices.found}
+        if method.algorithm is Algorithm.CUSTOM or not setup.scored:
+            leave_one_out = None  # the closed forms say nothing of an update whose formula is unknown
+        else:
             only_updated = solve is None and len(state.stages) == 1
-            if only_updated:  # the analysis itself may then show the predictions, at no cost
+            if leave_one_out is None and only_updated:  # the analysis itself may then show the predictions
                 leave_one_out = leverage_of(setup, departures)
             if leave_one_out is None:
                 leave_one_out = leave_one_out_predictions(setup, departures, bounded_by_filter)
+
+        without_platform = None
+        if leave_one_out is not None and setup.observing.names_platforms:
+            without_platform = leave_platform_out_predictions(setup, departures, bounded_by_filter)
 
         return measure(
             setup,
             observed,
             state,
-            diagnostics={**background.diagnostics(observed, departures.innovation), **choices.found},
+            diagnostics=diagnostics,
             update=applied,
             nudging=nudging,
             learnt=to_carry,
             notes=notes,
             leave_one_out=leave_one_out,
+            without_platform=without_platform,
         )
 
 
@@ -116,13 +124,14 @@ def update(setup: Setup, departures: Departures, inflate: Inflate) -> Updated:
     space = setup.space
     prior = departures.observed.prior
     localisation = departures.localisation
+    choices = departures.choices
     members = len(departures.stencil)
     if method.bounds_its_residual and departures.observed.function is None:
         departures.observed.require_untransformed("ETKFRN")
 
     rule = method.update(departures)
     bounds = rule.nudging if isinstance(rule, BoundedUpdate) else None
-    if departures.choices.hybrid_weight:
+    if choices.hybrid_weight or choices.stationary is not None:
         rule = HybridMean.of(rule, departures, setup)
 
     relax = method.relax
@@ -133,8 +142,11 @@ def update(setup: Setup, departures: Departures, inflate: Inflate) -> Updated:
     if method.parameters and localisation is not None:
         parameter_rule = spatial_average(rule, departures)
 
-    stage = with_parameters(Analyse(inflate, rule, relax, localisation), space.tiling, parameter_rule)
-    state = prior.state.apply(space.scales.around(stage))
+    stage = Analyse(inflate, rule, relax, localisation, Damping.of(space.tiling, choices.damping))
+    state = prior.state.apply(space.scales.around(with_parameters(stage, space.tiling, parameter_rule)))
+    if choices.stationary is not None:
+        state = state.apply(choices.stationary.kriging_stage(state))
+
     applied = Applied(
         rule=rule,
         rotation=relax.rotation,
@@ -146,6 +158,7 @@ def update(setup: Setup, departures: Departures, inflate: Inflate) -> Updated:
         transforms=method.transforms,
         parameters=method.parameters,
         average=parameter_rule,
+        damping=choices.damping,
     )
     return state, applied, bounds
 

@@ -207,27 +207,58 @@ def _residual_line(scalars: dict[str, float]) -> str:
 
 
 def _choice_lines(diagnostics: xr.Dataset, scalars: dict[str, float]) -> Iterator[str]:
-    """Yield, for each observed variable, the settings that were chosen and the leave-one-out skill."""
-    if "groups_left_out" not in scalars:  # nothing was chosen
-        return
-    used = diagnostics["status"].values == Status.USED
-    for name in np.unique(diagnostics["variable"].values[used]):
-        choices = []
-        for setting in ("radius", "vertical_radius", "representation_error"):
-            key = f"{setting}_{name}" if f"{setting}_{name}" in scalars else setting
-            if key in scalars:
-                units = diagnostics[key].attrs.get("units", "")
-                choices.append(f"{setting.replace('_', ' ')} {scalars[key]:.4g} {units}".strip())
+    """Yield a line for each instrument with what was chosen for it and its skill, then any for the state."""
+    if "groups_left_out" in scalars:  # something was chosen
+        used = diagnostics.isel(obs=diagnostics["status"].values == Status.USED)
+        variables = used["variable"].values
+        instruments = used["instrument"].values if "instrument" in used else variables
+        for instrument, variable in sorted(set(zip(instruments, variables, strict=True))):
+            rows = used.isel(obs=(instruments == instrument) & (variables == variable))
+            has_others = (instruments[variables == variable] != instrument).any()
+            name = variable if instrument == variable else f"{instrument} ({variable})"
+            yield f"{name or 'all'}: {_describe_channel(rows, has_others)}"
 
-        rows = used & (diagnostics["variable"].values == name)
-        before = _rms_departure(diagnostics, "background", rows)
-        after = _rms_departure(diagnostics, "analysis_left_out", rows)
-        skill = f"RMS departure {before:.3g} before, {after:.3g} when left out"
-        yield f"{name or 'all'}: {', '.join(choices)}; {skill}"
     if scalars.get("hybrid_weight"):
         yield f"hybrid weight {scalars['hybrid_weight']:g}"
+    damping = {
+        name.removeprefix("damping_"): value for name, value in scalars.items() if name.startswith("damping_")
+    }
+    if any(factor != 1 for factor in damping.values()):
+        yield "share of the increment applied: " + ", ".join(
+            f"{name} {factor:g}" for name, factor in damping.items()
+        )
 
 
-def _rms_departure(diagnostics: xr.Dataset, prediction: str, rows: np.ndarray) -> float:
-    departure = diagnostics["value"].values[rows] - diagnostics[prediction].values[rows]
-    return np.sqrt(np.nanmean(departure**2))
+def _describe_channel(rows: xr.Dataset, has_others: bool) -> str:
+    """Describe the used rows of one instrument and variable. `has_others` if other instruments observe it too."""
+    parts = []
+    for label, name in (
+        ("radius", "localisation_radius"),
+        ("vertical radius", "vertical_localisation_radius"),
+    ):
+        if name in rows:
+            parts.append(f"{label} {rows[name].values[0]:.4g} {rows[name].attrs.get('units', '')}".strip())
+    if "error_std_stated" in rows:
+        learnt = np.median(rows["error_std"].values)
+        stated = np.median(rows["error_std_stated"].values)
+        parts.append(f"error {learnt:.3g} (stated {stated:.3g})")
+        if correlated := np.median(rows["error_std_correlated"].values):
+            parts.append(f"of which correlated {correlated:.3g}")
+
+    values = rows["value"].values
+    if "bias" in rows:
+        values = values - rows["bias"].values
+        if not rows["anchor"].values[0]:
+            parts.append(f"bias {rows['bias'].values.mean():.2g}")
+        elif has_others:
+            parts.append("taken as unbiased (anchor)")
+
+    skill = f"RMS departure {_rms(values - rows['background'].values):.3g} before"
+    residuals = values - rows["analysis_left_out"].values
+    if np.isfinite(residuals).any():
+        skill += f", {_rms(residuals):.3g} when left out"
+    return "; ".join(filter(None, [", ".join(parts), skill]))
+
+
+def _rms(values: np.ndarray) -> float:
+    return float(np.sqrt(np.nanmean(values**2)))

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -12,9 +14,12 @@ from xdarn.analysis.method import Method
 from xdarn.analysis.stages import LimitAndRound
 from xdarn.grids.directions import taken_as_numbers
 from xdarn.operators.base import OperatorLike, as_operator
+from xdarn.operators.network import get_or_compute
 from xdarn.operators.observing import Observing
 from xdarn.state.ranges import within_valid_ranges
 from xdarn.state.space import StateSpace
+
+T = TypeVar("T")
 
 
 @dataclass(eq=False)
@@ -33,6 +38,7 @@ class Setup:
     observing: Observing = field(init=False)  # the observations, with H bound to the grid
     finish: LimitAndRound | None = field(init=False)  # the last stage of each analysis, if one is needed
     notes: list[str] = field(init=False)  # warnings that hold for every analysis
+    _cache: dict[Hashable, Any] = field(init=False, default_factory=dict)
 
     def __post_init__(self) -> None:
         limits = within_valid_ranges(self.method.limits, self.ensemble)
@@ -69,13 +75,30 @@ class Setup:
         if limits or not space.layout.exact:
             self.finish = LimitAndRound(space.tiling, limits)
 
+        if isinstance(method.damping, Mapping):
+            space.check_names(method.damping, "damping")
+        by_instrument: list[tuple[str, Iterable[str]]] = [
+            ("bias", method.bias or ()),
+            ("anchors", method.anchors),
+            ("error_correlation", method.error_correlation),
+        ]
+        for radii in (method.radii, nudging_radii):
+            for setting, radius in zip(("radius", "vertical_radius"), radii, strict=True):
+                by_instrument.append((setting, radius if isinstance(radius, Mapping) else ()))
+
         self.notes = []
+        for setting, names in by_instrument:
+            self.notes += self.observing.check_names(names, setting)
         if method.radii.given:
             self.notes += space.unreachable()
         if not self.synthetic:
             self.notes += self.observing.misplacements(method.radii)
         if method.climatology is not None:
             self.notes += taken_as_numbers(method.climatology, "climatology", "in a climatology")
+
+    def prepared(self, key: Hashable, make: Callable[[], T]) -> T:
+        """Return `make()`, which depends only on the grid, and so is computed once."""
+        return get_or_compute(self._cache, key, make)
 
     def following(self, state: np.ndarray | xr.Dataset) -> Setup:
         """Return the setup for a later state: this one, unless the model has moved the grid or its levels."""

@@ -66,6 +66,9 @@ class Relax:
         return bool(self.rtpp or self.rtps)
 
     def __call__(self, prior: np.ndarray, posterior: np.ndarray) -> np.ndarray:
+        return self.rotated(self.relaxed(prior, posterior))
+
+    def relaxed(self, prior: np.ndarray, posterior: np.ndarray) -> np.ndarray:
         if self.rtpp:
             posterior = (1 - self.rtpp) * posterior + self.rtpp * prior
         if self.rtps:
@@ -73,19 +76,39 @@ class Relax:
             posterior = posterior * (1 + self.rtps * (spread_ratio - 1))
         if self.inflation != 1:
             posterior = posterior * math.sqrt(self.inflation)
-        if self.rotation is not None:
-            posterior = combine(self.rotation, posterior)
         return posterior
+
+    def rotated(self, anomalies: np.ndarray) -> np.ndarray:
+        return anomalies if self.rotation is None else combine(self.rotation, anomalies)
+
+
+@dataclass(frozen=True, eq=False)
+class Damping:
+    """The share of an analysis's change that each variable takes."""
+
+    tiling: Tiling
+    factors: Mapping[str, float]  # 1 for a variable that is not named
+
+    @classmethod
+    def of(cls, tiling: Tiling, factors: Mapping[str, float]) -> Damping | None:
+        """Return the damping, or None if it would change nothing."""
+        return cls(tiling, factors) if any(factor != 1 for factor in factors.values()) else None
+
+    def at(self, columns: Columns) -> np.ndarray:
+        """Return the factor of each value, to broadcast to (depth, column)."""
+        by_number = [self.factors.get(name, 1.0) for name in self.tiling.layout.variables]
+        return np.array([*by_number, 1.0])[self.tiling.variable_numbers(columns)]
 
 
 @dataclass(eq=False)
 class Analyse:
-    """The main stage: inflate the prior, apply the filter's update, and relax the result."""
+    """The main stage: inflate the prior, apply the filter's update, then relax and damp the result."""
 
     inflate: Inflate
     update: UpdateRule
     relax: Relax
     localisation: Localisation | None
+    damping: Damping | None = None
     takes_single = True
 
     @property
@@ -98,16 +121,26 @@ class Analyse:
         mean, anomalies, variance = split(prior)
         inflated = self.inflate(columns, anomalies, variance)
 
-        to_update = inflated.copy() if self.relax.needs_prior else inflated  # an update may work in place
+        needs_prior = self.relax.needs_prior or self.damping is not None
+        to_update = inflated.copy() if needs_prior else inflated  # an update may work in place
         increment, posterior = self.update(columns, to_update)
-        result = join(self.relax(inflated, posterior), mean + increment, prior.dtype)
+        posterior = self.relax.relaxed(inflated, posterior)
 
         # Values that are masked, have no spread or lie out of reach keep their members bit for bit, and are
         # not inflated. A climatological covariance may still move their mean.
         active = variance
+        if self.damping is not None:
+            # The inflation is damped too, or a variable that is never narrowed would spread without end.
+            factor = self.damping.at(columns)
+            increment = factor * increment
+            posterior = anomalies + factor * (posterior - anomalies)
+            if self.relax.rotation is None:
+                active = active * factor
+        result = join(self.relax.rotated(posterior), mean + increment, prior.dtype)
+
         if self.localisation is not None:
             _, neighbours = columns.near(self.localisation)
-            active = variance * neighbours.reached
+            active = active * neighbours.reached
         if np.count_nonzero(active) < active.size:
             inactive = active == 0
             np.copyto(result, prior, where=inactive)

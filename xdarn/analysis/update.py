@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,7 +11,7 @@ import xarray as xr
 
 from xdarn.analysis.parameters import with_parameters
 from xdarn.analysis.residual_bounds import NudgingResult
-from xdarn.analysis.stages import Analyse, Inflate, Relax, UpdateRule
+from xdarn.analysis.stages import Analyse, Damping, Inflate, Relax, UpdateRule
 from xdarn.core.members import combine
 from xdarn.errors import InputError, origin, warn
 from xdarn.grids.localisation import Localisation
@@ -64,7 +64,7 @@ class Update:
 
         Inflation, relaxation, limits and nudging belong to the state that was analysed, and are not applied.
         Nor is the climatology's share of a hybrid covariance, which says nothing of another state.
-        The filter's `transforms` and `parameters` hold for variables of the same names.
+        The filter's `transforms`, `parameters` and `damping` hold for variables of the same names.
 
         Parameters
         ----------
@@ -137,6 +137,7 @@ class Applied(Update):
     transforms: Transforms = field(default_factory=dict)
     parameters: Sequence[str] = ()
     average: UpdateRule | None = None  # the rule for parameters that have no position
+    damping: Mapping[str, float] = field(default_factory=dict)
 
     def __call__(self, columns: Columns, anomalies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self.rule is None:
@@ -185,8 +186,15 @@ class Applied(Update):
 
     def stage(self, space: StateSpace) -> Stage:
         """Return the stage that applies this update, with no inflation or relaxation, to a state."""
-        average = None if self.average is None else Applied(self.average, self.rotation)
-        return with_parameters(Analyse(Inflate(), self, Relax(), self.localisation), space.tiling, average)
+        # Damping blends the new members with the old, so the rotation must come after it.
+        stage = Analyse(
+            inflate=Inflate(),
+            update=Applied(self.rule),
+            relax=Relax(rotation=self.rotation),
+            localisation=self.localisation,
+            damping=Damping.of(space.tiling, self.damping),
+        )
+        return with_parameters(stage, space.tiling, self.average)
 
     def to(self, prior: Prior, stage: Stage | None = None) -> Any:
         """Return the updated members of a prior, as an array or a Dataset according to how it came."""

@@ -8,7 +8,7 @@ schedule is handed out in legs, which are groups of consecutive cycles.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from xdarn.cycling.leg import AveragingPeriods, Leg
 from xdarn.errors import InputError, origin, warn
 from xdarn.flags import Status
 from xdarn.grids import calendars
+from xdarn.observations.instruments import instrument_names
 from xdarn.operators.base import Operator
 from xdarn.operators.time_mean import TimeMean
 
@@ -234,9 +235,14 @@ class Schedule:
             )
             first = stop
 
+    @cached_property
+    def _instruments(self) -> list[str]:
+        return instrument_names(self.observations)
+
     def _observations_at(self, rows: np.ndarray) -> xr.Dataset:
         """Return some rows of the observations, with those in no window flagged in `status`."""
         selected = self.observations.isel(obs=rows, obs_2=rows, missing_dims="ignore")
+        selected.encoding = {**selected.encoding, notes.INSTRUMENTS: self._instruments}
         if not self.outside.any():
             return selected
 

@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from xdarn import notes
-from xdarn.analysis import labels
+from xdarn.analysis import handover, labels
 from xdarn.analysis.departures import Departures
 from xdarn.analysis.measure import Outcome
 from xdarn.analysis.method import Algorithm, CovarianceWeights, Inflation, Learnt, Method
@@ -37,6 +37,7 @@ from xdarn.nudging.residual import ResidualNudging
 from xdarn.observations.window import WindowLike, within
 from xdarn.operators.base import OperatorLike
 from xdarn.settings import Settings, describe, kinds, setting, settings
+from xdarn.settings.instruments import BIAS, DAMPING, ERROR_CORRELATION
 from xdarn.settings.parameters import PARAMETERS
 from xdarn.settings.transforms import TRANSFORMS
 from xdarn.state.layout import state_variables
@@ -74,9 +75,24 @@ class Filter(Settings):
     seed : int
         With the observations, fixes every random draw.
     errors : "stated" or "learnt"
-        Whether observation errors are as given, or learnt from how well the others predict each observation.
-        An error of representation is then added for each variable, and an observation that its neighbours
-        contradict is weighted down. "learned" is accepted too.
+        Whether observation errors are as given, or learnt from the innovations. Each instrument then gets its
+        own error variance, correlation within a platform and bias, and gross errors lose their weight.
+        "learned" is accepted too.
+    bias : "constant", "none" or mapping, optional
+        How to correct the bias of each instrument that is not an anchor. It is a constant by default if the
+        errors are learnt, and otherwise none. ``{"avhrr": ["scan_angle", "platform"]}`` adds a slope for each
+        column that is named, and an offset for each platform.
+    anchors : list of str, optional
+        The instruments that are taken as unbiased. For a variable that none of them observes, it is the one
+        with the smallest stated error.
+    error_correlation : mapping, optional
+        By instrument, the distance at which the correlation of its errors within one platform falls to 1/e.
+        For example ``{"avhrr": "300 km"}``, or ``{"argo": {"vertical_length": "200 m", "share": 0.5}}`` if only
+        that share of the variance is correlated. The correlation is exponential.
+    damping : "auto", "none" or mapping, optional
+        By variable, the share of the increment, and of the change in spread, that is applied. For example
+        ``{"u": 0.3, "v": 0}``. "auto" takes the share that the ensemble can confirm. That is the default if the
+        radius is "auto" and the errors are learnt.
     transforms : mapping, optional
         Update these variables on a scale without bounds, so that they stay in range: "log", a (lower, upper)
         range, or "quantile" for amounts with many zeros. For example ``{"drag": "log", "ice": (0, 1)}``.
@@ -103,6 +119,14 @@ class Filter(Settings):
     variables: Sequence[str] | None = setting(kinds.NAMES, default=None)
     seed: int = setting(kinds.whole(0), default=0)
     errors: str = setting(kinds.choice("stated", "learnt", "learned"), default="stated", added=True)
+    bias: str | Mapping[str, str | Sequence[str]] | None = setting(BIAS, default=None, added=True)
+    anchors: Sequence[str] | None = setting(
+        replace(kinds.NAMES, wanted="the names of one or more instruments"), default=None, added=True
+    )
+    error_correlation: Mapping[str, float | str | Mapping[str, float | str]] | None = setting(
+        ERROR_CORRELATION, default=None, added=True
+    )
+    damping: str | Mapping[str, float] | None = setting(DAMPING, default=None, added=True)
     transforms: Transforms | None = setting(TRANSFORMS, default=None, added=True)
     parameters: Sequence[str] | Mapping[str, float | None] | None = setting(
         PARAMETERS, default=None, added=True
@@ -177,7 +201,7 @@ class Filter(Settings):
             ensemble Dataset, of any number of members, and returns an array on (member, obs).
         previous : Analysis or path, optional
             The analysis before this one, or its folder, from which what was learnt is carried on:
-            adaptive inflation, errors, radii and the first spread of parameters.
+            adaptive inflation, errors, biases, radii, damping and the first spread of parameters.
         window : duration or pair of durations, optional
             Use only the observations in a period of this length, as in "6h", centred on the state's time; or
             within a pair of lengths before and after it. Without it a state of one time takes all, and warns
@@ -206,7 +230,7 @@ class Filter(Settings):
         try:
             setup = Setup(method, prior, table, operator)
             expect(setup.space.tiling.columns, prior.sizes["member"], len(rows))
-            outcome = analyse(setup, prior, rows, self._learnt_by(previous))
+            outcome = analyse(setup, prior, rows, self._learnt_by(previous, setup))
         except (FloatingPointError, np.linalg.LinAlgError) as error:
             raise InputError(
                 f"{origin(prior, 'ensemble')}: the ensemble has overflowed; is a fill value undeclared?"
@@ -237,8 +261,8 @@ class Filter(Settings):
             name: value for name, value in outcome.scalars.items() if not labels.is_unchosen(name, value)
         }
         diagnostics = labels.label(setup.observing, scalars, outcome.columns, rows)
-        for name, values in outcome.learnt.items():
-            diagnostics[name] = labels.variable(name, labels.LEARNT[name], values)
+        if outcome.learnt:
+            diagnostics.update(handover.labelled(outcome.learnt, setup.space.tiling))
 
         inputs = {"ensemble": _files(setup.ensemble), "observations": _files(setup.observations)}
         if setup.method.climatology is not None:
@@ -250,7 +274,7 @@ class Filter(Settings):
         )
         return diagnostics
 
-    def _learnt_by(self, previous: Analysis | str | os.PathLike[str] | None) -> Learnt:
+    def _learnt_by(self, previous: Analysis | str | os.PathLike[str] | None, setup: Setup) -> Learnt:
         """Return what the `previous` analysis learnt, after checking that this filter can use some of it."""
         if previous is None:
             return {}
@@ -258,7 +282,7 @@ class Filter(Settings):
         if isinstance(self.inflation, AdaptiveInflation):
             wanted.append("inflation")
         if self._method().chooses:
-            wanted.append("evidence")
+            wanted += ["analyses_learnt_from", "evidence"]  # the second is all that version 1.1 handed on
         if None in self._least_spreads().values():
             wanted.append("parameter_spread")
         if not wanted:
@@ -274,7 +298,7 @@ class Filter(Settings):
         else:
             raise InputError(f"previous must be an Analysis or its folder, not {type(previous).__name__}")
 
-        learnt = {name: diagnostics[name].values for name in labels.LEARNT if name in diagnostics}
+        learnt = handover.learnt_by(diagnostics, setup.space.tiling)
         if not any(name in learnt for name in wanted):
             lacking = " or ".join(map(repr, wanted))
             raise InputError(
@@ -287,13 +311,23 @@ class Filter(Settings):
         climatology = self._climatology()
         radii = self._radii()
 
+        learns_errors = self.errors == "learnt"
+        is_automatic = radii.horizontal == AUTO and learns_errors
+
         hybrid_weight = self._hybrid_weight()
-        if hybrid_weight is None:
-            hybrid_weight = AUTO if radii.horizontal == AUTO and climatology is not None else 0.0
         if hybrid_weight and (climatology is None or not radii.given):
             raise self._refuse(
                 "hybrid_weight", "0 unless there is a radius, and a climatology in inflation or nudging"
             )
+        if hybrid_weight is None:
+            has_more_than_ensemble = is_automatic or (radii.horizontal == AUTO and climatology is not None)
+            hybrid_weight = AUTO if has_more_than_ensemble else 0.0
+
+        damping = self.damping
+        if damping is None and is_automatic and self._fixed_weights() is None:
+            damping = AUTO
+        if damping is None or damping == "none":
+            damping = {}
 
         # An automatic radius brings an automatic vertical one, which infinity switches off.
         if radii == Radii(AUTO, None):
@@ -327,7 +361,12 @@ class Filter(Settings):
             variables=self.variables,
             fewest_members=self._fewest_members,
             seed=self.seed,
-            learns_errors=self.errors == "learnt",
+            learns_errors=learns_errors,
+            bias=self._bias_predictors(),
+            anchors=self.anchors or (),
+            error_correlation=self.error_correlation or {},  # type: ignore[arg-type]
+            tapers_errors=self._tapers_errors(),
+            damping=damping,
             hybrid_weight=hybrid_weight,
             fixed_weights=self._fixed_weights(),
             transforms=self.transforms or {},
@@ -347,6 +386,18 @@ class Filter(Settings):
             )
         return first
 
+    def _bias_predictors(self) -> Mapping[str, Sequence[str]] | None:
+        """Return each instrument's predictors beyond a constant, or None if no bias is to be corrected."""
+        if self.bias == "none":
+            if self.anchors:
+                raise self._refuse("anchors", 'left out if bias is "none"')
+            return None
+        if isinstance(self.bias, Mapping):
+            if both := sorted(set(self.bias) & set(self.anchors or ())):
+                raise InputError(f"{type(self).__name__}: {both[0]!r} is an anchor, so it cannot have a bias")
+            return self.bias
+        return {} if self.bias or self.anchors or self.errors == "learnt" else None
+
     def _least_spreads(self) -> Mapping[str, float | None]:
         """Return the setting `parameters` as a mapping, with None where no least spread is given."""
         if isinstance(self.parameters, Mapping):
@@ -360,6 +411,9 @@ class Filter(Settings):
 
     def _hybrid_weight(self) -> float | str | None:
         return 0.0
+
+    def _tapers_errors(self) -> bool:
+        return False
 
     def _weight_spacing(self) -> float | None:
         return None

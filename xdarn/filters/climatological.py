@@ -125,7 +125,7 @@ class ETKFRN(Filter):
         transform = None
         near = None
         tau_max = None
-        if departures.localisation is None or observed.network.observer.whiten.correlated:
+        if departures.localisation is None or not observed.network.whitens_locally:
             space = EnsembleSpace(departures.anomalies)
             transform = space.square_root()
             tau_max = space.largest

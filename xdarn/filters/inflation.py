@@ -19,11 +19,11 @@ from xdarn.analysis.setup import Setup
 from xdarn.analysis.stages import Inflate
 from xdarn.core.members import combine
 from xdarn.errors import InputError
+from xdarn.estimation.memory import MEMORY
 from xdarn.grids.localisation import Localisation
 from xdarn.io.ensemble import EnsembleLike
 from xdarn.settings import Settings, kinds, setting, settings
 from xdarn.state.columns import Columns, Tally
-from xdarn.validation.ladder import MEMORY
 
 # How far past the ceiling a spread may be before it is drawn back.
 _LEEWAY = 1.5
@@ -225,7 +225,7 @@ class _Adapt(Inflate):
 
         # Scaled, so that one analysis with huge innovations does not outweigh all the others.
         sums = np.array([u @ d, u @ u, d @ d]) / max(d @ d / len(d), 1.0)
-        sums = MEMORY * np.array(self.skill) + sums
+        sums = (1 - 1 / MEMORY) * np.array(self.skill) + sums
         return {"confirmed": np.maximum(sums, [-np.inf, 1e-30, 1e-30])}
 
     def estimated_from(self, departures: Departures) -> Inflate:

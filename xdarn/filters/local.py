@@ -30,7 +30,7 @@ from xdarn.state.columns import Columns
 class LocalFilter(Filter):
     """A filter that updates each column from the observations near it. Subclass it and write `update_block`.
 
-    It needs independent observation errors.
+    Correlated observation errors are whitened for it, in such a way that each row keeps its place.
 
     Parameters
     ----------
@@ -79,11 +79,6 @@ class LocalFilter(Filter):
         raise NotImplementedError(f"{type(self).__name__} has no update_block; use one of its subclasses")
 
     def update(self, departures: Departures) -> Update:
-        if departures.observed.network.observer.whiten.correlated:
-            raise InputError(
-                f"{type(self).__name__} with a radius cannot take the correlated errors in "
-                "'error_covariance'; give error_std or error_variance, or use ETKF, ETKFRN or EnOI"
-            )
         if departures.localisation is None:
             raise InputError(
                 f"{type(self).__name__} has only a vertical_radius, but the ensemble has no vertical "
@@ -93,6 +88,9 @@ class LocalFilter(Filter):
 
     def _radii(self) -> Radii:
         return Radii(self.radius, self.vertical_radius)
+
+    def _tapers_errors(self) -> bool:
+        return self._radii().given
 
     def _hybrid_weight(self) -> float | str | None:
         return self.hybrid_weight

@@ -178,6 +178,11 @@ class Geometry:
             raise InputError(f"{self._origin} has no vertical coordinate; leave out vertical_radius")
         return in_units_of(level, number, unit, f"vertical_radius {radius!r}")
 
+    @property
+    def axis_names(self) -> list[str]:
+        """On a plane, the name of the coordinate along each axis of the points."""
+        return [str(axis.name) for axis in self._space.metric.axes]
+
     def _checked_metric(self) -> Metric:
         """Return the metric. Raises if any variable's coordinates cannot be used, or none has a position."""
         for name in self._grids:

@@ -15,7 +15,7 @@ from xdarn.analysis.departures import Departures
 from xdarn.analysis.hybrid import HybridCovariance, HybridIncrement
 from xdarn.analysis.method import CovarianceWeights
 from xdarn.analysis.residual_bounds import NudgingResult, ResidualBounds
-from xdarn.analysis.stages import Inflate
+from xdarn.analysis.stages import Damping, Inflate
 from xdarn.core.members import shift, split
 from xdarn.core.neighbours import Neighbours
 from xdarn.flags import NudgingStatus
@@ -49,6 +49,7 @@ class MeanCorrection:
     inflate: Inflate
     increment: HybridIncrement
     centres: Localisation | None  # the points from which the correction fades out; None if it is everywhere
+    damping: Damping | None
     from_background: bool = True  # if not, the increment is added to the analysis mean
 
     def __call__(self, columns: Columns, prior: np.ndarray, current: np.ndarray, tally: Tally) -> np.ndarray:
@@ -71,6 +72,8 @@ class MeanCorrection:
             undo[:, np.isnan(columns.points.xyz).any(axis=1)] = 0.0
 
         increment = self.increment(columns, self.inflate(columns, anomalies, variance))
+        if self.damping is not None:
+            increment = increment * self.damping.at(columns)
         return shift(current, weight * (undo + increment))
 
 
@@ -84,6 +87,18 @@ class MeanCorrector:
     localisation: Localisation | None  # the values that H reads, with the radii of the taper on C
     bounds: ResidualBounds
     slack: float  # how far rounding to the state's types can move a residual norm
+
+    @property
+    def _damping(self) -> Damping | None:
+        """The filter's damping, for the variables that H does not read. The bound rests on the others."""
+        observed = self.departures.observed
+        factors = self.departures.choices.damping
+        if not factors:
+            return None
+        tiling = observed.scales.tiling
+        read = tiling.variable_numbers(observed.probe.support.columns)
+        names = [name for number, name in enumerate(tiling.layout.variables) if number not in read]
+        return Damping.of(tiling, {name: factors[name] for name in names if name in factors})
 
     def correct(
         self, broken: np.ndarray, residual_after: Callable[[Stage, np.ndarray], np.ndarray] | None
@@ -120,7 +135,7 @@ class MeanCorrector:
         if centres is None or not worth_narrowing:
             return rows
         _, neighbours = network.support.columns.near(centres)
-        reads_changed_value = abs(network.operator[rows]) @ neighbours.reached > 0
+        reads_changed_value = abs(network.whitened_operator[rows]) @ neighbours.reached > 0
         region = self.bounds.region[rows]
         return rows[np.isin(region, region[reads_changed_value])]
 
@@ -141,7 +156,7 @@ class MeanCorrector:
             z = spectrum.solve(1.0)
             status = np.array([NudgingStatus.UNREACHABLE])
             result = NudgingResult(self.bounds, status, gamma=np.ones(1), notes=(UNREACHABLE,))
-        return MeanCorrection(self.inflate, covariance.increment(z), centres=None), result
+        return MeanCorrection(self.inflate, covariance.increment(z), None, self._damping), result
 
     def _correct_regions(self, broken: np.ndarray) -> tuple[MeanCorrection, NudgingResult]:
         """Find a gamma for each broken region, all together."""
@@ -154,7 +169,7 @@ class MeanCorrector:
 
         centres = None
         if not broken.all():
-            values_read = np.unique(self.departures.observed.network.operator[broken_rows].indices)
+            values_read = np.unique(self.departures.observed.network.whitened_operator[broken_rows].indices)
             centres = self.localisation.take(values_read)
 
         status = np.where(broken, status, NudgingStatus.WITHIN_BOUNDS)
@@ -172,7 +187,7 @@ class MeanCorrector:
             gamma_max=np.nanmax(gamma),
             notes=tuple(notes),
         )
-        return MeanCorrection(self.inflate, covariance.increment(z), centres), result
+        return MeanCorrection(self.inflate, covariance.increment(z), centres, self._damping), result
 
     def _rows_near(self, broken_rows: np.ndarray) -> np.ndarray:
         """Return the observations that bear on the broken ones, in an order that ignores the input's."""

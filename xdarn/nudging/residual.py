@@ -17,10 +17,10 @@ from xdarn.analysis.stages import Inflate
 from xdarn.errors import InputError
 from xdarn.grids.localisation import AUTO, Radii, Radius
 from xdarn.io.ensemble import EnsembleLike
+from xdarn.nudging.attribution import attribute, under_own_errors
 from xdarn.nudging.correction import FEW_OBSERVATIONS, MeanCorrector
 from xdarn.nudging.regions import partition
 from xdarn.nudging.relinearise import gauss_newton_correction
-from xdarn.nudging.second_opinion import as_stated, second_opinion
 from xdarn.operators.network import BoundNetwork
 from xdarn.settings import Settings, kinds, setting, settings
 from xdarn.state.columns import Stage
@@ -106,7 +106,7 @@ class ResidualNudging(Settings):
 
     def _bounds(self, network: BoundNetwork, localised: bool) -> ResidualBounds:
         """Return the regions of the used observations, and the bounds of each."""
-        if localised and self.region_size is not None and not network.observer.whiten.correlated:
+        if localised and self.region_size is not None and network.whitens_locally:
             region = partition(network.points, self.region_size)
         else:
             region = np.zeros(len(network.used), dtype=np.intp)
@@ -139,14 +139,12 @@ class ResidualNudging(Settings):
         if not broken.any():
             return state, NudgingResult.idle(bounds)
 
-        if self.beta_upper != "auto" or self.beta_lower or network.observer.whiten.correlated:
+        if self.beta_upper != "auto" or self.beta_lower or network.covariance is not None:
             state, result = self._correct(departures, inflate, state, analysed, bounds, broken)
         else:  # the automatic bound first asks whether it is the observations that are at fault
-            departures, relaxed, broken = second_opinion(
-                setup, departures, analysed, bounds, self._weights, radii
-            )
+            departures, relaxed, broken = attribute(setup, departures, analysed, bounds, self._weights, radii)
             state, result = self._correct(departures, inflate, state, analysed, relaxed, broken)
-            result = as_stated(
+            result = under_own_errors(
                 result, bounds, observed, departures.observed, observed.stencil_for_mean(state)
             )
         return state, with_nudged_predictions(setup, departures, result, self._weights, radii)
@@ -184,7 +182,7 @@ class ResidualNudging(Settings):
             if len(observed.rows) <= FEW_OBSERVATIONS:
                 corrected = observed.probe.run(correction, analysed)
             else:
-                values_read = np.unique(network.operator[rows].indices)
+                values_read = np.unique(network.whitened_operator[rows].indices)
                 corrected = analysed.copy()
                 corrected[:, values_read] = observed.probe.run(correction, analysed, values_read)
             return observed.residual(corrected)[rows]

@@ -17,6 +17,7 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy import sparse
 
+from xdarn.core.local_whitening import LocalWhitener
 from xdarn.core.points import Points
 from xdarn.core.whitening import Whitener
 from xdarn.flags import Status
@@ -109,6 +110,8 @@ class BoundNetwork:
     covariance: np.ndarray | None
     #: For each row, the number of the state variable that it observes, or -1.
     variable: np.ndarray
+    #: For each row, the number of its `Channel`: its instrument and variable.
+    channel: np.ndarray
     #: Returns where all the rows lie. It is called only on demand, as a global filter needs no positions.
     positions: Callable[[], Points]
     #: H, on (row, stencil value).
@@ -123,6 +126,8 @@ class BoundNetwork:
     inputs: Support | None = None
     #: If H is nonlinear: gives the predictions (member, row) from the members' values at the `inputs`.
     function: Callable[[np.ndarray], np.ndarray] | None = None
+    #: R^-1/2 of the used rows, if it is not simply that of `error_std` and `covariance`.
+    whitener: LocalWhitener | None = None
 
     # The caches behind `prepared`, `laid_out` and the two methods on the climatology.
     _own_cache: dict[Any, Any] = field(default_factory=dict, init=False)
@@ -154,8 +159,25 @@ class BoundNetwork:
             matrix=self.matrix.toarray() if is_small else self.matrix,
             blind=_empty_rows(self.matrix),
             used=slice(None) if all_used else used,
-            whiten=Whitener(self.error_std[used], covariance),
+            whiten=self.whitener or Whitener(self.error_std[used], covariance),
         )
+
+    @property
+    def whitens_locally(self) -> bool:
+        """Whether each whitened row still belongs to one place, as a local filter needs."""
+        return self.whitener is not None or not self.observer.whiten.correlated
+
+    @cached_property
+    def whitening_matrix(self) -> sparse.csr_array:
+        """R^-1/2 of the used rows as a sparse matrix, if the network `whitens_locally`."""
+        if self.whitener is not None:
+            return self.whitener.matrix
+        return sparse.diags_array(1 / self.error_std[self.used], format="csr")
+
+    @cached_property
+    def whitened_operator(self) -> sparse.csr_array:
+        """R^-1/2 H on the stencil, if the network `whitens_locally`."""
+        return self.whitening_matrix @ self.operator
 
     @cached_property
     def operator(self) -> sparse.csr_array:
@@ -214,9 +236,9 @@ class BoundNetwork:
     # The methods below return variants of the network. Writing to `vars` of a variant hands it what is cached
     # here and still holds for it, which a frozen dataclass does not allow by assignment.
 
-    def with_errors(self, error_std: np.ndarray) -> BoundNetwork:
-        """Return the same network with other observation errors."""
-        variant = replace(self, error_std=error_std)
+    def with_errors(self, error_std: np.ndarray, whitener: LocalWhitener | None = None) -> BoundNetwork:
+        """Return the same network with other observation errors, which a `whitener` may correlate."""
+        variant = replace(self, error_std=error_std, whitener=whitener)
         vars(variant).update(
             _shared_cache=self._shared_cache, _climatology_cache=self._climatology_cache, used=self.used
         )
@@ -287,12 +309,14 @@ class BoundNetwork:
         of the climatology's members, on (member, row). `frozen` marks the predictions that are never updated.
         """
         positions = self.positions
+        variable = self.variable
 
         def locate(rows: np.ndarray) -> Columns:
             return Columns(
                 locate=lambda: positions().take(rows),
                 number=lambda: numbers()[rows],
                 read_climatology=lambda: climatology()[:, None, rows],
+                variable=variable[rows],
             )
 
         return replace(

@@ -9,21 +9,23 @@ any number of matrices with the state. See `base`.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache, cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import xarray as xr
 from scipy import sparse
 
 from xdarn.core.points import Points
-from xdarn.errors import InputError, origin
+from xdarn.errors import InputError, origin, suggest
 from xdarn.flags import Status
 from xdarn.grids.localisation import AUTO, Localisation, Radii, Radius, each_length
 from xdarn.observations import sanity_checks
 from xdarn.observations.columns import texts
+from xdarn.observations.instruments import Channel, find_channels, instrument_names
 from xdarn.observations.table import Table, tabulate
 from xdarn.operators.base import Grid, Operator, Stencil, checked_matrix, predicted_by_climatology
 from xdarn.operators.network import BoundNetwork, LinearMap, exclude_rows, get_or_compute
@@ -31,6 +33,8 @@ from xdarn.state.layout import Layout
 from xdarn.state.space import NO_VALUES, StateSpace
 from xdarn.state.support import Support
 from xdarn.state.tiling import Tiling
+
+T = TypeVar("T")
 
 
 class _NonlinearParts(NamedTuple):
@@ -62,20 +66,19 @@ class Observing:
         self.state_names = list(space.layout.variables)
         #: The columns of the observations that give a position or a time.
         self.position_names = geometry.position_names(observations)
-        #: The groups of rows that share a radius: one for each state variable, and a last for variable -1.
-        self.kinds = [*self.state_names, "rows that name no variable"]
-        #: The suffix of each group's diagnostics, as in "radius_t". The last is there only if it can occur.
-        self.endings = [f"_{name}" for name in self.state_names]
-        if not operator.in_state_units:
-            self.endings.append("")
+        self._names_variables = operator.in_state_units
 
         self.table = self._tabulate(operator)
         variable = self.table.variable
+        #: The instruments with the variables that each measures, and the number of each row's.
+        self.channels, self.channel = find_channels(observations, variable, self.state_names)
         self._points = cache(partial(_locate, observations, self.position_names, space.tiling, variable))
 
         self._grid = Grid(space.layout, geometry, variable, self.table.value)
         self._stencil = stencil = _stencil_of(operator, self._grid, observations)
         self._matrices = _matrices_of(stencil, space.layout, observations)
+        #: Whether each row is simply the value of its variable at its position.
+        self.interpolates = stencil.interpolates and stencil.function is None
         #: Whether H needs the whole ensemble in memory.
         self.loads_state = stencil.weights is None
 
@@ -149,11 +152,61 @@ class Observing:
             return False
 
     @cached_property
+    def names_platforms(self) -> bool:
+        return "platform" in self.observations.variables
+
+    @cached_property
     def platform(self) -> np.ndarray:
         """A number for each row's station, profile or track; -1 where none is named."""
         codes, labels = texts(self.observations, "platform")
         is_named = np.array([bool(label) for label in labels], bool)
         return np.where(is_named[codes], codes, -1)
+
+    def levels(self, rows: np.ndarray) -> np.ndarray:
+        """Return the vertical positions of some rows even if no radius is vertical; NaN where they have none."""
+        return self._levels[rows]
+
+    @cached_property
+    def _levels(self) -> np.ndarray:
+        level = None
+        if self.position_names:
+            with suppress(InputError):
+                level = self._space.tiling.geometry.locate(self.observations, self.table.variable, True).level
+        return np.full(len(self.status), np.nan) if level is None else level
+
+    @cached_property
+    def channels_by_variable(self) -> dict[str, np.ndarray]:
+        """A mask of the channels for each suffix that a diagnostic may have, as in "radius_t".
+
+        There is one for each state variable and, if the operator allows other rows, an empty one for those.
+        """
+        variables = np.array([channel.variable for channel in self.channels], dtype=object)
+        masks = {f"_{name}": variables == name for name in self.state_names}
+        if not self._names_variables:
+            masks[""] = ~np.isin(variables, self.state_names)
+        return masks
+
+    @staticmethod
+    def setting_for(channel: Channel, by_name: Mapping[str, T]) -> T | None:
+        """Return a channel's entry in a setting: that of its instrument, or else that of its variable."""
+        return by_name.get(channel.instrument, by_name.get(channel.variable))
+
+    def check_names(self, names: Iterable[str], setting: str) -> list[str]:
+        """Refuse a `setting` that names neither a variable nor an instrument. Return any warnings.
+
+        If the rows name instruments, an unknown name may be one that is absent today, and only draws a warning.
+        """
+        unknown = [name for name in names if name not in self.state_names]
+        known = [*self.state_names, *instrument_names(self.observations)] if unknown else []
+        warnings = []
+        for name in unknown:
+            if name in known:
+                continue
+            problem = f"{self.source}: {setting} names {name!r}, which is no state variable and no instrument"
+            if "instrument" not in self.observations.variables:
+                raise InputError(f"{problem}; {suggest(name, known)}")
+            warnings.append(f"{problem} here; {suggest(name, known)}")
+        return warnings
 
     def units_of(self, chosen: str) -> str | None:
         """Return the units of the diagnostic named `chosen`, which records a chosen error or radius.
@@ -163,7 +216,7 @@ class Observing:
         if chosen.startswith("representation_error_"):
             name = chosen.removeprefix("representation_error_")
             return self._space.layout.template.variables[name].attrs.get("units")
-        if chosen.startswith("radius") and self._space.spherical:
+        if chosen.startswith(("radius", "localisation_radius")) and self._space.spherical:
             return "km"
         return None
 
@@ -190,7 +243,7 @@ class Observing:
     @cached_property
     def _signature(self) -> np.ndarray:
         """A few numbers for each row, which two rows share only if they differ in nothing but value."""
-        parts = [self.status, self.table.error_std, self.table.variable]
+        parts = [self.status, self.table.error_std, self.channel]
         for matrix in self._matrices:
             # Two checksums stand for a row's weights and the state values that they fall on.
             row_count = matrix.shape[0]
@@ -209,7 +262,7 @@ class Observing:
     # Localisation
 
     def localisation(self, network: BoundNetwork, radii: Radii) -> Localisation | None:
-        """Return the taper around each used observation, with its variable's radii; None without radii."""
+        """Return the taper around each used observation, with its instrument's radii; None without radii."""
         if not radii.given:
             return None
 
@@ -224,19 +277,19 @@ class Observing:
         return network.laid_out(("localisation", str(radii.horizontal), str(radii.vertical)), make)
 
     def _radius_of_rows(self, network: BoundNetwork, radius: Radius, *, vertical: bool) -> float | np.ndarray:
-        """Return a radius in the points' units: one number, or one for each used row if given by variable."""
+        """Return a radius in the points' units: one number, or one for each used row if it is a mapping."""
         if not isinstance(radius, Mapping):
             return self._space.length(radius, vertical)
 
-        variable = network.variable[network.used]
-        observed = [self.kinds[number] for number in np.unique(variable)]
-        lacking = [name for name in observed if name not in radius]
+        channel = network.channel[network.used]
+        radii = [self.setting_for(each, radius) for each in self.channels]
+        lacking = [self.channels[number].instrument for number in np.unique(channel) if radii[number] is None]
         if lacking:
+            names = ", ".join(name or "rows that name no variable" for name in dict.fromkeys(lacking))
             raise InputError(
-                f"{self.source}: the radius is given by variable, but not for {', '.join(lacking)}"
+                f"{self.source}: the radius is given by variable or instrument, but not for {names}"
             )
-        lengths = np.array([self._space.length(radius.get(name), vertical) for name in self.kinds])
-        return lengths[variable]
+        return np.array([self._space.length(length, vertical) for length in radii])[channel]
 
     def covariance_localisation(self, network: BoundNetwork, radii: Radii) -> Localisation | None:
         """Return the taper around each stencil value, for localising a covariance; None without radii.
@@ -310,6 +363,7 @@ class Observing:
             error_std=table.error_std[rows],
             covariance=None if table.covariance is None else table.covariance[np.ix_(rows, rows)],
             variable=table.variable[rows],
+            channel=self.channel[rows],
             positions=cache(lambda: all_points().take(rows)),
             matrix=on_stencil,
             support=self._support(stencil_index),

@@ -47,6 +47,8 @@ class Columns:
     _cache: WeakKeyDictionary[Any, Any] = field(default_factory=WeakKeyDictionary)
     #: Returns `climatology_variance` without forming all the anomalies, where there is a way to.
     read_variance: Callable[[], np.ndarray] | None = None
+    #: If the columns are predictions of observations: the number of each one's state variable, or -1.
+    variable: np.ndarray | None = None
 
     @cached_property
     def points(self) -> Points:
@@ -80,6 +82,7 @@ class Columns:
             number=lambda: self.numbers[index],
             read_climatology=None if read_all is None else lambda: read_all()[..., index],
             index=None if self.index is None else self.index[index],
+            variable=None if self.variable is None else self.variable[index],
         )
         if "climatology" in vars(self):  # it is cached already, so it need not be read again
             mean, factor = self.climatology
@@ -95,6 +98,7 @@ class Columns:
             patch=self.patch,
             index=self.index,
             _cache=self._cache,
+            variable=self.variable,
         )
 
     def kept(self, owner: Any, make: Callable[[], T]) -> T:

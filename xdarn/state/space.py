@@ -188,11 +188,15 @@ class StateSpace:
                     f"state variable; {suggest(name, self.layout.variables)}"
                 )
 
+    @cached_property
+    def updated_variables(self) -> list[str]:
+        """The state variables that an analysis changes."""
+        updated = {field.name for group in self.tiling.groups if group.updated for field in group.fields}
+        return [name for name in self.layout.variables if name in updated]
+
     def check_radii(self, radii: Radii) -> None:
-        """Refuse radii that name no state variable, or whose units do not suit the grid."""
+        """Refuse radii whose units do not suit the grid."""
         for setting, radius in (("radius", radii.horizontal), ("vertical_radius", radii.vertical)):
-            if isinstance(radius, Mapping):
-                self.check_names(radius, setting)
             for length in each_length(radius):
                 self.length(length, vertical=setting == "vertical_radius")
 

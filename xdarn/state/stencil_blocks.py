@@ -59,6 +59,8 @@ def _cached_attributes(columns: Columns, block: slice) -> dict[str, Any]:
         attributes["numbers"] = columns.numbers[block]
     if columns.index is not None:
         attributes["index"] = columns.index[block]
+    if columns.variable is not None:
+        attributes["variable"] = columns.variable[block]
     if "climatology" in cached:
         mean, factor = columns.climatology
         attributes["climatology"] = mean[..., block], factor[..., block]

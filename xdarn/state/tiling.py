@@ -288,6 +288,19 @@ class Tiling:
             return np.array([False])
         return np.any([self.layout.variables[name].contains(columns.index) for name in names], axis=0)
 
+    def variable_numbers(self, columns: Columns) -> np.ndarray:
+        """Return the number of each value's state variable, or -1, to broadcast to (depth, column)."""
+        if columns.patch is not None:
+            group = self.patches[columns.patch].group
+            numbers = [list(self.layout.variables).index(variable.name) for variable in group.fields]
+            return np.repeat(numbers, [depths.stop - depths.start for depths in group.rows])[:, None]
+        if columns.index is not None:
+            starts = [variable.start for variable in self.layout.variables.values()]
+            return np.searchsorted(starts, columns.index, side="right")[None] - 1
+        if columns.variable is not None:
+            return columns.variable[None]
+        return np.full((1, 1), -1)
+
     def at(self, values: Mapping[str, np.ndarray], columns: Columns) -> np.ndarray:
         """Return the values of some variables at some columns, on (depth, column).
 

@@ -1,9 +1,12 @@
 """Kernels made of ordinary loops, which the compiler vectorises by itself.
 
-They serve the global filters and the splitting of an ensemble into mean and anomalies.
+They serve the global filters, the splitting of an ensemble into mean and anomalies, and the dense matrices
+of the model of the innovations.
 """
 
 from __future__ import annotations
+
+from functools import partial
 
 import numpy as np
 
@@ -139,3 +142,35 @@ def etkf(Y: np.ndarray, d: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     for a in range(n):
         w[a] /= (n - 1) ** 0.5
     return w, T
+
+
+@partial(jit, error_model="numpy")  # a check for division by zero would keep the loop from vectorising
+def gaspari_cohn_of_array(distance: np.ndarray, radius: float) -> np.ndarray:
+    """Return the taper at each of a contiguous array of distances. See `core.taper.gaspari_cohn`."""
+    result = np.empty(distance.shape)
+    distances = distance.ravel()
+    tapers = result.ravel()
+    for i in range(len(distances)):
+        z = min(distances[i] * (2.0 / radius), 2.0)
+        inner = 1.0 + z * z * (-5 / 3 + z * (5 / 8 + z * (1 / 2 - z * 0.25)))
+        edge = (2.0 - z) * (2.0 - z)
+        outer = edge * edge * (z * (z + 2.0) - 0.5) / (12.0 * max(z, 1.0))
+        tapers[i] = inner if z < 1.0 else outer
+    return result
+
+
+@jit
+def distances_within_sets(coordinates: np.ndarray) -> np.ndarray:
+    """Return the distances (set, m, m) among each set's m points, whose coordinates are (set, axis, m)."""
+    sets, axes, m = coordinates.shape
+    result = np.zeros((sets, m, m))
+    for s in range(sets):
+        for i in range(m):
+            row = result[s, i]
+            for axis in range(axes):
+                along = coordinates[s, axis]
+                for j in range(m):
+                    row[j] += (along[j] - along[i]) ** 2
+            for j in range(m):
+                row[j] = np.sqrt(row[j])
+    return result

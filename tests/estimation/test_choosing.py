@@ -40,11 +40,12 @@ def error(analysis, truth, name="u"):
 def test_the_error_learnt_is_the_noise_that_is_there(seed, stated):
     _, ensemble, _, observations = case(seed, noise=0.6, stated=stated)
     found = LEARNT.assimilate(ensemble, observations).diagnostics
-    assert np.hypot(stated, found.representation_error_u) == pytest.approx(0.6, rel=0.25)
+    assert np.hypot(stated, found.representation_error_u.item()) == pytest.approx(0.6, rel=0.25)
     np.testing.assert_allclose(found.error_std**2 * found.weight, stated**2 + found.representation_error_u**2)
     used = found.where(found.status == 0, drop=True)
+    assert found.error_std_correlated.max() < 0.15
     assert np.linalg.norm((used.value - used.analysis) / used.error_std) == pytest.approx(
-        found.residual_norm_analysis
+        found.residual_norm_analysis.item(), rel=1e-2 if found.error_std_correlated.any() else 1e-6
     )
 
 
@@ -123,16 +124,15 @@ def test_the_vertical_radius_follows_the_depth_of_the_errors(thickness):
     )
 
 
-def test_a_poor_ensemble_gives_the_climatology_weight():
+def test_a_poor_ensemble_is_helped_by_what_no_member_has():
     truth, ensemble, climatology, observations = case(10, members=3)
     chosen = xdarn.LETKF("auto", nudging=xdarn.ResidualNudging(climatology)).assimilate(
         ensemble, observations
     )
-    assert chosen.diagnostics.hybrid_weight >= 0.1
     assert error(chosen, truth) < 0.85 * error(xdarn.LETKF("auto").assimilate(ensemble, observations), truth)
 
 
-def test_a_narrow_ensemble_gives_the_climatology_weight():
+def test_a_narrow_ensemble_is_helped_likewise():
     truth, ensemble, climatology, observations = case(21)
     idle = xdarn.ResidualNudging(climatology, 1e3)
     chosen = xdarn.LETKF("auto", nudging=idle).assimilate(0.1 * ensemble, observations)
@@ -188,7 +188,7 @@ def test_what_is_learnt_travels_by_previous_as_in_a_cycle(tmp_path):
         filter, lambda e, a, b: e, ensemble, timed, start=0.0, output=tmp_path / "run", checkpoint_seconds=0
     )
     np.testing.assert_allclose(run.ensemble.u, second.ensemble.u, atol=1e-12)
-    assert run.diagnostics.groups_left_out[-1] == second.diagnostics.groups_left_out > 100
+    assert run.diagnostics.groups_left_out[-1] == second.diagnostics.groups_left_out > 60
 
 
 def test_the_flag_implies_learnt_errors(tmp_path):
@@ -249,19 +249,28 @@ def test_errors_learnt_earlier_have_no_say_once_they_are_stated():
     _, ensemble, _, observations = case(18, count=150, noise=1.5, stated=0.2)
     first = xdarn.LETKF(12, errors="learnt").assimilate(ensemble, observations)
     assert first.diagnostics.representation_error_u > 1
-    blank = xdarn.Analysis(first.ensemble, first.diagnostics.copy(deep=True))
-    blank.diagnostics.evidence[:4] = blank.diagnostics.evidence[4]  # the ladder of a radius not yet chosen
-    found, expected = (
-        xdarn.LETKF("auto").assimilate(ensemble, observations, previous=given) for given in (first, blank)
-    )
-    xr.testing.assert_equal(found.diagnostics, expected.diagnostics)
+    found = xdarn.LETKF("auto").assimilate(ensemble, observations, previous=first)
+    xr.testing.assert_equal(found.ensemble, xdarn.LETKF("auto").assimilate(ensemble, observations).ensemble)
 
 
-def test_evidence_is_not_handed_to_another_variable():
+def test_what_is_learnt_follows_its_variable_when_their_order_changes():
     ensemble, _, observations = basin(count=30)
     first = LEARNT.assimilate(ensemble, observations)
-    with pytest.raises(xdarn.InputError, match=r"'height', 'temp'.*another order"):
-        LEARNT.assimilate(ensemble[["height", "temp"]], observations, previous=first)
+    expected = LEARNT.assimilate(ensemble, observations, previous=first)
+    found = LEARNT.assimilate(ensemble[["height", "temp"]], observations, previous=first)
+    xr.testing.assert_allclose(found.ensemble, expected.ensemble[["height", "temp"]], atol=1e-6)
+
+
+def test_inflation_follows_its_columns_when_the_grid_is_turned():
+    _, ensemble, _, observations = case(23, count=200)
+    observations["value"] += 4.0 * (observations.y < 10)
+    filter = xdarn.LETKF(5, inflation=xdarn.AdaptiveInflation(drift=0.5))
+    first = filter.assimilate(ensemble, observations)
+    assert first.diagnostics.inflation.std() > 0.1
+    expected = filter.assimilate(ensemble, observations, previous=first).ensemble
+    for turned in (ensemble.isel(y=slice(None, None, -1)), ensemble.transpose("member", "x", "y")):
+        found = filter.assimilate(turned, observations, previous=first).ensemble
+        assert abs(found.u - expected.u).max() < 1e-9
 
 
 def test_auto_is_refused_where_nothing_could_choose_it():

@@ -7,12 +7,6 @@ import pytest
 from problems import basin, ring, taper
 
 import xdarn
-from xdarn.analysis.background import predict
-from xdarn.analysis.departures import Choices
-from xdarn.analysis.leave_one_out import evidence_of, trial_of
-from xdarn.analysis.observed import observe
-from xdarn.analysis.setup import Setup
-from xdarn.analysis.stages import Inflate
 
 PASSIVE = 11
 
@@ -80,14 +74,33 @@ def test_a_platforms_rows_and_a_stations_repeats_go_together(filter):
     site[11] = site[10]
     platform = ["a", "a", "a", "b", "b", "c", "", "", "", "", "", ""]
     p = replace(p, observations=p.observations.assign(site=("obs", site), platform=("obs", platform)))
-    setup = Setup(filter._method(), p.ensemble, p.observations)
-    observed = observe(setup.space, setup.observing, p.ensemble, np.arange(12), 0)
-    trial = trial_of(setup, observed, predict(observed, Inflate()), Choices(setup.radii))
-    predicted = evidence_of(observed, trial)[1].predict()
+    predicted = filter.assimilate(p.ensemble, p.observations).diagnostics.analysis_platform_left_out
     for rows in ([0, 1, 2], [3, 4], [5], [7], [10, 11]):
-        expected = really_without(filter, p, rows).isel(obs=rows)
-        np.testing.assert_allclose(predicted.residual[rows], expected.value - expected.analysis, atol=1e-10)
-        np.testing.assert_allclose(predicted.variance[rows], expected.analysis_spread**2, atol=1e-10)
+        np.testing.assert_allclose(
+            predicted[rows], really_without(filter, p, rows).analysis[rows], atol=1e-10
+        )
+
+
+def test_a_whole_platform_is_left_out_under_correlated_errors_too():
+    p = ring(5, correlated=True)
+    p = replace(p, observations=p.observations.assign(platform=("obs", list("aaabbcdddeff"))))
+    for filter in (xdarn.ETKF(), xdarn.LETKF(1e6)):
+        found = filter.assimilate(p.ensemble, p.observations).diagnostics
+        for rows in ([0, 1, 2], [5], [10, 11]):
+            expected = really_without(xdarn.ETKF(), p, rows).analysis[rows]
+            np.testing.assert_allclose(found.analysis_platform_left_out[rows], expected, atol=1e-6)
+        np.testing.assert_allclose(
+            found.analysis_left_out[4], really_without(filter, p, [4]).analysis[4], atol=1e-6
+        )
+
+
+def test_a_filter_of_ones_own_is_not_credited_with_anothers_skill():
+    class Idle(xdarn.LETKF):
+        def update_block(self, anomalies, nearby):
+            return np.zeros(anomalies.shape[1:]), anomalies
+
+    p = ring(5)
+    assert Idle(9).assimilate(p.ensemble, p.observations).diagnostics.analysis_left_out.isnull().all()
 
 
 def test_it_is_a_prediction_in_a_run_too():

@@ -1,0 +1,146 @@
+"""The prior on the variances, which keeps the model as the user stated it unless the data clearly disagree.
+
+It is a penalty on the log likelihood, as in the lasso. Each departure from the stated model is pulled back by
+`SIGNIFICANCE` of its own standard errors, so one that is smaller than that stays at zero:
+
+- the climatological, the stationary and the correlated variances are pulled to zero;
+- a channel's white error is pulled to the stated one, from either side.
+
+The penalty also settles what the likelihood cannot. Where one instrument alone sees a smooth signal, that
+might be its own correlated error or the background's. It counts as the background's, with one exception. If
+the instrument's white error has proved smaller than stated, the rest of the stated variance is taken to be
+correlated. That is only done in a cycle, where the background has had its chance to take up what is real.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+
+import numpy as np
+from scipy import linalg
+from scipy.optimize import nnls
+
+from xdarn.estimation.components import Component, Shape
+from xdarn.observations.instruments import Channel
+
+#: By how many standard errors an estimate must depart from the stated model before it is believed.
+SIGNIFICANCE = 1.0
+#: The share of the stated error variance that always stays, which keeps R invertible.
+LEAST_STATED_SHARE = 0.01
+
+#: A change to the stated errors needs this many times as much evidence as a change to the background. A
+#: correlated error within the stated variance needs this many times less.
+ERROR_SCEPTICISM = 2.0
+# A penalty, in standard errors, that no evidence overcomes.
+_FORBIDDEN = 1e3
+# The weight of an equation that is to hold exactly, in a least-squares problem whose other weights are 1.
+_EXACT = 100.0
+# What the equations leave over is less than this many standard errors.
+_NEGLIGIBLE = 0.01
+
+
+class VariancePrior:
+    """The penalty for one list of components.
+
+    `stated_variance` has each channel's mean. The `lone` channels have no other platform to be compared with.
+    """
+
+    def __init__(
+        self,
+        components: Sequence[Component],
+        stated_variance: Mapping[Channel, float],
+        *,
+        lone: Collection[Channel] = (),
+        is_cycled: bool,
+    ) -> None:
+        shapes = np.array([component.shape for component in components])
+        self._lowest = np.where(shapes == Shape.STATED, LEAST_STATED_SHARE, 0.0)
+        self._stated = np.flatnonzero(shapes == Shape.STATED)
+        self._correlated = np.flatnonzero(shapes == Shape.CORRELATED)
+        self._is_cycled = is_cycled
+
+        self._penalty = np.isin(shapes, [Shape.CLIMATOLOGY, Shape.STATIONARY]).astype(float)
+        self._penalty[self._correlated] = ERROR_SCEPTICISM
+        shortest = min((c.length for c in components if c.shape is Shape.STATIONARY), default=np.inf)
+        for k in self._correlated.tolist():
+            if (
+                components[k].channel in lone
+                and components[k].length >= shortest
+                and components[k].vertical_length == np.inf
+            ):
+                self._penalty[k] = _FORBIDDEN
+
+        # A row for each channel. The first matrix takes the variances to its white error over the stated one.
+        self._white = np.zeros((len(self._stated), len(components)))
+        self._in_channel = np.zeros((len(self._stated), len(self._correlated)))
+        for row, k in enumerate(self._stated.tolist()):
+            channel = components[k].channel
+            self._white[row, k] = 1.0
+            representation = Component(Shape.REPRESENTATION, *channel)
+            if representation in components:
+                self._white[row, components.index(representation)] = 1 / stated_variance[channel]
+            self._in_channel[row] = [components[j].channel == channel for j in self._correlated.tolist()]
+
+    def most_probable(
+        self, variances: np.ndarray, gradient: np.ndarray, information: np.ndarray
+    ) -> np.ndarray:
+        """Return the variances that maximise the likelihood's quadratic around `variances`, less the penalty.
+
+        It is solved as non-negative least squares. The unknowns are, in this order:
+
+        - each variance above its lowest value, times the root of its information;
+        - the part of each correlated variance that lies within the stated one, in the same units;
+        - for each channel its white error's excess over the stated one, its deficit, and the room left over.
+        """
+        count = len(variances)
+        channels = len(self._stated)
+        scale = np.sqrt(information.diagonal())
+        scale[scale == 0] = 1.0  # such a component has met no observation
+        to_variances = np.zeros((count, count + len(self._correlated) + 3 * channels))
+        to_variances[:, :count] = np.diag(1 / scale)
+        within = count + np.arange(len(self._correlated))
+        to_variances[self._correlated, within] = 1 / scale[self._correlated]
+        excess, deficit, spare = count + len(within) + np.arange(3 * channels).reshape(3, channels)
+
+        # In these units every gradient has the standard error sqrt(2).
+        penalty = np.zeros(to_variances.shape[1])
+        penalty[:count] = self._penalty
+        penalty[within] = 1 / ERROR_SCEPTICISM
+        penalty[excess] = penalty[deficit] = ERROR_SCEPTICISM
+        slope = gradient @ to_variances - SIGNIFICANCE * np.sqrt(2) * penalty
+
+        # Two equations for each channel:  white - excess + deficit = 1,  and  within + spare = room.
+        unit = scale[self._stated]
+        white_equations = unit[:, None] * self._white @ to_variances
+        white_equations[np.arange(channels), excess] = -1.0
+        white_equations[np.arange(channels), deficit] = 1.0
+        white_targets = unit * (1 - self._white @ self._lowest)
+        white = self._white @ variances
+        room = np.maximum(1 - white, 0.0) * self._is_cycled
+        room_equations = np.zeros_like(white_equations)
+        room_equations[:, within] = self._in_channel / scale[self._correlated]
+        room_unit = 1 / np.maximum(room_equations.max(axis=1, initial=0.0), 1 / unit)
+        room_equations *= room_unit[:, None]
+        room_equations[np.arange(channels), spare] = 1.0
+
+        start = np.zeros(len(slope))
+        start[:count] = (variances - self._lowest) * scale
+        start[excess] = unit * np.maximum(white - 1, 0.0)
+        start[deficit] = unit * np.maximum(1 - white, 0.0)
+
+        # With curvature = U^T U, the quadratic is greatest where |U (x - start) - U^-T slope| is least. A slight
+        # ridge makes it definite, and leaves where they are the variances that nothing tells apart.
+        curvature = to_variances.T @ information @ to_variances + 1e-6 * np.eye(len(start))
+        U = linalg.cholesky(curvature, check_finite=False)
+        targets = U @ start + linalg.solve_triangular(U, slope, trans="T", check_finite=False)
+        x, _ = nnls(
+            np.vstack([U, _EXACT * white_equations, _EXACT * room_equations]),
+            np.concatenate([targets, _EXACT * white_targets, _EXACT * room_unit * room]),
+            maxiter=50 * len(start),
+        )
+        x[x < _NEGLIGIBLE] = 0.0
+        result = self._lowest + to_variances @ x
+        for channel in np.flatnonzero((x[excess] == 0) & (x[deficit] == 0)):  # exactly as stated
+            result[self._white[channel] > 0] = 0.0
+            result[self._stated[channel]] = 1.0
+        return result

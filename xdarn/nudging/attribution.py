@@ -1,0 +1,138 @@
+"""Before the safeguard acts on its automatic bound: is the background at fault, or the observations?
+
+The model of the innovations judges. It first gives the errors that the data support, so that the bound is not
+held against an understated R or a gross error. A region that still breaks its bound has innovations larger
+than the model's S allows. Two explanations are then compared by their likelihood:
+
+    the filter has diverged there:      S + t H C H^T,   with the safeguard's own covariance C
+    the errors are larger there:        S + t R
+
+The safeguard acts unless the second is clearly the likelier. Otherwise the bound gives way.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from xdarn.analysis.departures import Departures, depart
+from xdarn.analysis.error_model import ErrorModel, fitted_model, taper_of
+from xdarn.analysis.method import CovarianceWeights
+from xdarn.analysis.observed import ObservedPrior
+from xdarn.analysis.residual_bounds import NudgingResult, ResidualBounds
+from xdarn.analysis.setup import Setup
+from xdarn.analysis.survey import Survey
+from xdarn.estimation.components import BACKGROUND_SHAPES, OBSERVATION_SHAPES
+from xdarn.estimation.memory import ModelMemory
+from xdarn.estimation.model import Block
+from xdarn.estimation.prior import ERROR_SCEPTICISM, SIGNIFICANCE
+from xdarn.estimation.robust import LEAST_WEIGHT
+from xdarn.estimation.sampling import LARGE_BLOCK
+from xdarn.grids.localisation import Radii
+from xdarn.state.support import scattered
+
+# The values of t that are tried, in units of the one that would double the variance.
+_EXCESS = np.append(0.0, np.geomspace(1e-2, 1e6, 49))
+
+
+class Attribution(NamedTuple):
+    """What the safeguard is to do."""
+
+    departures: Departures  # under the errors that the data support
+    bounds: ResidualBounds  # under those errors, and relaxed where the observations are at fault
+    diverged: np.ndarray  # the regions in which to recompute the mean
+
+
+def attribute(
+    setup: Setup,
+    departures: Departures,
+    analysed: np.ndarray,
+    bounds: ResidualBounds,
+    weights: CovarianceWeights,
+    radii: Radii,
+) -> Attribution:
+    """Decide which of the broken regions to correct. `analysed` is the state at the values that H reads."""
+    observed = departures.observed
+    errors = departures.choices.errors
+    if errors is None or not setup.method.learns_errors:
+        observed, errors = _with_supported_errors(setup, departures, radii)
+        departures = depart(observed, departures.background, departures.choices)
+
+    norms = bounds.norms(observed.residual(analysed))
+    diverged = np.zeros(len(bounds), dtype=bool)
+    model = replace(errors.model, taper=taper_of(setup, observed, radii))
+    safeguard = model.with_background(*weights, stationary=False)
+    order = errors.rows.order
+    for region in np.flatnonzero(norms > bounds.upper):
+        rows = order[(bounds.region[order] == region) & (errors.weight[order] >= LEAST_WEIGHT)]
+        if not len(rows):
+            continue
+        block = Block(errors.rows, rows[scattered(len(rows), LARGE_BLOCK)], model)
+        R = block.covariance(model, *OBSERVATION_SHAPES) + np.diag(errors.added_variance[block.index])
+        C = block.covariance(safeguard, *BACKGROUND_SHAPES)
+        S = R + block.covariance(model, *BACKGROUND_SHAPES)
+        d = block.rows.innovation
+        by_errors = _best_gain(S, np.diag(R.diagonal()), d)
+        by_divergence = _best_gain(S, C, d)
+        # A parameter that lies k standard errors from zero gains k^2 / 2 in log likelihood.
+        diverged[region] = by_errors - by_divergence <= (ERROR_SCEPTICISM * SIGNIFICANCE) ** 2 / 2
+
+    upper = np.where(diverged, bounds.upper, np.maximum(bounds.upper, norms * (1 + 1e-9)))
+    return Attribution(departures, replace(bounds, upper=upper), diverged)
+
+
+def _with_supported_errors(
+    setup: Setup, departures: Departures, radii: Radii
+) -> tuple[ObservedPrior, ErrorModel]:
+    """Fit the model for a filter that keeps the stated errors. Return the observations under the fitted ones.
+
+    No row is rejected, since the filter has used them all, and no error is lowered.
+    """
+    observed = departures.observed
+    network = observed.network
+    survey = Survey(setup, observed)
+    errors, _ = fitted_model(
+        setup, observed, departures.background, radii, survey, ModelMemory(), with_bias=False
+    )
+    if network.observer.whiten.correlated:
+        return observed, errors
+    variance = errors.model.error_variance(errors.rows.channel, errors.rows.stated_std) / errors.weight
+    error_std = network.error_std.copy()
+    error_std[network.used] = np.maximum(np.sqrt(variance), error_std[network.used])
+    return observed.with_errors(error_std), errors
+
+
+def _best_gain(S: np.ndarray, K: np.ndarray, d: np.ndarray) -> float:
+    """Return how much likelier d is under S + t K, at the best t >= 0, than under S: a log likelihood ratio."""
+    # In these coordinates S is the identity and K is diagonal.
+    eigenvalues, vectors = linalg.eigh(K, S + 1e-10 * np.diag(S.diagonal()), check_finite=False)
+    eigenvalues = np.maximum(eigenvalues, 0.0)
+    if not eigenvalues.any():
+        return 0.0
+    squares = np.square(d @ vectors)
+    variances = 1 + _EXCESS[:, None] * eigenvalues / eigenvalues.mean()
+    log_likelihood = -(np.log(variances) + squares / variances).sum(axis=1) / 2
+    return float(log_likelihood.max() - log_likelihood[0])
+
+
+def under_own_errors(
+    result: NudgingResult,
+    first: ResidualBounds,
+    own: ObservedPrior,
+    supported: ObservedPrior,
+    analysed: np.ndarray,
+) -> NudgingResult:
+    """Return the result in terms of the filter's `own` errors, under which the residual is reported.
+
+    Each bound gains what the `supported` errors account for. `first` are the bounds before any gave way.
+    """
+    bounds = result.bounds
+    residual = own.residual(analysed)
+    accounted_for = bounds.total(residual**2 - supported.residual(analysed) ** 2)
+    upper = np.sqrt(bounds.upper**2 + np.maximum(accounted_for, 0.0)) + own.rounding_slack()
+    norms = bounds.norms(residual)
+    widened = (norms > first.upper) & (norms <= upper)
+    return replace(result, bounds=replace(bounds, upper=upper), regions_widened=int(widened.sum()))
