@@ -7,6 +7,8 @@ leave-one-out prediction, which is the analysis made from all the other observat
 
 where S and V are the ensemble's variances of the two predictions, and f and a are the factors by which R and
 the ensemble's covariance fall short. So both products lie on one line, whose intercept is the true R.
+
+The second equation needs independent errors: otherwise the prediction holds part of the observation's own.
 """
 
 from __future__ import annotations
@@ -28,6 +30,7 @@ from xdarn.diagnostics.innovations import (
     leave_one_out_prediction,
     require_columns,
 )
+from xdarn.diagnostics.instruments import by_instrument, corrected_value, has_correlated_errors, text_column
 from xdarn.flags import NudgingStatus, Status
 
 # With fewer observations than this, nothing is estimated.
@@ -60,6 +63,7 @@ class Estimate(NamedTuple):
         return self.value + 3 * self.error
 
 
+@by_instrument
 def error_variance_factor(diagnostics: xr.Dataset) -> xr.Dataset:
     """Estimate the factor by which R should be multiplied, and its standard error.
 
@@ -73,14 +77,16 @@ def error_variance_factor(diagnostics: xr.Dataset) -> xr.Dataset:
     Parameters
     ----------
     diagnostics
-        The diagnostics of an analysis or a run. For several units, apply the score with
+        The diagnostics of an analysis or a run. If they have an `instrument` column, the result lies on
+        `instrument` and `variable`. Otherwise all rows are pooled, so for several units apply the score with
         `.groupby("variable").map(...)`.
 
     Returns
     -------
     xarray.Dataset
         `factor` and `standard_error`; NaN below 100 observations. The error is infinite if the gain did not
-        come from the ensemble, as in `EnOI` and `ETKFRN`, or if the spread is the same throughout.
+        come from the ensemble, as in `EnOI` and `ETKFRN`, if the spread is the same throughout, or if the
+        filter took the errors as correlated.
     """
     require_columns(diagnostics, *STANDARD_COLUMNS)
     columns = diagnostics.drop_dims([dim for dim in diagnostics.dims if dim != "obs"])
@@ -98,7 +104,10 @@ def _factor_and_error(columns: xr.Dataset) -> np.ndarray:
     residuals = Residuals.of(columns)
     if len(residuals) < MIN_OBSERVATIONS:
         return np.array([np.nan, np.nan])
-    return np.array(residuals.error_variance_factor())
+    estimate = residuals.error_variance_factor()
+    if has_correlated_errors(columns):
+        return np.array([estimate.value, np.inf])
+    return np.array(estimate)
 
 
 def filter_scales_r(diagnostics: xr.Dataset) -> bool:
@@ -144,12 +153,18 @@ class Residuals:
     cycle: np.ndarray
     #: Each observation's coordinates, (observation, axis).
     position: np.ndarray
+    #: A number for each observation's platform, or -1 if it names none.
+    platform: np.ndarray
 
     @classmethod
-    def of(cls, diagnostics: xr.Dataset) -> Residuals:
-        """Return the residuals of the usable rows of `diagnostics`."""
+    def of(cls, diagnostics: xr.Dataset, *, only_predicted: bool = True) -> Residuals:
+        """Return the residuals of the usable rows of `diagnostics`.
+
+        Without `only_predicted`, rows whose `analysis_left_out` is NaN are kept, and have r = d.
+        """
         table = {name: diagnostics[name].values.astype(float) for name in STANDARD_COLUMNS}
-        rows, cycle, position = _sorted_sample(diagnostics, _usable_rows(diagnostics, table))
+        table["value"] = corrected_value(diagnostics).values.astype(float)
+        rows, cycle, position = _sorted_sample(diagnostics, _usable_rows(diagnostics, table, only_predicted))
         value = table["value"][rows]
         error = table["error_std"][rows]
         background = table["background"][rows]
@@ -175,6 +190,7 @@ class Residuals:
 
         uninflated_spread = diagnostics.get("forecast_spread", diagnostics["background_spread"]).values[rows]
         spread_unchanged = np.allclose(spread, analysis_spread, rtol=1e-4, atol=0)
+        platform_names = text_column(diagnostics, "platform")[rows]
         return cls(
             d=d,
             r=r,
@@ -185,6 +201,7 @@ class Residuals:
             gain_from_ensemble=not (spread_unchanged or filter_scales_r(diagnostics)),
             cycle=np.unique(cycle, return_inverse=True)[1],
             position=position,
+            platform=np.where(platform_names == "", -1, pd.factorize(platform_names)[0]),
         )
 
     def __len__(self) -> int:
@@ -194,6 +211,18 @@ class Residuals:
     def cycles(self) -> int:
         """The number of cycles that have observations. There must be some."""
         return self.cycle[-1] + 1
+
+    @property
+    def platform_visits(self) -> np.ndarray:
+        """A number for each row's platform and cycle together. The unnamed rows of a cycle share one."""
+        pairs = (self.platform + 1) * self.cycles + self.cycle
+        return np.unique(pairs, return_inverse=True)[1]
+
+    @property
+    def shares_platform(self) -> np.ndarray:
+        """Whether each row's platform has further rows in the same cycle, as a track or a profile has."""
+        visit = self.platform_visits
+        return (self.platform >= 0) & (np.bincount(visit)[visit] > 1)
 
     def jackknife(self, statistic: Callable[..., np.ndarray], *columns: np.ndarray) -> Estimate:
         """Return a function of the columns' means, with its standard error from omitting each block in turn.
@@ -254,23 +283,35 @@ class Residuals:
         r = _standardised_ranks(self.r)
         correlations = {}
 
-        extent = np.ptp(self.position, axis=0)
-        if extent.any():
-            # The domain becomes a unit cube, and different cycles lie far apart.
-            points = np.column_stack([self.position / np.where(extent, extent, 1), 10.0 * self.cycle])
-            points += 1e-9 * np.random.default_rng(0).random(points.shape)  # a tree cannot split equal points
-            _, nearest = KDTree(points).query(points, k=[2])  # the very nearest is the point itself
-            correlations["space"] = self.mean(r * r[nearest[:, 0]])
+        if np.ptp(self.position, axis=0).any():
+            correlations["space"] = self.mean(r * r[self._nearest(self.cycle)])
 
         if self.cycles > JACKKNIFE_BLOCKS:  # one smooth field and its error are often correlated by chance
             correlations["background"] = self.mean(-r * _standardised_ranks(self.background))
         return correlations
 
+    def correlation_within_platforms(self) -> Estimate:
+        """Return the rank correlation of r with r at the nearest observation of the same platform.
 
-def _usable_rows(diagnostics: xr.Dataset, table: dict[str, np.ndarray]) -> np.ndarray:
+        Rows that are alone on their platform count as uncorrelated.
+        """
+        r = _standardised_ranks(self.r)
+        return self.mean(np.where(self.shares_platform, r * r[self._nearest(self.platform_visits)], 0.0))
+
+    def _nearest(self, group: np.ndarray) -> np.ndarray:
+        """Return the index of each observation's nearest neighbour, from its own `group` if there is one."""
+        # The domain becomes a unit cube, and different groups lie far apart.
+        extent = np.ptp(self.position, axis=0)
+        points = np.column_stack([self.position / np.where(extent, extent, 1), 10.0 * group])
+        points += 1e-9 * np.random.default_rng(0).random(points.shape)  # a tree cannot split equal points
+        _, nearest = KDTree(points).query(points, k=[2])  # the very nearest is the point itself
+        return nearest[:, 0]
+
+
+def _usable_rows(diagnostics: xr.Dataset, table: dict[str, np.ndarray], only_predicted: bool) -> np.ndarray:
     """Return the indices of the used observations that have all the numbers which the estimates need."""
     usable = np.all([np.abs(column) < LARGEST_VALUE for column in table.values()], axis=0)
-    if "analysis_left_out" in diagnostics:  # a very dense network has it for a sample only
+    if only_predicted and "analysis_left_out" in diagnostics:  # a very dense network has it for a sample only
         usable &= diagnostics["analysis_left_out"].notnull().values
 
     # A mean that nudging redid owes nothing to the ensemble's variances. Drop such rows, unless most are.

@@ -8,6 +8,7 @@ import xarray as xr
 from xdarn.analysis.observed import observe
 from xdarn.diagnostics.averaging import labelled, ratio
 from xdarn.diagnostics.innovations import require_columns
+from xdarn.diagnostics.instruments import corrected_value
 from xdarn.errors import InputError, origin
 from xdarn.flags import Status
 from xdarn.grids.areas import Region, weights_in
@@ -42,7 +43,7 @@ def influence(diagnostics: xr.Dataset) -> xr.Dataset:
     xarray.Dataset
         On `obs`, and 0 for a row that was not used. `influence` is how far the analysis there moves with the
         value observed: 0 is not at all, 1 all the way. `share` is its part of the sum over its analysis.
-        Both are NaN where neither formula applies.
+        Both are NaN where neither formula applies, as for a user's own filter.
     """
     require_columns(diagnostics, "error_std", "analysis_spread")
     used = diagnostics["status"] == Status.USED
@@ -75,10 +76,13 @@ def _sensitivity(diagnostics: xr.Dataset, used: xr.DataArray) -> xr.DataArray:
     if "analysis_left_out" not in diagnostics:
         return from_spread
 
-    # Adding an observation moves the analysis by (H K)_jj times its leave-one-out residual.
     prediction = diagnostics["analysis_left_out"]
+    if prediction.where(used).isnull().all():  # nothing shows that the update is a Kalman filter's
+        return xr.full_like(from_spread, np.nan)
+
+    # Adding an observation moves the analysis by (H K)_jj times its leave-one-out residual.
     move = ((diagnostics["analysis"] - prediction) / diagnostics["error_std"]).where(used)
-    residual = ((diagnostics["value"] - prediction) / diagnostics["error_std"]).where(used)
+    residual = ((corrected_value(diagnostics) - prediction) / diagnostics["error_std"]).where(used)
     unexplained = move - from_spread.fillna(0) * residual
     if (unexplained**2).sum() > _SPREAD_TOLERANCE**2 * (move**2).sum():
         return ratio(move, residual)

@@ -4,7 +4,7 @@ Each takes the *diagnostics* of an analysis or a run, a Dataset with a row for e
 over `obs`. They are built from the departures d_b = value - background and d_a = value - analysis, after
 Desroziers, Berre, Chapnik and Poli (2005), doi:10.1256/qj.05.108.
 
-Observations of several variables have several units: apply these with `.groupby("variable").map(...)`.
+The value is always the one that the filter saw, which is `value` less any `bias`.
 """
 
 from __future__ import annotations
@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 from xdarn.diagnostics.averaging import labelled, mean
+from xdarn.diagnostics.instruments import bias_corrected, by_instrument, corrected_value, has_column
 from xdarn.errors import InputError, origin, suggest
 from xdarn.flags import Status
 
@@ -22,6 +23,7 @@ STANDARD_COLUMNS = ("value", "error_std", "background", "analysis", "background_
 LARGEST_VALUE = 1e30
 
 
+@by_instrument
 def departures(diagnostics: xr.Dataset, *, status: str = "used") -> xr.Dataset:
     """Return the mean and root mean square of the observations' departures from three predictions.
 
@@ -32,7 +34,8 @@ def departures(diagnostics: xr.Dataset, *, status: str = "used") -> xr.Dataset:
     Parameters
     ----------
     diagnostics
-        The diagnostics of an analysis or a run. For several units, apply the score with
+        The diagnostics of an analysis or a run. If they have an `instrument` column, the result lies on
+        `instrument` and `variable`. Otherwise all rows are pooled, so for several units apply the score with
         `.groupby("variable").map(...)`.
     status
         Which observations to score. "passive" gives those withheld from the analysis.
@@ -41,8 +44,9 @@ def departures(diagnostics: xr.Dataset, *, status: str = "used") -> xr.Dataset:
     -------
     xarray.Dataset
         `mean_background`, `rms_background`, `mean_analysis`, `rms_analysis`, `mean_left_out`,
-        `rms_left_out`, and the `count` of observations. The two leave-one-out figures are over the rows that
-        have such a prediction.
+        `rms_left_out`, and the `count` of observations. If the observations name platforms, there are also
+        `mean_platform_left_out` and `rms_platform_left_out`, for which each row's whole platform is left out.
+        The cross-validated figures are over the rows that have such a prediction, and NaN if none has.
 
     Examples
     --------
@@ -53,23 +57,30 @@ def departures(diagnostics: xr.Dataset, *, status: str = "used") -> xr.Dataset:
     True
     """
     rows = _masked_columns(diagnostics, "value", "background", "analysis", status=status)
-    rows["left_out"] = leave_one_out_prediction(diagnostics)
+    predictions = {
+        "background": rows["background"],
+        "analysis": rows["analysis"],
+        "left_out": leave_one_out_prediction(diagnostics),
+    }
+    if has_column(diagnostics, "analysis_platform_left_out"):
+        predictions["platform_left_out"] = diagnostics["analysis_platform_left_out"]
     units = diagnostics["value"].attrs.get("units")
 
     scores = {}
-    for prediction in ("background", "analysis", "left_out"):
-        departure = rows["value"] - rows[prediction]
-        description = f"observation minus {prediction.replace('_', '-')}"
+    for name, prediction in predictions.items():
+        departure = rows["value"] - prediction
+        description = f"observation minus {name.replace('_', '-')}"
         rms = _mean(departure**2) ** 0.5
-        scores[f"mean_{prediction}"] = labelled(_mean(departure), f"mean of {description}", units)
-        scores[f"rms_{prediction}"] = labelled(rms, f"root mean square of {description}", units)
+        scores[f"mean_{name}"] = labelled(_mean(departure), f"mean of {description}", units)
+        scores[f"rms_{name}"] = labelled(rms, f"root mean square of {description}", units)
     return _with_count(scores, rows)
 
 
 def leave_one_out_prediction(diagnostics: xr.Dataset) -> xr.DataArray:
     """Return for each observation H of the analysis mean made without it, or NaN where that is not known.
 
-    If the diagnostics do not hold it, it is derived as for a Kalman update:
+    A NaN in `analysis_left_out` stays NaN: the filter's formula may be unknown. Only for older diagnostics,
+    which lack that column, is the prediction derived as for a Kalman update:
 
         value - prediction = (value - analysis) / (1 - h),    h = (analysis_spread / error_std)^2
 
@@ -78,7 +89,7 @@ def leave_one_out_prediction(diagnostics: xr.Dataset) -> xr.DataArray:
     if "analysis_left_out" in diagnostics:
         return diagnostics["analysis_left_out"]
 
-    value = diagnostics["value"]
+    value = corrected_value(diagnostics)
     analysis = diagnostics["analysis"]
     missing = np.nan * value
     spread_ratio = diagnostics.get("analysis_spread", missing) / diagnostics.get("error_std", np.nan)
@@ -94,6 +105,7 @@ def leave_one_out_prediction(diagnostics: xr.Dataset) -> xr.DataArray:
     return prediction.where(diagnostics["status"] == Status.USED, analysis)
 
 
+@by_instrument
 def chi_square(diagnostics: xr.Dataset) -> xr.Dataset:
     """Return the innovation chi-square per observation. It is 1 on average if spread and R are both right.
 
@@ -102,13 +114,15 @@ def chi_square(diagnostics: xr.Dataset) -> xr.Dataset:
         chi_square          = d_b^T (H B H^T + R)^-1 d_b / p = d_b^T R^-1 d_a / p
         chi_square_diagonal = mean(d_b^2 / (background_spread^2 + error_std^2))
 
-    The first is found by its right-hand form, which is exact for a Kalman update with diagonal R. The second
-    ignores correlations, and holds for any update and any R.
+    The first is found by its right-hand form, which is exact for a Kalman update with diagonal R. With
+    correlated errors it is no longer that quadratic form, but still has a mean of 1. The second ignores
+    correlations, and holds for any update and any R.
 
     Parameters
     ----------
     diagnostics
-        The diagnostics of an analysis or a run. For several units, apply the score with
+        The diagnostics of an analysis or a run. If they have an `instrument` column, the result lies on
+        `instrument` and `variable`. Otherwise all rows are pooled, so for several units apply the score with
         `.groupby("variable").map(...)`.
 
     Returns
@@ -130,6 +144,7 @@ def chi_square(diagnostics: xr.Dataset) -> xr.Dataset:
     return _with_count(scores, rows)
 
 
+@by_instrument
 def desroziers(diagnostics: xr.Dataset) -> xr.Dataset:
     """Return Desroziers' estimates of the mean diagonals of R and H B H^T, and the values assumed.
 
@@ -144,7 +159,8 @@ def desroziers(diagnostics: xr.Dataset) -> xr.Dataset:
     Parameters
     ----------
     diagnostics
-        The diagnostics of an analysis or a run. For several units, apply the score with
+        The diagnostics of an analysis or a run. If they have an `instrument` column, the result lies on
+        `instrument` and `variable`. Otherwise all rows are pooled, so for several units apply the score with
         `.groupby("variable").map(...)`.
 
     Returns
@@ -179,6 +195,7 @@ def desroziers(diagnostics: xr.Dataset) -> xr.Dataset:
     return _with_count(scores, rows)
 
 
+@by_instrument
 def degrees_of_freedom(diagnostics: xr.Dataset) -> xr.Dataset:
     """Return the degrees of freedom for signal: how many independent values the observations determined.
 
@@ -186,12 +203,14 @@ def degrees_of_freedom(diagnostics: xr.Dataset) -> xr.Dataset:
 
         trace(H K) = sum((analysis_spread / error_std)^2)
 
-    That is exact for a square-root filter with diagonal R; posterior inflation and relaxation raise it.
+    That is exact for a square-root filter with diagonal R; posterior inflation and relaxation raise it. It
+    does not hold for correlated errors.
 
     Parameters
     ----------
     diagnostics
-        The diagnostics of an analysis or a run. For several units, apply the score with
+        The diagnostics of an analysis or a run. If they have an `instrument` column, the result lies on
+        `instrument` and `variable`. Otherwise all rows are pooled, so for several units apply the score with
         `.groupby("variable").map(...)`.
 
     Returns
@@ -223,14 +242,14 @@ def require_columns(diagnostics: xr.Dataset, *names: str) -> None:
 def _masked_columns(diagnostics: xr.Dataset, *names: str, status: str = "used") -> xr.Dataset:
     """Return these columns, with NaN in the rows that have another status or lack any of the values.
 
-    Masking, unlike selecting, keeps lazy diagnostics lazy.
+    `value` comes less its bias. Masking, unlike selecting, keeps lazy diagnostics lazy.
     """
     require_columns(diagnostics, *names)
     flags = {flag.name.lower(): flag.value for flag in Status}
     if status not in flags:
         raise InputError(f"there is no status {status!r}; {suggest(status, flags)}")
 
-    columns = diagnostics[list(names)].astype(float)
+    columns = bias_corrected(diagnostics)[list(names)].astype(float)
     wanted = diagnostics["status"] == flags[status]
     for name in names:
         wanted = wanted & columns[name].notnull()
