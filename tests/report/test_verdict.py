@@ -171,7 +171,7 @@ def test_an_analysis_that_predicts_worse_than_its_background_is_an_alarm():
 def test_no_skill_is_claimed_from_the_few_rows_that_nudging_left_alone():
     diagnostics = kalman_diagnostics(covariance(300, 3.0), 0.5, 1)
     diagnostics["region_gamma"] = xr.where(abs(diagnostics.value - diagnostics.analysis) > 0.2, 0.1, np.nan)
-    assert "Skill" not in [finding.topic for finding in analyses.verdict(diagnostics)]
+    assert finding_on("Skill", diagnostics).level is Level.UNKNOWN
 
 
 def test_a_bias_is_named_in_the_heading():

@@ -1,37 +1,51 @@
 """The report's page for one analysis, or for a *run*: a cycle of forecasts and analyses.
 
 It is built from the *diagnostics*, a Dataset with a row on `obs` for each observation and, for a run, with
-series on `time`. A *finding* is one line of the verdict at the top of the page.
+series on `time`. A *finding* is one line of the verdict at the top of the page. A *channel* is one variable
+of one instrument, and each is judged on its own.
 """
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from xdarn import plot, scores
-from xdarn.diagnostics.consistency import JACKKNIFE_BLOCKS, Residuals
+from xdarn.diagnostics.consistency import JACKKNIFE_BLOCKS
 from xdarn.diagnostics.innovations import STANDARD_COLUMNS, require_columns
-from xdarn.errors import InputError
+from xdarn.diagnostics.instruments import bias_corrected, has_column
 from xdarn.flags import Status
-from xdarn.io.ensemble import open_state
 from xdarn.plot.maps import drawable
-from xdarn.report import choices, consistency, findings, skill
-from xdarn.report.content import Content, Picture, TextTable, json_attribute, picture
+from xdarn.report import bias, choices, consistency, findings, maps, profiles, skill, stations, unobserved
+from xdarn.report.channels import (
+    MAX_CHANNELS_DRAWN,
+    MAX_CHANNELS_JUDGED,
+    SCORED_STATUSES,
+    ObservedChannel,
+    channels_of,
+    had_error_covariance,
+)
+from xdarn.report.content import Content, Picture, TextTable, picture
 from xdarn.report.findings import Finding, Level, with_noun
 
-# The most variables that get findings, that get pictures, and that are named under the heading.
-_MAX_VARIABLES_JUDGED = 12
-MAX_VARIABLES_DRAWN = 4
+# The most state variables that are named under the heading.
 _MAX_VARIABLES_NAMED = 8
-# The topics on which each observed variable is judged, in their order on the page.
-_TOPICS = ("Skill", "Withheld skill", "Bias", "Stations", "Observation error", "Spread")
+# The topics on which the observations are judged, in their order on the page.
+_SKILL_TOPICS = ("Skill", "Withheld skill", "True error")
+_TOPICS = (
+    "Benefit",
+    *_SKILL_TOPICS,
+    "Levels",
+    "Instrument bias",
+    "Fit",
+    "Bias",
+    "Stations",
+    "Observation error",
+    "Spread",
+)
 
 
 def content(diagnostics: xr.Dataset, ensemble: xr.Dataset | None) -> Content:
@@ -39,41 +53,137 @@ def content(diagnostics: xr.Dataset, ensemble: xr.Dataset | None) -> Content:
     require_columns(diagnostics, *STANDARD_COLUMNS)
     diagnostics = diagnostics.drop_dims("column", errors="ignore").compute()  # it may be as long as the grid
     is_run = _is_run(diagnostics)
-    after_spin_up = _after_spin_up(diagnostics)
-    by_variable = rows_by_variable(after_spin_up)
+    prior = None
+    if ensemble is not None and not is_run:
+        prior = maps.analysed_prior(ensemble, diagnostics)
+    page = _AnalysisPage(diagnostics, ensemble, prior)
 
-    pictures: list[Picture] = []
-    if is_run:
-        pictures += _time_series(diagnostics)
-    if ensemble is not None:
-        pictures += maps(ensemble, diagnostics, is_run)
-    pictures += _departure_histograms(by_variable)
-
-    variable_findings, station_tables = _judge_variables(after_spin_up)
     return Content(
         kind="Run" if is_run else "Analysis",
         facts=_facts(diagnostics, ensemble),
-        findings=_all_findings(diagnostics, variable_findings),
-        pictures=pictures,
+        findings=page.findings(),
+        pictures=list(page.pictures()),
         attrs=diagnostics.attrs,
-        tables=[*station_tables, *_departure_tables(by_variable)],
+        tables=list(page.tables()),
     )
 
 
 def verdict(diagnostics: xr.Dataset) -> list[Finding]:
     """Return the findings on an analysis or a run, without drawing anything."""
-    variable_findings, _ = _judge_variables(_after_spin_up(diagnostics))
-    return _all_findings(diagnostics, variable_findings)
+    return _AnalysisPage(diagnostics, ensemble=None, prior=None).findings()
 
 
-def _all_findings(diagnostics: xr.Dataset, variable_findings: list[Finding]) -> list[Finding]:
-    return [
-        *findings.overflow(diagnostics),
-        *variable_findings,
-        *choices.findings(diagnostics),
-        *findings.bounds(diagnostics),
-        findings.observations(diagnostics),
-    ]
+class _AnalysisPage:
+    """Builds a page's findings, pictures and tables, from the summaries that they share."""
+
+    def __init__(
+        self, diagnostics: xr.Dataset, ensemble: xr.Dataset | None, prior: xr.Dataset | None
+    ) -> None:
+        self.diagnostics = diagnostics
+        self.ensemble = ensemble
+        self.prior = prior
+        self.is_run = _is_run(diagnostics)
+
+        # A run is judged after its spin-up, but its choices are shown from the start.
+        has_covariance = had_error_covariance(diagnostics)
+        self.judged = _after_spin_up(diagnostics)
+        self.channels = channels_of(self.judged, has_covariance=has_covariance)
+        self.channels_throughout = self.channels
+        if self.judged is not diagnostics:
+            self.channels_throughout = channels_of(diagnostics, has_covariance=has_covariance)
+
+        self.profiles = {channel: profiles.profile_of(channel) for channel in self.channels}
+        self.worst_stations = {each: stations.worst_stations(each.departures) for each in self.channels}
+        self.unobserved = unobserved.unobserved_variables(diagnostics, ensemble, prior)
+
+    def findings(self) -> list[Finding]:
+        """Return the whole verdict."""
+        return [
+            *findings.overflow(self.diagnostics),
+            *self._findings_on_observations(),
+            *unobserved.findings(
+                self.unobserved, is_run=self.is_run, has_indirect_rows=self._has_indirect_rows()
+            ),
+            *choices.findings(self.diagnostics, self.channels_throughout),
+            *findings.bounds(self.diagnostics),
+            findings.observations(self.diagnostics),
+        ]
+
+    def _findings_on_observations(self) -> list[Finding]:
+        """Return the findings on the channels, topic by topic."""
+        by_topic: dict[str, list[Finding]] = {topic: [] for topic in _TOPICS}
+        for channel in self.channels:
+            subject = channel.name if len(self.channels) > 1 else ""
+            for finding in self._judge(channel):
+                named = replace(finding, topic=finding.topic + self._of(channel), subject=subject)
+                by_topic[finding.topic].append(named)
+        by_topic["Instrument bias"] += bias.between_instruments(self.channels)
+
+        # A twin experiment knows its true error, so its spread is judged against that instead.
+        judged = self.judged
+        if "rmse_analysis" in judged and "spread_analysis" in judged and judged.sizes.get("time"):
+            by_topic["Spread"] = [consistency.spread_against_truth(judged)]
+            by_topic["True error"] += skill.against_truth(judged)
+
+        if (self.diagnostics["status"] == Status.USED).any():
+            on_skill = [finding for topic in _SKILL_TOPICS for finding in by_topic[topic]]
+            by_topic["Benefit"] += skill.no_benefit(on_skill)
+
+        results = [finding for topic in _TOPICS for finding in by_topic[topic]]
+        rows_judged = sum(channel.rows.sizes["obs"] for channel in self.channels)
+        if rows_judged < np.isin(judged["status"], SCORED_STATUSES).sum():
+            what = "pairs of instrument and variable" if has_column(judged, "instrument") else "variables"
+            headline = f"Only the {MAX_CHANNELS_JUDGED} most observed {what} are judged."
+            results.append(Finding("Variables", Level.NOTE, headline))
+        return results
+
+    def _judge(self, channel: ObservedChannel) -> Iterator[Finding]:
+        yield from skill.cross_validated(channel)
+        yield from skill.withheld(channel)
+        yield from skill.moved_away(channel)
+        profile = self.profiles[channel]
+        if profile is not None:
+            yield from profiles.findings(profile)
+        yield from bias.of_background(channel)
+        yield from stations.findings(self.worst_stations[channel], channel.units)
+        yield from consistency.judge_r_and_spread(channel)
+
+    def _of(self, channel: ObservedChannel) -> str:
+        """Return a phrase such as " of temp", or "" if there is only this channel."""
+        return f" of {channel.name}" if len(self.channels) > 1 else ""
+
+    def _has_indirect_rows(self) -> bool:
+        """Return whether any observations are known to be of something other than a state variable."""
+        if self.ensemble is None:
+            return False
+        return any(channel.variable not in self.ensemble for channel in self.channels_throughout)
+
+    def pictures(self) -> Iterator[Picture]:
+        """Yield a run's series, then the maps, then the departures."""
+        corrected = bias_corrected(self.diagnostics)
+        if self.is_run and self.diagnostics.sizes["time"]:
+            yield from _time_series(corrected)
+            yield from choices.pictures(self.diagnostics, self.channels_throughout)
+        if self.ensemble is not None:
+            names = [variable.name for variable in self.unobserved]
+            yield from maps.pictures(
+                self.ensemble, self.prior, corrected, is_run=self.is_run, unobserved=names
+            )
+
+        yield from _departure_histograms(self.channels)
+        for profile in list(filter(None, self.profiles.values()))[:MAX_CHANNELS_DRAWN]:
+            yield profiles.profile_picture(profile)
+
+    def tables(self) -> Iterator[TextTable]:
+        """Yield the summaries first, and then the tables of single channels."""
+        yield from choices.tables(self.channels_throughout, is_run=self.is_run)
+        yield from _departure_tables(self.channels)
+        yield from unobserved.tables(self.unobserved, is_run=self.is_run)
+        for profile in filter(None, self.profiles.values()):
+            yield profiles.profile_table(profile)
+        for channel, worst in self.worst_stations.items():
+            if worst:
+                yield stations.station_table(worst, channel, self._of(channel))
 
 
 def _is_run(diagnostics: xr.Dataset) -> bool:
@@ -100,69 +210,6 @@ def _after_spin_up(diagnostics: xr.Dataset) -> xr.Dataset:
     return diagnostics.isel(time=slice(skipped, None), obs=diagnostics["cycle"].values >= skipped)
 
 
-def rows_by_variable(
-    diagnostics: xr.Dataset, statuses: tuple[int, ...] = (Status.USED,)
-) -> dict[str, xr.Dataset]:
-    """Return the observations that have these `statuses`, by variable, the most observed first.
-
-    If the diagnostics name no variables, all the rows come under "".
-    """
-    rows = diagnostics.isel(obs=np.isin(diagnostics["status"].values, statuses))
-    if "variable" not in rows.variables or rows["variable"].dims != ("obs",) or not rows.sizes["obs"]:
-        return {"": rows}
-    codes, names = pd.factorize(rows["variable"].values, use_na_sentinel=False)
-    most_observed = np.argsort(-np.bincount(codes), kind="stable")[:_MAX_VARIABLES_JUDGED]
-    return {str(names[code]): rows.isel(obs=codes == code) for code in most_observed}
-
-
-def units_of_rows(rows: xr.Dataset) -> str:
-    """Return the units of one variable's observations, or "" if they have none."""
-    if "units" in rows.variables and rows["units"].size:
-        units = str(rows["units"].values.flat[0])
-    else:
-        units = str(rows["value"].attrs.get("units", ""))
-    return "" if units == "1" else units[:40]
-
-
-def _judge_variables(diagnostics: xr.Dataset) -> tuple[list[Finding], list[TextTable]]:
-    """Return the findings on each observed variable, topic by topic, and the tables of its worst stations."""
-    by_variable = rows_by_variable(diagnostics, skill.SCORED_STATUSES)
-    by_topic: dict[str, list[Finding]] = {topic: [] for topic in _TOPICS}
-    tables = []
-
-    for name, rows in by_variable.items():
-        of_variable = f" of {name[:60]}" if len(by_variable) > 1 else ""
-        units = units_of_rows(rows)
-        used = rows.isel(obs=rows["status"].values == Status.USED)
-        residuals = Residuals.of(used)
-        departures = skill.departure_table(rows)
-        worst = skill.worst_stations(departures)
-
-        for finding in (
-            *skill.skill(departures, units),
-            *skill.bias(used, residuals, departures, units),
-            *skill.stations(worst, units),
-            *consistency.judge_r_and_spread(used, residuals, units),
-        ):
-            by_topic[finding.topic].append(replace(finding, topic=finding.topic + of_variable))
-        if worst:
-            tables.append(skill.station_table(worst, of_variable, units))
-
-    # A twin experiment knows its true error, so its spread is judged against that instead.
-    if "rmse_analysis" in diagnostics and "spread_analysis" in diagnostics and diagnostics.sizes.get("time"):
-        by_topic["Spread"] = [consistency.spread_against_truth(diagnostics)]
-
-    results = []
-    for topic in _TOPICS:
-        results += by_topic[topic]
-
-    rows_judged = sum(rows.sizes["obs"] for rows in by_variable.values())
-    if rows_judged < np.isin(diagnostics["status"], skill.SCORED_STATUSES).sum():
-        headline = f"Only the {_MAX_VARIABLES_JUDGED} most observed variables are judged."
-        results.append(Finding("Variables", Level.NOTE, headline))
-    return results, tables
-
-
 def _facts(diagnostics: xr.Dataset, ensemble: xr.Dataset | None) -> list[str]:
     """Return the short phrases under the page's heading."""
     facts = []
@@ -184,9 +231,6 @@ def _facts(diagnostics: xr.Dataset, ensemble: xr.Dataset | None) -> list[str]:
 
 def _time_series(diagnostics: xr.Dataset) -> Iterator[Picture]:
     """Yield the pictures that follow a run from cycle to cycle."""
-    if not diagnostics.sizes["time"]:
-        return
-
     if "rmse_analysis" in diagnostics:
         caption = "If the spread is right, the solid and dotted lines of each colour run together."
     else:
@@ -203,88 +247,46 @@ def _time_series(diagnostics: xr.Dataset) -> Iterator[Picture]:
         )
         yield picture("Gamma", caption, plot.gamma, diagnostics, wide=True)
 
-    yield from choices.pictures(diagnostics)
 
-
-def maps(ensemble: xr.Dataset, diagnostics: xr.Dataset, is_run: bool) -> Iterator[Picture]:
-    """Yield maps of the mean, the increment and the spread of a few variables, observed ones first."""
-    if is_run:
-        which = "Last analysis"
-        prior = None
-        diagnostics = diagnostics.isel(obs=diagnostics["cycle"].values == diagnostics.sizes["time"] - 1)
-    else:
-        which = "Analysis"
-        prior = _open_prior(ensemble, diagnostics)
-
-    observed = set()
-    if "variable" in diagnostics:
-        observed = set(pd.unique(diagnostics["variable"].values.ravel()))
-    names = sorted(drawable(ensemble), key=lambda name: name not in observed)
-
-    for name in names[:MAX_VARIABLES_DRAWN]:
-        label = str(name)[:60]
-        sizes = dict(ensemble[name].sizes)
-        options: dict = {"variable": name, "observations": diagnostics}
-        yield picture(f"{which} of {label}", "The ensemble mean.", plot.field, ensemble, variable=name)
-        if prior is not None and name in prior and dict(prior[name].sizes) == sizes:
-            caption = "The analysis mean minus the prior mean."
-            yield picture(f"Increment of {label}", caption, plot.increment, ensemble, prior, **options)
-        if sizes.get("member", 0) > 1:
-            caption = f"The standard deviation over the members of the {which.lower()}."
-            yield picture(f"Spread of {label}", caption, plot.spread, ensemble, **options)
-
-
-def _open_prior(ensemble: xr.Dataset, diagnostics: xr.Dataset) -> xr.Dataset | None:
-    """Return the ensemble that was analysed, if its files are still there and no newer than the analysis."""
-    paths = json_attribute(diagnostics.attrs, "xdarn_inputs").get("ensemble")
-    if not isinstance(paths, list) or not paths or not all(isinstance(path, str) for path in paths):
-        return None
-    analysis_time = os.path.getmtime(ensemble.encoding["source"])
-    if not all(os.path.isfile(path) and os.path.getmtime(path) <= analysis_time for path in paths):
-        return None
-    try:
-        prior = open_state([Path(path) for path in paths])
-    except InputError:
-        return None
-
-    # The prior's members may have lain along another dimension, such as time, which the analysis has lost.
-    if "member" in ensemble.dims and "member" not in prior.dims:
-        for dim, size in prior.sizes.items():
-            if dim not in ensemble.dims and size == ensemble.sizes["member"]:
-                return prior.rename({dim: "member"})
-    return prior
-
-
-def _departure_histograms(by_variable: dict[str, xr.Dataset]) -> Iterator[Picture]:
+def _departure_histograms(channels: list[ObservedChannel]) -> Iterator[Picture]:
     caption = "Observation minus ensemble mean. The filled histogram should follow the dotted curve."
-    for name, rows in list(by_variable.items())[:MAX_VARIABLES_DRAWN]:
-        if rows.sizes["obs"]:
-            title = f"Departures of {name[:60]}" if name else "Departures"
-            yield picture(title, caption, plot.departures, rows)
+    with_used_rows = [channel for channel in channels if channel.used.sizes["obs"]]
+    for channel in with_used_rows[:MAX_CHANNELS_DRAWN]:
+        yield picture(channel.title("Departures"), caption, plot.departures, bias_corrected(channel.used))
 
 
-def _departure_tables(by_variable: dict[str, xr.Dataset]) -> list[TextTable]:
-    """Return the table of each variable's scores, unless no observation was used."""
-    records = [_departure_record(name, rows) for name, rows in by_variable.items() if rows.sizes["obs"]]
-    if not records:
-        return []
-    header = list(records[0])
-    return [TextTable("Departures in figures", header, [list(record.values()) for record in records])]
+def _departure_tables(channels: list[ObservedChannel]) -> Iterator[TextTable]:
+    """Yield the table of each channel's scores, unless no observation was used."""
+    records = [_departure_record(channel) for channel in channels if channel.used.sizes["obs"]]
+    if records:
+        yield TextTable("Departures in figures", list(records[0]), [list(each.values()) for each in records])
 
 
-def _departure_record(name: str, rows: xr.Dataset) -> dict[str, str]:
-    """Return one variable's row of that table, by heading. O is observation, B background and A analysis."""
+def _departure_record(channel: ObservedChannel) -> dict[str, str]:
+    """Return one channel's row of that table, by heading. O is observation, B background and A analysis."""
+    rows = channel.used.drop_vars("instrument", errors="ignore")  # so that each score is one number
     departures = scores.departures(rows)
     variances = scores.desroziers(rows)
+    cross_validated = channel.departures.compare(channel.departures.with_status(Status.USED), "residual")
+
+    # These two formulas are those of a Kalman update with independent errors.
+    chi_square = influence = np.nan
+    if cross_validated.observations and not channel.has_correlated_errors:
+        chi_square = float(scores.chi_square(rows)["chi_square"])
+        influence = float(scores.degrees_of_freedom(rows)["influence"])
+
     figures = {
-        "Mean O\N{MINUS SIGN}B": departures["mean_background"],
-        "RMS O\N{MINUS SIGN}B": departures["rms_background"],
-        "RMS O\N{MINUS SIGN}A": departures["rms_analysis"],
-        "RMS leave-one-out": departures["rms_left_out"],
-        "Spread": variances["background_variance_assumed"].clip(0) ** 0.5,
-        "Error assumed": variances["error_variance_assumed"].clip(0) ** 0.5,
-        "\N{GREEK SMALL LETTER CHI}²/p": scores.chi_square(rows)["chi_square"],
-        "DFS/p": scores.degrees_of_freedom(rows)["influence"],
+        "Mean O\N{MINUS SIGN}B": float(departures["mean_background"]),
+        "RMS O\N{MINUS SIGN}B": float(departures["rms_background"]),
+        "RMS O\N{MINUS SIGN}A": float(departures["rms_analysis"]),
+        "RMS cross-validated": cross_validated.rms,
+        "Spread": float(variances["background_variance_assumed"]) ** 0.5,
+        "Error assumed": float(variances["error_variance_assumed"]) ** 0.5,
+        "\N{GREEK SMALL LETTER CHI}²/p": chi_square,
+        "DFS/p": influence,
     }
-    record = {"Variable": name[:60] or "all", "Units": units_of_rows(rows), "Used": f"{rows.sizes['obs']:,}"}
-    return record | {heading: f"{float(value):.3g}" for heading, value in figures.items()}
+    first_heading = "Instrument" if has_column(channel.rows, "instrument") else "Variable"
+    record = {first_heading: channel.name or "all", "Units": channel.units, "Used": f"{rows.sizes['obs']:,}"}
+    for heading, value in figures.items():
+        record[heading] = "-" if np.isnan(value) else f"{value:.3g}"
+    return record

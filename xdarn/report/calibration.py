@@ -17,7 +17,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogFormatter, LogLocator, MaxNLocator, NullLocator
 
 from xdarn.plot import style
-from xdarn.report import analyses, findings
+from xdarn.report import findings, maps
+from xdarn.report.channels import MAX_CHANNELS_DRAWN, channels_of
 from xdarn.report.content import Content, Picture, TextTable, json_attribute, picture
 from xdarn.report.findings import Finding, Level, with_noun
 
@@ -144,11 +145,13 @@ def _pictures(
     yield picture("Fit by iteration", caption, _plot_fit, diagnostics, wide=True)
 
     caption = "Each band is the mean of the members' predictions, plus and minus two standard deviations."
-    by_variable = analyses.rows_by_variable(diagnostics.drop_dims(["member", "iteration", "parameter"]))
-    for name, rows in list(by_variable.items())[: analyses.MAX_VARIABLES_DRAWN]:
-        stride = math.ceil(rows.sizes["obs"] / _MAX_OBSERVATIONS_DRAWN)
-        title = f"Predictions of {name[:60]}" if name else "Predictions"
-        yield picture(title, caption, _plot_predictions, rows.isel(obs=slice(None, None, stride)), wide=True)
+    channels = channels_of(diagnostics.drop_dims(["member", "iteration", "parameter"]))
+    with_used_rows = [channel for channel in channels if channel.used.sizes["obs"]]
+    for channel in with_used_rows[:MAX_CHANNELS_DRAWN]:
+        stride = math.ceil(channel.used.sizes["obs"] / _MAX_OBSERVATIONS_DRAWN)
+        rows = channel.used.isel(obs=slice(None, None, stride))
+        title = channel.title("Predictions")
+        yield picture(title, caption, _plot_predictions, rows, wide=True, units=channel.units)
 
     if parameters:
         caption = "Each parameter's histogram: the prior members above, and the calibrated ones below."
@@ -159,7 +162,8 @@ def _pictures(
         largest_size = _MAX_VALUES_WITHOUT_MAP * ensemble.sizes.get("member", 1)
         fields = [name for name, variable in ensemble.data_vars.items() if variable.size > largest_size]
         if fields:
-            yield from analyses.maps(ensemble[fields], diagnostics, is_run=False)
+            prior = maps.analysed_prior(ensemble, diagnostics)
+            yield from maps.pictures(ensemble[fields], prior, diagnostics, is_run=False)
 
 
 def _plot_fit(diagnostics: xr.Dataset, ax: Axes) -> None:
@@ -187,7 +191,7 @@ def _plot_fit(diagnostics: xr.Dataset, ax: Axes) -> None:
     style.legend(ax, ncols=5, **style.ABOVE)
 
 
-def _plot_predictions(rows: xr.Dataset, ax: Axes) -> None:
+def _plot_predictions(rows: xr.Dataset, ax: Axes, units: str) -> None:
     """Draw one variable's observations and predictions: against time, if each has a time of its own."""
     x = np.arange(rows.sizes["obs"])
     x_label = "observation"
@@ -204,7 +208,7 @@ def _plot_predictions(rows: xr.Dataset, ax: Axes) -> None:
     draw_band("analysis", style.ANALYSIS, "calibrated")
     ax.plot(x, rows["analysis"].values, color=style.ANALYSIS, lw=0.8)
     ax.plot(x, rows["value"].values, ".", color=style.INK, ms=1.5 if len(x) > 300 else 5, label="observed")
-    ax.set(xlabel=x_label, ylabel=style.with_units("value", analyses.units_of_rows(rows)))
+    ax.set(xlabel=x_label, ylabel=style.with_units("value", units))
     style.legend(ax, **style.ABOVE)
 
 

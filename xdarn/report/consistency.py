@@ -3,6 +3,9 @@
 They rest on the leave-one-out residuals: each observation minus the analysis made without it. The estimates
 come from `diagnostics.consistency`. An alarm needs a misfit that is both large enough to matter and at least
 three standard errors from none.
+
+Those estimates need independent errors. Where the filter took the errors as correlated, or gives no such
+residuals, only the size of the innovations is tested.
 """
 
 from __future__ import annotations
@@ -11,7 +14,15 @@ import numpy as np
 import xarray as xr
 from scipy.stats import chi2
 
-from xdarn.diagnostics.consistency import MIN_OBSERVATIONS, Estimate, Residuals, filter_scales_r
+from xdarn.diagnostics.consistency import (
+    JACKKNIFE_BLOCKS,
+    MIN_OBSERVATIONS,
+    Estimate,
+    Residuals,
+    filter_scales_r,
+)
+from xdarn.diagnostics.instruments import corrected_value, has_column
+from xdarn.report.channels import ObservedChannel
 from xdarn.report.findings import Finding, Level, with_units
 
 # R's variance must be off by more than this factor to matter.
@@ -32,6 +43,7 @@ _CORRELATION_PHRASES = {
 _R_UNDECIDED = "The departures do not show whether R is right."
 _SPREAD_TOO_SMALL = "The spread is too small."
 _LEARN_ERRORS = 'errors="learnt" (--errors learnt) estimates the errors by cross-validation.'
+_MODEL_CORRELATIONS = 'errors="learnt" estimates such correlations, and error_correlation states them.'
 _SPREAD_CONFOUNDED = Finding("Spread", Level.UNKNOWN, "The spread cannot be judged separately from R.")
 
 
@@ -39,11 +51,13 @@ def _on_r(level: Level, headline: str, detail: str) -> Finding:
     return Finding("Observation error", level, headline, detail)
 
 
-def judge_r_and_spread(rows: xr.Dataset, residuals: Residuals, units: str) -> tuple[Finding, Finding]:
-    """Return the finding on R and that on the spread, from the used observations of one variable."""
-    if len(residuals) < MIN_OBSERVATIONS:
-        verb = "is" if len(residuals) == 1 else "are"
-        detail = f"At least {MIN_OBSERVATIONS} are needed, and there {verb} {len(residuals)}."
+def judge_r_and_spread(channel: ObservedChannel) -> tuple[Finding, Finding]:
+    """Return the finding on R and that on the spread, from the used observations of one channel."""
+    rows = channel.used
+    innovations = channel.innovations
+    if len(innovations) < MIN_OBSERVATIONS:
+        verb = "is" if len(innovations) == 1 else "are"
+        detail = f"At least {MIN_OBSERVATIONS} are needed, and there {verb} {len(innovations)}."
         on_spread = Finding("Spread", Level.UNKNOWN, "Too few observations to judge the spread.", detail)
         return _on_r(Level.UNKNOWN, "Too few observations to judge R.", detail), on_spread
     if filter_scales_r(rows):
@@ -51,10 +65,55 @@ def judge_r_and_spread(rows: xr.Dataset, residuals: Residuals, units: str) -> tu
         detail = "The filter multiplies R by gamma, and its gain does not come from the ensemble alone."
         return _on_r(Level.UNKNOWN, headline, detail), _SPREAD_CONFOUNDED
 
+    if channel.has_correlated_errors:
+        reason = "The errors are correlated, so cross-validation cannot judge R apart from the spread."
+        return _judge_innovations(rows, innovations, reason), _SPREAD_CONFOUNDED
+    residuals = Residuals.of(rows)
+    if len(residuals) < MIN_OBSERVATIONS:
+        reason = "Too few have a leave-one-out prediction to judge R apart from the spread."
+        return _judge_innovations(rows, innovations, reason), _SPREAD_CONFOUNDED
+    return _judge_residuals(rows, residuals, channel.units)
+
+
+def _judge_innovations(rows: xr.Dataset, innovations: Residuals, reason: str) -> Finding:
+    """Test E[d d] = R + S, which holds for any filter and any correlations. `reason` says why no more is."""
+    if not innovations.background_variance.any():
+        return _on_r(Level.UNKNOWN, _R_UNDECIDED, f"{reason} One state was analysed, so there is no spread.")
+    ratio = innovations.mean(innovations.d**2 / (1 + innovations.background_variance))
+    detail = f"The mean square of {len(innovations):,} departures is {ratio.value:.3g} times that expected."
+    detail += f" {reason}"
+
+    # At worst, all the rows of a platform in one cycle share one error. The background's errors are
+    # correlated too, so a cycle counts for no more values than the jackknife has blocks.
+    visits = innovations.platform_visits.max() + 1
+    degrees_of_freedom = min(visits, max(innovations.cycles, JACKKNIFE_BLOCKS))
+    low_by_chance, high_by_chance = _range_by_chance(degrees_of_freedom)
+
+    if ratio.value > max(_R_TOLERANCE, high_by_chance):
+        return _on_r(Level.ALARM, "Either R is understated or the spread is too small.", detail)
+    if ratio.value < min(1 / _R_TOLERANCE, low_by_chance):
+        level = Level.NOTE if _errors_were_learnt(rows) else Level.ALARM
+        return _on_r(level, "Either R is overstated or the spread is too large.", detail)
+    if _near_one(ratio):
+        return _on_r(Level.NOTE, "R and the spread together fit the size of the departures.", detail)
+    return _on_r(Level.UNKNOWN, _R_UNDECIDED, detail)
+
+
+def _range_by_chance(degrees_of_freedom: float) -> np.ndarray:
+    """Return the range of a mean square over its expected value that chance exceeds once in 500 times."""
+    return chi2.ppf([0.001, 0.999], degrees_of_freedom) / degrees_of_freedom
+
+
+def _judge_residuals(rows: xr.Dataset, residuals: Residuals, units: str) -> tuple[Finding, Finding]:
+    """Return both findings from the leave-one-out residuals, for errors that were taken as independent."""
     # The ratio says whether the residuals are too large, and the factor how much of that is due to R.
     ratio = residuals.variance_ratio()
     factor = residuals.error_variance_factor()
     detail = _describe_residuals(rows, len(residuals), ratio, units)
+
+    on_shared_errors = _unmodelled_correlation(rows, residuals, factor, detail)
+    if on_shared_errors is not None:
+        return on_shared_errors, _SPREAD_CONFOUNDED
 
     # Correlated residuals hold background error, so the factor then says nothing certain about R.
     if _clearly_above_one(ratio):
@@ -72,9 +131,55 @@ def judge_r_and_spread(rows: xr.Dataset, residuals: Residuals, units: str) -> tu
 
     on_spread = _judge_spread(residuals, factor=Estimate(1.0, 0.0))
     if _near_one(factor) or (_near_one(ratio) and factor.low < 1 < factor.high):
+        between_neighbours = residuals.correlations().get("space")
+        if between_neighbours is not None and _clearly_correlated(between_neighbours):
+            detail += f" But {_CORRELATION_PHRASES['space']} (correlation {between_neighbours.value:.2f})."
+            return _on_r(Level.UNKNOWN, _R_UNDECIDED, detail), on_spread
         subject = "The learnt errors fit" if _errors_were_learnt(rows) else "R fits"
         return _on_r(Level.GOOD, f"{subject} the departures.", detail), on_spread
     return _on_r(Level.UNKNOWN, _R_UNDECIDED, detail), on_spread
+
+
+def _unmodelled_correlation(
+    rows: xr.Dataset, residuals: Residuals, factor: Estimate, detail: str
+) -> Finding | None:
+    """Return a finding if the rows of a platform seem to share errors that R takes as independent.
+
+    Leaving out one row does not remove a shared error. The analysis fits part of it, so R looks right or too
+    large, and the rest makes neighbouring residuals alike.
+    """
+    if residuals.shares_platform.mean() < 0.5:
+        return None
+    if _clearly_below_one(factor) and _errors_exceed_platform_residuals(rows):
+        return None  # R is overstated, whatever the correlations
+
+    level = Level.NOTE if _errors_were_learnt(rows) else Level.ALARM
+    advice = "" if _errors_were_learnt(rows) else f" {_MODEL_CORRELATIONS}"
+    correlation = residuals.correlation_within_platforms()
+    if _clearly_correlated(correlation):
+        headline = "Residuals are alike within a platform, but R takes the errors as independent."
+        detail += (
+            f" Neighbours have a correlation of {correlation.value:.2f}. Either they share errors, or the"
+            " background has errors that the analysis cannot correct."
+        )
+        return _on_r(level, headline, detail + advice)
+    if _clearly_below_one(factor):
+        headline = "Either R is overstated or the errors are correlated within a platform."
+        detail += f" The independent part of the error has {factor.value:.2g} times the variance assumed."
+        return _on_r(level, headline, detail + advice)
+    return None
+
+
+def _errors_exceed_platform_residuals(rows: xr.Dataset) -> bool:
+    """Return whether R exceeds even the residuals of predictions that owe nothing to the row's platform."""
+    name = "analysis_platform_left_out" if has_column(rows, "analysis_platform_left_out") else "background"
+    prediction = rows[name].fillna(rows["background"])
+    squares = ((corrected_value(rows) - prediction) / rows["error_std"]) ** 2
+    return float(squares.mean()) < 1 / _R_TOLERANCE
+
+
+def _clearly_correlated(correlation: Estimate) -> bool:
+    return correlation.value > _MAX_CORRELATION and correlation.low > 0
 
 
 def _errors_were_learnt(rows: xr.Dataset) -> bool:
@@ -169,7 +274,7 @@ def _judge_spread(residuals: Residuals, factor: Estimate) -> Finding:
     # over variance that chance alone could cause.
     V = residuals.leave_one_out_variance
     degrees_of_freedom = max(residuals.cycles, np.sum(V / (1 + V)) / 4)
-    low_by_chance, high_by_chance = chi2.ppf([0.001, 0.999], degrees_of_freedom) / degrees_of_freedom
+    low_by_chance, high_by_chance = _range_by_chance(degrees_of_freedom)
 
     # R may be somewhat off, which matters if the background is accurate.
     margin = (_R_TOLERANCE - 1) * factor.value

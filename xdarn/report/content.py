@@ -83,9 +83,14 @@ class Content:
     def verdict(self) -> str:
         """The page's heading: the most important findings, in one line."""
         important = [each for each in self.findings if each.in_heading or each.level is Level.ALARM]
-        headlines = list(dict.fromkeys(each.headline for each in important))[:_MAX_HEADLINES]
+        important.sort(key=lambda each: each.level is not Level.ALARM)
+        headlines = list(dict.fromkeys(map(_with_subject, important)))[:_MAX_HEADLINES]
+
+        denials = [each.headline for each in self.findings if each.denies_benefit]
         if self.level is Level.ALARM:
-            return " ".join(headlines)
+            return " ".join([*headlines, *denials])
+        if denials:
+            return " ".join([*denials, *headlines])
 
         conclusion = "No other sign of trouble" if headlines else "No sign of trouble"
         if self.level is Level.UNKNOWN:
@@ -105,6 +110,11 @@ class Content:
             else:
                 rows += _flatten(parsed, str(name))
         return [(name[:_MAX_NAME_LENGTH], _shorten(text)) for name, text in rows[:_MAX_SETTINGS]]
+
+
+def _with_subject(finding: Finding) -> str:
+    """Return a headline that can stand without its topic."""
+    return f"{finding.subject}: {finding.headline}" if finding.subject else finding.headline
 
 
 def json_attribute(attrs: dict[Any, Any], name: str) -> dict[str, Any]:

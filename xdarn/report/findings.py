@@ -38,6 +38,10 @@ class Finding:
     detail: str = ""
     #: Whether it belongs in the page's heading even though it is not an alarm.
     in_heading: bool = False
+    #: The instrument or variable that it is about, if the page has several.
+    subject: str = ""
+    #: Whether it says that no benefit was found. The heading then says so, and never that all is well.
+    denies_benefit: bool = False
 
 
 # Nudging that acts on more than this share of the observations is not acting by chance. That is judged only
@@ -89,6 +93,16 @@ def with_units(value: float, units: str, digits: int = 3) -> str:
     """Return a number with its units, such as "0.25 K"."""
     shown_units = "" if units == "1" else units[:40]
     return f"{value:.{digits}g} {shown_units}".rstrip()
+
+
+def listed(names: list[str], most: int = 6) -> str:
+    """Return names as a phrase, such as "u, v and psi". Beyond `most`, the rest are only counted."""
+    shown = [name[:60] for name in names[:most]]
+    if len(names) > most:
+        shown.append(f"{len(names) - most} more")
+    if len(shown) == 1:
+        return shown[0]
+    return f"{', '.join(shown[:-1])} and {shown[-1]}"
 
 
 def _some_analyses(count: int, total: int) -> str:
