@@ -15,6 +15,8 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
+from scipy import linalg, optimize
+from scipy.spatial.distance import cdist
 
 import xdarn
 
@@ -43,29 +45,64 @@ def withheld_error(diagnostics):
     )
 
 
+def coverage(diagnostics):
+    """The share of the withheld stations that lie in their 90% intervals."""
+    withheld = diagnostics.isel(obs=diagnostics.status == PASSIVE)
+    half_width = 1.645 * np.hypot(withheld.analysis_spread, withheld.error_std)
+    return float((abs(withheld.value - withheld.analysis) < half_width).mean())
+
+
+def kriging_error(diagnostics):
+    """The withheld error of kriging the departures, with an exponential covariance and a nugget.
+
+    They are fitted by maximum likelihood. Stations more than four standard deviations from their leave-one-out
+    prediction are then dropped, and the fit is repeated.
+    """
+    lat, lon = np.radians(diagnostics.lat.values), np.radians(diagnostics.lon.values)
+    xyz = 6371 * np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+    distance = cdist(xyz, xyz)
+    departure = (diagnostics.value - diagnostics.background).values
+    used = np.flatnonzero(diagnostics.status == 0)
+    withheld = np.flatnonzero((diagnostics.status == PASSIVE) & np.isfinite(departure))
+
+    def covariance(logs, rows):
+        variance, length, nugget = np.exp(logs)
+        return variance * np.exp(-distance[np.ix_(rows, used)] / length) + nugget * (rows[:, None] == used)
+
+    def minus_log_likelihood(logs):
+        root = linalg.cholesky(covariance(logs, used), lower=True)
+        whitened = linalg.solve_triangular(root, departure[used], lower=True)
+        return np.log(root.diagonal()).sum() + whitened @ whitened / 2
+
+    logs = np.log([100.0, 3000.0, 2.0])
+    for screens in (True, False):
+        logs = optimize.minimize(minus_log_likelihood, logs, bounds=[(-3, 12)] * 3, tol=1e-6).x
+        inverse = np.linalg.inv(covariance(logs, used))
+        alpha = inverse @ departure[used]
+        if screens:
+            used = used[abs(alpha) < 4 * np.sqrt(inverse.diagonal())]
+    return np.sqrt(np.mean((departure[withheld] - covariance(logs, withheld) @ alpha) ** 2))
+
+
 def compare(ensemble, archive, table):
     guard = {"inflation": xdarn.AdaptiveInflation(), "nudging": xdarn.ResidualNudging(archive)}
-    filters = {
-        "automatic": xdarn.LETKF("auto", errors="learnt", **guard),
-        "automatic, no climatology": xdarn.LETKF("auto", errors="learnt"),
+    automatic = xdarn.LETKF("auto", errors="learnt", **guard)
+    rows = {
+        "automatic": (automatic, withheld_error),
+        "its 90% intervals hold": (automatic, coverage),
+        "automatic, no climatology": (xdarn.LETKF("auto", errors="learnt"), withheld_error),
+        "kriging": (xdarn.LETKF("500 km"), kriging_error),  # of which only the background is used
     }
     for radius in ("500 km", "800 km", "2000 km"):
-        filters |= {
-            f"LETKF {radius}": xdarn.LETKF(radius),
-            f"safeguarded {radius}": xdarn.LETKF(radius, **guard),
-        }
+        rows[f"safeguarded {radius}"] = (xdarn.LETKF(radius, outlier_threshold=4, **guard), withheld_error)
+
     print("| stated error | 0.5 K | 1 K | 2 K | 1 K, 2% gross |\n" + "|---" * 5 + "|")
-    for name, filter in filters.items():
-        means = (
-            np.mean(
-                [
-                    withheld_error(filter.assimilate(ensemble, split(table, s, *case)).diagnostics)
-                    for s in SPLITS
-                ]
-            )
-            for case in ((0.5,), (1.0,), (2.0,), (1.0, 0.02))
-        )
-        print(f"| {name} |", " | ".join(f"{mean:.2f}" for mean in means), "|", flush=True)
+    for name, (filter, score) in rows.items():
+        cells = []
+        for case in ((0.5,), (1.0,), (2.0,), (1.0, 0.02)):
+            analyses = (filter.assimilate(ensemble, split(table, seed, *case)) for seed in SPLITS)
+            cells.append(f"{np.mean([score(analysis.diagnostics) for analysis in analyses]):.2f}")
+        print(f"| {name} |", " | ".join(cells), "|", flush=True)
 
 
 def main(data, folder="surface-reports"):

@@ -14,7 +14,7 @@ def test_locating_and_leaving_out_in_blocks_change_nothing(monkeypatch):
     prior = xr.Dataset({"t": (("member", "j", "i"), rng.normal(size=(6, 12, 14)))}, grid)
     columns = {"lat": rng.uniform(39, 53, 90), "lon": rng.uniform(4, 19, 90), "value": rng.normal(size=90)}
     seen = xr.Dataset({name: ("obs", values) for name, values in columns.items()}).assign(error_std=1.0)
-    letkf = xdarn.LETKF("500 km", errors="learnt")
+    letkf = xdarn.LETKF("auto", errors="learnt")
     expected = letkf.assimilate(prior, seen).diagnostics
     monkeypatch.setattr(interpolation, "_ROWS_AT_ONCE", 40)
     monkeypatch.setattr(interpolation, "_WORTH_SENDING", 0)

@@ -131,9 +131,6 @@ REFUSED = {
     "a column for each of the 40": lambda: xdarn.ETKF().assimilate(P.ensemble, P.observations, P.H[:, 1:]),
     "the operator has 11 rows": lambda: xdarn.ETKF().assimilate(P.ensemble, P.observations, P.H[1:]),
     "operator returned shape": lambda: xdarn.ETKF().assimilate(P.ensemble, P.observations, lambda e: e.u),
-    "LETKF with a radius cannot take the correlated": lambda: xdarn.LETKF(5).assimilate(
-        P.ensemble, ring(correlated=True).observations
-    ),
     "lacks 10 of the ensemble's 40 points": lambda: xdarn.ETKFRN(
         P.climatology.isel(site=slice(30))
     ).assimilate(P.ensemble, P.observations),

@@ -42,7 +42,6 @@ MADE = {
     "limited": (xdarn.ETKF(limits={"u": (0, None)}), on_ring()),
     "nudged": (xdarn.LETKF(7, nudging=xdarn.ResidualNudging(CLIMATE)), on_ring(bias=5.0, spread=0.05)),
     "interpolated": (xdarn.LETKF(12, weight_spacing=0.5), on_ring()),
-    "subclass": (Timid(7), on_ring()),
 }
 
 
@@ -55,3 +54,7 @@ def test_both_ways_agree(name, monkeypatch):
     assert bool(calls) == (name in MADE)
     monkeypatch.setattr(pipeline, "leverage_of", lambda *_: None)
     np.testing.assert_allclose(found, filter.assimilate(*given).diagnostics.analysis_left_out, atol=1e-10)
+
+
+def test_a_filter_with_its_own_update_is_not_credited_with_its_parents_predictions():
+    assert Timid(7).assimilate(*on_ring()).diagnostics.analysis_left_out.isnull().all()

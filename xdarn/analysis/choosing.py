@@ -111,7 +111,7 @@ def _memory(setup: Setup, learnt: Learnt) -> ModelMemory:
 def _with_stated_correlations(
     setup: Setup, observed: ObservedPrior, background: Background, choices: Choices
 ) -> tuple[ObservedPrior, ErrorModel | None]:
-    """Return the observations under the correlations that the user states, and their model if they have any."""
+    """Return the observations under the correlations that the user states, and their model, if any."""
     method = setup.method
     network = observed.network
     has_matrix = network.covariance is not None
@@ -130,7 +130,7 @@ def _with_stated_correlations(
 def _with_background_model(
     setup: Setup, observed: ObservedPrior, errors: ErrorModel, choices: Choices
 ) -> Choices:
-    """Return the choices with the fitted model, and with those parts of its background that are to be used."""
+    """Return the choices with the fitted model, and the parts of its background that are to be used."""
     method = setup.method
     choices = replace(choices, errors=errors)
     if method.hybrid_weight != AUTO:

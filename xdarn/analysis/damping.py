@@ -29,10 +29,10 @@ def estimate_damping(setup: Setup, departures: Departures, survey: Survey, memor
         if name in setup.method.parameters:
             continue
         values = survey.values_of(name)
-        values = values[survey.ensemble.anomalies[values].any(axis=1)]
+        values = values[survey.as_updated.anomalies[values].any(axis=1)]
         if not len(values):
             continue
-        sample = survey.ensemble.take(values[scattered(len(values), wanted)])
+        sample = survey.as_updated.take(values[scattered(len(values), wanted)])
 
         if departures.localisation is None:
             G = G_noise = (Y.T @ Y)[None]

@@ -101,9 +101,7 @@ def fitted_model(
 
     present = {observing.channels[number]: number for number in np.unique(network.channel[network.used])}
     profiles = {}
-    import os
-
-    if observing.interpolates and observing.placed and not os.environ.get("X_NOSTAT"):
+    if observing.interpolates and observing.placed:
         variables = dict.fromkeys(channel.variable for channel in present)
         profiles = {name: survey.profile(name) for name in variables if survey.can_be_kriged(name)}
     rows = _rows(setup, observed, background, profiles)

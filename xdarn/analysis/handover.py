@@ -111,7 +111,7 @@ def _column_coordinates(tiling: Tiling) -> dict[str, xr.Variable]:
     order = np.argsort(np.concatenate([patch.columns() for patch in patches]))
     points = Points.join([tiling.points(patch) for patch in patches]).take(order)
 
-    # Variables on different grids have columns of their own. The grids are numbered by their variables' names.
+    # Variables on different grids have columns of their own. Grids are numbered by their variables' names.
     groups = [group for group in tiling.groups if group.updated]
     names = [min(field.name for field in group.fields) for group in groups]
     grid = np.repeat(np.argsort(np.argsort(names)), [np.prod(group.shape, dtype=int) for group in groups])

@@ -122,8 +122,8 @@ def _columns_of(
     for name in setup.observing.setting_for(channel, setup.method.bias or {}) or ():
         if name not in setup.observations.variables:
             raise InputError(
-                f"{setup.observing.source}: the bias of {channel.instrument!r} is to depend on {name!r}, which "
-                f"is no column; {suggest(name, map(str, setup.observations.variables))}"
+                f"{setup.observing.source}: the bias of {channel.instrument!r} is to depend on {name!r}, "
+                f"which is no column; {suggest(name, map(str, setup.observations.variables))}"
             )
         table = setup.observations.isel(obs=observed.rows[rows])
         if name == "platform":

@@ -18,7 +18,7 @@ _IN_OBSERVED_UNITS = {
     "value": "observed value",
     "error_std": "standard deviation of the observation error",
     "error_std_stated": "standard deviation of the observation error as it was given",
-    "error_std_correlated": "standard deviation of the part of the error that is correlated within a platform",
+    "error_std_correlated": "standard deviation of the error's part that is correlated within a platform",
     "bias": "bias that was subtracted from the observed value",
     "background": "H of the background mean",
     "analysis": "H of the analysis mean",

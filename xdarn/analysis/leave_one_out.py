@@ -163,7 +163,7 @@ def _predictions(
 def _increments_by_model(
     setup: Setup, departures: Departures, weights: CovarianceWeights, groups: np.ndarray, most: int
 ) -> np.ndarray:
-    """Return the increments under correlated errors or kriging, where whitened rows cannot be left out singly.
+    """Return the increments under correlated errors or kriging, where no whitened row can be left out.
 
     They come from the model of the innovations, block by block, with the covariance that the filter used.
     """

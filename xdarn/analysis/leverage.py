@@ -2,7 +2,7 @@
 
 An observation with error variance r, at which the analysis variance is a, has the leverage a / r. As for any
 linear smoother, its leave-one-out residual is its analysis residual divided by 1 - a / r. This spares a
-second local analysis at every observation, which would double the time of a fully observed LETKF.
+second local analysis at every observation, of which a fully observed LETKF has as many as columns.
 """
 
 from __future__ import annotations

@@ -230,7 +230,7 @@ def _choice_lines(diagnostics: xr.Dataset, scalars: dict[str, float]) -> Iterato
 
 
 def _describe_channel(rows: xr.Dataset, has_others: bool) -> str:
-    """Describe the used rows of one instrument and variable. `has_others` if other instruments observe it too."""
+    """Describe the used rows of one instrument and variable. `has_others` if others observe it too."""
     parts = []
     for label, name in (
         ("radius", "localisation_radius"),

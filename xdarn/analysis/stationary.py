@@ -94,7 +94,7 @@ class StationaryError:
     def _remaining_variances(self, tiling: Tiling) -> dict[int, float]:
         """Return, by variable, how much the stationary error adds to the analysis variance near the network.
 
-        That is how much larger it makes the variance of a leave-one-out residual. It is relative to the profile.
+        That is how much it adds to the variance of a leave-one-out residual, relative to the profile.
         """
         errors = self.errors
         model = errors.model

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-#: In a cycle the best radius is this many times the one that best cleans a single ensemble's correlations.
 from functools import cached_property
 
 import numpy as np
@@ -18,6 +17,7 @@ from xdarn.estimation.suggested_radius import Sample, suggested_radii
 from xdarn.state.support import scattered
 from xdarn.state.tiling import Group
 
+#: In a cycle the best radius is this many times the one that best cleans a single ensemble's correlations.
 CYCLED_WIDENING = 2**0.5
 # An ensemble with more members than the state has values needs no taper, and this factor amounts to none.
 _NO_TAPER = 64.0
@@ -43,6 +43,17 @@ class Survey:
         """The members' anomalies at the sampled values; zero where those are masked."""
         assert self._support.index is not None
         _, anomalies, _ = split(self._observed.prior.read(self._support.index))
+        return Sample(anomalies.T, self._support.columns.points)
+
+    @cached_property
+    def as_updated(self) -> Sample:
+        """The same anomalies on the scale on which each variable is updated, which a transform changes."""
+        scales = self._observed.scales
+        if not scales.transforms:
+            return self.ensemble
+        assert self._support.index is not None
+        members = self._observed.prior.read(self._support.index)[:, None]
+        _, anomalies, _ = split(scales.forward(self._support.columns, members, members)[:, 0])
         return Sample(anomalies.T, self._support.columns.points)
 
     def values_of(self, name: str) -> np.ndarray:
@@ -90,7 +101,7 @@ class Survey:
         return widening * horizontal, widening * vertical
 
     def can_be_kriged(self, name: str) -> bool:
-        """Return whether a variable can have a stationary error: it is updated, plain, and one to a column."""
+        """Return whether a variable can have a stationary error: updated, untransformed, one to a column."""
         space = self._setup.space
         if name not in self._names or name in space.scales.transforms or name in space.tiling.parameters:
             return False

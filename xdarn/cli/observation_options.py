@@ -90,22 +90,28 @@ _FLAGS = {
     "error_std": _ObservationFlag(
         flag="--error-std",
         metavar="[NAME=]ERROR",
-        help="The standard deviation of the observation error, as in 0.5 or 'T=1.5 K'.",
+        help="The standard deviation of the observation error, as in 0.5, 'T=1.5 K' or argo=0.1.",
         parse=_parse_by_variable,
     ),
     "units": _ObservationFlag(
         flag="--units",
         metavar="[NAME=]UNITS",
         help=(
-            "The units of the observed values, or of the variable or column NAME. For times, their zone, as "
-            "in time=Europe/Oslo."
+            "The units of the observed values, or of the variable, instrument or column NAME. For times, "
+            "their zone, as in time=Europe/Oslo."
         ),
+        parse=_parse_by_variable,
+    ),
+    "instrument": _ObservationFlag(
+        flag="--instrument",
+        metavar="[NAME=]INSTRUMENT",
+        help="The kind of sensor that made all the observations, or those of the variable or file NAME.",
         parse=_parse_by_variable,
     ),
     "passive": _ObservationFlag(
         flag="--passive",
         metavar="NAME",
-        help="Score this variable or file, but do not assimilate it.",
+        help="Score this variable, instrument or file, but do not assimilate it.",
         parse=_parse_list,
     ),
     "accept": _ObservationFlag(

@@ -114,7 +114,7 @@ def stationary_shape(component: Component, pairs: Pairs, taper: Taper) -> np.nda
 
 
 def stationary_components(variable: str, spacing: float, extent: float) -> Iterator[Component]:
-    """Yield a variable's stationary components, from the shortest that `spacing` resolves to the domain's size."""
+    """Yield a variable's stationary components, from the shortest that `spacing` resolves to `extent`."""
     for length in _resolved_lengths(spacing):
         yield Component(Shape.STATIONARY, variable=variable, length=length)
         if length > 2 * extent:

@@ -122,9 +122,9 @@ def _inverse_of_one_less(leverage: np.ndarray) -> np.ndarray:
 def leave_one_out_residuals(
     network: BoundNetwork, localisation: Localisation | None, Y: np.ndarray, d: np.ndarray
 ) -> np.ndarray | None:
-    """Return every row's whitened leave-one-out residual under independent errors; None if it would be inexact.
+    """Return every row's whitened leave-one-out residual under independent errors; None if inexact.
 
-    This is the common case of the two functions above, and in a small cycle takes a third of their time.
+    This is the common case of the two functions above, in which one inverse serves every row.
     With S = I + Y Y^T, the residual of row j is (S^-1 d)_j / (S^-1)_jj.
     """
     p, q = Y.shape

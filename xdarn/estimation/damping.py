@@ -42,11 +42,12 @@ def damping_factors(slopes: Mapping[str, Slope]) -> dict[str, float]:
 def regression_sums(G: np.ndarray, G_noise: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return, for each of some state values, the sums over members of error * increment and increment^2.
 
-    `x` (values, n) holds their anomalies. With Y as in `Departures` and W a value's tapers, `G` (values, n, n)
-    is Y^T W Y and `G_noise` is Y^T W^2 Y. Both sums are expected values over the observations' noise.
+    `x` (values, n) holds their anomalies. With Y as in `Departures` and W a value's tapers,
+    `G` (values, n, n) is Y^T W Y and `G_noise` is Y^T W^2 Y. Both sums are expected values over the
+    observations' noise.
     """
     n = x.shape[1]
-    # The other n - 1 members regress x on the observations with the ridge (n - 2) / (n - 1), and an intercept.
+    # The other n - 1 members regress x on the observations, with an intercept and the ridge (n-2) / (n-1).
     # M maps x to the dual coefficients of the regression on all n members.
     ridge = (n - 2) / (n - 1)
     M = np.linalg.inv(G + ridge * np.eye(n)) - 1 / (n * ridge)

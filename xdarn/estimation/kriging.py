@@ -20,8 +20,8 @@ from xdarn.core.points import Points
 from xdarn.estimation.rows import euclidean
 from xdarn.grids.localisation import Localisation
 
-# A long correlation is computed on a lattice with this many nodes to its length, and interpolated. Its cost is
-# then the same as a short one's, and it changes by about a percent.
+# A long correlation is computed on a lattice with this many nodes to its length, and interpolated.
+# Its cost is then the same as a short one's, and it changes by about a percent.
 _NODES_PER_LENGTH = 10
 _TOLERANCE = 1e-6
 _MOST_ITERATIONS = 300

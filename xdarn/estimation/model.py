@@ -75,7 +75,7 @@ class InnovationModel:
         return self._with(variances)
 
     def with_background(self, ensemble: float, climatology: float, *, stationary: bool) -> InnovationModel:
-        """Return the same errors with these weights on the background, and with or without its stationary part."""
+        """Return the same errors with these background weights, with or without the stationary part."""
         variances = dict(self.terms(*OBSERVATION_SHAPES))
         variances |= {Component(Shape.ENSEMBLE): ensemble, Component(Shape.CLIMATOLOGY): climatology}
         if stationary:

@@ -7,9 +7,10 @@ It is a penalty on the log likelihood, as in the lasso. Each departure from the 
 - a channel's white error is pulled to the stated one, from either side.
 
 The penalty also settles what the likelihood cannot. Where one instrument alone sees a smooth signal, that
-might be its own correlated error or the background's. It counts as the background's, with one exception. If
-the instrument's white error has proved smaller than stated, the rest of the stated variance is taken to be
-correlated. That is only done in a cycle, where the background has had its chance to take up what is real.
+might be its own correlated error or the background's. A lone platform's is always the background's. Among
+several platforms it is so too, unless they disagree, or the instrument's white error has proved smaller than
+stated. The rest of the stated variance is then taken to be correlated. That is only done in a cycle, where
+the background has had its chance to take up what is real.
 """
 
 from __future__ import annotations
@@ -28,8 +29,9 @@ SIGNIFICANCE = 1.0
 #: The share of the stated error variance that always stays, which keeps R invertible.
 LEAST_STATED_SHARE = 0.01
 
-#: A change to the stated errors needs this many times as much evidence as a change to the background. A
-#: correlated error within the stated variance needs this many times less.
+#: A correlated error, or a white one below the stated, needs this many times as much evidence as any other
+#: change. (Too large an error costs a filter little, and too small a one much.) A correlated error within the
+#: stated variance needs this many times less.
 ERROR_SCEPTICISM = 2.0
 # A penalty, in standard errors, that no evidence overcomes.
 _FORBIDDEN = 1e3
@@ -61,13 +63,11 @@ class VariancePrior:
 
         self._penalty = np.isin(shapes, [Shape.CLIMATOLOGY, Shape.STATIONARY]).astype(float)
         self._penalty[self._correlated] = ERROR_SCEPTICISM
-        shortest = min((c.length for c in components if c.shape is Shape.STATIONARY), default=np.inf)
+        shortest = min((c.length for c in components if c.shape is Shape.STATIONARY), default=0.0)
         for k in self._correlated.tolist():
-            if (
-                components[k].channel in lone
-                and components[k].length >= shortest
-                and components[k].vertical_length == np.inf
-            ):
+            component = components[k]
+            might_be_background = component.length >= shortest and component.vertical_length == np.inf
+            if component.channel in lone and might_be_background:
                 self._penalty[k] = _FORBIDDEN
 
         # A row for each channel. The first matrix takes the variances to its white error over the stated one.
@@ -106,7 +106,8 @@ class VariancePrior:
         penalty = np.zeros(to_variances.shape[1])
         penalty[:count] = self._penalty
         penalty[within] = 1 / ERROR_SCEPTICISM
-        penalty[excess] = penalty[deficit] = ERROR_SCEPTICISM
+        penalty[excess] = 1.0
+        penalty[deficit] = ERROR_SCEPTICISM
         slope = gradient @ to_variances - SIGNIFICANCE * np.sqrt(2) * penalty
 
         # Two equations for each channel:  white - excess + deficit = 1,  and  within + spare = room.
@@ -128,8 +129,8 @@ class VariancePrior:
         start[excess] = unit * np.maximum(white - 1, 0.0)
         start[deficit] = unit * np.maximum(1 - white, 0.0)
 
-        # With curvature = U^T U, the quadratic is greatest where |U (x - start) - U^-T slope| is least. A slight
-        # ridge makes it definite, and leaves where they are the variances that nothing tells apart.
+        # With curvature = U^T U, the quadratic is greatest where |U (x - start) - U^-T slope| is least.
+        # A slight ridge makes it definite, and leaves where they are the variances that nothing tells apart.
         curvature = to_variances.T @ information @ to_variances + 1e-6 * np.eye(len(start))
         U = linalg.cholesky(curvature, check_finite=False)
         targets = U @ start + linalg.solve_triangular(U, slope, trans="T", check_finite=False)

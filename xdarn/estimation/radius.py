@@ -53,7 +53,7 @@ def cross_validated(
 ) -> list[RadiusEstimate]:
     """Return the `earlier` estimates, improved by one more analysis.
 
-    `residuals` gives, for any radii, the whitened errors in predicting some rows, whose channels are `channel`.
+    `residuals` gives, for any radii, the whitened errors in predicting some rows, each of one `channel`.
     """
     earlier = list(earlier)
     for _ in range(_MOST_ROUNDS):

@@ -13,7 +13,7 @@ from xdarn.state.support import scattered
 
 #: The variances are fitted to at most this many rows of one analysis, and radii judged by half as many.
 FITTED_ROWS = 2000
-# With more rows than that, blocks are of this size, at which a row costs least. With fewer they may be larger.
+# With more rows than that, blocks are of this size, at which a row costs least. Fewer allow larger ones.
 _SMALL_BLOCK = 250
 LARGE_BLOCK = 700
 

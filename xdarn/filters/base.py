@@ -87,12 +87,12 @@ class Filter(Settings):
         with the smallest stated error.
     error_correlation : mapping, optional
         By instrument, the distance at which the correlation of its errors within one platform falls to 1/e.
-        For example ``{"avhrr": "300 km"}``, or ``{"argo": {"vertical_length": "200 m", "share": 0.5}}`` if only
-        that share of the variance is correlated. The correlation is exponential.
+        For example ``{"avhrr": "300 km"}``, or ``{"argo": {"vertical_length": "200 m", "share": 0.5}}`` if
+        only that share of the variance is correlated. The correlation is exponential.
     damping : "auto", "none" or mapping, optional
         By variable, the share of the increment, and of the change in spread, that is applied. For example
-        ``{"u": 0.3, "v": 0}``. "auto" takes the share that the ensemble can confirm. That is the default if the
-        radius is "auto" and the errors are learnt.
+        ``{"u": 0.3, "v": 0}``. "auto" takes the share that the ensemble can confirm. That is the default if
+        the radius is "auto" and the errors are learnt.
     transforms : mapping, optional
         Update these variables on a scale without bounds, so that they stay in range: "log", a (lower, upper)
         range, or "quantile" for amounts with many zeros. For example ``{"drag": "log", "ice": (0, 1)}``.

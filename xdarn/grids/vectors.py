@@ -27,7 +27,7 @@ from xdarn.grids.roles import EASTWARD, NORTHWARD, attribute, role_of
 from xdarn.grids.staggering import stem
 from xdarn.grids.vertical import AlignedFields
 
-#: What each word for a direction means: the `axis` and `on_grid` of a `Component`.
+#: What each word for a direction means: the `axis` and `on_grid` of a `VectorComponent`.
 WAYS = {"eastward": (0, False), "northward": (1, False), "x": (0, True), "y": (1, True)}
 #: One of those words, perhaps after "grid_", as a whole part of a name whose parts are joined by "_".
 _DIRECTION_WORD = re.compile(r"(?<![^_])(grid_)?(eastward|northward|x|y)(?![^_])")
@@ -63,7 +63,7 @@ _LARGEST_RADIANS = 7
 _UNEVEN_STEP_RATIO = 2.5
 
 
-class Component(NamedTuple):
+class VectorComponent(NamedTuple):
     """One of the two horizontal components of a vector."""
 
     #: The vector's standard name without the direction, such as "sea_ice_velocity".
@@ -74,7 +74,7 @@ class Component(NamedTuple):
     on_grid: bool
 
     @classmethod
-    def named(cls, standard_name: str) -> Component | None:
+    def named(cls, standard_name: str) -> VectorComponent | None:
         """Return the component that a standard name such as sea_ice_x_velocity stands for, if any."""
         directions = _DIRECTION_WORD.findall(standard_name)
         other_words = _DIRECTION_WORD.sub("", standard_name).split("_")
@@ -87,7 +87,7 @@ class Component(NamedTuple):
         return cls(quantity=quantity, axis=axis, on_grid=on_grid or bool(grid_prefix))
 
     @classmethod
-    def of(cls, name: str, attrs: Mapping[Any, Any], dims: Iterable[Hashable]) -> Component | None:
+    def of(cls, name: str, attrs: Mapping[Any, Any], dims: Iterable[Hashable]) -> VectorComponent | None:
         """Return the component that a state variable is, if any: by its standard name, or else its name."""
         if attrs.get("standard_name"):
             stated = cls.named(str(attrs["standard_name"]))
@@ -121,9 +121,9 @@ def suffixed(label: str, names: Collection[str]) -> tuple[str, int, bool] | None
 def partner(state: xr.Dataset, names: list[str], name: str) -> str | None:
     """Return which of `names` is the other component of the vector that the variable `name` belongs to."""
 
-    def component_of(variable: str) -> Component | None:
+    def component_of(variable: str) -> VectorComponent | None:
         field = state.variables[variable]
-        return Component.of(variable, field.attrs, field.dims)
+        return VectorComponent.of(variable, field.attrs, field.dims)
 
     def stems_of(variable: str) -> set[str]:
         return {stem(str(dim)) for dim in state.variables[variable].dims}

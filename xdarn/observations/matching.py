@@ -20,7 +20,7 @@ from xdarn.flags import Status
 from xdarn.grids.coordinates import ObservedCoordinates
 from xdarn.grids.roles import VERTICAL
 from xdarn.grids.units import DELTA, convert, is_difference, is_direction, is_salinity
-from xdarn.grids.vectors import WAYS, Component, suffixed
+from xdarn.grids.vectors import WAYS, VectorComponent, suffixed
 from xdarn.observations.columns import live, mark, standard_names, texts
 from xdarn.observations.spellings import decode, match
 
@@ -110,7 +110,9 @@ def _find_component(label: str, state: StateAttributes, observations: xr.Dataset
 
     The operator later rotates it to the observed direction.
     """
-    components = {name: Component.of(name, attrs, attrs.get("dims", ())) for name, attrs in state.items()}
+    components = {
+        name: VectorComponent.of(name, attrs, attrs.get("dims", ())) for name, attrs in state.items()
+    }
 
     with_suffix = suffixed(label, state)  # such as "U10_eastward"
     if with_suffix:
@@ -118,7 +120,7 @@ def _find_component(label: str, state: StateAttributes, observations: xr.Dataset
         component = components[name]
         return name if component and component.axis == axis else None
 
-    observed = Component.named(label)
+    observed = VectorComponent.named(label)
     if observed is None:
         return None
     candidates = [

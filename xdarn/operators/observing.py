@@ -163,7 +163,7 @@ class Observing:
         return np.where(is_named[codes], codes, -1)
 
     def levels(self, rows: np.ndarray) -> np.ndarray:
-        """Return the vertical positions of some rows even if no radius is vertical; NaN where they have none."""
+        """Return the vertical positions of some rows even if no radius is vertical; NaN for none."""
         return self._levels[rows]
 
     @cached_property
@@ -194,7 +194,7 @@ class Observing:
     def check_names(self, names: Iterable[str], setting: str) -> list[str]:
         """Refuse a `setting` that names neither a variable nor an instrument. Return any warnings.
 
-        If the rows name instruments, an unknown name may be one that is absent today, and only draws a warning.
+        If the rows name instruments, an unknown name may just be absent today, and only draws a warning.
         """
         unknown = [name for name in names if name not in self.state_names]
         known = [*self.state_names, *instrument_names(self.observations)] if unknown else []

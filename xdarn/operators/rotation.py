@@ -32,7 +32,7 @@ from xdarn.grids.geometry import Geometry
 from xdarn.grids.masks import unmasked
 from xdarn.grids.roles import Role, attribute
 from xdarn.grids.units import convert
-from xdarn.grids.vectors import Component, grid_direction, partner, places, suffixed
+from xdarn.grids.vectors import VectorComponent, grid_direction, partner, places, suffixed
 from xdarn.observations.columns import standard_names, texts
 from xdarn.observations.spellings import match
 
@@ -159,10 +159,10 @@ class VectorRotation:
         other_rows = sparse.diags_array(keep_row) @ weights
         return RowWeights(matrix=sparse.csr_array(sum(rotated_parts, other_rows)), status=status)
 
-    def _component(self, name: str) -> Component | None:
+    def _component(self, name: str) -> VectorComponent | None:
         """Return which component of a vector a state variable is; None if it is a scalar."""
         field = self.state.variables[name]
-        return Component.of(name, field.attrs, field.dims)
+        return VectorComponent.of(name, field.attrs, field.dims)
 
     def _rows_to_rotate(self, unrotated: RowWeights) -> Iterator[_RowsToRotate]:
         """Yield, for each component, its rows that were observed in another frame or lie across a jump."""
@@ -187,7 +187,7 @@ class VectorRotation:
                 )
 
     def _observed_on_grid(
-        self, name: str, component: Component, weights: sparse.csr_array, rows: np.ndarray
+        self, name: str, component: VectorComponent, weights: sparse.csr_array, rows: np.ndarray
     ) -> np.ndarray:
         """Return whether each of the `rows` of a component was observed along the grid.
 
@@ -216,7 +216,7 @@ class VectorRotation:
             return on_grid_by_label
         return on_grid
 
-    def _means_on_grid(self, label: str, standard_name: str, component: Component) -> bool:
+    def _means_on_grid(self, label: str, standard_name: str, component: VectorComponent) -> bool:
         """Return whether a row's label and standard name mean a component along the grid.
 
         A label such as "eastward_wind" or "U10_eastward" decides. If the label is just the state variable's
@@ -227,9 +227,9 @@ class VectorRotation:
             if with_suffix:
                 _, _, on_grid = with_suffix
                 return on_grid
-            stated = Component.named(label)
+            stated = VectorComponent.named(label)
         else:
-            stated = Component.named(standard_name)
+            stated = VectorComponent.named(standard_name)
 
         if stated and stated.axis == component.axis:
             return stated.on_grid

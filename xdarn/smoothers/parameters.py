@@ -10,7 +10,7 @@ A "stage" is a function that changes the parameters one "patch", or block of col
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -102,6 +102,9 @@ class Parameters:
         self.space = StateSpace(ensemble, None, updated=variables, vertical_radius=radii.vertical)
         self.space.check_names(transforms, "transforms")
         self.space.check_radii(radii)
+        for setting, radius in (("radius", radii.horizontal), ("vertical_radius", radii.vertical)):
+            if isinstance(radius, Mapping) and "instrument" not in observations.variables:
+                self.space.check_names(radius, setting)
 
         needs_whole_ensemble = callable(operator) and not isinstance(operator, Operator)
         is_function = needs_whole_ensemble and not isinstance(operator, ExternalModel)

@@ -17,7 +17,7 @@ from xdarn.io.observations import fills
 from xdarn.io.observations.naming import encode_names
 from xdarn.io.observations.numerals import BLANKS
 from xdarn.io.observations.options import Options, is_number
-from xdarn.io.observations.sheet import Column, Rows, Sheet
+from xdarn.io.observations.sheet import Column, Sheet, SheetRows
 from xdarn.observations.spellings import INSTRUMENT_SPELLINGS, encode, plain
 
 #: The attributes of a variable or a file that name an instrument: ACDD's, and that of GHRSST and IODA.
@@ -91,7 +91,7 @@ def _resolve(text: str, variables: Mapping[str, xr.Variable]) -> str:
     return _as_text(names)
 
 
-def read_instruments(rows: Rows, measured: list[Column], options: Options) -> None:
+def read_instruments(rows: SheetRows, measured: list[Column], options: Options) -> None:
     """Fill in the instruments that the file names. `measured` are the columns that the values came from."""
     sheet = rows.sheet
     if "instrument" in sheet.columns and sheet.columns["instrument"].dims:  # it cannot be one name a row

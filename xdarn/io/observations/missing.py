@@ -11,7 +11,7 @@ import numpy as np
 from xdarn.errors import InputError
 from xdarn.io.observations import fills
 from xdarn.io.observations.options import Options
-from xdarn.io.observations.sheet import Rows, Sheet
+from xdarn.io.observations.sheet import Sheet, SheetRows
 from xdarn.io.observations.uncertainty import find_error_columns
 from xdarn.observations.columns import live
 from xdarn.observations.spellings import encode, is_operator_input, plain, position_axis
@@ -122,7 +122,7 @@ def blank_coordinate_fills(sheet: Sheet, name: str, options: Options) -> None:
         sheet.columns[name] = column.with_values(np.where(missing, np.nan, values))
 
 
-def blank_isolated_values(rows: Rows) -> None:
+def blank_isolated_values(rows: SheetRows) -> None:
     """Put NaN for numbers like 999.9 that lie far from the other values of the same variable and units."""
     columns = rows.sheet.columns
     values = columns["value"].values

@@ -24,7 +24,7 @@ from xdarn.io.observations.naming import normalise_position_names, rename_column
 from xdarn.io.observations.options import Options
 from xdarn.io.observations.platforms import add_platform
 from xdarn.io.observations.quality import pop_status, rejected_rows
-from xdarn.io.observations.sheet import Column, Rows, Sheet
+from xdarn.io.observations.sheet import Column, Sheet, SheetRows
 from xdarn.io.observations.stacking import find_measured_columns, long_rows, stacked_rows
 from xdarn.io.observations.time_column import convert_time_column
 from xdarn.io.observations.uncertainty import (
@@ -125,7 +125,7 @@ def shape_sheet(sheet: Sheet, options: Options, *, from_file: bool) -> ShapedShe
     )
 
 
-def _screened_rows(sheet: Sheet, measured: list[str], status: np.ndarray, options: Options) -> Rows:
+def _screened_rows(sheet: Sheet, measured: list[str], status: np.ndarray, options: Options) -> SheetRows:
     """Return the rows of measured columns that share their positions, with the quality flags applied.
 
     `status` is the file's own for each row of the sheet, and outranks that of a single column.
@@ -147,7 +147,7 @@ def _screened_rows(sheet: Sheet, measured: list[str], status: np.ndarray, option
     return stacked_rows(sheet, measured)
 
 
-def _apply_variables_option(rows: Rows, options: Options, is_long: bool) -> None:
+def _apply_variables_option(rows: SheetRows, options: Options, is_long: bool) -> None:
     """Fill in `rows.state_names`, and mark the rows that were not asked for.
 
     In a long sheet the option may name instruments too. In a wide one it has chosen the columns.
@@ -195,7 +195,7 @@ def _apply_variables_option(rows: Rows, options: Options, is_long: bool) -> None
     mark(rows.status, ~np.array(is_wanted, bool)[rows.variable], Status.OTHER_VARIABLE)
 
 
-def _apply_instrument_option(rows: Rows, options: Options) -> None:
+def _apply_instrument_option(rows: SheetRows, options: Options) -> None:
     """Replace the instruments of the rows that the option `instrument` covers."""
     codes, entries = rows.entries_of(options.instrument, *_names_of_file(rows.sheet))
     is_stated = np.array([name is not None for name in entries], bool)
@@ -208,7 +208,7 @@ def _apply_instrument_option(rows: Rows, options: Options) -> None:
     rows.instruments = [names[i] for i in in_use]
 
 
-def _keep_standard_names(rows: Rows, of_measured: list[str | None], options: Options) -> None:
+def _keep_standard_names(rows: SheetRows, of_measured: list[str | None], options: Options) -> None:
     """Add the column `standard_name` if H depends on one that stacking or renaming would lose.
 
     That a wind is eastward, for instance, decides whether it is rotated to the model's grid. `of_measured`
@@ -234,7 +234,7 @@ def _keep_standard_names(rows: Rows, of_measured: list[str | None], options: Opt
         columns["standard_name"] = Column(decode(rows.variable, standard_names))
 
 
-def _apply_units_option(rows: Rows, options: Options) -> None:
+def _apply_units_option(rows: SheetRows, options: Options) -> None:
     """Replace the units of the rows that the option `units` covers."""
     codes, stated = rows.entries_of(options.units)
     is_stated = np.array([units is not None for units in stated], bool)
@@ -252,7 +252,7 @@ def _names_of_file(sheet: Sheet) -> tuple[str, ...]:
     return sheet.source, os.path.basename(sheet.source), os.path.join(os.curdir, sheet.source)
 
 
-def _apply_passive_option(rows: Rows, options: Options) -> None:
+def _apply_passive_option(rows: SheetRows, options: Options) -> None:
     """Mark the rows whose instrument, variable or file the option `passive` names."""
     passive = dict.fromkeys(options.passive, True)
     codes, entries = rows.entries_of(passive, *_names_of_file(rows.sheet))
@@ -260,7 +260,7 @@ def _apply_passive_option(rows: Rows, options: Options) -> None:
     mark(rows.status, is_passive[codes], Status.PASSIVE)
 
 
-def _to_dataset(rows: Rows) -> xr.Dataset:
+def _to_dataset(rows: SheetRows) -> xr.Dataset:
     """Return the finished observations, with xdarn's own columns first."""
     columns = rows.sheet.columns
     _tidy_units(columns)

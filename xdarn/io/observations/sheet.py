@@ -127,7 +127,7 @@ class Sheet:
 
 
 @dataclass(kw_only=True)
-class Rows:
+class SheetRows:
     """A sheet with one row for each observation and a column `value`, and each row's variable and status."""
 
     sheet: Sheet

@@ -19,7 +19,7 @@ from xdarn.io.observations.instruments import is_instrument_column
 from xdarn.io.observations.naming import encode_names
 from xdarn.io.observations.options import Options
 from xdarn.io.observations.quality import is_flag
-from xdarn.io.observations.sheet import Column, Rows, Sheet, find_names, format_names, repeated_texts
+from xdarn.io.observations.sheet import Column, Sheet, SheetRows, find_names, format_names, repeated_texts
 from xdarn.io.observations.uncertainty import error_std_of, find_error_columns, name_errors_of_value
 from xdarn.observations.spellings import OWN, is_label, is_operator_input, match
 
@@ -78,7 +78,7 @@ def _may_be_measured(name: str, sheet: Sheet, options: Options) -> bool:
     )
 
 
-def long_rows(sheet: Sheet) -> Rows:
+def long_rows(sheet: Sheet) -> SheetRows:
     """Return the rows of a long sheet, whose column `value` must have its `status`."""
     if "variable" in sheet.columns:
         variable, names = encode_names(sheet.columns.pop("variable"))
@@ -91,10 +91,10 @@ def long_rows(sheet: Sheet) -> Rows:
     if value.units and "units" not in sheet.columns:
         sheet.columns["units"] = repeated_texts([_units_of(value)], len(sheet))
     assert value.status is not None
-    return Rows(sheet=sheet, status=value.status, variable=variable, file_names=names)
+    return SheetRows(sheet=sheet, status=value.status, variable=variable, file_names=names)
 
 
-def stacked_rows(sheet: Sheet, measured: list[str]) -> Rows:
+def stacked_rows(sheet: Sheet, measured: list[str]) -> SheetRows:
     """Return all the rows of the first measured column, then all those of the second, and so on."""
     if len(measured) > 1 and ("predicted" in sheet.columns or "error_covariance" in sheet.columns):
         raise InputError(f"{sheet.source}: 'predicted' and 'error_covariance' need one column 'value'")
@@ -123,7 +123,7 @@ def stacked_rows(sheet: Sheet, measured: list[str]) -> Rows:
         columns["error_std"] = Column(np.concatenate([error.values for error in filled]))
         columns["error_units"] = repeated_texts([error.units for error in filled], size)
 
-    return Rows(
+    return SheetRows(
         sheet=replace(sheet, columns=columns),
         status=np.concatenate([np.asarray(column.status) for column in stacked]),
         variable=np.repeat(np.arange(len(measured)), size),

@@ -15,7 +15,7 @@ from xdarn.errors import InputError
 from xdarn.flags import Status
 from xdarn.grids.units import convert, convertible, is_salinity, root_units
 from xdarn.io.observations.options import EVERY, Options, StatedError
-from xdarn.io.observations.sheet import Column, Rows, Sheet, repeated_texts
+from xdarn.io.observations.sheet import Column, Sheet, SheetRows, repeated_texts
 from xdarn.observations.spellings import ERRORS, decode, encode, plain
 from xdarn.observations.table import signed_root
 
@@ -188,7 +188,7 @@ def error_std_of(sheet: Sheet, name: str, error: ErrorColumn | None) -> Column |
     return column.with_values(signed_root(column.values)) if error.is_variance else column
 
 
-def apply_error_option(rows: Rows, options: Options) -> None:
+def apply_error_option(rows: SheetRows, options: Options) -> None:
     """Replace the errors of the rows that the option `error_std` covers. The others keep the file's."""
     codes, entries = rows.entries_of(options.error_std)
     is_stated = np.array([entry is not None for entry in entries], bool)
@@ -218,7 +218,7 @@ def apply_error_option(rows: Rows, options: Options) -> None:
     columns["error_units"] = Column(np.where(is_replaced, stated_units, file_units))
 
 
-def convert_errors_to_value_units(rows: Rows) -> None:
+def convert_errors_to_value_units(rows: SheetRows) -> None:
     """Convert the errors wherever both their units and the values' are known.
 
     `error_units` stays only for rows whose values state no units, and is used once the state's are known.
@@ -263,7 +263,7 @@ def convert_errors_to_value_units(rows: Rows) -> None:
     columns[name] = columns[name].with_values(columns[name].values * factor)
 
 
-def _conversion_factor(rows: Rows, variable: int, from_units: str, to_units: str) -> np.ndarray:
+def _conversion_factor(rows: SheetRows, variable: int, from_units: str, to_units: str) -> np.ndarray:
     """Return the factor that converts a standard deviation of one variable. No offset applies to an error."""
     file_name = rows.file_names[variable]
     state_name = rows.state_names[variable]
