@@ -135,6 +135,32 @@ def test_departure_histograms_hold_every_used_observation(ax):
     assert ax.get_xlabel() == "departure of t [K]"
 
 
+def test_departures_are_those_of_the_values_less_their_bias():
+    columns = {
+        "cycle": [0, 0, 1, 1],
+        "status": [0, 0, 0, 0],
+        "variable": ["t"] * 4,
+        "value": [11.0, -1.0, 12.0, -2.0],
+        "bias": [10.0, np.nan, 10.0, 0.0],
+        "error_std": np.ones(4),
+        "background": np.zeros(4),
+        "analysis": np.zeros(4),
+        "background_spread": np.ones(4),
+    }
+    biased = xr.Dataset({name: ("obs", values) for name, values in columns.items()})
+    biased["residual_norm_analysis"] = ("time", [1.0, 1.0])
+    unbiased = biased.drop_vars("bias").assign(value=("obs", [1.0, -1.0, 2.0, -2.0]))
+    series, found, expected = Figure().subplots(3)
+
+    lines = lines_by_label(plot.error_and_spread(biased, series))
+    np.testing.assert_allclose(lines["from background"].get_ydata(), [1, 2])
+    np.testing.assert_allclose(lines["from analysis"].get_ydata(), [1, 2])
+
+    plot.departures(biased, ax=found)
+    plot.departures(unbiased, ax=expected)
+    np.testing.assert_equal(found.patches[0].get_data(), expected.patches[0].get_data())
+
+
 def test_a_sweep_hatches_overflows_and_ranks_them_worst(ax):
     rmse = [[1, 2, 3], [1, 2, np.nan], [1, np.nan, np.nan]]
     result = xr.Dataset({"rmse_analysis": (("radius", "seed"), rmse)}, {"radius": [4, 8, 16]})

@@ -10,6 +10,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from xdarn.diagnostics.instruments import bias_corrected
 from xdarn.errors import InputError, origin, suggest
 from xdarn.flags import Status
 from xdarn.plot import style
@@ -20,7 +21,7 @@ def departures(diagnostics: xr.Dataset, variable: str | None = None, ax: Axes | 
 
     The curve is the distribution that the ensemble's spread and the observation errors predict for the
     departures from the background. If several variables are drawn together, each departure is divided by its
-    observation error.
+    observation error. Any bias that the filter subtracted is taken off the observations first.
 
     Parameters
     ----------
@@ -38,6 +39,7 @@ def departures(diagnostics: xr.Dataset, variable: str | None = None, ax: Axes | 
     """
     names = ("status", "value", "error_std", "background", "analysis", "background_spread")
     style.require(diagnostics, *names, hint="pass the diagnostics of an analysis or a run")
+    diagnostics = bias_corrected(diagnostics)
     is_drawn, variable_names = _rows_to_draw(diagnostics, variable)
     rows = {name: diagnostics[name].values[is_drawn] for name in names}
 

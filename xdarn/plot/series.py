@@ -14,6 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from xdarn.diagnostics.bounds import ROUND_OFF, broken_bounds
+from xdarn.diagnostics.instruments import bias_corrected
 from xdarn.errors import InputError
 from xdarn.flags import Status
 from xdarn.plot import style
@@ -105,6 +106,7 @@ def error_and_spread(diagnostics: xr.Dataset, ax: Axes | None = None) -> Axes:
     In a twin experiment the error is measured against the truth, and with a `lag` the smoother's error is
     drawn too. Any other run has no truth, so its departure from the observations is drawn instead, in units
     of their error. Beside that is the departure that the spread and the observation error together predict.
+    Any bias that the filter subtracted is taken off the observations first.
 
     Parameters
     ----------
@@ -155,6 +157,7 @@ def _departure_and_spread(diagnostics: xr.Dataset, ax: Axes | None) -> Axes:
     """Draw each cycle's RMS departures from the observations, and the one expected of the background."""
     names = ("cycle", "status", "value", "error_std", "background", "analysis", "background_spread")
     style.require(diagnostics, "residual_norm_analysis", *names, hint="pass the diagnostics of a run")
+    diagnostics = bias_corrected(diagnostics)
     is_used = diagnostics["status"].values == Status.USED
     rows = {name: diagnostics[name].values[is_used] for name in names}
 
