@@ -14,6 +14,8 @@ from xdarn.reconstruction import repeats, sharing
 
 TIMES = 9
 MEMBERS = 12
+#: The dimensions of the tables that one analysis hands on to the next.
+LEARNT_TABLES = {"component", "channel", "taper", "slope", "bias_term"}
 INDICES = {"north": {"variable": "t", "lat": (0, 90)}, "dateline": {"variable": "q", "lon": (150, -120)}}
 
 
@@ -102,6 +104,9 @@ OTHERS = [
     xdarn.LETKF(
         "auto", errors="learnt", inflation=xdarn.AdaptiveInflation(), nudging=xdarn.ResidualNudging(CLIMATE)
     ),
+    xdarn.ETKF(errors="learnt"),
+    xdarn.EAKF("9000 km", damping={"q": 0.3}),
+    xdarn.LETKF("9000 km", damping="auto"),
     xdarn.EnKF(seed=3),
     xdarn.ETKF(rotate=True, outlier_threshold=1.5, limits={"t": (279, 281)}),
     xdarn.ETKF(inflation=xdarn.AdaptiveInflation(), nudging=xdarn.ResidualNudging(CLIMATE)),
@@ -132,8 +137,10 @@ def assert_equals_single_analyses(run, filter, prior, table, operator=lambda row
         dateline = members.q.sel(lon=[180, 225]).weighted(area).mean(["band", "lat", "lon"])
         np.testing.assert_allclose(run.indices.dateline[k], dateline, atol=1e-9)
         diagnostics = run.diagnostics.isel(time=k, obs=run.diagnostics.cycle.values == k)
-        not_compared = {"analysis_left_out", "variable", "inflation", "confirmed", "evidence"}
-        for name in set(single.diagnostics) - not_compared:
+        # No time hands on what it learnt, so a reconstruction does not keep that.
+        learnt = {"inflation", "confirmed", "evidence", "analyses_learnt_from", "places_learnt_from"}
+        learnt |= {name for name in single.diagnostics if LEARNT_TABLES & set(single.diagnostics[name].dims)}
+        for name in set(single.diagnostics) - learnt - {"analysis_left_out", "variable"}:
             np.testing.assert_allclose(diagnostics[name], single.diagnostics[name], atol=1e-9, err_msg=name)
     np.testing.assert_allclose(run.ensemble.t, members.t, atol=1e-9)
 

@@ -306,6 +306,7 @@ def test_repeats_are_pooled_and_never_see_what_they_withhold():
     assert moved[is_changed].max() < 1e-12 < moved[~is_changed].max()
 
 
+@pytest.mark.filterwarnings("ignore:.*amount to no taper")
 def test_an_automatic_radius_does_not_see_withheld_sites():
     options = {"withhold": 0.3, "years": (1911, 1916)}
     run = validated(xdarn.EAKF("auto"), **options)

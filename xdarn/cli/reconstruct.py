@@ -18,6 +18,8 @@ from xdarn.errors import InputError
 if TYPE_CHECKING:
     import xarray as xr
 
+    from xdarn.cycling.run import Run
+
 #: The keywords of a flag that takes a first and a last year.
 _YEARS: dict[str, Any] = {"type": int, "nargs": 2, "metavar": "FIRST LAST"}
 #: The flags that go to `xdarn.reconstruct` as they are.
@@ -176,8 +178,17 @@ def command(
             output=output,
             **passed_on,
         )
-        click.echo(repr(run))
+        click.echo(summary_of(run))
     click.echo(f"results: {output}")
+
+
+def summary_of(run: Run) -> str:
+    """Return what a command prints of a reconstruction: its overview, and any radii that it chose."""
+    from xdarn.reconstruction.chosen_radii import describe_radii
+
+    lines = [repr(run)]
+    lines += [f"  {'chosen':15}{phrase}" for phrase in describe_radii(run.diagnostics)]
+    return "\n".join(lines)
 
 
 def _read_observations(paths: tuple[str, ...], settings: dict[str, Any]) -> xr.Dataset:

@@ -36,6 +36,8 @@ def command(
 
     If it is run again with the same settings, it resumes unfinished work and leaves finished work as it is.
     """
+    from xdarn.cli.reconstruct import summary_of
+    from xdarn.cycling.run import Run
     from xdarn.models import ModelError
     from xdarn.reconstruction.config import AnyExperiment
 
@@ -53,6 +55,9 @@ def command(
 
     if planned.kind == "sweep":
         click.echo(_table_of_medians(result))
+    elif planned.kind == "reconstruction":
+        assert isinstance(result, Run)
+        click.echo(summary_of(result))
     else:
         click.echo(repr(result))
     click.echo(f"results: {planned.output}")

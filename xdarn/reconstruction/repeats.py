@@ -25,6 +25,7 @@ from xdarn.filters.base import Filter
 from xdarn.flags import Status
 from xdarn.observations.table import given_status
 from xdarn.reconstruction.analyses import Analyses, KeptStatistics
+from xdarn.reconstruction.chosen_radii import least_taper
 from xdarn.reconstruction.sharing import analyse_shared_times
 from xdarn.threads import single_blas_thread
 
@@ -127,6 +128,8 @@ def _label_diagnostics(setup: Setup, analyses: Analyses, rows: np.ndarray) -> xr
             columns[name] = np.concatenate([of_time[name] for of_time in analyses.columns])
 
     diagnostics = labels.label(setup.observing, scalars, columns, rows, dim="time")
+    if "localisation_radius" in columns:
+        diagnostics["least_taper"] = least_taper(setup, columns["localisation_radius"])
     return diagnostics.drop_vars("obs", errors="ignore")
 
 

@@ -16,7 +16,7 @@ import xarray as xr
 from xdarn.cycling.cycle import check_filter, described
 from xdarn.cycling.run import Run, assemble
 from xdarn.cycling.schedule import Schedule
-from xdarn.errors import InputError, origin
+from xdarn.errors import InputError, origin, warn
 from xdarn.filters.base import Filter
 from xdarn.grids.areas import Region
 from xdarn.io.ensemble import EnsembleLike
@@ -24,6 +24,7 @@ from xdarn.io.observations import ObservationsLike
 from xdarn.operators.base import OperatorLike
 from xdarn.reconstruction import inputs, records
 from xdarn.reconstruction.analyses import KeptStatistics
+from xdarn.reconstruction.chosen_radii import no_taper_warning
 from xdarn.reconstruction.indices import index_attributes, index_weights
 from xdarn.reconstruction.parts import ReconstructionPlan
 from xdarn.reconstruction.repeats import draw_repeats
@@ -205,12 +206,18 @@ def reconstruct(
         return {name: dataset for name, dataset in summaries.items() if dataset is not None}
 
     try:
-        if output is not None:
-            return run_in_folder(plan, summarise, output, overwrite=overwrite, settings=settings)
-        parts = list(plan.parts(resumable=False))
+        if output is None:
+            parts = list(plan.parts(resumable=False))
+            run = assemble([part.series for part in parts], parts[-1].ensemble)
+            run = replace(run, **summarise(run))
+        else:
+            run = run_in_folder(plan, summarise, output, overwrite=overwrite, settings=settings)
     except (FloatingPointError, np.linalg.LinAlgError) as error:
         raise InputError(
             f"{origin(prior, 'prior')}: the ensemble has overflowed; is a fill value undeclared?"
         ) from error
-    run = assemble([part.series for part in parts], parts[-1].ensemble)
-    return replace(run, **summarise(run))
+
+    warning = no_taper_warning(run.diagnostics)
+    if warning is not None:
+        warn(warning)
+    return run

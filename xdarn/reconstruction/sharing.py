@@ -25,6 +25,7 @@ import numpy as np
 from xdarn.analysis.background import predict
 from xdarn.analysis.choosing import choose
 from xdarn.analysis.departures import Choices, Departures, depart
+from xdarn.analysis.labels import PER_OBSERVATION
 from xdarn.analysis.observed import observe
 from xdarn.analysis.outliers import ABSURD
 from xdarn.analysis.setup import Setup
@@ -93,7 +94,16 @@ def analyse_shared_times(
         _analyse_together(setup, prior, choices[min(times)], times, analyses)
         for k in times:
             if analyses.is_analysed(k):
-                analyses.scalars[k] |= choices[k].found
+                _record_choices(choices[k], k, analyses)
+
+
+def _record_choices(choices: Choices, time: int, analyses: Analyses) -> None:
+    """Add what one time chose to its diagnostics. Some of that has an entry for each observation."""
+    for name, value in choices.found.items():
+        if name in PER_OBSERVATION:
+            analyses.columns[time][name] = np.asarray(value)
+        else:
+            analyses.scalars[time][name] = value
 
 
 def _can_share(filter: Filter, setup: Setup) -> bool:
@@ -101,6 +111,8 @@ def _can_share(filter: Filter, setup: Setup) -> bool:
     method = setup.method
     is_rounded = any(field.dtype.kind != "f" for field in setup.space.layout.variables.values())
     if is_rounded or method.limits:
+        return False
+    if method.fits_model or method.damping:  # the shared update knows nothing of learnt errors or damping
         return False
     return isinstance(method.inflation, Multiply) and is_linear(filter, method)
 

@@ -25,6 +25,7 @@ from xdarn.flags import Status
 from xdarn.grids.areas import weights_in
 from xdarn.plot import maps, style
 from xdarn.plot.surface import Slice
+from xdarn.reconstruction.chosen_radii import describe_radii, no_taper_warning
 from xdarn.report import findings
 from xdarn.report.content import Content, Picture, TextTable, picture
 from xdarn.report.findings import Finding, Level, with_noun
@@ -33,6 +34,7 @@ from xdarn.report.findings import Finding, Level, with_noun
 _MIN_SKILL = 0.05
 _MAX_INDICES_DRAWN = 6
 _MAX_SITES_LISTED = 12
+_MAX_RADII_LISTED = 12
 # The map of the mean spread averages at most this many times.
 _MAX_TIMES_AVERAGED = 50
 
@@ -58,6 +60,7 @@ def content(folder: Path) -> Content:
     if run.records is not None:
         verdict.append(_count_records(run.records))
     verdict.append(findings.observations(diagnostics))
+    verdict += _judge_radii(diagnostics)
     if "nudging_status" in diagnostics:
         verdict += findings.bounds(diagnostics)
 
@@ -183,6 +186,19 @@ def _count_records(records: xr.Dataset) -> Finding:
     headline = f"{np.sum(status == 0):,} of {with_noun(len(status), 'record')} were calibrated."
     detail = f"Not used: {', '.join(reasons)}." if reasons else ""
     return Finding("Records", Level.NOTE, headline, detail)
+
+
+def _judge_radii(diagnostics: xr.Dataset) -> Iterator[Finding]:
+    """Name any radii that were chosen, and raise an alarm if they amount to no taper."""
+    phrases = describe_radii(diagnostics)
+    if phrases:
+        headline = f"The observations chose the {'; '.join(phrases[:_MAX_RADII_LISTED])}."
+        yield Finding("Choices", Level.NOTE, headline, "Each time chooses its own radii.")
+
+    warning = no_taper_warning(diagnostics)
+    if warning is not None:
+        sentence = f"{warning[0].upper()}{warning[1:]}."
+        yield Finding("Localisation", Level.ALARM, "The analyses are hardly localised.", sentence)
 
 
 # Pictures
