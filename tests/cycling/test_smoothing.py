@@ -442,3 +442,12 @@ def test_a_toml_file_smooths_a_cycle_on_files(tmp_path):
 def test_what_cannot_be_smoothed_is_refused(filter, settings, message):
     with pytest.raises(InputError, match=message):
         xdarn.cycle(filter, linear, ensemble(), observations(), **settings)
+
+
+def test_ienks_runs_an_automatic_filter_without_its_default_kriging_and_damping():
+    def final_mean(**settings):
+        filter = xdarn.LETKF("auto", errors="learnt", **settings)
+        twin = xdarn.Twin(filter, xdarn.models.Lorenz96(size=12), members=8, cycles=3, step=xdarn.IEnKS())
+        return twin.run().mean.x.values[-1]
+
+    np.testing.assert_array_equal(final_mean(), final_mean(hybrid_weight=0, damping="none"))

@@ -96,6 +96,20 @@ class IEnKS(Step):
         scalars = outcome.scalars | {"iterations": outer_loop.steps_taken}
         return replace(outcome, scalars=scalars), {REVISED: revised}
 
+    def _filter_to_run(self, filter: Filter) -> Filter:
+        """Switch off the kriging and the damping that an automatic LETKF has by default.
+
+        The iteration needs every ensemble to be a combination of the first members, and both would undo that.
+        """
+        if not isinstance(filter, LETKF):
+            return filter
+        method = filter._method()
+        if method.hybrid_weight and filter.hybrid_weight is None and method.climatology is None:
+            filter = replace(filter, hybrid_weight=0.0)
+        if method.damping and filter.damping is None:
+            filter = replace(filter, damping="none")
+        return filter
+
     def _check_filter(self, filter: Filter) -> None:
         if not isinstance(filter, ETKF | LETKF):
             raise InputError(

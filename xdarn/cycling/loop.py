@@ -72,6 +72,8 @@ class Loop:
                 f"model must be a callable (ensemble, start, stop) -> ensemble, not {self.model!r}"
             )
         check_step_and_lag(self.filter, self.step, self.lag)
+        if self.step is not None:
+            self.filter = self.step._filter_to_run(self.filter)
         if self.lag is None and isinstance(self.step, IEnKS):
             self.lag = self.step.lag
         self.checkpoint = Checkpoint(cycles=0, time=self.clock.start, state=self.ensemble)
@@ -160,7 +162,7 @@ def check_step_and_lag(filter: Filter, step: object, lag: object) -> None:
     if not isinstance(step, Step | None):
         raise InputError(f"step must be a Step, such as xdarn.IEnKS(), not {step!r}")
     if step is not None:
-        step._check_filter(filter)
+        step._check_filter(step._filter_to_run(filter))
     if lag is not None and not LAG_KIND.accepts(lag):
         raise InputError(f"lag counts analyses, and must be {LAG_KIND.wanted}, not {lag!r}")
     if lag and filter._fewest_members < 2:

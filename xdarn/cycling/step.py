@@ -292,6 +292,10 @@ class Step(Settings):
         forecast = window.forecast(ensemble)
         return window.analyse(forecast), carried
 
+    def _filter_to_run(self, filter: Filter) -> Filter:
+        """Return `filter` without those of its defaults that do not suit this step."""
+        return filter
+
     def _check_filter(self, filter: Filter) -> None:
         """Raise an InputError if this step cannot work with `filter`."""
 
