@@ -5,6 +5,7 @@ from . import scores as scores
 from . import theory as theory
 from .analysis.departures import Departures as Departures
 from .analysis.departures import Nearby as Nearby
+from .analysis.measure import Outcome as Outcome
 from .analysis.result import Analysis as Analysis
 from .analysis.update import Transform as Transform
 from .analysis.update import Update as Update
@@ -13,6 +14,7 @@ from .climatology.model_run import draw_ensemble as draw_ensemble
 from .climatology.model_run import model_climatology as model_climatology
 from .cycling.cycle import cycle as cycle
 from .cycling.ienks import IEnKS as IEnKS
+from .cycling.inner_loop import Forecast as Forecast
 from .cycling.inner_loop import InnerLoop as InnerLoop
 from .cycling.run import Run as Run
 from .cycling.step import Step as Step

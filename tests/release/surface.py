@@ -11,7 +11,7 @@ from xdarn.cli import main
 from xdarn.flags import NudgingStatus, Status
 
 # Programs are given these, and never make them.
-GIVEN = ("Departures", "Grid", "InnerLoop", "Nearby", "Window")
+GIVEN = ("Departures", "Grid", "InnerLoop", "Nearby", "Outcome", "Window")
 
 
 def signature(function):
