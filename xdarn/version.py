@@ -1,5 +1,5 @@
 """The version of the package and of the files it writes."""
 
-__version__ = "1.1.0"
+__version__ = "1.2.0"
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3

@@ -26,7 +26,7 @@ def test_what_is_written_reads_back_equal_with_its_provenance(tmp_path, lazy):
         xr.testing.assert_equal(read_back, dataset)
         assert read_back.t.dtype == "f4" and read_back["count"].dtype == "i1" and read_back.t.units == "K"
     assert json.loads(read_back.xdarn_settings) == {"radius": "8 km"} and read_back.xdarn_seed == 3
-    assert (read_back.xdarn_version, read_back.xdarn_format_version) == (__version__, 2)
+    assert (read_back.xdarn_version, read_back.xdarn_format_version) == (__version__, 3)
     assert not dataset.attrs and dataset.t.encoding["missing_value"] == -1.0
     assert_cf(path)
 
@@ -88,5 +88,5 @@ def test_a_process_scheduler_does_not_take_the_writing_away(tmp_path):
 def test_foreign_and_future_files_are_not_read_as_results(tmp_path):
     with pytest.raises(InputError, match="not written by xdarn"):
         read_result(write(tmp_path / "a.nc", {}))
-    with pytest.raises(InputError, match=r"format version 3.*upgrade"):
-        read_result(write(tmp_path / "b.nc", {}, xdarn_format_version=3))
+    with pytest.raises(InputError, match=r"format version 4.*upgrade"):
+        read_result(write(tmp_path / "b.nc", {}, xdarn_format_version=4))

@@ -4,6 +4,7 @@ import contextlib
 import json
 import os
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import xarray as xr
@@ -18,11 +19,11 @@ def opened(folder):
     """Every Dataset of the samples, through the public readers."""
     analysis = xdarn.Analysis.open(folder / "analysis")
     datasets = {"analysis/ensemble": analysis.ensemble, "analysis/diagnostics": analysis.diagnostics}
-    for name in ("automatic", "calibration"):
+    for name in ("automatic", "instruments", "calibration"):
         if (folder / name).exists():
             found = xdarn.Analysis.open(folder / name)
             datasets |= {f"{name}/ensemble": found.ensemble, f"{name}/diagnostics": found.diagnostics}
-    for name in ("twin", "unfinished", "smoothed", "reconstruction"):
+    for name in ("twin", "unfinished", "unfinished_automatic", "smoothed", "reconstruction"):
         if not (folder / name).exists():
             continue
         parts = vars(xdarn.Run.open(folder / name)).items()
@@ -58,6 +59,60 @@ def write_later_kinds(model, climatology, ensemble):
     smoother.assimilate(prior, seen, lambda e: 2 * e.k.values[:, None]).to_netcdf("calibration")
     xdarn.Twin(xdarn.ETKF(), model, members=4, cycles=3, lag=1).run(output="smoothed")
     write_reconstruction()
+
+
+def automatic_filter(folder):
+    """The automatic filter, with the members of one of the samples as its climatology."""
+    nudging = xdarn.ResidualNudging(folder / "automatic" / "analysis.nc")
+    return xdarn.LETKF("auto", errors="learnt", inflation=xdarn.AdaptiveInflation(), nudging=nudging)
+
+
+def understated_observations(times):
+    """24 observations at each time, which scatter by more than their stated error."""
+    rows = np.arange(24 * len(times))
+    columns = {
+        "site": rows % 24 / 3,
+        "value": rows * 5 % 11 - 3.0,
+        "error_std": np.ones(len(rows)),
+        "time": np.repeat(times, 24),
+    }
+    return xr.Dataset({name: ("obs", values) for name, values in columns.items()})
+
+
+def cycle_automatically(folder, **more_columns):
+    """Begin or resume five cycles of the automatic filter. Its inputs are the same on any machine."""
+    return xdarn.cycle(
+        automatic_filter(folder),
+        xdarn.models.Lorenz96(size=8),
+        folder / "analysis" / "analysis.nc",
+        understated_observations([0.1, 0.2, 0.3, 0.4, 0.5]).assign(more_columns),
+        start=0.0,
+        output=folder / "unfinished_automatic",
+    )
+
+
+def write_automatic_checkpoint():
+    """Interrupt `cycle_automatically` after its third cycle."""
+    advance = xdarn.Step.advance
+
+    def interrupted(step, window, ensemble, carried):
+        if window.stop > 0.35:
+            raise KeyboardInterrupt
+        return advance(step, window, ensemble, carried)
+
+    with mock.patch.object(xdarn.Step, "advance", interrupted), contextlib.suppress(KeyboardInterrupt):
+        cycle_automatically(Path())
+
+
+def write_instruments(climatology, ensemble):
+    """What format 3 added: the tables of what is learnt, here of two instruments of which one is biased."""
+    observations = understated_observations([0.0]).drop_vars("time")
+    is_satellite = np.arange(24) % 2 == 1
+    observations["instrument"] = ("obs", np.where(is_satellite, "satellite", "buoy"))
+    observations["platform"] = ("obs", [f"platform {row % 4}" for row in range(24)])
+    observations["value"] = observations.value + 4 * is_satellite
+    automatic = xdarn.LETKF("auto", errors="learnt", inflation=xdarn.AdaptiveInflation(climatology))
+    automatic.assimilate(ensemble, observations).to_netcdf("instruments")
 
 
 def write_reconstruction():
@@ -112,6 +167,8 @@ def write():
     with contextlib.suppress(ZeroDivisionError):
         xdarn.cycle(xdarn.ETKF(), failing, ensemble, observations.fillna(1), 0.0, output="unfinished")
     write_later_kinds(model, climatology, ensemble)
+    write_automatic_checkpoint()
+    write_instruments(climatology, ensemble)
     for command in (
         "climatology --model lorenz63 --steps 500 -o climatology.nc",
         "reproduce --seeds 1 -o paper",

@@ -13,6 +13,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from xdarn.cycling import in_files
@@ -256,6 +257,12 @@ def _append_variable(variable: Any, joined: Any, offsets: Mapping[str, int]) -> 
         copy.setncatts(attrs)
         copy.set_auto_maskandscale(False)
         copy.set_auto_chartostring(False)
+
+        # The parts that an earlier release wrote may lack this variable. Floats then read as NaN there, but
+        # a count or a flag has no missing value, and would read as the library's default fill.
+        starts_late = any(offsets[dim] for dim in variable.dimensions)
+        if starts_late and fill_value is None and np.issubdtype(variable.dtype, np.integer):
+            copy[...] = 0
 
     # A variable that does not grow, such as a coordinate of the grid, is copied from the first file only.
     if variable.size and (is_new or growing_dim(variable.dimensions)):

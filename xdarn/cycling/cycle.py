@@ -18,6 +18,7 @@ from numpy.typing import ArrayLike
 from tqdm import tqdm
 
 from xdarn.cycling.archive import FolderRunStore, MemoryRunStore
+from xdarn.cycling.earlier_runs import observations_as_begun
 from xdarn.cycling.in_files import load_or_spill
 from xdarn.cycling.leg import Leg
 from xdarn.cycling.loop import Loop
@@ -111,6 +112,8 @@ def cycle(
     check_filter(filter)
     ensemble = filter._with_members(filter._open(ensemble))
     observations = open_observations(observations)
+    if output is not None and not overwrite:
+        observations = observations_as_begun(observations, output)
 
     needs_whole_ensemble = step is not None or lag is not None or keep_ensembles
     ensemble = load_or_spill(ensemble, model, may_stay_in_files=not needs_whole_ensemble)
