@@ -55,8 +55,8 @@ def coverage(diagnostics):
 def kriging_error(diagnostics):
     """The withheld error of kriging the departures, with an exponential covariance and a nugget.
 
-    They are fitted by maximum likelihood. Stations more than four standard deviations from their leave-one-out
-    prediction are then dropped, and the fit is repeated.
+    They are fitted by maximum likelihood. Stations more than four standard deviations from their
+    leave-one-out prediction are then dropped, and the fit is repeated.
     """
     lat, lon = np.radians(diagnostics.lat.values), np.radians(diagnostics.lon.values)
     xyz = 6371 * np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
