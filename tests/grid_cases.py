@@ -18,14 +18,14 @@ def table(**columns):
     return xr.Dataset(variables)
 
 
-def operator(state, name, observations):
+def interpolation_matrix(state, name, observations):
     """Return the matrix that interpolates the variable `name` to the observations, and each row's status."""
     count = observations.sizes["obs"]
     geometry = Geometry(state, [name])
     return geometry.interpolation(observations, variable=np.zeros(count, int), wanted=np.ones(count, bool))
 
 
-def sample(state, name="f", observations=None, **columns):
+def interpolate_field(state, name="f", observations=None, **columns):
     """Return a variable interpolated to some observations, with NaN for unused ones, and their status.
 
     Without `observations`, the table is made of `columns`. Also checks that the weights are positive and sum
@@ -33,7 +33,7 @@ def sample(state, name="f", observations=None, **columns):
     """
     if observations is None:
         observations = table(**columns)
-    matrix, status = operator(state, name, observations)
+    matrix, status = interpolation_matrix(state, name, observations)
     is_used = status == 0
     np.testing.assert_allclose(matrix.sum(axis=1), is_used, atol=1e-12)
     assert (matrix.data > 0).all()
@@ -51,7 +51,7 @@ def smooth(lon, lat):
     return np.cos(lat) * (np.cos(lon) + 2 * np.sin(lon)) + 3 * np.sin(lat)
 
 
-def anywhere(count, seed=0, south=-90.0):
+def random_places(count, seed=0, south=-90.0):
     """Return random longitudes and latitudes, spread evenly over the sphere north of the latitude `south`."""
     rng = np.random.default_rng(seed)
     lon = rng.uniform(-180, 180, count)

@@ -6,7 +6,7 @@ import iris_sample_data
 import numpy as np
 import pytest
 import xarray as xr
-from grid_cases import anywhere, operator, sample, smooth, table
+from grid_cases import interpolate_field, interpolation_matrix, random_places, smooth, table
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.interpolate import interpn
 
@@ -71,8 +71,8 @@ OCEANS = [
 def test_a_global_ocean_grid_reproduces_a_smooth_field_over_seams_and_the_arctic(load, file, name, lon, lat):
     state = load(file).squeeze()
     state["f"] = smooth(state[lon].astype(float), state[lat].astype(float))
-    x, y = np.hstack([anywhere(4000, south=-65), anywhere(1000, south=84)])
-    matrix, status = operator(state, "f", table(lon=x, lat=y))
+    x, y = np.hstack([random_places(4000, south=-65), random_places(1000, south=84)])
+    matrix, status = interpolation_matrix(state, "f", table(lon=x, lat=y))
     at_sea = matrix @ state[name].notnull().values.ravel() > 0
     assert not status[(y < -40) | (y > 84)].any()
     assert at_sea.mean() > 0.7
@@ -128,7 +128,7 @@ def test_hybrid_height_is_the_altitude_that_cf_defines(load):
     state = load("hybrid_height.nc")
     state["f"] = state.level_height + state.sigma * state.surface_altitude
     at = {"grid_longitude": [-0.4, -0.35], "grid_latitude": [-0.1, -0.05], "altitude": [600, 900]}
-    assert_allclose(sample(state, **at)[0], [600, 900], rtol=1e-6)
+    assert_allclose(interpolate_field(state, **at)[0], [600, 900], rtol=1e-6)
 
 
 @pytest.mark.parametrize(("name", "suffix"), [("T", ""), ("U", "_U"), ("V", "_V")])

@@ -99,7 +99,7 @@ def test_a_kernel_that_first_fails_in_a_dask_task_loses_nothing(kernels_failed, 
 
 def test_a_callers_error_does_not_count_against_the_kernels(kernels_failed):
     with pytest.raises(TypeError):
-        Neighbours(plane([0, 1, 2]), plane([0, 1]), 1.0).closeness(plenty=1)
+        Neighbours(plane([0, 1, 2]), plane([0, 1]), 1.0).largest_taper(plenty=1)
     assert not kernels_failed.locked()
 
 

@@ -17,7 +17,7 @@ def assert_matches_brute_force(columns, sources, radius, vertical_radius=None, a
     np.testing.assert_allclose(neighbours.matrix.toarray(), expected, rtol=0, atol=atol)
     assert (neighbours.matrix.data > 0).all()
     assert neighbours.matrix.has_sorted_indices
-    np.testing.assert_allclose(neighbours.closeness(), expected.max(axis=1, initial=0), rtol=0, atol=atol)
+    np.testing.assert_allclose(neighbours.largest_taper(), expected.max(axis=1, initial=0), rtol=0, atol=atol)
     np.testing.assert_array_equal(neighbours.reached, (expected > 0).any(axis=1))
     assert set(np.flatnonzero(expected.any(axis=0))) <= set(SourceIndex(sources, radius).near(columns))
 

@@ -64,8 +64,8 @@ def faults(monkeypatch):
 @pytest.fixture
 def cycle(tmp_path, monkeypatch, faults):
     """A function that cycles those members for three days: in files if it is given chunks."""
-    monkeypatch.setattr(extents, "_SMALLEST", 64)
-    monkeypatch.setattr(extents, "_SHORTEST", 1)
+    monkeypatch.setattr(extents, "_MIN_VARIABLE_BYTES", 64)
+    monkeypatch.setattr(extents, "_MIN_RUN_BYTES", 1)
     rng = np.random.default_rng(0)
     write_members(tmp_path, rng)
     observed = observation_table(

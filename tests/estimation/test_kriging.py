@@ -51,7 +51,8 @@ def test_without_spread_the_mean_is_the_kriging_of_the_reported_model():
     chord = SIZE / np.pi * np.abs(np.sin(np.pi * (np.arange(SIZE)[:, None] - np.arange(SIZE)) / SIZE))
     C = sum(row.component_variance * gaspari_cohn(chord, row.component_length) for row in model.itertuples())
     expected = kriged(copies, table, C, found.diagnostics.error_std.values)
-    np.testing.assert_allclose(found.ensemble.t.mean("member"), expected, atol=0.01)
+    # Long correlations are interpolated from a lattice, to about a percent.
+    np.testing.assert_allclose(found.ensemble.t.mean("member"), expected, atol=0.01 * expected.std())
 
 
 def test_the_spread_holds_what_kriging_leaves_over():

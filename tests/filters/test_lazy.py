@@ -10,7 +10,7 @@ from distributed import Client, LocalCluster
 from problems import basin
 
 import xdarn
-from xdarn.analysis.stages import Analyse
+from xdarn.analysis.stages import AnalysisStage
 from xdarn.state import tiling
 
 ENSEMBLE, CLIMATOLOGY, OBSERVATIONS = basin(bias=2.0)
@@ -56,14 +56,14 @@ def test_the_order_of_observations_changes_only_round_off(name):
 
 @pytest.mark.parametrize("finish", ["write", "compute"])
 def test_analysis_and_diagnostics_update_each_patch_once(finish, monkeypatch, tmp_path):
-    patches, original, lock = [], Analyse.__call__, threading.Lock()
+    patches, original, lock = [], AnalysisStage.__call__, threading.Lock()
 
     def counted(self, columns, *rest):
         with lock:
             patches.append(columns.patch)
         return original(self, columns, *rest)
 
-    monkeypatch.setattr(Analyse, "__call__", counted)
+    monkeypatch.setattr(AnalysisStage, "__call__", counted)
     analysis = xdarn.LETKF(6).assimilate(ENSEMBLE.chunk(x=10), OBSERVATIONS)
     assert "not yet computed" in repr(analysis) and not patches
     analysis.to_netcdf(tmp_path) if finish == "write" else analysis.compute()

@@ -11,7 +11,7 @@ from scipy import ndimage, sparse
 
 import xdarn
 from xdarn.analysis import implicit
-from xdarn.analysis.implicit import Implicit
+from xdarn.analysis.implicit import ImplicitMatrix
 from xdarn.core import tasks
 from xdarn.core.points import Points
 from xdarn.core.spectrum import Spectrum
@@ -152,7 +152,7 @@ def test_a_solve_that_stops_short_says_so(monkeypatch):
 
 
 def scattered(space, stored, monkeypatch):
-    """An `Implicit` and its matrix. H is local in no way, and one of its rows is empty."""
+    """An `ImplicitMatrix` and its matrix. H is local in no way, and one of its rows is empty."""
     monkeypatch.setattr(implicit, "_MOST_STORED_ENTRIES", np.inf if stored else 0)
     for limit in "DENSE_LIMIT", "_KRYLOV_FROM":
         monkeypatch.setattr(f"xdarn.core.spectrum.{limit}", 0)
@@ -168,7 +168,7 @@ def scattered(space, stored, monkeypatch):
     H = rng.normal(size=(p, k)) * (rng.random((p, k)) < 0.01)
     H[0] = 0
     A = H @ (localisation.among_themselves().dense * (S @ S.T)) @ H.T
-    return Implicit.of(localisation, S, sparse.csr_array(H)), A, rng.normal(size=p)
+    return ImplicitMatrix.of(localisation, S, sparse.csr_array(H)), A, rng.normal(size=p)
 
 
 @pytest.mark.parametrize("space", ["periodic", "ring", "one place", "levels", "sphere"])
@@ -201,7 +201,7 @@ def test_the_extremes_bracket_those_of_a_known_spectrum(repeated):
     H = sparse.eye_array(p, k, format="csr")[np.r_[int(repeated), 1:p]]
     S = np.column_stack([np.ones(k), np.full(k, 2.0)])
     beside = 2 * float(gaspari_cohn(1, 2)) * np.cos(np.pi / (p + 1))
-    smallest, largest = Implicit.of(Localisation(line, 2.0), S, H).extremes(slice(1, None))
+    smallest, largest = ImplicitMatrix.of(Localisation(line, 2.0), S, H).extremes(slice(1, None))
     if repeated:
         assert smallest == 0 and largest > 4 * (1 + beside)
     else:

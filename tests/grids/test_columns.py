@@ -7,7 +7,7 @@ import gsw
 import numpy as np
 import pytest
 import xarray as xr
-from grid_cases import sample, table
+from grid_cases import interpolate_field, table
 from numpy.testing import assert_allclose
 
 from xdarn import InputError, XdarnWarning
@@ -22,7 +22,7 @@ def at_levels(state, name="f", **vertical_position):
     """Return a variable interpolated to some levels in one place. One keyword gives them, as for `table`."""
     (column,) = vertical_position.values()
     count = len(column[0] if isinstance(column, tuple) else column)
-    return sample(state, name, lon=[0.25] * count, lat=[30.0] * count, **vertical_position)[0]
+    return interpolate_field(state, name, lon=[0.25] * count, lat=[30.0] * count, **vertical_position)[0]
 
 
 def profile(dim, values, **attrs):
@@ -117,7 +117,7 @@ def test_mom6_thickness_is_moved_to_the_velocity_points(faces):
 
     u = thickness(faces, "lonq") * xr.DataArray([0.5, 1.5], dims="Layer")
     state = xr.Dataset({"u": u, "h": thickness([0.0, 1, 2], "lonh")}).expand_dims(lath=[30.0, 31])
-    assert_allclose(sample(state, "u", lon=[0.5, 1.2], lat=[30, 31], depth=[15, 30])[0], [15, 30])
+    assert_allclose(interpolate_field(state, "u", lon=[0.5, 1.2], lat=[30, 31], depth=[15, 30])[0], [15, 30])
 
 
 def test_mom6_nominal_layers_are_depths():
@@ -226,8 +226,8 @@ def test_fvcom_layers_at_nodes_and_on_triangles():
             "latc": ("nele", [0.3, 0.7]),
         },
     )
-    assert_allclose(sample(state, "temp", lon=[0.5], lat=[0], depth=[7.5])[0], 7.5)
-    assert_allclose(sample(state, "u", lon=[0.7], lat=[0.7], depth=[12])[0], 12)
+    assert_allclose(interpolate_field(state, "temp", lon=[0.5], lat=[0], depth=[7.5])[0], 7.5)
+    assert_allclose(interpolate_field(state, "u", lon=[0.7], lat=[0.7], depth=[12])[0], 12)
 
 
 def test_height_above_the_ground_is_told_from_altitude():

@@ -34,7 +34,11 @@ def ocean():
 def test_columns_run_in_the_order_of_the_variable_and_a_region_is_part_of_them():
     geometry = ocean()
     assert geometry.column_dims("t", False) == geometry.column_dims("ice", True) == ("lon", "lat")
-    assert geometry.key("t", False) == geometry.key("ssh", False) != geometry.key("t", True)
+    assert (
+        geometry.columns_key("t", False)
+        == geometry.columns_key("ssh", False)
+        != geometry.columns_key("t", True)
+    )
     points = geometry.points("t", True, {"lon": slice(1, 2)})
     assert_allclose(points.xyz, Points.on_sphere([10] * 4, [5, -5, 5, -5]).xyz)
     assert_allclose(points.level, [5, 5, 50, 50])
@@ -107,7 +111,7 @@ def test_a_dimension_that_only_some_variables_have_is_not_a_position():
     geometry = geometry_of(
         {"site": ("site", [0, 1], {"modulo": 2}), "fast": [0, 1]}, x=("site",), y=("site", "fast")
     )
-    assert geometry.key("x", False) == geometry.key("y", False)
+    assert geometry.columns_key("x", False) == geometry.columns_key("y", False)
 
 
 def test_a_state_without_positions_fails_only_when_given_a_radius():
@@ -143,7 +147,7 @@ def test_terms_say_what_the_points_measure():
             {"t": (("member", *axes), np.zeros((2, *[3] * len(axes))))},
             {name: (name, [0.0, 1.0, 2.0], attrs) for name, attrs in axes.items()},
         )
-        return Geometry(state, ["t"], vertical_radius).terms
+        return Geometry(state, ["t"], vertical_radius).space_description
 
     km = {"units": "km"}
     assert terms() == "no position"

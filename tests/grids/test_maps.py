@@ -7,7 +7,7 @@ import numpy as np
 import pyproj
 import pytest
 import xarray as xr
-from grid_cases import anywhere, sample, smooth, table
+from grid_cases import interpolate_field, random_places, smooth, table
 from numpy.testing import assert_allclose
 
 import xdarn
@@ -138,10 +138,10 @@ def state_on_map(case):
 @pytest.mark.parametrize("name", MAPS)
 def test_longitude_and_latitude_are_put_on_the_map(name):
     state, (x, y), (lon, lat) = state_on_map(MAPS[name])
-    assert_allclose(sample(state, lon=lon % 360, lat=lat)[0], x - 2 * y, atol=0.01, rtol=0)
+    assert_allclose(interpolate_field(state, lon=lon % 360, lat=lat)[0], x - 2 * y, atol=0.01, rtol=0)
     metres = MAPS[name].metres_per_unit
-    assert_allclose(sample(state, x=x / metres, y=y / metres)[0], x - 2 * y, atol=0.01, rtol=0)
-    assert (sample(state, lon=lon + 180, lat=-lat)[1] == Status.OUTSIDE_GRID).all()
+    assert_allclose(interpolate_field(state, x=x / metres, y=y / metres)[0], x - 2 * y, atol=0.01, rtol=0)
+    assert (interpolate_field(state, lon=lon + 180, lat=-lat)[1] == Status.OUTSIDE_GRID).all()
 
 
 @pytest.mark.parametrize("name", ["lambert", "polar", "wkt"])
@@ -184,9 +184,9 @@ def test_a_radius_on_a_map_is_a_distance_on_the_ground_and_a_bare_one_is_in_the_
 
 def test_an_unusable_mapping_leaves_the_plane_and_says_why():
     state, (x, y), (lon, lat) = state_on_map(MapCase({"grid_mapping_name": "lambert_conformal_conic"}, LCC))
-    assert_allclose(sample(state, x=x, y=y)[0], x - 2 * y, atol=1e-6)
+    assert_allclose(interpolate_field(state, x=x, y=y)[0], x - 2 * y, atol=1e-6)
     with pytest.raises(xdarn.InputError, match=r"'crs' cannot be used.*standard_parallel"):
-        sample(state, lon=lon, lat=lat)
+        interpolate_field(state, lon=lon, lat=lat)
     with pytest.raises(xdarn.InputError, match="which way the grid of 'x_wind' points is unknown"):
         winds = as_ensemble(state, ["x_wind", "y_wind"])
         xdarn.ETKF().assimilate(winds, table(x=x, y=y, value=x).assign(error_std=1, variable="eastward_wind"))
@@ -205,7 +205,9 @@ def test_a_real_stereographic_file_lies_where_its_own_longitudes_say():
     nodes = state.isel(y=slice(5, None, 20), x=slice(5, None, 20))
     places = {name: nodes[name].values.ravel() for name in ("lon", "lat")}
     state["f"] = state["data"].copy(data=smooth(state.lon.values, state.lat.values))
-    assert_allclose(sample(state.drop_vars(["lon", "lat"]), **places)[0], smooth(**places), atol=1e-4)
+    assert_allclose(
+        interpolate_field(state.drop_vars(["lon", "lat"]), **places)[0], smooth(**places), atol=1e-4
+    )
 
 
 def test_winds_about_a_real_rotated_pole():
@@ -282,7 +284,7 @@ def test_a_layers_wind_is_that_of_the_levels_and_is_rotated():
 def test_a_piece_of_wrfs_domain_is_not_placed_by_the_attributes_of_the_whole():
     ensemble, lon, lat = wrf("attributes")
     with pytest.raises(xdarn.InputError, match="cut from WRF's domain"):
-        sample(ensemble.isel(west_east=slice(2, None)), "U10", lon=lon, lat=lat)
+        interpolate_field(ensemble.isel(west_east=slice(2, None)), "U10", lon=lon, lat=lat)
 
 
 def test_real_wrf_output_without_its_staggered_coordinates_or_any(real_data):
@@ -290,12 +292,12 @@ def test_real_wrf_output_without_its_staggered_coordinates_or_any(real_data):
     nodes = state.isel(south_north=slice(2, -2, 7), west_east_stag=slice(2, -2, 7))
     places = {"lon": nodes.XLONG_U.values.ravel(), "lat": nodes.XLAT_U.values.ravel()}
     bare = state[["U", "T2"]].drop_vars(["XLONG_U", "XLAT_U"])
-    assert_allclose(sample(bare, "U", **places)[0], nodes.U.values.ravel(), atol=0.01)
+    assert_allclose(interpolate_field(bare, "U", **places)[0], nodes.U.values.ravel(), atol=0.01)
     middle = state.isel(south_north=slice(23, 25), west_east=slice(23, 25))
     bare = bare.drop_vars(["XLONG", "XLAT"])  # the nest has moved since the attributes were written
     bare.attrs |= {"CEN_LON": middle.XLONG.mean().item(), "CEN_LAT": middle.XLAT.mean().item()}
     bare.attrs = {key: value for key, value in bare.attrs.items() if "GRID_DIMENSION" not in key}
-    assert_allclose(sample(bare, "U", **places)[0], nodes.U.values.ravel(), atol=0.05)
+    assert_allclose(interpolate_field(bare, "U", **places)[0], nodes.U.values.ravel(), atol=0.05)
 
 
 @pytest.mark.parametrize("degrees", [35, 200])
@@ -344,7 +346,7 @@ def test_currents_across_a_real_tripolar_fold():
     state = xr.Dataset(
         {"uo": (dims, turned.real), "vo": (dims, turned.imag)}, {"lon": (dims, lon), "lat": (dims, lat)}
     )
-    check_flow(as_ensemble(state, ["uo", "vo"]), *anywhere(1000, south=76), 0.2, "sea_water_velocity")
+    check_flow(as_ensemble(state, ["uo", "vo"]), *random_places(1000, south=76), 0.2, "sea_water_velocity")
 
 
 def face(number):
@@ -382,7 +384,7 @@ def cube(size=24, staggered=False):
 def everywhere():
     """Return the longitudes and latitudes of random places, the cube's corners and the poles."""
     corners = np.array([face(k)(np.array([-45, 45, 45.0]), np.array([45, 45, -45.0])) for k in range(6)])
-    return np.hstack([anywhere(3000), *corners, [[0, 30], [90, -90]]])
+    return np.hstack([random_places(3000), *corners, [[0, 30], [90, -90]]])
 
 
 @pytest.mark.parametrize("form", ["tiles first", "tiles last", "stacked"])
@@ -393,13 +395,13 @@ def test_a_cubed_sphere_has_no_seams(form):
         state = state.transpose("j", "i", "face")
     if form == "stacked":
         state = xr.Dataset({n: (("j", "i"), v.values.reshape(-1, 24)) for n, v in state.variables.items()})
-    assert_allclose(sample(state, lon=lon, lat=lat)[0], smooth(lon, lat), atol=0.01)
+    assert_allclose(interpolate_field(state, lon=lon, lat=lat)[0], smooth(lon, lat), atol=0.01)
 
 
 def test_absent_tiles_are_holes():
     state = cube()[["f"]].isel(face=[0, 1, 2])
-    lon, lat = anywhere(2000)
-    values, status = sample(state, lon=lon, lat=lat)
+    lon, lat = random_places(2000)
+    values, status = interpolate_field(state, lon=lon, lat=lat)
     assert 0.44 < (status == 0).mean() < 0.53
     assert (status[lat < -46] == Status.OUTSIDE_GRID).all()
     assert_allclose(values[status == 0], smooth(lon, lat)[status == 0], atol=0.02)

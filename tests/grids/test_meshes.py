@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from grid_cases import anywhere, curvilinear, operator, sample, smooth, table
+from grid_cases import curvilinear, interpolate_field, interpolation_matrix, random_places, smooth, table
 from numpy.testing import assert_allclose
 from scipy.interpolate import griddata
 
@@ -39,8 +39,8 @@ def test_a_curvilinear_grid_gives_the_bilinear_weights_of_its_own_indices():
     state = regional().assign(f=(("j", "i"), rng.normal(size=(12, 20))))
     expected = state.f.drop_vars(["lon", "lat"]).interp(i=xr.DataArray(i), j=xr.DataArray(j))
     lon, lat = warped(i, j)
-    assert_allclose(sample(state, lon=lon, lat=lat)[0], expected, atol=1e-9)
-    assert_allclose(sample(state, i=i, j=j)[0], expected, atol=1e-12)
+    assert_allclose(interpolate_field(state, lon=lon, lat=lat)[0], expected, atol=1e-9)
+    assert_allclose(interpolate_field(state, i=i, j=j)[0], expected, atol=1e-12)
 
 
 def test_long_thin_cells_are_found():
@@ -49,7 +49,7 @@ def test_long_thin_cells_are_found():
     a, b = np.random.default_rng(0).uniform(0, 1, (2, 500)) * [[5], [399]]
     lon = 10 * a + 0.04 * b
     lat = 0.1 * b + 0.5 * a
-    assert_allclose(sample(state, lon=lon, lat=lat)[0], linear_field(lon, lat))
+    assert_allclose(interpolate_field(state, lon=lon, lat=lat)[0], linear_field(lon, lat))
 
 
 def tripolar(pivot):
@@ -66,12 +66,14 @@ def tripolar(pivot):
 @pytest.mark.parametrize("transposed", [False, True])
 def test_a_tripolar_grid_is_closed_over_its_seam_and_fold(pivot, transposed):
     state = curvilinear(*(a.T if transposed else a for a in tripolar(pivot)))
-    lon, lat = anywhere(3000, south=-45)
+    lon, lat = random_places(3000, south=-45)
     fold = np.linspace(60, 90, 50)
     lon = np.concatenate([lon, np.zeros(50), np.full(50, 180)])
     lat = np.concatenate([lat, fold, fold])
     clear = np.hypot(np.abs(np.abs(lon) - 90) - 90, lat - 56.6) > 1  # of the grid's own poles
-    assert_allclose(sample(state, lon=lon[clear], lat=lat[clear])[0], smooth(lon, lat)[clear], atol=0.01)
+    assert_allclose(
+        interpolate_field(state, lon=lon[clear], lat=lat[clear])[0], smooth(lon, lat)[clear], atol=0.01
+    )
 
 
 def test_halo_columns_are_not_read():
@@ -79,7 +81,7 @@ def test_halo_columns_are_not_read():
     state.f[:, [0, -1]] = np.nan
     lon = np.linspace(-8, 8, 50)
     lat = np.full(50, 10.0)
-    assert_allclose(sample(state, lon=lon, lat=lat)[0], smooth(lon, lat), atol=0.01)
+    assert_allclose(interpolate_field(state, lon=lon, lat=lat)[0], smooth(lon, lat), atol=0.01)
 
 
 def test_a_polar_stereographic_grid_covers_the_pole_and_no_more():
@@ -90,7 +92,7 @@ def test_a_polar_stereographic_grid_covers_the_pole_and_no_more():
     lat = np.hypot(a, b) - 90
     edge = np.maximum(abs(a), abs(b))  # the grid ends where this is 19.5
 
-    interpolated, status = sample(state, lon=lon, lat=lat)
+    interpolated, status = interpolate_field(state, lon=lon, lat=lat)
     assert_allclose(interpolated[edge < 19.45], smooth(lon, lat)[edge < 19.45], atol=2e-3)
     assert (status[edge > 19.55] == Status.OUTSIDE_GRID).all()
 
@@ -100,14 +102,14 @@ def test_fill_values_in_coordinates_are_not_positions(fill):
     state = regional()
     state.lon[4:7, 5:9] = state.lat[4:7, 5:9] = fill
     lon, lat = warped(np.array([6.5, 2.5, 4.2, 4.0]), np.array([5, 2.5, 3.2, 5]))
-    interpolated, _ = sample(state, lon=[*lon, 0, -1, 357], lat=[*lat, 0, -1, 20])
+    interpolated, _ = interpolate_field(state, lon=[*lon, 0, -1, 357], lat=[*lat, 0, -1, 20])
     assert_allclose(interpolated, [np.nan, *linear_field(lon, lat)[1:], np.nan, np.nan, np.nan])
     assert np.isnan(Geometry(state, ["f"]).points("f", False).xyz).any(axis=1).sum() == 12
 
 
 def test_rows_cut_out_of_a_curvilinear_grid_leave_a_gap():
     lon, lat = warped(np.array([2.5, 9.0]), np.array([5.0, 5.0]))
-    _, status = sample(regional().drop_isel(i=range(5, 14)), lon=lon, lat=lat)
+    _, status = interpolate_field(regional().drop_isel(i=range(5, 14)), lon=lon, lat=lat)
     assert list(status) == [Status.USED, Status.OUTSIDE_GRID]
 
 
@@ -118,7 +120,9 @@ def test_scattered_points_match_scipy_on_a_plane():
     positions = rng.uniform(1, 9, (500, 2))
     state = xr.Dataset({"f": ("n", values)}, {"x": ("n", nodes[:, 0]), "y": ("n", nodes[:, 1])})
     assert_allclose(
-        sample(state, x=positions[:, 0], y=positions[:, 1])[0], griddata(nodes, values, positions), atol=1e-10
+        interpolate_field(state, x=positions[:, 0], y=positions[:, 1])[0],
+        griddata(nodes, values, positions),
+        atol=1e-10,
     )
 
 
@@ -134,16 +138,16 @@ def test_a_global_mesh_in_radians_covers_the_sphere():
     state = xr.Dataset(
         {"f": ("n", smooth(lon, lat)), "lonCell": ("n", np.radians(lon)), "latCell": ("n", np.radians(lat))}
     )
-    x, y = anywhere(3000)
+    x, y = random_places(3000)
     x = np.append(x, [0, 0])
     y = np.append(y, [90, -90])
-    assert_allclose(sample(state, lon=x, lat=y)[0], smooth(x, y), atol=0.01)
+    assert_allclose(interpolate_field(state, lon=x, lat=y)[0], smooth(x, y), atol=0.01)
 
 
 def test_a_hole_in_a_mesh_is_not_bridged():
     lon, lat = (a.ravel() for a in np.meshgrid(np.arange(-15.0, 16), np.arange(30.0)))
     sea = np.hypot(lon, lat - 15) > 6
-    interpolated, _ = sample(
+    interpolated, _ = interpolate_field(
         scattered(lon[sea], lat[sea], linear_field), lon=[0, 350.3, 40], lat=[15, 3.4, 15]
     )
     assert_allclose(interpolated, [np.nan, linear_field(350.3, 3.4), np.nan])
@@ -153,7 +157,9 @@ def test_stations_are_found_by_position_or_by_name():
     state = scattered(np.array([1.0, 2]), np.array([5.0, 7]), linear_field).assign_coords(
         cell=["Oslo", "Bergen"]
     )
-    interpolated, _ = sample(state, lon=[2, 1.5, np.nan], lat=[7, 6, np.nan], cell=["", "", "Oslo"])
+    interpolated, _ = interpolate_field(
+        state, lon=[2, 1.5, np.nan], lat=[7, 6, np.nan], cell=["", "", "Oslo"]
+    )
     assert_allclose(interpolated, [196, np.nan, 191])
 
 
@@ -176,8 +182,8 @@ def test_a_rotated_pole_matches_proj(turn):
     crs = pyproj.CRS.from_cf(state.crs.attrs)
     x, y = np.random.default_rng(0).uniform(-1, 1, (2, 100)) * [[20], [10]]
     lon, lat = pyproj.Transformer.from_crs(crs, crs.source_crs, always_xy=True).transform(x, y)
-    assert_allclose(sample(state, lon=lon, lat=lat)[0], 360 + x + 100 * y, atol=1e-7)
-    assert_allclose(sample(state, rlon=x, rlat=y)[0], 360 + x + 100 * y)
+    assert_allclose(interpolate_field(state, lon=lon, lat=lat)[0], 360 + x + 100 * y, atol=1e-7)
+    assert_allclose(interpolate_field(state, rlon=x, rlat=y)[0], 360 + x + 100 * y)
 
     geometry = Geometry(state, ["f"])
     variable = np.zeros(100, int)
@@ -225,29 +231,31 @@ def staggered(names, variables, dims=lambda tag: ("y", "x")):
 def test_each_staggered_variable_finds_its_own_coordinates_by_spelling(state):
     fields = [name for name in state if "t" not in state[name].dims]  # only the coordinates have "t"
     for name in fields:
-        assert_allclose(sample(state, name, lon=[353.3], lat=[41.5])[0], 353.3)
+        assert_allclose(interpolate_field(state, name, lon=[353.3], lat=[41.5])[0], 353.3)
 
 
 def test_the_coordinates_attribute_overrules_spelling_and_a_tie_is_refused():
     state = staggered({t: (f"lon_{t}", f"lat_{t}") for t in "uv"}, {"u": ["speed"], "v": ["u"]})
     state.u.attrs["coordinates"] = "lon_v lat_v"
-    assert_allclose(sample(state, "u", lon=[353.3], lat=[41.5])[0], 353.3)
+    assert_allclose(interpolate_field(state, "u", lon=[353.3], lat=[41.5])[0], 353.3)
     assert Geometry(state, ["speed"]).column_dims("speed", False) == ()
     with pytest.raises(InputError, match="'speed' could lie at 'lon_u' or 'lon_v'"):
-        sample(state, "speed", lon=[353.3], lat=[41.5])
+        interpolate_field(state, "speed", lon=[353.3], lat=[41.5])
 
 
 def test_a_moving_grid_is_searched_at_each_time():
     first = regional()
     second = first.assign_coords(lon=first.lon + 3).assign(f=first.f + 3 + 10)
     state = xr.concat([first, second], "time", coords="all").assign_coords(time=[0.0, 1.0])
-    interpolated, _ = sample(state, lon=[0, 0, 352, 352], lat=[42] * 4, time=[0.25, 1, 0, 0.5])
+    interpolated, _ = interpolate_field(state, lon=[0, 0, 352, 352], lat=[42] * 4, time=[0.25, 1, 0, 0.5])
     assert_allclose(interpolated, [264 + 2.5, 274, 256, np.nan])
     assert Geometry(state, ["f"]).column_dims("f", False) == ("time", "j", "i")
 
 
 def test_members_on_different_grids_are_refused():
     same = xr.concat([regional()] * 2, "member", coords="all")
-    assert operator(same, "f", table(lon=[0], lat=[42]))[1] == Status.USED
+    assert interpolation_matrix(same, "f", table(lon=[0], lat=[42]))[1] == Status.USED
     with pytest.raises(InputError, match="differs between the members"):
-        sample(same.assign_coords(lon=same.lon + xr.DataArray([0, 1], dims="member")), lon=[0], lat=[42])
+        interpolate_field(
+            same.assign_coords(lon=same.lon + xr.DataArray([0, 1], dims="member")), lon=[0], lat=[42]
+        )

@@ -15,7 +15,7 @@ def readings(count, **attrs):
     return [
         calendars.since_1970(calendars.from_numbers(variable.values, attrs, "t"))[0],
         calendars.since_1970(calendars.decode(variable, {}).values)[0],
-        calendars.seconds(variable, calendars.declared(attrs), what="t")[0],
+        calendars.seconds(variable, calendars.calendar_in_attributes(attrs), what="t")[0],
     ]
 
 

@@ -7,7 +7,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
-from grid_cases import operator, rectilinear, sample, table
+from grid_cases import interpolate_field, interpolation_matrix, rectilinear, table
 from numpy.testing import assert_allclose
 
 from xdarn import InputError
@@ -44,27 +44,29 @@ def column(name, levels, **attrs):
     ],
 )
 def test_units_and_direction_are_converted(state, position, expected):
-    assert_allclose(sample(state, **position)[0], expected)
+    assert_allclose(interpolate_field(state, **position)[0], expected)
 
 
 def test_a_level_of_another_kind_or_in_unlikely_units_is_refused():
     with pytest.raises(InputError, match="give 'depth'"):
-        sample(column("depth", [0, 100]), pressure=[50])
+        interpolate_field(column("depth", [0, 100]), pressure=[50])
     with pytest.raises(InputError, match="looks like hPa"):
-        sample(column("plev", [1e5, 100], units="Pa"), pressure=[850])
+        interpolate_field(column("plev", [1e5, 100], units="Pa"), pressure=[850])
 
 
 @pytest.mark.parametrize("select", [[0], 0])
 def test_the_elevation_of_a_station_is_not_compared_with_a_screen_height(select):
-    assert_allclose(sample(column("height", [2.0]).isel(height=select), altitude=[350])[0], 2)
-    assert np.isnan(sample(column("height", [5000.0]).isel(height=select), altitude=[350])[0])
+    assert_allclose(interpolate_field(column("height", [2.0]).isel(height=select), altitude=[350])[0], 2)
+    assert np.isnan(interpolate_field(column("height", [5000.0]).isel(height=select), altitude=[350])[0])
 
 
 def test_only_the_top_of_an_ocean_is_extended():
-    assert_allclose(sample(column("depth", [5, 15]), depth=[0, 2, -1, 16])[0], [5, 5, np.nan, np.nan])
-    assert_allclose(sample(column("depth", [0.5]), depth=[0, 20])[0], [0.5, np.nan])
-    assert np.isnan(sample(column("depth", [500, 600]), depth=[100])[0])
-    assert np.isnan(sample(column("height", [5, 15]), height=[2])[0])
+    assert_allclose(
+        interpolate_field(column("depth", [5, 15]), depth=[0, 2, -1, 16])[0], [5, 5, np.nan, np.nan]
+    )
+    assert_allclose(interpolate_field(column("depth", [0.5]), depth=[0, 20])[0], [0.5, np.nan])
+    assert np.isnan(interpolate_field(column("depth", [500, 600]), depth=[100])[0])
+    assert np.isnan(interpolate_field(column("height", [5, 15]), height=[2])[0])
 
 
 @pytest.mark.parametrize("lazy", [False, True])
@@ -73,7 +75,7 @@ def test_a_coordinate_that_differs_by_column_and_member_enters_by_its_mean(lazy)
     pressure = mean + xr.DataArray([-20.0, 20], dims="member")
     state = xr.Dataset({"f": mean + 0 * pressure, "pres": pressure.assign_attrs(units="hPa")})
     state = state.chunk(lon=2) if lazy else state
-    assert_allclose(sample(state, **PLACES, pressure=[900, 600, 950])[0], [900, 600, 950])
+    assert_allclose(interpolate_field(state, **PLACES, pressure=[900, 600, 950])[0], [900, 600, 950])
     geometry = Geometry(state, ["f", "pres"])
     assert geometry.follows_state
     assert_allclose(geometry.points("f", True, {"lon": slice(1, 3)}).level, mean[:, :, 1:].values.ravel())
@@ -82,7 +84,7 @@ def test_a_coordinate_that_differs_by_column_and_member_enters_by_its_mean(lazy)
 def test_columns_that_do_not_reach_a_level_leave_it_to_those_that_do():
     depth = xr.DataArray([0.1, 0.5, 1.0], dims="k") * surface(lambda x, y: 100 + 100 * x + 0 * y)
     state = xr.Dataset({"f": depth}, {"depth": depth.where(depth < 300)})
-    values, _ = sample(state, lon=[0.5, 0.5, 2, 2], lat=[0.5] * 4, depth=[150, 250, 200, 0])
+    values, _ = interpolate_field(state, lon=[0.5, 0.5, 2, 2], lat=[0.5] * 4, depth=[150, 250, 200, 0])
     assert_allclose(values, [150, np.nan, np.nan, 30])
 
 
@@ -124,7 +126,7 @@ def test_parametric_coordinates_follow_the_cf_formulas(standard_name):
     )
     wanted = float(level.mean()) * np.array([0.9, 1.0, 1.1])
     name = "pressure" if level.min() > 1e4 else "height"
-    assert_allclose(sample(state, **PLACES, **{name: wanted})[0], wanted)
+    assert_allclose(interpolate_field(state, **PLACES, **{name: wanted})[0], wanted)
 
 
 def test_formula_terms_in_different_units_are_reconciled():
@@ -134,7 +136,9 @@ def test_formula_terms_in_different_units_are_reconciled():
     }
     terms = {"ap": (50 + 0 * B).assign_attrs(units="hPa"), "b": B, "ps": PS.assign_attrs(units="Pa")}
     state = xr.Dataset({"f": 5000 + B * PS, **terms}, {"k": ("k", [0, 1, 2], attrs)})
-    assert_allclose(sample(state, **PLACES, pressure=([500, 600, 700], {"units": "hPa"}))[0], [5e4, 6e4, 7e4])
+    assert_allclose(
+        interpolate_field(state, **PLACES, pressure=([500, 600, 700], {"units": "hPa"}))[0], [5e4, 6e4, 7e4]
+    )
 
 
 def test_roms_depths_are_moved_to_the_velocity_points():
@@ -155,7 +159,7 @@ def test_roms_depths_are_moved_to_the_velocity_points():
         },
         {"s_rho": S.values, "lon_u": (u, x[:, 1:] - 0.5), "lat_u": (u, y[:, 1:])},
     )
-    values, _ = sample(
+    values, _ = interpolate_field(
         state, "u", lon=[0.7, 3.5, 3.5], lat=[1.5] * 3, depth=[40, 200, np.nan], level=[np.nan, 1, 3]
     )
     assert_allclose(values, [-40, -200, state.u[2, 0, 3]])
@@ -164,7 +168,9 @@ def test_roms_depths_are_moved_to_the_velocity_points():
     even = state.assign_coords(s_rho=np.array([-5, -3, -1]) / 6)
     position = {"lon": [0.7], "lat": [1.5], "depth": [40]}
     assert_allclose(
-        sample(even.drop_vars("s_rho"), "u", **position)[0], sample(even, "u", **position)[0], equal_nan=False
+        interpolate_field(even.drop_vars("s_rho"), "u", **position)[0],
+        interpolate_field(even, "u", **position)[0],
+        equal_nan=False,
     )
 
 
@@ -198,19 +204,23 @@ def wrf():
 
 
 def test_wrf_pressure_and_height_are_destaggered_and_each_row_may_use_either():
-    assert_allclose(sample(wrf(), "U", lon=[-0.4, 2.2], lat=[1.5, 1], pressure=[6e4, 8e4])[0], [6e4, 8e4])
-    values, _ = sample(wrf(), "T", lon=[1.5, 0], lat=[1, 1], pressure=[np.nan, 8e4], height=[2500, np.nan])
+    assert_allclose(
+        interpolate_field(wrf(), "U", lon=[-0.4, 2.2], lat=[1.5, 1], pressure=[6e4, 8e4])[0], [6e4, 8e4]
+    )
+    values, _ = interpolate_field(
+        wrf(), "T", lon=[1.5, 0], lat=[1, 1], pressure=[np.nan, 8e4], height=[2500, np.nan]
+    )
     assert_allclose(values, [2500, 2000])
 
 
 def test_a_computed_pressure_does_not_take_an_observed_one_without_units():
     with pytest.raises(InputError, match="looks like hPa"):
-        sample(wrf(), "T", lon=[1], lat=[1], pressure=[850])
+        interpolate_field(wrf(), "T", lon=[1], lat=[1], pressure=[850])
 
 
 def test_wrf_perturbation_pressure_is_not_taken_for_pressure():
     with pytest.raises(InputError, match="need a position along bottom_top"):
-        sample(wrf().drop_vars("PB").set_coords("P"), "T", lon=[1], lat=[1], pressure=[8e4])
+        interpolate_field(wrf().drop_vars("PB").set_coords("P"), "T", lon=[1], lat=[1], pressure=[8e4])
 
 
 def test_the_unit_of_the_vertical_radius_chooses_between_height_and_pressure():
@@ -230,6 +240,6 @@ def test_a_huge_lazy_state_is_never_read():
     )
     coords = {"depth": np.arange(100.0), "lat": np.linspace(-60, 60, 3000), "lon": np.arange(4000) * 0.09}
     state = xr.Dataset({"f": (("member", *coords), values)}, coords)
-    matrix, _ = operator(state, "f", table(lon=[359.91], lat=[60], depth=[99]))
+    matrix, _ = interpolation_matrix(state, "f", table(lon=[359.91], lat=[60], depth=[99]))
     assert list(matrix.indices) == [1_200_000_000 - 1]
     assert len(Geometry(state, ["f"]).points("f", True, {"lat": slice(0, 2), "lon": slice(5, 8)})) == 600

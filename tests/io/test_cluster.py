@@ -73,8 +73,8 @@ def test_workers_write_zarr_and_restart_files_just_if_they_see_the_folder(tmp_pa
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux says which machine a worker is on")
 def test_workers_write_into_a_netcdf_file_just_on_the_callers_machine(tmp_path, monkeypatch):
-    monkeypatch.setattr(extents, "_SMALLEST", 64)
-    monkeypatch.setattr(extents, "_SHORTEST", 1)
+    monkeypatch.setattr(extents, "_MIN_VARIABLE_BYTES", 64)
+    monkeypatch.setattr(extents, "_MIN_RUN_BYTES", 1)
     monkeypatch.chdir(tmp_path)
     written_by_caller = []
     write = extents.Extent.__setitem__

@@ -28,8 +28,8 @@ LAYOUTS = [
 @pytest.fixture(autouse=True)
 def any_size(monkeypatch):
     """Have even the small variables of these tests read and written directly."""
-    monkeypatch.setattr(extents, "_SMALLEST", 64)
-    monkeypatch.setattr(extents, "_SHORTEST", 1)
+    monkeypatch.setattr(extents, "_MIN_VARIABLE_BYTES", 64)
+    monkeypatch.setattr(extents, "_MIN_RUN_BYTES", 1)
 
 
 def random_slice(rng, length):
@@ -115,7 +115,7 @@ def test_restart_files_written_past_the_library_are_its_own_to_the_byte(
     monkeypatch.setattr(restart, "copy_with_new_values", recording_copy)
     write_datasets({}, members=(new, tmp_path / "past"))
     assert written_directly == [{"a", "b"}] * 2
-    monkeypatch.setattr(extents, "_SMALLEST", 2**30)
+    monkeypatch.setattr(extents, "_MIN_VARIABLE_BYTES", 2**30)
     write_datasets({}, members=(new, tmp_path / "through"))
     for name in "m0.nc", "m1.nc":
         assert (tmp_path / "past" / name).read_bytes() == (tmp_path / "through" / name).read_bytes()

@@ -17,7 +17,7 @@ from xdarn.models import ExternalModel, Lorenz96, ModelError
 from xdarn.models.named_files import named_files
 from xdarn.settings import describe
 from xdarn.settings.comparison import differences
-from xdarn.settings.dependencies import watching
+from xdarn.settings.dependencies import noting_self_changes
 
 #: Each number from 101 on is something that the model depends on in another way.
 SOURCE = """
@@ -142,7 +142,7 @@ def test_what_a_model_changes_in_itself_is_no_change_of_model(method, tmp_path):
     counting = Counting(0.9)
     model = counting.__call__ if method else counting
     cycle = partial(xdarn.cycle, ETKF(), model, ensemble(), observations([1, 2]), output=tmp_path)
-    with watching(model):
+    with noting_self_changes(model):
         first = cycle()
     assert_same_bits(cycle(), first)
     assert counting.calls == 2

@@ -7,7 +7,7 @@ from scipy import special, stats
 
 from xdarn import InputError
 from xdarn.settings.transforms import TRANSFORMS
-from xdarn.state.lazy import Conclusion
+from xdarn.state.lazy import Summariser
 from xdarn.state.space import NO_VALUES, StateSpace
 from xdarn.state.transforms import Anamorphosis, Transformed
 
@@ -23,7 +23,7 @@ def after_change(values, transform, change, chunks=None):
     prior, _ = space.open(ensemble, None)
     anamorphosis = Anamorphosis(space.tiling, TRANSFORMS.tidy({"a": transform}))
     stage = Transformed(lambda columns, prior, current, tally: change(current), anamorphosis)
-    analysis, _ = prior.analysis(prior.state.apply(stage), NO_VALUES, Conclusion())
+    analysis, _ = prior.analysis(prior.state.apply(stage), NO_VALUES, Summariser())
     return analysis.a.values
 
 

@@ -11,7 +11,7 @@ from xdarn.analysis.observed import ObservedPrior
 from xdarn.core.members import sum_of_squares
 
 if TYPE_CHECKING:
-    from xdarn.analysis.stages import Inflate
+    from xdarn.analysis.stages import PriorInflation
 
 
 class Background(NamedTuple):
@@ -46,8 +46,8 @@ def norm(vector: np.ndarray) -> float:
     return math.sqrt(vector.dot(vector)) if len(vector) else math.nan
 
 
-def predict(
-    observed: ObservedPrior, inflate: Inflate, forecast_variance: np.ndarray | None = None
+def background_of(
+    observed: ObservedPrior, inflate: PriorInflation, forecast_variance: np.ndarray | None = None
 ) -> Background:
     """Inflate the stencil and apply H. `forecast_variance` is the one before inflation, if already known."""
     observer = observed.network.observer
@@ -81,7 +81,7 @@ def predict(
     )
 
 
-def _inflated_stencil(observed: ObservedPrior, inflate: Inflate) -> np.ndarray:
+def _inflated_stencil(observed: ObservedPrior, inflate: PriorInflation) -> np.ndarray:
     """Return the stencil's anomalies after inflation, which spares the values that are not updated."""
     support = observed.network.support
     _, anomalies, variance = observed.moments
@@ -93,5 +93,5 @@ def _inflated_stencil(observed: ObservedPrior, inflate: Inflate) -> np.ndarray:
     tiling = observed.scales.tiling
     for name in observed.transformed:
         if name in tiling.parameters:
-            inflated = np.where(tiling.within([name], support.columns), anomalies, inflated)
+            inflated = np.where(tiling.holds_variables([name], support.columns), anomalies, inflated)
     return inflated

@@ -14,7 +14,7 @@ import numpy as np
 
 from xdarn.analysis.background import Background
 from xdarn.analysis.damping import estimate_damping
-from xdarn.analysis.departures import Choices, depart
+from xdarn.analysis.departures import Choices, departures_of
 from xdarn.analysis.error_model import ErrorModel, fitted_model, stated_model, with_errors_of
 from xdarn.analysis.hybrid_mean import hybrid_departures
 from xdarn.analysis.method import Learnt
@@ -47,7 +47,7 @@ def choose(
     if not method.chooses:
         observed, errors = _with_stated_correlations(setup, observed, background, choices)
         if errors is not None or choices.damping:
-            choices = replace(choices, errors=errors, found=_damping_diagnostics(setup, choices))
+            choices = replace(choices, errors=errors, diagnostics=_damping_diagnostics(setup, choices))
         return observed, choices, {}
 
     memory = _memory(setup, learnt)
@@ -77,11 +77,11 @@ def choose(
             choices = replace(choices, errors=errors)
 
         if AUTO in setup.radii:
-            hybrid = hybrid_departures(setup, depart(observed, background, choices))
+            hybrid = hybrid_departures(setup, departures_of(observed, background, choices))
             cross_validate_radii(setup, observed, hybrid.anomalies, hybrid.innovation, memory)
         choices = replace(choices, radii=radii_of(setup, memory.radii.values()))
         if method.damping == AUTO:
-            estimate_damping(setup, depart(observed, background, choices), survey, memory)
+            estimate_damping(setup, departures_of(observed, background, choices), survey, memory)
         memory.analyses += 1
 
     if method.damping == AUTO:
@@ -99,7 +99,7 @@ def choose(
         diagnostics |= _bias_diagnostics(setup, observed, bias, memory)
     if method.learns_errors:
         diagnostics |= _error_diagnostics(setup, stated, observed, weight, choices.errors)
-    return observed, replace(choices, found=diagnostics), memory.to_arrays()
+    return observed, replace(choices, diagnostics=diagnostics), memory.to_arrays()
 
 
 def _memory(setup: Setup, learnt: Learnt) -> ModelMemory:

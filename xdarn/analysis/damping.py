@@ -9,7 +9,7 @@ from xdarn.analysis.setup import Setup
 from xdarn.analysis.survey import Survey
 from xdarn.estimation.damping import Slope, regression_sums
 from xdarn.estimation.memory import ModelMemory
-from xdarn.state.support import scattered
+from xdarn.state.support import spread_indices
 
 # Each value that is sampled costs an inverse of n by n. Within these limits, a variable gets this much work.
 _FEWEST_VALUES = 20
@@ -32,7 +32,7 @@ def estimate_damping(setup: Setup, departures: Departures, survey: Survey, memor
         values = values[survey.as_updated.anomalies[values].any(axis=1)]
         if not len(values):
             continue
-        sample = survey.as_updated.take(values[scattered(len(values), wanted)])
+        sample = survey.as_updated.take(values[spread_indices(len(values), wanted)])
 
         if departures.localisation is None:
             G = G_noise = (Y.T @ Y)[None]

@@ -91,7 +91,7 @@ class Choices:
     damping: Mapping[str, float] = field(default_factory=dict)  # by variable; 1 for those not named
     errors: ErrorModel | None = None  # the model of the innovations, if the analysis has one
     stationary: StationaryError | None = None  # if the mean is to be kriged too
-    found: Mapping[str, object] = field(default_factory=dict)  # diagnostics of those that were chosen
+    diagnostics: Mapping[str, object] = field(default_factory=dict)  # diagnostics of those that were chosen
 
 
 @dataclass(eq=False)
@@ -157,7 +157,7 @@ class _NearbyFinder:
         )
 
 
-def depart(observed: ObservedPrior, background: Background, choices: Choices) -> Departures:
+def departures_of(observed: ObservedPrior, background: Background, choices: Choices) -> Departures:
     """Return the departures of the used observations from the background, whitened by their errors."""
     network = observed.network
     observer = network.observer

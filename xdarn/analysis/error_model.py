@@ -101,7 +101,7 @@ def fitted_model(
 
     present = {observing.channels[number]: number for number in np.unique(network.channel[network.used])}
     profiles = {}
-    if observing.interpolates and observing.placed:
+    if observing.interpolates and observing.has_positions:
         variables = dict.fromkeys(channel.variable for channel in present)
         profiles = {name: survey.profile(name) for name in variables if survey.can_be_kriged(name)}
     rows = _rows(setup, observed, background, profiles)
@@ -234,9 +234,9 @@ def _rows(
 
     points = Points(np.zeros((count, 1)), np.zeros(1))
     place = np.arange(count)
-    if observing.placed:
+    if observing.has_positions:
         points = network.points
-        place = network.laid_out("places", lambda: number_places(points))
+        place = network.cached_across_errors("places", lambda: number_places(points))
     level = observing.levels(observed.rows[used]) if points.level is None else points.level
 
     variables = [each.variable for each in observing.channels]
@@ -250,7 +250,7 @@ def _rows(
     return Rows(
         innovation=(observed.values - background.mean)[used],
         ensemble=background.anomalies.T[used],
-        climatology=network.observed_climatology() if has_climatology else np.zeros((count, 0)),
+        climatology=network.observed_climatology_anomalies() if has_climatology else np.zeros((count, 0)),
         stated_std=network.error_std[used],
         channel=channel,
         variable=variable,

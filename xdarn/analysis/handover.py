@@ -65,8 +65,8 @@ _TABLES = {
     },
     "slope": {
         "variable": "state variable",
-        "error_times_increment": "sum of a left-out member's error times its increment, fading with age",
-        "increment_squared": "sum of a left-out member's squared increment, fading with age",
+        "error_times_increment": "sum of a leave-one-out member's error times its increment, fading with age",
+        "increment_squared": "sum of a leave-one-out member's squared increment, fading with age",
     },
 }
 _DESCRIPTIONS = _SINGLE_ARRAYS | {
@@ -100,7 +100,7 @@ def labelled(learnt: Learnt, tiling: Tiling) -> xr.Dataset:
 def learnt_by(diagnostics: xr.Dataset, tiling: Tiling) -> Learnt:
     """Return what an earlier analysis learnt, with its inflation factors in the order of this state."""
     learnt: dict[str, Any] = {name: diagnostics[name].values for name in _DESCRIPTIONS if name in diagnostics}
-    if "column_grid" in diagnostics.variables and diagnostics.sizes["column"] == tiling.columns:
+    if "column_grid" in diagnostics.variables and diagnostics.sizes["column"] == tiling.column_count:
         learnt["inflation"] = learnt["inflation"][_earlier_columns(diagnostics, tiling)]
     return learnt
 
@@ -108,7 +108,7 @@ def learnt_by(diagnostics: xr.Dataset, tiling: Tiling) -> Learnt:
 def _column_coordinates(tiling: Tiling) -> dict[str, xr.Variable]:
     """Return where each updated column lies, in single precision to keep the file small."""
     patches = [patch for patch in tiling.patches if patch.group.updated]
-    order = np.argsort(np.concatenate([patch.columns() for patch in patches]))
+    order = np.argsort(np.concatenate([patch.column_numbers() for patch in patches]))
     points = Points.join([tiling.points(patch) for patch in patches]).take(order)
 
     # Variables on different grids have columns of their own. Grids are numbered by their variables' names.

@@ -20,7 +20,7 @@ import numpy as np
 from scipy import sparse
 
 from xdarn.analysis.departures import Departures
-from xdarn.analysis.implicit import Implicit
+from xdarn.analysis.implicit import ImplicitMatrix
 from xdarn.analysis.method import CovarianceWeights
 from xdarn.core.covariance import covariance_product, level_coupling, observed_covariance
 from xdarn.core.members import combine
@@ -152,7 +152,7 @@ class HybridCovariance:
     def _neighbours(self) -> Neighbours:
         assert self.localisation is not None
         if self._has_whole_stencil:  # then later cycles on the same network can use them again
-            return self._network.laid_out(self.localisation, self.localisation.among_themselves)
+            return self._network.cached_across_errors(self.localisation, self.localisation.among_themselves)
         return self.localisation.among_themselves()
 
     def _explicit_matrix(self, root: np.ndarray) -> Any:
@@ -173,7 +173,7 @@ class HybridCovariance:
         if self.localisation is None or self._operator.shape[0] <= DENSE_LIMIT or self._whiten.correlated:
             return self._explicit_matrix(self._root)
         whitened_operator = sparse.diags_array(1 / self._whiten.error_std) @ self._operator
-        return Implicit.of(self.localisation, self._with_level_coupling(self._root), whitened_operator)
+        return ImplicitMatrix.of(self.localisation, self._with_level_coupling(self._root), whitened_operator)
 
     def diagonal(self) -> np.ndarray:
         if self.localisation is None:
@@ -184,7 +184,7 @@ class HybridCovariance:
         """Return the object that gives z and the residual norm for any gamma."""
         if self.localisation is None:
             return Spectrum.of_factor(self._observed_root, innovation)
-        if isinstance(self.matrix, Implicit):
+        if isinstance(self.matrix, ImplicitMatrix):
             return self.matrix.spectrum(innovation)
         return Spectrum.of_matrix(self.matrix, innovation)
 
@@ -196,7 +196,7 @@ class HybridCovariance:
         """
         ensemble = slice(self._members)
         climatology = slice(self._members, None)
-        smallest, largest = self._network.prepared(
+        smallest, largest = self._network.cached(
             ("rho", self.localisation), lambda: self._extreme_eigenvalues(climatology)
         )
         if tau_max is None or self.localisation is not None or self._network.support.any_frozen:
@@ -209,7 +209,7 @@ class HybridCovariance:
         """Return the smallest and largest eigenvalue of the part of A that comes from these columns of S."""
         if self.localisation is None:
             return factor_extremes(self._observed_root[:, members])
-        if not isinstance(self.matrix, Implicit):
+        if not isinstance(self.matrix, ImplicitMatrix):
             return extreme_eigenvalues(
                 self._explicit_matrix(self._root[:, members]), largest_only=largest_only
             )

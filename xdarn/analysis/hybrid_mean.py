@@ -17,7 +17,7 @@ from xdarn.analysis.departures import Departures, Nearby, columns_at
 from xdarn.analysis.setup import Setup
 from xdarn.analysis.stages import UpdateRule
 from xdarn.core.lattice import Lattice
-from xdarn.core.letkf import left_out
+from xdarn.core.letkf import letkf_cross_validation
 from xdarn.core.points import Points
 from xdarn.core.whitening import Whitener
 from xdarn.grids.localisation import Localisation
@@ -47,7 +47,7 @@ def hybrid_departures(setup: Setup, departures: Departures) -> Departures:
 
     parts = [math.sqrt(weights.ensemble) * whiten(departures.background.anomalies.T[network.observer.used])]
     if weights.climatology:
-        parts.append(math.sqrt(weights.climatology) * whiten(network.observed_climatology()))
+        parts.append(math.sqrt(weights.climatology) * whiten(network.observed_climatology_anomalies()))
     innovation = (observed.values - departures.background.mean)[network.observer.used]
     return replace(departures, anomalies=np.hstack(parts), innovation=whiten(innovation))
 
@@ -120,7 +120,7 @@ def _letkf_increment(nearby: Nearby, anomalies: np.ndarray) -> np.ndarray:
     column_groups = np.full(anomalies.shape[2], -1)
     observation_groups = np.arange(len(nearby.innovation))
     groups = (column_groups, observation_groups)
-    increment, _ = left_out(
+    increment, _ = letkf_cross_validation(
         nearby.taper, nearby.anomalies, nearby.innovation, anomalies, groups, variance=False
     )
     return increment
@@ -135,7 +135,7 @@ def _lattice(localisation: Localisation, setup: Setup) -> Lattice | None:
         return None
 
     # Estimate the number of nodes from the bounding box of a sample of the state.
-    points = setup.space.survey[0].columns.points
+    points = setup.space.state_sample[0].columns.points
     placed = points.xyz[np.isfinite(points.xyz).all(axis=1)]
     nodes_per_axis = np.ptp(placed, axis=0) / lattice.step + 1
     if points.sphere:  # a surface in three dimensions covers about half the faces of its box
@@ -144,4 +144,4 @@ def _lattice(localisation: Localisation, setup: Setup) -> Lattice | None:
         nodes = nodes_per_axis.prod()
     if points.level is not None and np.isfinite(points.level).any():
         nodes *= (np.nanmax(points.level) - np.nanmin(points.level)) / lattice.vertical_step + 1
-    return lattice if 2 * nodes < setup.space.tiling.columns else None
+    return lattice if 2 * nodes < setup.space.tiling.column_count else None

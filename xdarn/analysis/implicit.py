@@ -18,9 +18,15 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
 from xdarn.core.covariance import covariance_times, observed_covariance
-from xdarn.core.preconditioner import SET_SIZE, compact_order, forerunners, in_radii, inverse_factor
+from xdarn.core.preconditioner import (
+    SET_SIZE,
+    compact_order,
+    conditioning_sets,
+    inverse_factor,
+    places_in_radii,
+)
 from xdarn.core.spectrum import Spectrum, extreme_eigenvalues
-from xdarn.core.tasks import Resident, require_memory
+from xdarn.core.tasks import KeptOnWorker, require_memory
 from xdarn.errors import warn
 from xdarn.grids.localisation import Localisation
 
@@ -45,17 +51,17 @@ class Solution(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Implicit:
+class ImplicitMatrix:
     """Stands in for the matrix A. On a cluster, its data stays on one worker, which does all the work."""
 
-    _problem: Resident[_Problem]
+    _problem: KeptOnWorker[_Problem]
     shape: tuple[int, int]
 
     @classmethod
-    def of(cls, localisation: Localisation, S: np.ndarray, H: sparse.csr_array) -> Implicit:
+    def of(cls, localisation: Localisation, S: np.ndarray, H: sparse.csr_array) -> ImplicitMatrix:
         """Return A, given the stencil's positions and radii, the root S (k, q) and the whitened H (p, k)."""
         p = H.shape[0]
-        return cls(Resident(_Problem(localisation, S, H)), (p, p))
+        return cls(KeptOnWorker(_Problem(localisation, S, H)), (p, p))
 
     def __matmul__(self, z: np.ndarray) -> np.ndarray:
         return self._problem.run(_Problem.times, z)
@@ -85,7 +91,7 @@ class _IterativeSpectrum(Spectrum):
     The residual norm is computed from the z that is really returned, so an inexact solve breaks no bound.
     """
 
-    def __init__(self, A: Implicit, d: np.ndarray) -> None:
+    def __init__(self, A: ImplicitMatrix, d: np.ndarray) -> None:
         super().__init__(d)
         self._A = A
         self._largest_variance = float(A.diagonal().max())
@@ -200,7 +206,9 @@ class _System:
         vertical_radius = localisation.vertical_radius
         if vertical_radius is not None:
             vertical_radius = np.max(vertical_radius)
-        stencil_places = in_radii(localisation.sources, float(np.max(localisation.radius)), vertical_radius)
+        stencil_places = places_in_radii(
+            localisation.sources, float(np.max(localisation.radius)), vertical_radius
+        )
         weights = abs(H)
         places = (weights @ stencil_places) / np.maximum(weights.sum(axis=1), 1e-300)[:, None]
 
@@ -265,7 +273,7 @@ class _System:
     @cached_property
     def _conditioning_sets(self) -> np.ndarray:
         """For each observation, the few earlier ones that the preconditioner conditions it on."""
-        return forerunners(self._places)
+        return conditioning_sets(self._places)
 
     @cached_property
     def diagonal(self) -> np.ndarray:

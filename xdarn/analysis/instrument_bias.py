@@ -13,7 +13,7 @@ from xdarn.analysis.setup import Setup
 from xdarn.errors import InputError, suggest
 from xdarn.estimation.bias import BiasEstimate, BiasTerm, Coefficient, Effect, first_coefficient
 from xdarn.estimation.memory import ChannelRecord, ModelMemory
-from xdarn.observations.columns import numbers, texts
+from xdarn.observations.columns import numbers, text_column
 from xdarn.observations.instruments import Channel
 
 #: Instruments whose stated errors are within this factor of the smallest are equally fit to be the anchor.
@@ -127,7 +127,7 @@ def _columns_of(
             )
         table = setup.observations.isel(obs=observed.rows[rows])
         if name == "platform":
-            codes, labels = texts(table, name)
+            codes, labels = text_column(table, name)
             order = np.argsort(codes, kind="stable")
             for of_platform in np.split(order, np.flatnonzero(np.diff(codes[order])) + 1):
                 if label := labels[codes[of_platform[0]]]:

@@ -26,7 +26,7 @@ from xdarn.estimation.places import number_places, platform_groups, representati
 from xdarn.estimation.sampling import compact_blocks
 from xdarn.estimation.screening import predicted_increments
 from xdarn.grids.localisation import Radii
-from xdarn.state.support import scattered
+from xdarn.state.support import spread_indices
 
 # Under a local filter each prediction costs a local analysis. This many are always made; beyond that, only
 # as many as cost no more than the filter's own update.
@@ -53,7 +53,7 @@ def leave_one_out_predictions(
         if residual is not None:
             return departures.observed.values[network.observer.used] - residual * whiten.error_std
 
-    most = max(_ALWAYS_PREDICTED, int(setup.method.cost_per_column * setup.space.tiling.columns))
+    most = max(_ALWAYS_PREDICTED, int(setup.method.cost_per_column * setup.space.tiling.column_count))
     return _predictions(setup, departures, weights, groups=np.arange(count), most=most)
 
 
@@ -64,8 +64,8 @@ def leave_platform_out_predictions(
     observed = departures.observed
     network = observed.network
     place = np.arange(len(network.used))
-    if setup.observing.placed:
-        place = network.laid_out("places", lambda: number_places(network.points))
+    if setup.observing.has_positions:
+        place = network.cached_across_errors("places", lambda: number_places(network.points))
     groups = platform_groups(place, setup.observing.platform[observed.rows[network.used]])
     weights = _weights(setup, departures.choices, bounded)
     return _predictions(setup, departures, weights, groups=groups, most=_ALWAYS_PREDICTED)
@@ -113,7 +113,7 @@ def _root(departures: Departures, weights: CovarianceWeights) -> np.ndarray:
     if weights.ensemble or not weights.climatology:
         parts.append(math.sqrt(weights.ensemble) * departures.background.anomalies.T[network.observer.used])
     if weights.climatology:
-        parts.append(math.sqrt(weights.climatology) * network.observed_climatology())
+        parts.append(math.sqrt(weights.climatology) * network.observed_climatology_anomalies())
     return np.hstack(parts)
 
 
@@ -178,7 +178,7 @@ def _increments_by_model(
 
     increment = np.full(len(rows), np.nan)
     blocks = compact_blocks(rows)
-    for number in scattered(len(blocks), math.ceil(most / len(blocks[0]))):
+    for number in spread_indices(len(blocks), math.ceil(most / len(blocks[0]))):
         block = Block(rows, blocks[number], model)
         if network.covariance is None:
             R = block.covariance(model, *OBSERVATION_SHAPES) + np.diag(added_variance[block.index])

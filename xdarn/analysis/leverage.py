@@ -49,11 +49,11 @@ def leverage_of(setup: Setup, departures: Departures) -> Leverage | None:
         if errors.correlated or network.support.any_frozen:
             return None
         is_local = departures.localisation is not None
-        if is_local and not network.laid_out("on grid points", lambda: _on_grid_points(network)):
+        if is_local and not network.cached_across_errors("on grid points", lambda: _on_grid_points(network)):
             return None
         return Leverage(method.relax.inflation * errors.error_std**2)
 
-    return network.prepared("leverage", compute)
+    return network.cached("leverage", compute)
 
 
 def _on_grid_points(network: BoundNetwork) -> bool:

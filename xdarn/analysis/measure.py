@@ -22,12 +22,12 @@ from xdarn.analysis.observed import ObservedPrior
 from xdarn.analysis.residual_bounds import NudgingResult
 from xdarn.analysis.setup import Setup
 from xdarn.analysis.stages import limited_name
-from xdarn.analysis.update import Applied
+from xdarn.analysis.update import AppliedUpdate
 from xdarn.core.members import split
 from xdarn.flags import NudgingStatus
 from xdarn.operators.network import Observer
 from xdarn.state.columns import Tally
-from xdarn.state.lazy import Conclusion, computed
+from xdarn.state.lazy import Summariser, compute_together
 from xdarn.state.space import NO_VALUES
 from xdarn.state.support import State
 
@@ -57,7 +57,7 @@ class Outcome:
     """
 
     ensemble: xr.Dataset | np.ndarray
-    update: Applied
+    update: AppliedUpdate
     background: xr.Dataset | np.ndarray
     learnt: Learnt  # for the next analysis
     scalars: dict[str, Any]  # the diagnostics with one value for the analysis
@@ -69,14 +69,14 @@ def loaded(outcome: Outcome) -> Outcome:
     """Return the outcome with nothing lazy left in it, computed in one pass over the state."""
     if isinstance(outcome.columns["analysis"], np.ndarray):
         return outcome
-    parts = computed(outcome.ensemble, outcome.learnt, outcome.scalars, outcome.columns)
+    parts = compute_together(outcome.ensemble, outcome.learnt, outcome.scalars, outcome.columns)
     return with_computed(outcome, *parts)
 
 
 def with_computed(outcome: Outcome, ensemble: Any, learnt: Any, scalars: Any, columns: Any) -> Outcome:
     """Return the outcome with these in place of its lazy parts, and with any warning that they reveal."""
     scalars = {name: np.asarray(value).item() for name, value in scalars.items()}
-    notes = outcome.notes + broken_notes(scalars)
+    notes = outcome.notes + broken_bound_warnings(scalars)
     return replace(outcome, ensemble=ensemble, learnt=learnt, scalars=scalars, columns=columns, notes=notes)
 
 
@@ -86,7 +86,7 @@ def measure(
     state: State,
     *,
     diagnostics: dict[str, Any],
-    update: Applied,
+    update: AppliedUpdate,
     nudging: NudgingResult | None,
     learnt: Learnt,
     notes: list[str],
@@ -132,7 +132,7 @@ def measure(
         diagnostics.update(_nudging_diagnostics(nudging, observer, len(observed.rows)))
         notes += nudging.notes
         if isinstance(measured["analysis"], np.ndarray):  # a lazy one is checked when it is computed
-            notes += broken_notes(measured)
+            notes += broken_bound_warnings(measured)
     diagnostics.update(measured)
     if setup.space.climatology is not None:
         notes += setup.space.climatology.notes
@@ -145,7 +145,7 @@ def measure(
         for name in columns.keys() & _PREDICTIONS:
             columns[name] = columns[name] + offset[observed.rows]
 
-    background = prior.whole if prior.like is None else prior.like
+    background = prior.all_members if prior.dataset is None else prior.dataset
     assert background is not None
     return Outcome(
         ensemble=ensemble,
@@ -158,7 +158,7 @@ def measure(
     )
 
 
-def broken_notes(diagnostics: Mapping[Any, Any]) -> list[str]:
+def broken_bound_warnings(diagnostics: Mapping[Any, Any]) -> list[str]:
     """Return the warning for a bound that turned out to be broken only when it was measured."""
     if diagnostics.get("nudging_status") != NudgingStatus.BOUND_BROKEN:
         return []
@@ -207,7 +207,7 @@ def _on_all_rows(of_used: np.ndarray, observer: Observer, rows: int, fill: Any) 
 
 
 @dataclass(eq=False)
-class _Measurement(Conclusion):
+class _Measurement(Summariser):
     """Computes the diagnostics that depend on the analysed state. For a lazy state it runs as a dask task."""
 
     observer: Observer
@@ -259,8 +259,8 @@ class _Measurement(Conclusion):
             _, _, variance = split(self.observer(self.function(sample)))
             mean_state = split(sample)[0]
             mean = self.observer(self.function(mean_state[None])[0])
-        if len(self.observer.blind):
-            variance[self.observer.blind] = np.nan
+        if len(self.observer.empty_rows):
+            variance[self.observer.empty_rows] = np.nan
         return mean, variance
 
     def _leave_one_out(self, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ import xarray as xr
 from xdarn.analysis.departures import Departures
 from xdarn.analysis.observed import ObservedPrior
 from xdarn.analysis.residual_bounds import NudgingResult
-from xdarn.analysis.stages import Inflate, Relax, UpdateRule
+from xdarn.analysis.stages import PriorInflation, Relaxation, UpdateRule
 from xdarn.grids.localisation import AUTO, Radii
 from xdarn.state.support import State
 from xdarn.state.transforms import Transforms
@@ -52,7 +52,7 @@ class Inflation(Protocol):
     def _starting_values(self, setup: Setup, learnt: Learnt) -> Learnt:
         """Return what it carries into an analysis: what the one before `learnt`, or its initial values."""
 
-    def _for_analysis(self, setup: Setup, observed: ObservedPrior, learnt: Learnt) -> Inflate:
+    def _for_analysis(self, setup: Setup, observed: ObservedPrior, learnt: Learnt) -> PriorInflation:
         """Return the inflation of one analysis, given the `_starting_values`."""
 
 
@@ -63,7 +63,7 @@ class Nudging(Protocol):
         """Return where the taper on its covariance reaches zero, given the filter's own radii."""
 
     def _nudge(
-        self, setup: Setup, departures: Departures, inflate: Inflate, state: State
+        self, setup: Setup, departures: Departures, inflate: PriorInflation, state: State
     ) -> tuple[State, NudgingResult]:
         """Return the analysed `state` brought within its residual bounds, and what that took."""
 
@@ -77,7 +77,7 @@ class Method:
     radii: Radii
     weight_spacing: float | None
     inflation: Inflation
-    relax: Relax
+    relax: Relaxation
     rotate: bool
     nudging: Nudging | None
     bounds_its_residual: bool  # whether the update itself holds a residual bound, as the ETKFRN's does

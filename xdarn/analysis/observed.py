@@ -96,7 +96,7 @@ class ObservedPrior:
     def rounding_slack(self) -> float:
         """Return about the most that rounding the state to its own types can move the residual norm."""
         layout = self.prior.layout
-        if layout.exact:
+        if layout.is_float64:
             return 0.0
         float_types = [field.dtype for field in layout.variables.values() if field.dtype.kind == "f"]
         precision = max((np.finfo(dtype).eps for dtype in float_types), default=0)
@@ -119,7 +119,7 @@ class ObservedPrior:
             )
             return network.with_errors(network.error_std, whitener)
 
-        return self._with_network(network.prepared("local whitening", make))
+        return self._with_network(network.cached("local whitening", make))
 
     def with_bias(self, bias: np.ndarray) -> ObservedPrior:
         """Return a copy with this bias subtracted from the values."""
@@ -197,4 +197,4 @@ def _without_masked(network: BoundNetwork, sample: np.ndarray) -> tuple[BoundNet
     if math.isfinite(np.vdot(sample, sample)):  # the quickest test that every value is finite
         return network, sample
     present = np.isfinite(sample).all(axis=0)
-    return network.without_stencil(~present), sample[:, present]
+    return network.without_masked_values(~present), sample[:, present]

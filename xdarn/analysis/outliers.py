@@ -77,4 +77,4 @@ def _observed_climate(network: BoundNetwork) -> tuple[np.ndarray, np.ndarray]:
         observed_factor = network.observer(factor[:, 0])
         return observed_mean, (observed_factor**2).sum(axis=0)
 
-    return network.prepared("climate", compute)
+    return network.cached("climate", compute)

@@ -15,12 +15,12 @@ import numpy as np
 from xdarn.analysis.departures import Departures, columns_at
 from xdarn.analysis.method import Inflation, Learnt
 from xdarn.analysis.observed import ObservedPrior
-from xdarn.analysis.stages import Analyse, Inflate, Relax, UpdateRule
+from xdarn.analysis.stages import AnalysisStage, PriorInflation, Relaxation, UpdateRule
 from xdarn.core.members import combine, covariance_factor, sum_of_squares
 from xdarn.errors import InputError
 from xdarn.grids.localisation import Localisation
 from xdarn.state.columns import Columns, Stage, Tally
-from xdarn.state.support import scattered
+from xdarn.state.support import spread_indices
 from xdarn.state.tiling import Tiling
 
 if TYPE_CHECKING:
@@ -58,7 +58,7 @@ class ConditionalInflation:
             )
         return {**of_state, "parameter_spread": first_spread}
 
-    def _for_analysis(self, setup: Setup, observed: ObservedPrior, learnt: Learnt) -> Inflate:
+    def _for_analysis(self, setup: Setup, observed: ObservedPrior, learnt: Learnt) -> PriorInflation:
         least_spread = {}
         start = 0
         for name, stated in self.least_spread.items():
@@ -88,10 +88,10 @@ def _first_spread(setup: Setup, name: str) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class _RestoreSpread(Inflate):
+class _RestoreSpread(PriorInflation):
     """Widens parameters to their least spread, and leaves all else to the state's inflation."""
 
-    of_state: Inflate
+    of_state: PriorInflation
     tiling: Tiling
     least_spread: Mapping[str, np.ndarray]  # of each parameter's values, flattened
 
@@ -99,7 +99,7 @@ class _RestoreSpread(Inflate):
     def needs_cross_validation(self) -> bool:
         return self.of_state.needs_cross_validation
 
-    def estimated_from(self, departures: Departures) -> Inflate:
+    def estimated_from(self, departures: Departures) -> PriorInflation:
         revised = self.of_state.estimated_from(departures)
         return self if revised is self.of_state else replace(self, of_state=revised)
 
@@ -108,15 +108,15 @@ class _RestoreSpread(Inflate):
     ) -> dict[str, np.ndarray]:
         return self.of_state.learnt_from_cross_validation(departures, predicted)
 
-    def learn(self, columns: Columns) -> Tally:
-        return self.of_state.learn(columns)
+    def updated_factors(self, columns: Columns) -> Tally:
+        return self.of_state.updated_factors(columns)
 
     def __call__(self, columns: Columns, anomalies: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        is_parameter = self.tiling.within(self.least_spread, columns)
+        is_parameter = self.tiling.holds_variables(self.least_spread, columns)
         if not is_parameter.any():
             return self.of_state(columns, anomalies, variance)
 
-        least_variance = self.tiling.at(self.least_spread, columns) ** 2
+        least_variance = self.tiling.values_at(self.least_spread, columns) ** 2
         too_narrow = (variance > 0) & (variance < least_variance)
         factor = np.divide(least_variance, variance, out=np.ones_like(variance), where=too_narrow)
         restored = anomalies * np.sqrt(factor)
@@ -134,7 +134,7 @@ def spatial_average(rule: UpdateRule, departures: Departures) -> UpdateRule:
     localisation = departures.localisation
     assert localisation is not None
     members = len(departures.stencil)
-    sites = departures.observed.network.laid_out(
+    sites = departures.observed.network.cached_across_errors(
         ("sites", localisation, members), lambda: _sample_of_sites(localisation, members)
     )
 
@@ -166,14 +166,14 @@ def _sample_of_sites(localisation: Localisation, members: int) -> Columns:
     order = np.lexsort(keys)
     order = order[np.isfinite(positions.xyz[order]).all(axis=1)]
     count = np.clip(_MOST_MATRIX_ENTRIES // members**2, _FEWEST_SITES, _MOST_SITES)
-    return columns_at(positions.take(order[scattered(len(order), count)]))
+    return columns_at(positions.take(order[spread_indices(len(order), count)]))
 
 
-def with_parameters(stage: Analyse, tiling: Tiling, average: UpdateRule | None) -> Stage:
+def with_parameters(stage: AnalysisStage, tiling: Tiling, average: UpdateRule | None) -> Stage:
     """Return `stage`, except that parameters are not relaxed, and those without position take `average`."""
     if not tiling.parameters:
         return stage
-    unrelaxed = replace(stage, relax=Relax(rotation=stage.relax.rotation))
+    unrelaxed = replace(stage, relax=Relaxation(rotation=stage.relax.rotation))
     if average is None:
         return _StageByVariable(tiling, stage, [(tiling.parameters, unrelaxed)])
 
@@ -193,12 +193,12 @@ class _StageByVariable:
 
     tiling: Tiling
     default: Stage
-    special: list[tuple[list[str], Analyse]]
+    special: list[tuple[list[str], AnalysisStage]]
 
     def __call__(self, columns: Columns, prior: np.ndarray, current: np.ndarray, tally: Tally) -> np.ndarray:
         result = None
         for names, stage in self.special:
-            selected = self.tiling.within(names, columns)
+            selected = self.tiling.holds_variables(names, columns)
             if selected.all():  # the usual case, since parameters have blocks of their own
                 return stage(columns, prior, current, tally)
             if selected.any():  # the values that H reads may mix parameters and state

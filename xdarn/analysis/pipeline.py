@@ -12,9 +12,9 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from xdarn.analysis.background import Background, predict
+from xdarn.analysis.background import Background, background_of
 from xdarn.analysis.choosing import choose
-from xdarn.analysis.departures import Choices, Departures, depart
+from xdarn.analysis.departures import Choices, Departures, departures_of
 from xdarn.analysis.hybrid_mean import HybridMean
 from xdarn.analysis.leave_one_out import leave_one_out_predictions, leave_platform_out_predictions
 from xdarn.analysis.leverage import Leverage, leverage_of
@@ -25,8 +25,8 @@ from xdarn.analysis.parameters import spatial_average, with_parameters
 from xdarn.analysis.residual_bounds import NudgingResult, ResidualBounds
 from xdarn.analysis.screening import screen
 from xdarn.analysis.setup import Setup
-from xdarn.analysis.stages import Analyse, Damping, Inflate
-from xdarn.analysis.update import Applied, BoundedUpdate
+from xdarn.analysis.stages import AnalysisStage, Damping, PriorInflation
+from xdarn.analysis.update import AppliedUpdate, BoundedUpdate
 from xdarn.core.transform import random_rotation
 from xdarn.flags import Status
 from xdarn.state.space import NO_VALUES
@@ -34,7 +34,7 @@ from xdarn.state.support import State
 from xdarn.threads import single_blas_thread
 
 #: The state after a filter's update, that update, and its residual bounds if it holds any by itself.
-Updated = tuple[State, Applied, NudgingResult | None]
+Updated = tuple[State, AppliedUpdate, NudgingResult | None]
 
 
 def analyse(
@@ -43,7 +43,7 @@ def analyse(
     rows: np.ndarray,
     learnt: Learnt,
     predicted: np.ndarray | None = None,
-    solve: Callable[[Setup, Departures, Inflate], Updated] | None = None,
+    solve: Callable[[Setup, Departures, PriorInflation], Updated] | None = None,
 ) -> Outcome:
     """Analyse a prior, given as a flat array or a Dataset, with the observations at `rows`.
 
@@ -60,8 +60,8 @@ def analyse(
         if len(observed.network.used):
             inflate = method.inflation._for_analysis(setup, observed, to_carry)
         else:
-            inflate = Inflate()
-        background = predict(observed, inflate)
+            inflate = PriorInflation()
+        background = background_of(observed, inflate)
 
         observed, notes = screen(setup, observed, background)
         observed, choices, learnt_by_choosing = choose(setup, observed, background, learnt)
@@ -70,12 +70,12 @@ def analyse(
             return _unchanged_prior(setup, observed, background, choices, to_carry, notes)
 
         # Adaptive inflation reacts to these very innovations, and the background is then made again.
-        departures = depart(observed, background, choices)
+        departures = departures_of(observed, background, choices)
         revised = inflate.estimated_from(departures)
         if revised is not inflate:
             inflate = revised
-            background = predict(observed, inflate, background.forecast_variance)
-            departures = depart(observed, background, choices)
+            background = background_of(observed, inflate, background.forecast_variance)
+            departures = departures_of(observed, background, choices)
 
         state, applied, bounded_by_filter = (solve or update)(setup, departures, inflate)
 
@@ -90,7 +90,7 @@ def analyse(
         if setup.finish is not None:
             state = state.apply(setup.finish)
 
-        diagnostics = {**background.diagnostics(observed, departures.innovation), **choices.found}
+        diagnostics = {**background.diagnostics(observed, departures.innovation), **choices.diagnostics}
         if method.algorithm is Algorithm.CUSTOM or not setup.scored:
             leave_one_out = None  # the closed forms say nothing of an update whose formula is unknown
         else:
@@ -118,7 +118,7 @@ def analyse(
         )
 
 
-def update(setup: Setup, departures: Departures, inflate: Inflate) -> Updated:
+def update(setup: Setup, departures: Departures, inflate: PriorInflation) -> Updated:
     """Ask the filter for its update, and apply that to the prior."""
     method = setup.method
     space = setup.space
@@ -142,12 +142,12 @@ def update(setup: Setup, departures: Departures, inflate: Inflate) -> Updated:
     if method.parameters and localisation is not None:
         parameter_rule = spatial_average(rule, departures)
 
-    stage = Analyse(inflate, rule, relax, localisation, Damping.of(space.tiling, choices.damping))
-    state = prior.state.apply(space.scales.around(with_parameters(stage, space.tiling, parameter_rule)))
+    stage = AnalysisStage(inflate, rule, relax, localisation, Damping.of(space.tiling, choices.damping))
+    state = prior.state.apply(space.scales.wrap(with_parameters(stage, space.tiling, parameter_rule)))
     if choices.stationary is not None:
         state = state.apply(choices.stationary.kriging_stage(state))
 
-    applied = Applied(
+    applied = AppliedUpdate(
         rule=rule,
         rotation=relax.rotation,
         localisation=localisation,
@@ -184,8 +184,8 @@ def _unchanged_prior(
         setup,
         observed,
         observed.prior.state,
-        diagnostics={**background.diagnostics(observed), **choices.found},
-        update=Applied(None),
+        diagnostics={**background.diagnostics(observed), **choices.diagnostics},
+        update=AppliedUpdate(None),
         nudging=nudging,
         learnt=learnt,
         notes=[*notes, note],

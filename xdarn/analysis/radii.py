@@ -59,7 +59,7 @@ def cross_validate_radii(
     """
     network = observed.network
     channel = network.channel[network.used]
-    place = network.laid_out("places", lambda: number_places(network.points))
+    place = network.cached_across_errors("places", lambda: number_places(network.points))
     rows = representatives(place, channel, observed.values[network.used], FITTED_ROWS // 2)
 
     # A profile is left out whole. So is a track if its correlated errors, which would flatter a small radius,

@@ -14,11 +14,11 @@ import xarray as xr
 from xdarn.analysis.update import Update
 from xdarn.errors import InputError
 from xdarn.flags import NudgingStatus, Status
-from xdarn.io.folder import ANALYSES, DIAGNOSTICS, RESTARTS, AnalysisFolder
-from xdarn.io.formats import library
+from xdarn.io.folder import ANALYSIS_FILES, DIAGNOSTICS_FILE, RESTARTS_ATTRIBUTE, AnalysisFolder
+from xdarn.io.formats import import_format_library
 from xdarn.io.netcdf import read_result, write_datasets
 from xdarn.io.restart import restart_paths
-from xdarn.state.lazy import computed
+from xdarn.state.lazy import compute_together
 
 # The attributes that record how a result was made. Every file of it gets them.
 PROVENANCE = ("xdarn_settings", "xdarn_seed", "xdarn_inputs")
@@ -55,12 +55,12 @@ class Analysis:
         -------
         Analysis
         """
-        analysis_path, diagnostics_path = files(folder)
+        analysis_path, diagnostics_path = result_paths(folder)
         ensemble = read_result(analysis_path)
         diagnostics = read_result(diagnostics_path)
         if diagnostics.attrs.get("xdarn_kind") != "diagnostics":
             raise InputError(f"{diagnostics_path}: these are not the diagnostics of a single analysis")
-        diagnostics.attrs.pop(RESTARTS, None)
+        diagnostics.attrs.pop(RESTARTS_ATTRIBUTE, None)
         return cls(ensemble, diagnostics)
 
     def to_netcdf(
@@ -106,10 +106,12 @@ class Analysis:
 
         # The diagnostics list the restart files, so that overwriting the analysis can remove just those.
         listed = json.dumps([file.relative_to(folder.restart).as_posix() for file in restart_files])
-        analysis_path, diagnostics_path = files(path, format)
+        analysis_path, diagnostics_path = result_paths(path, format)
         datasets = {
             analysis_path: self.ensemble.assign_attrs(xdarn_kind="analysis"),
-            diagnostics_path: self.diagnostics.assign_attrs({"xdarn_kind": "diagnostics", RESTARTS: listed}),
+            diagnostics_path: self.diagnostics.assign_attrs(
+                {"xdarn_kind": "diagnostics", RESTARTS_ATTRIBUTE: listed}
+            ),
         }
         with folder.claimed():
             write_datasets(
@@ -129,7 +131,7 @@ class Analysis:
         Analysis
             The same, in memory.
         """
-        ensemble, diagnostics = computed(self.ensemble, self.diagnostics)
+        ensemble, diagnostics = compute_together(self.ensemble, self.diagnostics)
         return Analysis(ensemble, diagnostics, self.update)
 
     def __repr__(self) -> str:
@@ -138,12 +140,12 @@ class Analysis:
         return "\n  ".join([f"<xdarn.Analysis: {contents}>", *summary(self.diagnostics)])
 
 
-def files(folder: str | os.PathLike[str], format: str | None = None) -> tuple[Path, Path]:
+def result_paths(folder: str | os.PathLike[str], format: str | None = None) -> tuple[Path, Path]:
     """Return the paths of the analysis and its diagnostics, by default in the format that `folder` holds."""
     if format is None:
         AnalysisFolder(folder).recover()
-        format = "zarr" if Path(folder, ANALYSES["zarr"]).exists() else "netcdf"
-    return Path(folder, ANALYSES[format]), Path(folder, DIAGNOSTICS)
+        format = "zarr" if Path(folder, ANALYSIS_FILES["zarr"]).exists() else "netcdf"
+    return Path(folder, ANALYSIS_FILES[format]), Path(folder, DIAGNOSTICS_FILE)
 
 
 def check_output(
@@ -158,9 +160,9 @@ def check_output(
     `members` is the ensemble if restart files are wanted. Returns the paths of those.
     """
     target = AnalysisFolder(folder)
-    analysis_path, diagnostics_path = files(folder, format)
+    analysis_path, diagnostics_path = result_paths(folder, format)
     if format == "zarr":
-        library("Zarr", analysis_path)  # raises if it is not installed
+        import_format_library("Zarr", analysis_path)  # raises if it is not installed
     target.recover()
     restart_files = [] if members is None else restart_paths(members, target.restart)
     target.check([analysis_path, diagnostics_path, *restart_files], overwrite, inputs)

@@ -12,7 +12,7 @@ import xarray as xr
 from xdarn.analysis.method import Learnt as Learnt
 from xdarn.analysis.method import Method
 from xdarn.analysis.stages import LimitAndRound
-from xdarn.grids.directions import taken_as_numbers
+from xdarn.grids.directions import direction_warnings
 from xdarn.operators.base import OperatorLike, as_operator
 from xdarn.operators.network import get_or_compute
 from xdarn.operators.observing import Observing
@@ -72,7 +72,7 @@ class Setup:
         self.observing = Observing(self.observations, operator, space, localised=nudging_radii.given)
 
         self.finish = None
-        if limits or not space.layout.exact:
+        if limits or not space.layout.is_float64:
             self.finish = LimitAndRound(space.tiling, limits)
 
         if isinstance(method.damping, Mapping):
@@ -90,11 +90,11 @@ class Setup:
         for setting, names in by_instrument:
             self.notes += self.observing.check_names(names, setting)
         if method.radii.given:
-            self.notes += space.unreachable()
+            self.notes += space.unplaced_warnings()
         if not self.synthetic:
-            self.notes += self.observing.misplacements(method.radii)
+            self.notes += self.observing.position_warnings(method.radii)
         if method.climatology is not None:
-            self.notes += taken_as_numbers(method.climatology, "climatology", "in a climatology")
+            self.notes += direction_warnings(method.climatology, "climatology", "in a climatology")
 
     def prepared(self, key: Hashable, make: Callable[[], T]) -> T:
         """Return `make()`, which depends only on the grid, and so is computed once."""
@@ -105,5 +105,5 @@ class Setup:
         if isinstance(state, np.ndarray) or not self.space.has_moved(state):
             return self
         moved = replace(self, ensemble=state)
-        moved.space.succeed(self.space)
+        moved.space.take_over_from(self.space)
         return moved

@@ -22,7 +22,7 @@ from xdarn.state.tiling import Tiling
 UpdateRule = Callable[[Columns, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
-class Inflate:
+class PriorInflation:
     """The inflation of the prior in one analysis. This base class leaves the anomalies as they are."""
 
     #: The factor on the covariance, if that is one number everywhere.
@@ -37,7 +37,7 @@ class Inflate:
         """Return the inflated anomalies. `variance` is that of `anomalies`, (depth, column)."""
         return anomalies
 
-    def estimated_from(self, departures: Departures) -> Inflate:
+    def estimated_from(self, departures: Departures) -> PriorInflation:
         """Return the inflation to use, given the departures under this one. An adaptive one changes."""
         return self
 
@@ -47,13 +47,13 @@ class Inflate:
         """Return what the leave-one-out predictions of the used observations teach the next analysis."""
         return {}
 
-    def learn(self, columns: Columns) -> Tally:
+    def updated_factors(self, columns: Columns) -> Tally:
         """Return the adaptive factors at these columns for the next analysis."""
         return {}
 
 
 @dataclass(frozen=True, eq=False)
-class Relax:
+class Relaxation:
     """What is done to the anomalies after the update, in the order of the fields."""
 
     rtpp: float = 0.0  # relaxation to the prior perturbations
@@ -101,19 +101,19 @@ class Damping:
 
 
 @dataclass(eq=False)
-class Analyse:
+class AnalysisStage:
     """The main stage: inflate the prior, apply the filter's update, then relax and damp the result."""
 
-    inflate: Inflate
+    inflate: PriorInflation
     update: UpdateRule
-    relax: Relax
+    relax: Relaxation
     localisation: Localisation | None
     damping: Damping | None = None
     takes_single = True
 
     @property
     def ignores_climatology(self) -> bool:
-        inflation_is_fixed = type(self.inflate) is Inflate or self.inflate.factor is not None
+        inflation_is_fixed = type(self.inflate) is PriorInflation or self.inflate.factor is not None
         # A rule may be any function, and only the package's own declare this.
         return inflation_is_fixed and getattr(self.update, "_ignores_climatology", False)
 
@@ -148,7 +148,7 @@ class Analyse:
             result[:, shifted] += increment[shifted]
 
         if columns.patch is not None:  # the state itself, rather than a trial on the values that H reads
-            tally.update(self.inflate.learn(columns))
+            tally.update(self.inflate.updated_factors(columns))
         return result
 
 
@@ -173,7 +173,7 @@ class LimitAndRound:
             return current
 
         result = current.copy()
-        for field, depths in zip(group.fields, group.rows, strict=True):
+        for field, depths in zip(group.fields, group.depth_slices, strict=True):
             values = result[:, depths]
             if field.name in self.limits:
                 lower, upper = self.limits[field.name]

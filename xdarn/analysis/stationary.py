@@ -28,7 +28,7 @@ from xdarn.estimation.robust import Weights, factorise
 from xdarn.estimation.sampling import FITTED_ROWS, compact_blocks
 from xdarn.estimation.vecchia import inverse_root, ordering
 from xdarn.state.columns import Columns, Stage, Tally
-from xdarn.state.support import State, scattered
+from xdarn.state.support import State, spread_indices
 from xdarn.state.tiling import Tiling
 
 
@@ -101,7 +101,7 @@ class StationaryError:
         blocks = compact_blocks(errors.rows)
         added = np.zeros(len(errors.rows))
         squared_profile = np.zeros(len(errors.rows))
-        for number in scattered(len(blocks), math.ceil(FITTED_ROWS / len(blocks[0]))):
+        for number in spread_indices(len(blocks), math.ceil(FITTED_ROWS / len(blocks[0]))):
             block = Block(errors.rows, blocks[number], model)
             S = block.covariance(model)
             without = S - block.covariance(model, Shape.STATIONARY)

@@ -14,7 +14,7 @@ from xdarn.estimation.kriging import Profile
 from xdarn.estimation.places import number_places, representatives
 from xdarn.estimation.rows import euclidean
 from xdarn.estimation.suggested_radius import Sample, suggested_radii
-from xdarn.state.support import scattered
+from xdarn.state.support import spread_indices
 from xdarn.state.tiling import Group
 
 #: In a cycle the best radius is this many times the one that best cleans a single ensemble's correlations.
@@ -35,7 +35,7 @@ class Survey:
     def __init__(self, setup: Setup, observed: ObservedPrior) -> None:
         self._setup = setup
         self._observed = observed
-        self._support, self._variable = setup.space.survey
+        self._support, self._variable = setup.space.state_sample
         self._names = setup.observing.state_names
 
     @cached_property
@@ -68,7 +68,7 @@ class Survey:
         network = self._observed.network
         state = self.ensemble
         if not self._setup.method.weights(0.0).ensemble:  # EnOI has only the climatology's correlations
-            anomalies = network.observed_climatology()
+            anomalies = network.observed_climatology_anomalies()
             _, climate_factor = self._support.columns.climatology
             state = Sample(climate_factor[:, 0].T, state.points)
 
@@ -83,7 +83,7 @@ class Survey:
         is_observed = np.isin(self._variable, variable[rows]) | (variable[rows] < 0).any()
         values = np.flatnonzero(is_observed)
         horizontal, vertical = suggested_radii(
-            observed, state.take(values[scattered(len(values), _CORRELATED_VALUES)])
+            observed, state.take(values[spread_indices(len(values), _CORRELATED_VALUES)])
         )
 
         # A field without levels cannot tell how far down it bears. Those that have levels can.
@@ -91,9 +91,9 @@ class Survey:
         has_levels = np.array([bool(geometry.grid(name).levels) for name in self._names])[self._variable]
         if self._setup.radii.vertical is not None and has_levels.any() and not has_levels[is_observed].any():
             values = np.flatnonzero(has_levels)
-            layered = state.take(values[scattered(len(values), _CORRELATED_VALUES)])
+            layered = state.take(values[spread_indices(len(values), _CORRELATED_VALUES)])
             if observed.points.level is None or np.isnan(observed.points.level).all():
-                observed = layered.take(scattered(len(layered.points), _CORRELATED_ROWS))
+                observed = layered.take(spread_indices(len(layered.points), _CORRELATED_ROWS))
             _, vertical = suggested_radii(observed, layered)
 
         size, members = state.anomalies.shape
@@ -134,7 +134,9 @@ class Survey:
         if grid is None:
             return []
         grid_spacing, extent = grid
-        spacing = self._observed.network.laid_out(("spacing", name), lambda: typical_spacing(observed_xyz))
+        spacing = self._observed.network.cached_across_errors(
+            ("spacing", name), lambda: typical_spacing(observed_xyz)
+        )
         return list(stationary_components(name, max(grid_spacing, spacing or extent), extent))
 
     def _spacing_and_extent(self, name: str) -> tuple[float, float] | None:
@@ -161,7 +163,7 @@ class Survey:
     def _group_of(self, name: str) -> tuple[Group, slice]:
         """Return the group that holds a variable, and the stretch of each column that the variable fills."""
         for group in self._setup.space.tiling.groups:
-            for field, depths in zip(group.fields, group.rows, strict=True):
+            for field, depths in zip(group.fields, group.depth_slices, strict=True):
                 if field.name == name:
                     return group, depths
         raise KeyError(name)

@@ -11,14 +11,14 @@ import xarray as xr
 
 from xdarn.analysis.parameters import with_parameters
 from xdarn.analysis.residual_bounds import NudgingResult
-from xdarn.analysis.stages import Analyse, Damping, Inflate, Relax, UpdateRule
+from xdarn.analysis.stages import AnalysisStage, Damping, PriorInflation, Relaxation, UpdateRule
 from xdarn.core.members import combine
 from xdarn.errors import InputError, origin, warn
 from xdarn.grids.localisation import Localisation
 from xdarn.io.ensemble import EnsembleLike, open_prior
 from xdarn.state.columns import Columns, Stage
 from xdarn.state.layout import state_variables
-from xdarn.state.lazy import Conclusion
+from xdarn.state.lazy import Summariser
 from xdarn.state.space import NO_VALUES, Prior, StateSpace
 from xdarn.state.transforms import Transforms
 
@@ -76,7 +76,7 @@ class Update:
         xarray.Dataset
             The updated ensemble, lazy if it was.
         """
-        return Applied(self).apply(ensemble)
+        return AppliedUpdate(self).apply(ensemble)
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +124,7 @@ class BoundedUpdate(Update):
 
 
 @dataclass(eq=False, repr=False)
-class Applied(Update):
+class AppliedUpdate(Update):
     """The update that an analysis applied, with all that it takes to apply it to another state."""
 
     rule: UpdateRule | None  # None if no observation was usable
@@ -170,9 +170,9 @@ class Applied(Update):
                     f"{self.coordinates}, but finds {space.coordinates}; for what has no position, use a "
                     "filter without a radius"
                 )
-            for note in space.unreachable():
+            for note in space.unplaced_warnings():
                 warn(note)
-        return self.to(prior, space.scales.around(self.stage(space)))
+        return self.applied_to_prior(prior, space.scales.wrap(self.stage(space)))
 
     def _check_members(self, prior: Prior, members: int, source: str) -> None:
         """Refuse an ensemble in which other members hold data than in the one that was analysed."""
@@ -187,19 +187,21 @@ class Applied(Update):
     def stage(self, space: StateSpace) -> Stage:
         """Return the stage that applies this update, with no inflation or relaxation, to a state."""
         # Damping blends the new members with the old, so the rotation must come after it.
-        stage = Analyse(
-            inflate=Inflate(),
-            update=Applied(self.rule),
-            relax=Relax(rotation=self.rotation),
+        stage = AnalysisStage(
+            inflate=PriorInflation(),
+            update=AppliedUpdate(self.rule),
+            relax=Relaxation(rotation=self.rotation),
             localisation=self.localisation,
             damping=Damping.of(space.tiling, self.damping),
         )
         return with_parameters(stage, space.tiling, self.average)
 
-    def to(self, prior: Prior, stage: Stage | None = None) -> Any:
+    def applied_to_prior(self, prior: Prior, stage: Stage | None = None) -> Any:
         """Return the updated members of a prior, as an array or a Dataset according to how it came."""
         state = prior.state
         if self.rule is not None:
-            state = state.apply(stage or Analyse(Inflate(), self, Relax(), self.localisation))
-        ensemble, _ = prior.analysis(state, NO_VALUES, Conclusion())
+            state = state.apply(
+                stage or AnalysisStage(PriorInflation(), self, Relaxation(), self.localisation)
+            )
+        ensemble, _ = prior.analysis(state, NO_VALUES, Summariser())
         return ensemble

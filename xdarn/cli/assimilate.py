@@ -119,15 +119,15 @@ def command(
 
 def _print_summary(analysis: Analysis, filter: Filter, output: str) -> None:
     """Print what the analysis did. The diagnostics are read from their file, since they may be lazy."""
-    from xdarn.analysis.measure import broken_notes
-    from xdarn.analysis.result import files, summary
+    from xdarn.analysis.measure import broken_bound_warnings
+    from xdarn.analysis.result import result_paths, summary
     from xdarn.io.netcdf import read_result
 
-    analysis_path, diagnostics_path = files(output)
+    analysis_path, diagnostics_path = result_paths(output)
     with read_result(diagnostics_path) as diagnostics:
         # A lazy analysis was measured only as it was written, so it has not yet warned of broken bounds.
         if analysis.diagnostics["analysis"].chunks is not None:
-            for message in broken_notes(diagnostics):
+            for message in broken_bound_warnings(diagnostics):
                 warn(message)
         counts_line, residual_line, *other_lines = summary(diagnostics)
 

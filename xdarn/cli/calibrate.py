@@ -23,10 +23,10 @@ class _CalibrateCommand(click.Command):
     def _smoother_options(self) -> list[click.Parameter]:
         """Return a flag for each setting of ES-MDA, which has all those of IES too."""
         from xdarn.cli.setting_flags import setting_option
-        from xdarn.settings.declaration import declared
+        from xdarn.settings.declaration import declared_settings
         from xdarn.smoothers.esmda import ESMDA
 
-        positional_first = sorted(declared(ESMDA).values(), key=lambda field: bool(field.kw_only))
+        positional_first = sorted(declared_settings(ESMDA).values(), key=lambda field: bool(field.kw_only))
         flags: list[click.Parameter] = []
         for field in positional_first:
             default_help = f"  [default: {field.default}]" if field.default else ""
@@ -107,7 +107,7 @@ def command(
     same command is run again, it resumes after the last iteration that it finished.
     """
     from xdarn.io.ensemble import open_ensemble
-    from xdarn.smoothers.labels import summary
+    from xdarn.smoothers.diagnostics import calibration_summary
 
     method = _build_smoother(smoother, smoother_flags)
     program_flags = {"files": files, "timeout": timeout, "workers": workers}
@@ -119,7 +119,7 @@ def command(
             prior, observations, model, batch=batch, output=output, overwrite=overwrite
         )
 
-    for line in summary(analysis.diagnostics):
+    for line in calibration_summary(analysis.diagnostics):
         click.echo(line)
     click.echo(f"results: {output}")
 
@@ -127,12 +127,12 @@ def command(
 def _build_smoother(name: str, flags: dict[str, Any]) -> Any:
     """Return the smoother called `name`, with the settings that its flags give."""
     from xdarn.cli.setting_flags import parse_setting
-    from xdarn.settings.declaration import declared
+    from xdarn.settings.declaration import declared_settings
     from xdarn.smoothers.catalogue import SMOOTHERS
 
     smoother_class = SMOOTHERS[name]
     texts = only_given(flags)
-    inapplicable = sorted(texts.keys() - declared(smoother_class).keys())
+    inapplicable = sorted(texts.keys() - declared_settings(smoother_class).keys())
     if inapplicable:
         raise InputError(f"--{inapplicable[0]} does not apply to --smoother {name}")
     settings = {key: parse_setting(smoother_class, key, text) for key, text in texts.items()}

@@ -16,12 +16,12 @@ from xdarn.cli.setting_flags import parse_setting, setting_option
 from xdarn.errors import InputError
 from xdarn.filters.base import Filter
 from xdarn.filters.catalogue import FILTERS
-from xdarn.settings.declaration import declared
+from xdarn.settings.declaration import declared_settings
 from xdarn.settings.kinds import number_or_word
 
 # The classes that --inflation and --nudging choose among, by name.
-_INFLATIONS = declared(Filter)["inflation"].metadata["kind"].classes
-_NUDGINGS = declared(Filter)["nudging"].metadata["kind"].classes
+_INFLATIONS = declared_settings(Filter)["inflation"].metadata["kind"].classes
+_NUDGINGS = declared_settings(Filter)["nudging"].metadata["kind"].classes
 
 #: The settings that keep up the ensemble's spread. If any is given, no inflation is added by default.
 _SPREAD_SETTINGS = ("inflation", "posterior_inflation", "rtps", "rtpp")
@@ -37,7 +37,7 @@ def _flag_owners() -> dict[str, type]:
     """Return each setting that has a flag, with the first class that declares it."""
     owners: dict[str, type] = {}
     for owner in (FILTERS["letkf"], *_NUDGINGS.values(), *FILTERS.values()):
-        for name, field in declared(owner).items():
+        for name, field in declared_settings(owner).items():
             if field.metadata["flag"]:
                 owners.setdefault(name, owner)
     return owners
@@ -95,7 +95,7 @@ def build_filter(settings: dict[str, Any], climatology: Any) -> Filter:
     filter_class = FILTERS[name]
     unused = {key: value for key, value in settings.items() if key != "filter"}
 
-    has_spare_climatology = climatology is not None and "climatology" not in declared(filter_class)
+    has_spare_climatology = climatology is not None and "climatology" not in declared_settings(filter_class)
     default_nudging = "residual" if has_spare_climatology else "none"
     nudging = unused.pop("nudging", default_nudging) or "none"
     if nudging == "residual" and unused.keys().isdisjoint(_SPREAD_SETTINGS):
@@ -139,12 +139,12 @@ def _build_nudging(name: str, unused: dict[str, Any], climatology: Any) -> Any:
 
 def _take_settings_of(owner: type, unused: dict[str, Any]) -> dict[str, Any]:
     """Remove from `unused` the settings that the class `owner` has, and return them."""
-    return {name: unused.pop(name) for name in declared(owner) if name in unused}
+    return {name: unused.pop(name) for name in declared_settings(owner) if name in unused}
 
 
 def _construct(owner: type, arguments: dict[str, Any], climatology: Any, chosen_by: str) -> Any:
     """Return `owner(**arguments)`, with the climatology too if it takes one. `chosen_by` is its flag."""
-    climatology_field = declared(owner).get("climatology")
+    climatology_field = declared_settings(owner).get("climatology")
     if climatology_field is None:
         return owner(**arguments)
 

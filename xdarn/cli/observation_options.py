@@ -194,6 +194,6 @@ def _take_settings(flags: dict[str, Any]) -> dict[str, Any]:
 
 def read(paths: Any, settings: Mapping[str, Any]) -> xr.Dataset:
     """Return the observations in `paths`, read, thinned and merged as `settings` says."""
-    from xdarn.io.observations import prepare
+    from xdarn.io.observations import open_and_reduce
 
-    return prepare(paths, **settings)
+    return open_and_reduce(paths, **settings)

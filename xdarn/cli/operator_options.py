@@ -16,14 +16,14 @@ from xdarn.errors import InputError
 from xdarn.operators.base import Operator
 from xdarn.operators.catalogue import OPERATORS
 from xdarn.operators.time_mean import TimeMean
-from xdarn.settings.declaration import declared
+from xdarn.settings.declaration import declared_settings
 
 
 def _flag_owners() -> dict[str, list[str]]:
     """Return each setting that has a flag, with the names of the operators that have it."""
     owners: dict[str, list[str]] = {}
     for operator_name, operator_class in OPERATORS.items():
-        for name, field in declared(operator_class).items():
+        for name, field in declared_settings(operator_class).items():
             if field.metadata["flag"]:
                 owners.setdefault(name, []).append(operator_name)
     return owners
@@ -77,12 +77,14 @@ def _spatial_operator_name(chosen_names: list[str], settings: dict[str, Any]) ->
         raise InputError(f"--operator {names[0]} cannot be combined with {names[1]}; choose one")
     if names:
         return names[0]
-    if any(name in settings for name in declared(OPERATORS["interpolation"])):
+    if any(name in settings for name in declared_settings(OPERATORS["interpolation"])):
         return "interpolation"
     return None
 
 
 def _construct(operator_class: type, settings: dict[str, Any], *arguments: Any) -> Operator:
     """Return an operator made from the positional `arguments` and those of the `settings` that it has."""
-    its_settings = {name: value for name, value in settings.items() if name in declared(operator_class)}
+    its_settings = {
+        name: value for name, value in settings.items() if name in declared_settings(operator_class)
+    }
     return operator_class(*arguments, **its_settings)

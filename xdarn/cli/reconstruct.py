@@ -193,10 +193,10 @@ def summary_of(run: Run) -> str:
 
 def _read_observations(paths: tuple[str, ...], settings: dict[str, Any]) -> xr.Dataset:
     """Return the observations in `paths`, which may also be one file of calibrated records."""
-    from xdarn.reconstruction.records import if_calibrated
+    from xdarn.reconstruction.records import as_calibrated_records
 
     if len(paths) == 1:
-        records = if_calibrated(paths[0])
+        records = as_calibrated_records(paths[0])
         if records is not None:
             return records
     return observation_options.read(path_or_paths(paths), settings)

@@ -45,5 +45,5 @@ def command(seeds: int, output: str, workers: int | None, overwrite: bool, sched
 
     with options.connected(scheduler):
         result = paper.reproduce(seeds, output, save_paper_figure, overwrite, workers)
-    click.echo(paper.table(result))
-    click.echo(f"\ntable: {Path(output, paper.TABLE)}\nfigure: {Path(output, paper.FIGURE)}")
+    click.echo(paper.comparison_table(result))
+    click.echo(f"\ntable: {Path(output, paper.TABLE_FILE)}\nfigure: {Path(output, paper.FIGURE_FILE)}")

@@ -13,7 +13,7 @@ import click
 
 from xdarn.cli.options import flag_of
 from xdarn.errors import InputError
-from xdarn.settings.declaration import declared, documented
+from xdarn.settings.declaration import declared_settings, docstring_entries
 
 #: A full stop with more text after it.
 _FULL_STOP = re.compile(r"\.(?= )")
@@ -28,8 +28,10 @@ def setting_option(owner: type, name: str, extra_help: str = "") -> click.Option
 
     Its help is the first sentence of the setting's entry in the docstring, followed by `extra_help`.
     """
-    field = declared(owner)[name]
-    _, _, description = documented(owner).get(name, "").partition("\n")  # the first line is "name : type"
+    field = declared_settings(owner)[name]
+    _, _, description = (
+        docstring_entries(owner).get(name, "").partition("\n")
+    )  # the first line is "name : type"
     on_one_line = " ".join(description.replace("`", "").split())
     help_text = first_sentence(on_one_line) + extra_help
 
@@ -63,7 +65,7 @@ def first_sentence(text: str) -> str:
 
 def parse_setting(owner: type, name: str, text: Any) -> Any:
     """Return the value of a setting from the text after its flag, or the texts if the flag was repeated."""
-    kind = declared(owner)[name].metadata["kind"]
+    kind = declared_settings(owner)[name].metadata["kind"]
     try:
         return kind.parse(text)
     except InputError as error:

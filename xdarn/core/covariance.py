@@ -59,8 +59,8 @@ def observed_covariance(
     The k points that H reads are both the columns and the sources of `neighbours`. S is (k, q), H is (p, k).
     """
     observations, points = H.shape
-    neighbours.check(len(S), points)
-    neighbours.check(points, len(S))
+    neighbours.check_sizes(len(S), points)
+    neighbours.check_sizes(points, len(S))
 
     if observations > _MAX_DENSE_OBSERVATIONS:
         return _sparse_observed_covariance(neighbours, S, H)
@@ -86,8 +86,8 @@ def covariance_times(neighbours: Neighbours, S: np.ndarray, v: np.ndarray, parts
 
     The work is cut into `parts` tasks. Their number affects the round-off; that of the threads does not.
     """
-    neighbours.check(len(S), len(v))
-    neighbours.check(len(v), len(S))
+    neighbours.check_sizes(len(S), len(v))
+    neighbours.check_sizes(len(v), len(S))
 
     tasks = [partial(_partial_product, neighbours, S, v, part, parts) for part in range(parts)]
     total, *others = in_threads(tasks)
@@ -112,7 +112,7 @@ def covariance_product(neighbours: Neighbours, L: np.ndarray, F: np.ndarray) -> 
     This is C v, for a vector v at the sources, if L (q, depth, columns) is the factor at the columns and F
     (sources, q) is the factor at the sources with each row multiplied by its entry of v.
     """
-    neighbours.check(L.shape[2], len(F))
+    neighbours.check_sizes(L.shape[2], len(F))
     if F.shape[1] != len(L):
         raise ValueError(f"F must have {len(L)} columns, not {F.shape[1]}")
     return np.einsum("qzi,iq->zi", L, neighbours.sum(F))

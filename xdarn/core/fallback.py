@@ -24,7 +24,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # A process may spend about this many seconds on plain functions to spare itself compiling.
 _PLAIN_BUDGET_SECONDS = 4.0
 
-# The seconds of plain work so far, estimated by `expect` or measured. At 0, kernels are compiled as needed.
+# The seconds of plain work so far, measured or from `expect_analysis`. At 0, kernels are compiled as needed.
 _plain_seconds = 0.0
 # The kernels that were found not to be in numba's cache.
 _uncached_kernels: set[str] = set()
@@ -32,7 +32,7 @@ _uncached_kernels: set[str] = set()
 _kernels_failed = threading.Lock()
 
 
-def expect(columns: int, members: int, observations: int) -> None:
+def expect_analysis(columns: int, members: int, observations: int) -> None:
     """Count the time that an analysis of this size would take without the kernels.
 
     While the total stays within the budget, only the kernels that are already in numba's cache are used.

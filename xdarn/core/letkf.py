@@ -81,7 +81,7 @@ def update_by_svd(
     return increment, x + change
 
 
-def left_out(
+def letkf_cross_validation(
     neighbours: Neighbours,
     Y: np.ndarray,
     d: np.ndarray,
@@ -99,7 +99,7 @@ def left_out(
     """
     column_labels, source_labels = groups
     _check_shapes(neighbours, anomalies, Y, d)
-    neighbours.check(len(column_labels), len(source_labels))
+    neighbours.check_sizes(len(column_labels), len(source_labels))
 
     increment, variances, pending = _start_cross_validation(neighbours, Y, d, anomalies, groups, variance)
     if not np.count_nonzero(pending):
@@ -136,7 +136,7 @@ def _start_cross_validation(
 
 
 def _check_shapes(neighbours: Neighbours, anomalies: np.ndarray, Y: np.ndarray, d: np.ndarray) -> None:
-    neighbours.check(anomalies.shape[2], len(d))
+    neighbours.check_sizes(anomalies.shape[2], len(d))
     expected = len(d), len(anomalies)
     if Y.shape != expected:
         raise ValueError(f"Y must have shape {expected}, not {Y.shape}")

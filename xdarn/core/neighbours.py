@@ -62,7 +62,7 @@ class Neighbours(HasKernelLayout):
             vertical_radius=_radius_of(self._vertical_radius, sources),
         )
 
-    def check(self, columns: int, sources: int) -> None:
+    def check_sizes(self, columns: int, sources: int) -> None:
         """Refuse arrays whose sizes differ from the numbers of points: kernels do not check their indices."""
         if (columns, sources) != self.shape:
             raise ValueError(f"expected {self.shape} columns and sources, not {(columns, sources)}")
@@ -70,10 +70,10 @@ class Neighbours(HasKernelLayout):
     @cached_property
     def reached(self) -> np.ndarray:
         """For each column, whether some source has a taper above zero."""
-        return self.closeness(enough=0.0) > 0
+        return self.largest_taper(enough=0.0) > 0
 
     @vectorised("layout.largest_tapers")
-    def closeness(self, enough: float = np.inf) -> np.ndarray:
+    def largest_taper(self, enough: float = np.inf) -> np.ndarray:
         """Return each column's largest taper. To save time, any taper above `enough` may stand in for it."""
         tapers = self.matrix.tocoo()
         largest = np.zeros(self.shape[0])
@@ -82,7 +82,7 @@ class Neighbours(HasKernelLayout):
 
     def sum(self, F: np.ndarray) -> np.ndarray:
         """Return the (columns, q) array of sum_j taper_ij F_j, for F of shape (sources, q)."""
-        self.check(self.shape[0], len(F))
+        self.check_sizes(self.shape[0], len(F))
         return self._sum(F)
 
     @vectorised("layout.tapered_sums")

@@ -32,7 +32,7 @@ _RANK_GROWTH = 1.25
 _BATCH = 4096
 
 
-def in_radii(points: Points, radius: float, vertical_radius: float | None) -> np.ndarray:
+def places_in_radii(points: Points, radius: float, vertical_radius: float | None) -> np.ndarray:
     """Return the points' *places*: their coordinates in units of the radii, with the level last.
 
     A periodic axis is bent into a circle, so that plain Euclidean distance serves. Missing values become 0.
@@ -58,7 +58,7 @@ def compact_order(places: np.ndarray, ties: np.ndarray) -> np.ndarray:
     return order[cKDTree(places[order], leafsize=8, compact_nodes=False).indices]
 
 
-def forerunners(places: np.ndarray) -> np.ndarray:
+def conditioning_sets(places: np.ndarray) -> np.ndarray:
     """Return the conditioning set of each of `places`: near ones of lower rank, and last itself.
 
     The result is (places, `SET_SIZE`), with -1 in the gaps. The places must be in `compact_order`, and there

@@ -64,7 +64,7 @@ def serial_observations(neighbours: Neighbours | None, Y: np.ndarray, d: np.ndar
     if neighbours is None:
         _compose(Y, d, update_observations=True)
     else:
-        neighbours.check(count, count)
+        neighbours.check_sizes(count, count)
         _update_by_halves(neighbours, Y, d)
     return SerialSteps(Y, d)
 
@@ -85,7 +85,7 @@ def serial_update(
         x = anomalies.reshape(members, -1)
         return (w @ x).reshape(anomalies.shape[1:]), (T @ x).reshape(anomalies.shape)
 
-    neighbours.check(anomalies.shape[2], len(steps.d))
+    neighbours.check_sizes(anomalies.shape[2], len(steps.d))
     return _replay(neighbours, anomalies, steps.Y, steps.d)
 
 

@@ -28,7 +28,7 @@ from xdarn.core.jit import jit
 _STEPS = 32
 
 
-class Turns(NamedTuple):
+class NetworkSteps(NamedTuple):
     """The steps of one network, which has k sites."""
 
     sites: np.ndarray
@@ -42,9 +42,9 @@ class Turns(NamedTuple):
     gain: np.ndarray
 
 
-def take_turns(
+def network_steps(
     taper: np.ndarray, anomalies: np.ndarray, networks: Sequence[tuple[np.ndarray, np.ndarray]]
-) -> Iterator[Turns]:
+) -> Iterator[NetworkSteps]:
     """Yield the steps of each network, as `serial.serial_observations` finds them for one time.
 
     `taper` is (site, site), and `anomalies` is Y, (site, member). Each network is given as its k sites and
@@ -68,7 +68,7 @@ def take_turns(
 
         # At its turn, d_i = innovation_i - sum_{j < i} feedback_ij d_j.
         d = solve_triangular(feedback[:k, :k], innovations.T, lower=True, unit_diagonal=True).T
-        yield Turns(
+        yield NetworkSteps(
             sites=sites,
             shared_steps=shared_steps,
             Y=Y[:k].copy(),
@@ -77,8 +77,8 @@ def take_turns(
         )
 
 
-def replay_turns(
-    taper: np.ndarray, anomalies: np.ndarray, turns: Sequence[Turns]
+def replay_network_steps(
+    taper: np.ndarray, anomalies: np.ndarray, turns: Sequence[NetworkSteps]
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield for each network the increments, (time, depth, column), and the new anomalies of a block.
 

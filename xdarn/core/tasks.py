@@ -35,7 +35,7 @@ def in_threads(calls: Sequence[Callable[[], T]]) -> list[T]:
     return list(dask.threaded.get(graph, list(graph), num_workers=threads))
 
 
-def spread(function: Callable[..., T], arguments: Sequence[tuple[Any, ...]]) -> list[T]:
+def map_in_parallel(function: Callable[..., T], arguments: Sequence[tuple[Any, ...]]) -> list[T]:
     """Return `function(*each)` for each of `arguments`, run on the active cluster or else on threads."""
     client = _client()
     if client is None:
@@ -46,7 +46,7 @@ def spread(function: Callable[..., T], arguments: Sequence[tuple[Any, ...]]) -> 
     return client.gather(futures)
 
 
-class Resident(Generic[Held]):
+class KeptOnWorker(Generic[Held]):
     """An object that is sent once to a worker of the active cluster, if there is one, and is used there."""
 
     def __init__(self, held: Held) -> None:

@@ -80,7 +80,7 @@ def _update_by_halves(
 
 def _tabulate(neighbours: Neighbours, Y: np.ndarray, d: np.ndarray) -> np.ndarray:
     """Return the table of weights at the nodes, which are the columns of `neighbours`."""
-    neighbours.check(neighbours.shape[0], len(d))
+    neighbours.check_sizes(neighbours.shape[0], len(d))
     table, pending = _start_table(neighbours, Y, d)
     if not pending.any():
         return table

@@ -19,12 +19,12 @@ import xarray as xr
 
 from xdarn.analysis.setup import Learnt
 from xdarn.cycling import in_files
-from xdarn.cycling.run import FILES
+from xdarn.cycling.run import RUN_FILES
 from xdarn.cycling.step import Carried
 from xdarn.errors import InputError
-from xdarn.io.atomic import flush, writing
+from xdarn.io.atomic import flush, translating_write_errors
 
-_STATE_FILE = FILES["ensemble"]
+_STATE_FILE = RUN_FILES["ensemble"]
 _POSITION_FILE = "position.json"
 _LEARNT_FILE = "learnt.npz"
 _CARRIED_FILE = "carried.npz"
@@ -54,7 +54,7 @@ def write_checkpoint(checkpoint: Checkpoint, state: xr.Dataset, initial: xr.Data
 
     `initial` is the run's initial ensemble.
     """
-    with writing(part):
+    with translating_write_errors(part):
         position = {"cycles": checkpoint.cycles, "time": checkpoint.time}
         (part / _POSITION_FILE).write_text(json.dumps(position))
         _write_arrays(part / _LEARNT_FILE, checkpoint.learnt)

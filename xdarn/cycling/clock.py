@@ -56,7 +56,7 @@ class Clock:
             raise InputError(f"{what} must be a number, as the times are, not {length!r}")
         return float(length)
 
-    def dated(self, ensemble: xr.Dataset, offset: float) -> xr.Dataset:
+    def with_time(self, ensemble: xr.Dataset, offset: float) -> xr.Dataset:
         """Return `ensemble` with its variable `time` set to the time at `offset`.
 
         It is left alone unless it has a single time, of this clock's kind: a number, or a date.
@@ -107,7 +107,7 @@ class DateClock(Clock):
             raise InputError(f"{what} must be dates, as start={self.origin} is, not numbers")
         date = calendars.as_date(time, self.origin, what)
         calendar = calendars.calendar_of_date(date)
-        if not calendars.agree(calendar, self.calendar):
+        if not calendars.are_comparable(calendar, self.calendar):
             raise InputError(
                 f"{what} are in the {calendar} calendar but start is in {self.calendar}; "
                 "convert one to the other"

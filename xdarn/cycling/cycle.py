@@ -17,7 +17,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 from tqdm import tqdm
 
-from xdarn.cycling.archive import FolderRunStore, MemoryRunStore
 from xdarn.cycling.earlier_runs import observations_as_begun
 from xdarn.cycling.in_files import load_or_spill
 from xdarn.cycling.leg import Leg
@@ -25,16 +24,17 @@ from xdarn.cycling.loop import Loop
 from xdarn.cycling.run import Run
 from xdarn.cycling.schedule import Schedule
 from xdarn.cycling.step import Step
+from xdarn.cycling.stores import FolderRunStore, MemoryRunStore
 from xdarn.errors import InputError, warn
 from xdarn.filters.base import Filter
-from xdarn.grids.directions import taken_as_numbers
+from xdarn.grids.directions import direction_warnings
 from xdarn.io.ensemble import EnsembleLike
 from xdarn.io.observations import ObservationsLike, open_observations
 from xdarn.models.base import Date, Model
 from xdarn.models.external import ExternalModel, ModelError
 from xdarn.operators.base import OperatorLike
 from xdarn.settings import describe, is_number
-from xdarn.settings.dependencies import watching
+from xdarn.settings.dependencies import noting_self_changes
 
 
 def cycle(
@@ -117,7 +117,7 @@ def cycle(
 
     needs_whole_ensemble = step is not None or lag is not None or keep_ensembles
     ensemble = load_or_spill(ensemble, model, may_stay_in_files=not needs_whole_ensemble)
-    for note in taken_as_numbers(ensemble, "ensemble", "in a cycle"):
+    for note in direction_warnings(ensemble, "ensemble", "in a cycle"):
         warn(note)
 
     schedule = Schedule(ensemble, observations, start, times, window, slot, operator)
@@ -193,19 +193,23 @@ def run_loop(
     if not (is_number(checkpoint_seconds) and checkpoint_seconds >= 0):
         raise InputError(f"checkpoint_seconds must be 0 or more, not {checkpoint_seconds!r}")
 
-    attrs = {**attrs, "xdarn_kind": "run", "xdarn_settings": described(settings, output)}
+    attrs = {**attrs, "xdarn_kind": "run", "xdarn_settings": settings_as_json(settings, output)}
     store: MemoryRunStore | FolderRunStore
     if output is None:
         store = MemoryRunStore(loop, attrs)
         watched = []
     else:
-        store = FolderRunStore(loop, attrs, output, overwrite=overwrite, inputs=sources(settings))
+        store = FolderRunStore(loop, attrs, output, overwrite=overwrite, inputs=input_files(settings))
         loop.checkpoint_seconds = checkpoint_seconds
         # What a model changes in itself while it runs must not count as a change of settings on resuming.
         watched = list(settings.values())
 
     try:
-        with watching(*watched), store.receiving() as unfinished, _progress_bar(loop, cycles) as bar:
+        with (
+            noting_self_changes(*watched),
+            store.receiving() as unfinished,
+            _progress_bar(loop, cycles) as bar,
+        ):
             loop.on_warning = warn
             loop.on_cycle = bar.update
             if unfinished:
@@ -230,7 +234,7 @@ def _progress_bar(loop: Loop, cycles: int) -> tqdm:
     )
 
 
-def described(settings: Mapping[str, Any], output: object) -> str:
+def settings_as_json(settings: Mapping[str, Any], output: object) -> str:
     """Return `settings` as the JSON text that result files record.
 
     Data are recorded by their digests only if there is an `output` folder, since only resuming needs those.
@@ -247,7 +251,7 @@ def _without_execution_options(table: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in table.items() if key not in execution_options}
 
 
-def sources(settings: Any) -> list[str]:
+def input_files(settings: Any) -> list[str]:
     """Return the files that any Dataset within `settings` was read from, which output must never replace."""
     if hasattr(settings, "encoding") and isinstance(settings.encoding, dict):
         paths = [*settings.encoding.get("sources", []), settings.encoding.get("source")]
@@ -261,4 +265,4 @@ def sources(settings: Any) -> list[str]:
         values = list(settings)
     else:
         return []
-    return [path for value in values for path in sources(value)]
+    return [path for value in values for path in input_files(value)]

@@ -11,7 +11,7 @@ import os
 
 import xarray as xr
 
-from xdarn.cycling.run import FILES
+from xdarn.cycling.run import RUN_FILES
 from xdarn.errors import InputError, warn
 from xdarn.io.netcdf import read_result
 from xdarn.settings.folder import Folder
@@ -34,7 +34,7 @@ def _predates_instruments(folder: Folder) -> bool:
     """Return whether the folder's oldest results are of an earlier format, and record no instruments."""
     oldest = next(iter(folder.parts()), folder.path)
     try:
-        with read_result(oldest / FILES["mean"]) as result:
+        with read_result(oldest / RUN_FILES["mean"]) as result:
             attrs = result.attrs
     except InputError:  # there are no results yet
         return False

@@ -49,7 +49,7 @@ class Forecaster:
         # The model gets a copy: it may work in place, and may then fail with the last analysis half changed.
         result = self.model(_copy_in_c_order(state), self.clock.time(start), self.clock.time(stop))
         forecast = checked_forecast(result, state, self.layout)
-        return self.clock.dated(forecast, stop)
+        return self.clock.with_time(forecast, stop)
 
     def computed(self, outcome: Outcome) -> Outcome:
         """Return an analysis with all its lazy parts computed."""

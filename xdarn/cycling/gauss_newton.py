@@ -64,7 +64,7 @@ class LocalGaussNewton(Update):
 
     def __call__(self, columns: Columns, anomalies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         members, _, column_count = anomalies.shape
-        iterate = columns.kept(self, lambda: _ColumnIterate(column_count, members))
+        iterate = columns.cached_for(self, lambda: _ColumnIterate(column_count, members))
         for departures_near in self._steps[iterate.steps_taken :]:
             iterate.step(departures_near(columns))
 

@@ -77,8 +77,8 @@ class IEnKS(Step):
     True
     """
 
-    lag: int = setting(kinds.whole(1, MAX_LAG), default=1)
-    iterations: int = setting(kinds.whole(1), default=10)
+    lag: int = setting(kinds.whole_number(1, MAX_LAG), default=1)
+    iterations: int = setting(kinds.whole_number(1), default=10)
     tolerance: float = setting(kinds.number(least=0), default=0.01)
     velocity: Mapping[str, float] | None = setting(_VELOCITY, default=None)
 

@@ -27,7 +27,7 @@ from xdarn.cycling.forecast import Forecaster, write_mean_and_spread
 from xdarn.io.access import slabs
 from xdarn.io.atomic import PathLike, replacing_all
 from xdarn.io.netcdf import write_datasets
-from xdarn.io.restart import has_sources, restart_paths
+from xdarn.io.restart import is_from_netcdf_files, restart_paths
 from xdarn.io.spilling import is_spilled, spill, spilling, unchunked
 from xdarn.io.stream import Sink, stream
 from xdarn.models import restarts
@@ -96,7 +96,7 @@ class FileForecaster(Forecaster):
         labels_in_inputs: list[dict[str, xr.Variable]] = []
 
         def write_inputs(paths: Sequence[Path]) -> None:
-            if has_sources(members):
+            if is_from_netcdf_files(members):
                 restarts.write_members(members, paths, paths)
                 labels_in_inputs.extend(restarts.read_member_and_time(path) for path in paths)
             else:
@@ -106,10 +106,10 @@ class FileForecaster(Forecaster):
         span = (self.clock.time(start), self.clock.time(stop))
         with running_members(self.model, state, span, write_inputs) as launches:
             forecast = self._read_outputs(launches, state, _inputs_of_programs(members, labels_in_inputs))
-            if has_sources(state):
+            if is_from_netcdf_files(state):
                 outputs = [launch.folder / OUTPUT_FILE for launch in launches]
                 forecast = self._with_next_sources(forecast, outputs)
-        return self.clock.dated(forecast, stop)
+        return self.clock.with_time(forecast, stop)
 
     def _read_outputs(
         self, launches: list[Launch], state: xr.Dataset, inputs: Iterator[xr.Dataset]
@@ -210,7 +210,7 @@ def resume_in_files(state: xr.Dataset, initial: xr.Dataset, part: Path, folder: 
     """
     state = _spill_like(state, initial, folder)
     saved = part / RESTART_FOLDER
-    if not (has_sources(initial) and saved.exists()):
+    if not (is_from_netcdf_files(initial) and saved.exists()):
         return state
     if not any(saved.iterdir()):
         return restarts.with_origins(state, None)
@@ -219,7 +219,7 @@ def resume_in_files(state: xr.Dataset, initial: xr.Dataset, part: Path, folder: 
 
 def write_final_restarts(state: xr.Dataset, paths: list[Path]) -> None:
     """Write the last analysis as the restart files that the model would be given, if it still has any."""
-    if has_sources(state):
+    if is_from_netcdf_files(state):
         with replacing_all(paths) as temporaries:
             restarts.write_members(_readable_by_member(state), temporaries, paths)
 

@@ -18,12 +18,12 @@ import xarray as xr
 from xdarn.analysis import pipeline
 from xdarn.analysis.departures import Departures
 from xdarn.analysis.setup import Setup
-from xdarn.analysis.stages import Inflate, Relax
-from xdarn.analysis.update import Applied, Update
+from xdarn.analysis.stages import PriorInflation, Relaxation
+from xdarn.analysis.update import AppliedUpdate, Update
 from xdarn.core.points import Points
 from xdarn.errors import InputError, suggest
 from xdarn.state.columns import Columns, Tally
-from xdarn.state.lazy import Conclusion
+from xdarn.state.lazy import Summariser
 from xdarn.state.space import NO_VALUES
 from xdarn.state.support import State
 from xdarn.state.tiling import Tiling
@@ -64,11 +64,11 @@ class InnerLoop:
     _setup: Setup
     #: The departures and the inflation of the first forecast.
     _departures: Departures
-    _inflate: Inflate
+    _inflate: PriorInflation
     #: Takes `back` to the time from the start of that earlier window to each observation.
     _time_since_window_start: Callable[[int], np.ndarray]
     #: The update that was applied with `last=True`.
-    _final_update: Applied | None = None
+    _final_update: AppliedUpdate | None = None
 
     def follow(self, velocity: Mapping[str, float], back: int) -> None:
         """From now on, localise each observation where the flow had it at the start of a window.
@@ -91,7 +91,7 @@ class InnerLoop:
         network = self._departures.observed.network
         travel_times = self._time_since_window_start(back)[network.used].astype(np.float32).astype(float)
         cache_key = ("upstream", str(velocity), travel_times.tobytes())
-        points = network.prepared(cache_key, partial(self._upstream_points, velocity, travel_times))
+        points = network.cached(cache_key, partial(self._upstream_points, velocity, travel_times))
 
         self._departures = replace(self._departures, localisation=replace(localisation, sources=points))
 
@@ -181,7 +181,7 @@ class InnerLoop:
             setup.method = replace(setup.method, update=lambda departures: update)
         else:
             setup.method = replace(
-                setup.method, update=lambda departures: update, relax=Relax(), rotate=False
+                setup.method, update=lambda departures: update, relax=Relaxation(), rotate=False
             )
 
         prior, _ = setup.space.open(ensemble, None, load=True)
@@ -196,7 +196,7 @@ class InnerLoop:
 
         if setup.finish is not None:
             state = state.apply(setup.finish)
-        members, _ = prior.analysis(state, NO_VALUES, Conclusion())
+        members, _ = prior.analysis(state, NO_VALUES, Summariser())
         return members
 
     def _read(self, forecast: Forecast) -> tuple[np.ndarray, np.ndarray]:
@@ -217,8 +217,8 @@ class InnerLoop:
             is_predicted = np.diff(observed.network.matrix.indptr) > 0
             operator_inputs = prior.present_in(forecast.predicted)[:, is_predicted]
 
-        assert prior.whole is not None
-        return prior.present_in(prior.whole), operator_inputs
+        assert prior.all_members is not None
+        return prior.present_in(prior.all_members), operator_inputs
 
 
 #: A function that is given the inner loop, and returns the forecast that is to be the analysis.
@@ -230,8 +230,8 @@ def run_outer_loop(
     time_since_window_start: Callable[[int], np.ndarray],
     setup: Setup,
     departures: Departures,
-    inflate: Inflate,
-) -> tuple[State, Applied, None]:
+    inflate: PriorInflation,
+) -> tuple[State, AppliedUpdate, None]:
     """Stand in for `pipeline.update`: replace the first forecast by the one that `outer_loop` returns."""
     if departures.localisation is not None:
         # Let the filter refuse what it cannot do. That is cheap: a local update works only when applied.
@@ -244,7 +244,7 @@ def run_outer_loop(
         tiling=setup.space.tiling, values=values, operator_inputs=operator_inputs, inflate=inflate
     )
     state = departures.observed.prior.state.apply(stage)
-    return state, inner._final_update or Applied(None), None
+    return state, inner._final_update or AppliedUpdate(None), None
 
 
 @dataclass(frozen=True, eq=False)
@@ -259,11 +259,11 @@ class _ReplaceValuesStage:
     values: np.ndarray
     operator_inputs: np.ndarray
     #: Adaptive inflation still has to learn from each patch.
-    inflate: Inflate
+    inflate: PriorInflation
 
     def __call__(self, columns: Columns, prior: np.ndarray, current: np.ndarray, tally: Tally) -> np.ndarray:
         if columns.patch is None:
             return self.operator_inputs[:, None]
-        tally.update(self.inflate.learn(columns))
+        tally.update(self.inflate.updated_factors(columns))
         patch = self.tiling.patches[columns.patch]
         return patch.pack(patch.views(self.values))

@@ -33,7 +33,7 @@ from xdarn.filters.base import Filter
 from xdarn.settings import kinds
 
 #: The values that the setting `lag` may take.
-LAG_KIND = kinds.whole(0, MAX_LAG)
+LAG_KIND = kinds.whole_number(0, MAX_LAG)
 
 
 @dataclass

@@ -23,7 +23,7 @@ from xdarn.io.netcdf import read_result, write_datasets
 from xdarn.settings.folder import Folder
 
 #: The file that holds each attribute of a `Run`. The first four are always there.
-FILES = {
+RUN_FILES = {
     "mean": "mean.nc",
     "spread": "spread.nc",
     "diagnostics": "diagnostics.nc",
@@ -39,7 +39,7 @@ FILES = {
 }
 #: The files of a part. A smoother's scores are known only `lag` cycles later, so they have a file of their
 #: own, and go into the diagnostics when the parts are joined.
-PART_FILES = {**FILES, "smoothed_scores": "smoothed_scores.nc"}
+PART_FILES = {**RUN_FILES, "smoothed_scores": "smoothed_scores.nc"}
 #: The subfolder, in the last part, of the smoothed series that later cycles would still change.
 PENDING = "pending"
 #: The name in files of a `time` that holds plain numbers, since CF keeps that name for dates.
@@ -133,15 +133,17 @@ class Run:
         part_folders = Folder(folder).parts()
         if part_folders:
             last = part_folders[-1]
-            ensemble = read_result(last / FILES["ensemble"])
+            ensemble = read_result(last / RUN_FILES["ensemble"])
             parts = [_read_all_series(part, is_part=True) for part in part_folders]
             parts.append(_read_all_series(last / PENDING, is_part=True, required=()))
-            return assemble(parts, ensemble)
+            return assemble_run(parts, ensemble)
 
         path = Path(folder)
-        if not (path / FILES["mean"]).is_file():
-            raise InputError(f"{folder} holds no run: it has no {FILES['mean']} and no finished cycle")
-        return cls(ensemble=read_result(path / FILES["ensemble"]), **_read_all_series(path, is_part=False))
+        if not (path / RUN_FILES["mean"]).is_file():
+            raise InputError(f"{folder} holds no run: it has no {RUN_FILES['mean']} and no finished cycle")
+        return cls(
+            ensemble=read_result(path / RUN_FILES["ensemble"]), **_read_all_series(path, is_part=False)
+        )
 
     def to_netcdf(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Save the run, with one file for each of its Datasets. Either all are written, or none.
@@ -153,12 +155,14 @@ class Run:
         overwrite
             Replace the files of an earlier run.
         """
-        files = {file: getattr(self, name) for name, file in FILES.items() if getattr(self, name) is not None}
+        files = {
+            file: getattr(self, name) for name, file in RUN_FILES.items() if getattr(self, name) is not None
+        }
         inputs = self.ensemble.encoding.get("sources", [])
-        save(Path(folder), files, self.diagnostics.attrs, overwrite, inputs)
+        save_run_files(Path(folder), files, self.diagnostics.attrs, overwrite, inputs)
 
         if overwrite:  # what only an earlier run had would otherwise be opened as part of this one
-            for file in FILES.values() - files.keys():
+            for file in RUN_FILES.values() - files.keys():
                 (Path(folder) / file).unlink(missing_ok=True)
 
     def __repr__(self) -> str:
@@ -242,7 +246,7 @@ def skill_table(skill: xr.Dataset) -> list[SkillTableRow]:
     return rows
 
 
-def save(
+def save_run_files(
     folder: Path,
     files: Mapping[str, xr.Dataset],
     attrs: Mapping,
@@ -256,7 +260,7 @@ def save(
     provenance = {name: attrs[name] for name in ("xdarn_kind", "xdarn_settings") if name in attrs}
     datasets = {}
     for name, dataset in files.items():
-        is_series = name != FILES["ensemble"]
+        is_series = name != RUN_FILES["ensemble"]
         datasets[folder / name] = _encode_series(dataset) if is_series else dataset
     write_datasets(datasets, overwrite=overwrite, inputs=inputs, provenance=provenance)
 
@@ -294,7 +298,7 @@ def _read_all_series(
     folder: Path, is_part: bool, required: Sequence[str] = ("mean", "spread", "diagnostics")
 ) -> dict[str, xr.Dataset]:
     """Open the Datasets in `folder`, except the last analysis. It is an error to lack one of `required`."""
-    files = PART_FILES if is_part else FILES
+    files = PART_FILES if is_part else RUN_FILES
     series = {}
     for name, file in files.items():
         if name != "ensemble" and (name in required or (folder / file).exists()):
@@ -302,7 +306,7 @@ def _read_all_series(
     return series
 
 
-def assemble(parts: Sequence[Mapping[str, xr.Dataset]], ensemble: xr.Dataset) -> Run:
+def assemble_run(parts: Sequence[Mapping[str, xr.Dataset]], ensemble: xr.Dataset) -> Run:
     """Return the run that is made of consecutive `parts`, and whose last analysis is `ensemble`."""
     names = {name for part in parts for name in part}
     series = {name: _join_pieces([part[name] for part in parts if name in part]) for name in names}

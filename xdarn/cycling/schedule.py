@@ -108,7 +108,7 @@ class Schedule:
     def _in_model_calendar(self, dates: np.ndarray) -> np.ndarray:
         """Return `dates` in the model's calendar if their file stated none, and otherwise as they are."""
         if isinstance(self.clock, DateClock) and self._calendar_unstated:
-            return calendars.adopt(dates, self.clock.origin, f"the times in {self._source}")
+            return calendars.in_calendar_of(dates, self.clock.origin, f"the times in {self._source}")
         return dates
 
     def _averaging_periods(
@@ -116,10 +116,10 @@ class Schedule:
     ) -> np.ndarray:
         """Return the start and end, (2, obs), of each mean over time. `offsets` are their timestamps."""
         bounds = []
-        for bound in operator._bounds(observations):
+        for bound in operator._time_bounds(observations):
             bounds.append(self.clock.offsets(self._in_model_calendar(bound.values), "time_bounds"))
         period = None if operator.period is None else self.clock.duration(operator.period, "period")
-        return operator._periods(offsets, bounds, period)
+        return operator._starts_and_ends(offsets, bounds, period)
 
     def _sampling_interval_of(self, operator: TimeMean) -> float:
         """Return how often the model is stopped within the period of a mean."""

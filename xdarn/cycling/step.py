@@ -17,7 +17,7 @@ from xdarn.analysis.measure import Outcome
 from xdarn.analysis.observed import observe
 from xdarn.analysis.pipeline import analyse
 from xdarn.analysis.setup import Learnt, Setup
-from xdarn.analysis.update import Applied, Update
+from xdarn.analysis.update import AppliedUpdate, Update
 from xdarn.cycling.batch import Batch
 from xdarn.cycling.inner_loop import Forecast, Members, OuterLoop, run_outer_loop
 from xdarn.errors import InputError
@@ -134,7 +134,7 @@ class Window:
         start = leg.time(self._cycle - back - 1)
         stop = leg.time(self._cycle - back)
         if not isinstance(ensemble, np.ndarray):
-            ensemble = forecaster.clock.dated(ensemble, start)
+            ensemble = forecaster.clock.with_time(ensemble, start)
         return forecaster(ensemble, start, stop)
 
     def analyse(self, forecast: Forecast, outer_loop: OuterLoop | None = None) -> Outcome:
@@ -179,7 +179,7 @@ class Window:
         Dataset or array
             The updated ensemble, in the same form.
         """
-        applied = update if isinstance(update, Applied) else Applied(update)
+        applied = update if isinstance(update, AppliedUpdate) else AppliedUpdate(update)
         if applied.rule is None:  # the analysis had no usable observation
             return ensemble
         setup = self._batch.setup
@@ -190,12 +190,12 @@ class Window:
         present = slice(None) if applied.present is None else applied.present
         members = np.ascontiguousarray(values[present])
         rows = members.reshape(-1, members.shape[-1])
-        state = MemoryState(space.tiling, space._patches, rows, rows, {})
+        state = MemoryState(space.tiling, space.patch_columns, rows, rows, {})
 
         # The filter's transforms see (member, time, depth, column). Within them the update sees
         # (member, time * depth, column), and so finds each column's weights once for all the times.
         stage: Stage = _SeveralTimesStage(applied.stage(space), members=len(members), kept_axes=1)
-        stage = _SeveralTimesStage(space.scales.around(stage), members=len(members), kept_axes=2)
+        stage = _SeveralTimesStage(space.scales.wrap(stage), members=len(members), kept_axes=2)
         state = state.apply(stage)
         if setup.finish is not None:
             state = state.apply(setup.finish)

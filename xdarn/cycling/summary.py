@@ -7,7 +7,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from xdarn.diagnostics.bounds import ROUND_OFF
+from xdarn.diagnostics.bounds import BOUND_TOLERANCE
 from xdarn.flags import NudgingStatus
 
 #: The long name of each entry that is not a time-mean score.
@@ -61,8 +61,8 @@ def _nudging_counts(series: Mapping[str, np.ndarray]) -> dict[str, float]:
     absent = np.full(len(norm), np.nan)
     status = series.get("nudging_status", absent)
 
-    above = norm > series.get("residual_bound_upper", absent) * (1 + ROUND_OFF)
-    below = norm < series.get("residual_bound_lower", absent) * (1 - ROUND_OFF)
+    above = norm > series.get("residual_bound_upper", absent) * (1 + BOUND_TOLERANCE)
+    below = norm < series.get("residual_bound_lower", absent) * (1 - BOUND_TOLERANCE)
     flagged = status >= NudgingStatus.EMPTY_INTERVAL  # from this flag on, the bounds are not said to hold
 
     has_nudged_regions = series.get("regions_nudged", absent) > 0

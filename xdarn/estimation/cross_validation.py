@@ -12,10 +12,10 @@ from functools import partial
 import numpy as np
 from scipy.linalg import lapack
 
-from xdarn.core.letkf import left_out
+from xdarn.core.letkf import letkf_cross_validation
 from xdarn.core.neighbours import Neighbours
 from xdarn.core.points import Points
-from xdarn.core.tasks import spread
+from xdarn.core.tasks import map_in_parallel
 from xdarn.core.whitening import Whitener
 from xdarn.grids.localisation import Localisation
 from xdarn.operators.network import BoundNetwork
@@ -48,12 +48,12 @@ def local_increments(
     positions = localisation.sources
     if len(rows) <= _ROWS_PER_TASK:
         key = (localisation, rows.tobytes())
-        neighbours = network.laid_out(key, lambda: _around(localisation, positions.take(rows)))
+        neighbours = network.cached_across_errors(key, lambda: _around(localisation, positions.take(rows)))
         return _local_increments(localisation, Y, d, groups, neighbours, groups[rows], root[rows])
 
     blocks = np.array_split(rows, min(math.ceil(len(rows) / _ROWS_PER_TASK), _MOST_TASKS))
     arguments = [(positions.take(block), groups[block], root[block]) for block in blocks]
-    return np.concatenate(spread(partial(_local_increments, localisation, Y, d, groups), arguments))
+    return np.concatenate(map_in_parallel(partial(_local_increments, localisation, Y, d, groups), arguments))
 
 
 def _around(localisation: Localisation, points: Points) -> Neighbours:
@@ -71,7 +71,9 @@ def _local_increments(
 ) -> np.ndarray:
     neighbours = _around(localisation, targets) if isinstance(targets, Points) else targets
     anomalies = math.sqrt(target_root.shape[1] - 1) * target_root.T[:, None]
-    increment, _ = left_out(neighbours, Y, d, anomalies, (target_groups, groups), variance=False)
+    increment, _ = letkf_cross_validation(
+        neighbours, Y, d, anomalies, (target_groups, groups), variance=False
+    )
     return increment[0]
 
 
@@ -129,9 +131,13 @@ def leave_one_out_residuals(
     """
     p, q = Y.shape
     if localisation is not None:
-        neighbours = network.laid_out(("among themselves", localisation), localisation.among_themselves)
+        neighbours = network.cached_across_errors(
+            ("among themselves", localisation), localisation.among_themselves
+        )
         groups = np.arange(float(p))
-        increment, _ = left_out(neighbours, Y, d, Y.T[:, None], (groups, groups), variance=False)
+        increment, _ = letkf_cross_validation(
+            neighbours, Y, d, Y.T[:, None], (groups, groups), variance=False
+        )
         return d - math.sqrt(q - 1) * increment[0]
 
     if not np.vdot(Y, Y) < _WELL_CONDITIONED:

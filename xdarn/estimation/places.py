@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from xdarn.core.points import Points
-from xdarn.state.support import scattered
+from xdarn.state.support import spread_indices
 
 
 def number_places(points: Points) -> np.ndarray:
@@ -31,5 +31,5 @@ def representatives(place: np.ndarray, kind: np.ndarray, values: np.ndarray, mos
     picked = []
     for one in kinds:
         rows = order[kind[order] == one]
-        picked.append(rows[scattered(len(rows), most // len(kinds) + 1)])
+        picked.append(rows[spread_indices(len(rows), most // len(kinds) + 1)])
     return np.sort(np.concatenate(picked))

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from xdarn.estimation.rows import Rows
-from xdarn.state.support import scattered
+from xdarn.state.support import spread_indices
 
 #: The variances are fitted to at most this many rows of one analysis, and radii judged by half as many.
 FITTED_ROWS = 2000
@@ -44,7 +44,7 @@ def sampled_blocks(rows: Rows) -> list[np.ndarray]:
     order = rows.order
     channels = np.split(order, np.flatnonzero(np.diff(rows.channel[order])) + 1)
     share = max(_SMALL_BLOCK // len(channels), 1)
-    centres = order[scattered(len(order), FITTED_ROWS // _SMALL_BLOCK)]
+    centres = order[spread_indices(len(order), FITTED_ROWS // _SMALL_BLOCK)]
 
     blocks = []
     for centre in rows.xyz[centres]:

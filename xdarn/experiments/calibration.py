@@ -10,7 +10,7 @@ from typing import Any
 
 from xdarn.analysis.result import Analysis
 from xdarn.errors import InputError, suggest
-from xdarn.experiments.tables import Tables, arguments, checked, under
+from xdarn.experiments.tables import Tables, argument_names, checked_table, naming_table_in_errors
 from xdarn.io.ensemble import open_ensemble
 from xdarn.models.external import ExternalModel
 from xdarn.smoothers.base import Smoother
@@ -22,12 +22,14 @@ _REQUIRED_TABLES = ("smoother", "ensemble", "observations")
 def check_calibration(tables: Tables) -> None:
     """Refuse a wrong key or setting, before any file is read."""
     document = tables.document
-    checked(document, ("output", "model", *_REQUIRED_TABLES), "a calibration", required=_REQUIRED_TABLES)
+    checked_table(
+        document, ("output", "model", *_REQUIRED_TABLES), "a calibration", required=_REQUIRED_TABLES
+    )
     _build_smoother(document["smoother"])
 
     model = document.get("model")
     if isinstance(model, dict) and "name" not in model:
-        checked(model, ("function", "batch"), "[model]", required=["function"])
+        checked_table(model, ("function", "batch"), "[model]", required=["function"])
     elif model is not None and tables.check("model", model, "model") is not ExternalModel:
         raise InputError('[model] of a calibration needs function = "FILE.py:NAME", or name = "external"')
 
@@ -38,15 +40,15 @@ def run_calibration(tables: Tables, output: str, overwrite: bool, workers: int |
     model = None
     batch = None
     if "function" in document.get("model", ()):
-        with under("[model]"):
+        with naming_table_in_errors("[model]"):
             model = load_function(tables.path(document["model"]["function"], "[model] function"))
         batch = document["model"].get("batch")
     elif "model" in document:
         model = tables.build("model", document["model"], "model")
         model = dataclasses.replace(model, workers=workers or model.workers)
 
-    path, options = tables.files("ensemble", arguments(open_ensemble, without=["source"]))
-    with under("[ensemble]"):
+    path, options = tables.path_and_options("ensemble", argument_names(open_ensemble, without=["source"]))
+    with naming_table_in_errors("[ensemble]"):
         ensemble = open_ensemble(path, **options)
     observations = tables.read_observations()
 
@@ -60,6 +62,6 @@ def _build_smoother(value: Any) -> Smoother:
     name = table.pop("name", "")
     if not isinstance(name, str) or name not in SMOOTHERS:
         raise InputError(f"[smoother] needs a name; {suggest(name, SMOOTHERS)}")
-    checked(table, arguments(SMOOTHERS[name]), "[smoother]")
-    with under("[smoother]"):
+    checked_table(table, argument_names(SMOOTHERS[name]), "[smoother]")
+    with naming_table_in_errors("[smoother]"):
         return SMOOTHERS[name](**table)

@@ -21,7 +21,13 @@ from xdarn.cycling.run import Run
 from xdarn.errors import InputError
 from xdarn.experiments.calibration import check_calibration, run_calibration
 from xdarn.experiments.sweeping import sweep
-from xdarn.experiments.tables import Tables, arguments, checked, describes_object, under
+from xdarn.experiments.tables import (
+    Tables,
+    argument_names,
+    checked_table,
+    describes_object,
+    naming_table_in_errors,
+)
 from xdarn.experiments.twin import Twin
 from xdarn.io.ensemble import open_ensemble, open_state
 
@@ -78,11 +84,11 @@ class Experiment:
         document = self.document
         # First against the keys of all kinds, so that a misspelling is not blamed on the kind.
         keys_of_any_kind = dict.fromkeys(key for keys in _KEYS_BY_KIND.values() for key in keys)
-        checked(document, keys_of_any_kind, "the top level")
+        checked_table(document, keys_of_any_kind, "the top level")
         required = ["filter", "model"]
         if self.kind == "cycle on files":
             required += ["ensemble", "observations"]
-        checked(document, _KEYS_BY_KIND[self.kind], f"a {self.kind}", required)
+        checked_table(document, _KEYS_BY_KIND[self.kind], f"a {self.kind}", required)
 
         for key in _OBJECT_TABLES:
             if key in document:
@@ -90,9 +96,9 @@ class Experiment:
         self._tables.check_climatology()
 
         twin_keys = [name for name in _TWIN_FIELDS if name not in _OBJECT_TABLES]
-        twin_table = checked(document.get("twin", {}), twin_keys, "[twin]")
-        cycle_keys = arguments(cycle, without=_CYCLE_ARGUMENTS_SET_ELSEWHERE)
-        cycle_table = checked(document.get("cycle", {}), cycle_keys, "[cycle]")
+        twin_table = checked_table(document.get("twin", {}), twin_keys, "[twin]")
+        cycle_keys = argument_names(cycle, without=_CYCLE_ARGUMENTS_SET_ELSEWHERE)
+        cycle_table = checked_table(document.get("cycle", {}), cycle_keys, "[cycle]")
         for table_name, table in (("twin", twin_table), ("cycle", cycle_table)):
             for key in ("step", "operator"):
                 if key in table:
@@ -125,8 +131,10 @@ class Experiment:
         if workers and hasattr(model, "workers"):
             model = dataclasses.replace(model, workers=workers)
 
-        path, open_options = tables.files("ensemble", arguments(open_ensemble, without=["source", "single"]))
-        with under("[ensemble]"):
+        path, open_options = tables.path_and_options(
+            "ensemble", argument_names(open_ensemble, without=["source", "single"])
+        )
+        with naming_table_in_errors("[ensemble]"):
             if filter._fewest_members == 1:  # such as EnOI, which may cycle a single state
                 ensemble = open_state(path, **open_options)
             else:
@@ -165,7 +173,7 @@ class Experiment:
             if key in self.document
         }
         settings = self._build_values("twin")
-        with under("[twin]"):
+        with naming_table_in_errors("[twin]"):
             return Twin(**objects, **settings)
 
     def _build_over(self) -> dict[str, Any]:
@@ -197,7 +205,7 @@ class Experiment:
         """Return the new values, by dotted path, of one case along the dimension `key`."""
         if not isinstance(case, dict):
             # Then `key` was meant as a setting, which it is not. This raises the error for a misspelt key.
-            checked({key.partition(".")[0]: case}, _TWIN_FIELDS, "[over]")
+            checked_table({key.partition(".")[0]: case}, _TWIN_FIELDS, "[over]")
         items = _dotted_items(case, is_leaf=_is_single_value)
         return {path: self._build_swept_value(path, value) for path, value in items}
 

@@ -53,8 +53,8 @@ _UPPER_BOUND = 2 * math.sqrt(20)
 _STEPS_PER_CYCLE = 4
 
 #: The files that `reproduce` writes.
-TABLE = "table1.nc"
-FIGURE = "figure1.png"
+TABLE_FILE = "table1.nc"
+FIGURE_FILE = "figure1.png"
 _FIGURE_DATA_FILE = "figure1.nc"
 #: The diagnostics that the figure shows.
 _FIGURE_SERIES = (
@@ -103,9 +103,9 @@ def reproduce(
         norms = _residual_norms(twins, seed=0)
         extra_files: dict[str, Callable[[Path], None]] = {
             _FIGURE_DATA_FILE: lambda path: write_datasets({path: norms}),
-            FIGURE: partial(draw, norms),
+            FIGURE_FILE: partial(draw, norms),
         }
-        sweep = Sweep(combinations, file_name=TABLE, reference_bound=_UPPER_BOUND)
+        sweep = Sweep(combinations, file_name=TABLE_FILE, reference_bound=_UPPER_BOUND)
         return sweep.run(output, overwrite, workers, extra_files)
 
 
@@ -131,7 +131,7 @@ def _residual_norms(twins: Mapping[str, Twin], seed: int) -> xr.Dataset:
     return xr.Dataset(variables, coords, attrs)
 
 
-def table(result: xr.Dataset) -> str:
+def comparison_table(result: xr.Dataset) -> str:
     """Return, as text, the medians and ranges of the sweep `result` beside the values in the paper."""
     over_steps = [["case", "background", "range", "paper", "analysis", "range", "paper", "overflows"]]
     at_analyses = [["case", "background", "analysis", "above upper", "below lower"]]

@@ -21,14 +21,14 @@ import xarray as xr
 from tqdm import tqdm
 
 from xdarn.cycling.batch import Batch
-from xdarn.cycling.cycle import described, sources
+from xdarn.cycling.cycle import input_files, settings_as_json
 from xdarn.cycling.ienks import IEnKS
 from xdarn.cycling.summary import summarise, summary_attributes
 from xdarn.cycling.workers import run_tasks, worker_count
 from xdarn.errors import InputError, warn
 from xdarn.experiments.combinations import Combinations
 from xdarn.experiments.twin import Twin
-from xdarn.io.atomic import writing
+from xdarn.io.atomic import translating_write_errors
 from xdarn.io.netcdf import read_result, write_datasets
 from xdarn.models.base import SteppedModel, check_count
 from xdarn.settings.folder import Folder
@@ -169,7 +169,7 @@ class Sweep:
         work = sum(_estimated_work(twin) for twin in combinations.twins()) * len(combinations.seeds)
         is_brief = work < _WORK_OF_STARTING_WORKERS
         settings = self._settings()
-        attrs = {"xdarn_kind": "sweep", "xdarn_settings": described(settings, output)}
+        attrs = {"xdarn_kind": "sweep", "xdarn_settings": settings_as_json(settings, output)}
         table = _SummaryTable(combinations.size)
 
         if output is None:
@@ -177,9 +177,9 @@ class Sweep:
             return self._label(table).assign_attrs(attrs)
 
         folder = Folder(output)
-        if overwrite or not folder.holds(self.file_name, attrs["xdarn_settings"]):
+        if overwrite or not folder.is_finished(self.file_name, attrs["xdarn_settings"]):
             names = [*extra_files, self.file_name]
-            with folder.claim(names, attrs["xdarn_settings"], overwrite, sources(settings)):
+            with folder.claim(names, attrs["xdarn_settings"], overwrite, input_files(settings)):
                 table.open_journal(folder.checkpoint / _JOURNAL_FILE)
                 self._run_missing(table, workers, is_brief)
 
@@ -307,7 +307,7 @@ class _SummaryTable:
     def open_journal(self, path: Path) -> None:
         """Load the summaries that `path` holds, drop any broken last line, and append to it from now on."""
         if path.exists():
-            with writing(path), open(path, "rb+") as file:
+            with translating_write_errors(path), open(path, "rb+") as file:
                 intact_bytes = 0
                 for line in file:
                     if not line.endswith(b"\n"):
@@ -323,7 +323,7 @@ class _SummaryTable:
     def add(self, summaries: Mapping[Any, Mapping[str, float]]) -> None:
         """Record the summaries of some runs, by their numbers. Those from the journal have them as text."""
         if self._journal is not None:
-            with writing(self._journal), open(self._journal, "a") as file:
+            with translating_write_errors(self._journal), open(self._journal, "a") as file:
                 file.write(json.dumps(summaries) + "\n")
 
         for run, summary in summaries.items():

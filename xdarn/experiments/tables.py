@@ -26,12 +26,12 @@ from xdarn.experiments.twin import Twin
 from xdarn.filters.base import Filter
 from xdarn.filters.catalogue import FILTERS
 from xdarn.io.ensemble import open_ensemble
-from xdarn.io.observations import prepare
+from xdarn.io.observations import open_and_reduce
 from xdarn.models.base import SteppedModel
 from xdarn.models.catalogue import MODELS
 from xdarn.models.external import ExternalModel
 from xdarn.operators.catalogue import OPERATORS
-from xdarn.settings.declaration import declared
+from xdarn.settings.declaration import declared_settings
 
 
 def _classes_by_setting() -> dict[str, Mapping[str, Any]]:
@@ -45,7 +45,7 @@ def _classes_by_setting() -> dict[str, Mapping[str, Any]]:
     }
     # Settings such as `network`, `step`, `inflation` and `nudging` declare their own classes.
     for owner in (Twin, Filter):
-        for name, field in declared(owner).items():
+        for name, field in declared_settings(owner).items():
             if field.metadata["kind"].classes:
                 classes[name] = field.metadata["kind"].classes
     return classes
@@ -60,7 +60,7 @@ def describes_object(path: str) -> bool:
     return key in _CLASSES_BY_SETTING and not owner.endswith("model")
 
 
-def arguments(function: Callable[..., Any], without: Iterable[str] = ()) -> list[str]:
+def argument_names(function: Callable[..., Any], without: Iterable[str] = ()) -> list[str]:
     """Return the names of the arguments that `function` takes, except those in `without`."""
     return [
         name
@@ -69,7 +69,9 @@ def arguments(function: Callable[..., Any], without: Iterable[str] = ()) -> list
     ]
 
 
-def checked(table: Any, known: Iterable[str], where: str, required: Iterable[str] = ()) -> dict[str, Any]:
+def checked_table(
+    table: Any, known: Iterable[str], where: str, required: Iterable[str] = ()
+) -> dict[str, Any]:
     """Return a copy of `table`, after checking that it has only `known` keys, and all the `required` ones."""
     if not isinstance(table, dict):
         raise InputError(f"{where} must be a table, not {table!r}")
@@ -84,7 +86,7 @@ def checked(table: Any, known: Iterable[str], where: str, required: Iterable[str
 
 
 @contextmanager
-def under(where: str) -> Iterator[None]:
+def naming_table_in_errors(where: str) -> Iterator[None]:
     """Put the name of a table, such as "[filter]", before any error that its values cause in the block."""
     try:
         yield
@@ -116,9 +118,9 @@ class Tables:
             raise InputError(f"{where} must be a path in quotes, not {value!r}")
         return str(self.folder / os.path.expanduser(value))
 
-    def files(self, name: str, known: Iterable[str]) -> tuple[Any, dict[str, Any]]:
+    def path_and_options(self, name: str, known: Iterable[str]) -> tuple[Any, dict[str, Any]]:
         """Return the `path` of the table `name`, and its other keys, which must be among the `known`."""
-        options = checked(self.document[name], ["path", *known], f"[{name}]", required=["path"])
+        options = checked_table(self.document[name], ["path", *known], f"[{name}]", required=["path"])
         if "grid" in options:
             options["grid"] = self.path(options["grid"], f"[{name}] grid")
         path = self.path(options.pop("path"), f"[{name}] path")
@@ -127,9 +129,9 @@ class Tables:
     def read_observations(self) -> xr.Dataset:
         """Return the observations that [observations] names. The reader checks that table's keys itself."""
         table = self.document["observations"]
-        path, options = self.files("observations", known=table if isinstance(table, dict) else ())
-        with under("[observations]"):
-            return prepare(path, **options)
+        path, options = self.path_and_options("observations", known=table if isinstance(table, dict) else ())
+        with naming_table_in_errors("[observations]"):
+            return open_and_reduce(path, **options)
 
     def check(self, key: str, value: Any, where: str) -> type | None:
         """Check the keys in the `value` of the setting `key`, and return the class that it describes.
@@ -156,7 +158,7 @@ class Tables:
         known = ["name", *(field.name for field in dataclasses.fields(cls))]
         # A climatology that is needed comes by default from the table [climatology].
         required = [argument for argument in _required_arguments(cls) if argument != "climatology"]
-        checked(table, known, f"[{where}]", required)
+        checked_table(table, known, f"[{where}]", required)
         for inner_key, inner_value in table.items():
             self.check(inner_key, inner_value, f"{where}.{inner_key}")
         return cls
@@ -176,7 +178,7 @@ class Tables:
         if "climatology" in _required_arguments(cls):
             table.setdefault("climatology", True)
 
-        with under(f"[{where}]"):
+        with naming_table_in_errors(f"[{where}]"):
             settings = {name: self.build(name, item, f"{where}.{name}") for name, item in table.items()}
             if cls is ExternalModel:
                 settings = self._with_external_paths_resolved(settings)
@@ -213,22 +215,22 @@ class Tables:
     def check_climatology(self) -> None:
         """Refuse a misspelt or misplaced key of [climatology], before the climatology is computed."""
         table = self.document.get("climatology", {})
-        file_options = arguments(open_ensemble, without=["source"])
-        model_run_options = arguments(model_climatology, without=["model"])
+        file_options = argument_names(open_ensemble, without=["source"])
+        model_run_options = argument_names(model_climatology, without=["model"])
 
-        checked(table, ["path", *file_options, *model_run_options], "[climatology]")
+        checked_table(table, ["path", *file_options, *model_run_options], "[climatology]")
         if "path" in table:
-            checked(table, ["path", "members", *file_options], "[climatology]")
+            checked_table(table, ["path", "members", *file_options], "[climatology]")
         else:
-            checked(table, ["path", *model_run_options], "[climatology]")
+            checked_table(table, ["path", *model_run_options], "[climatology]")
 
     @cached_property
     def climatology(self) -> xr.Dataset:
         """The climatology from the files that [climatology] names, or else from a free run of [model]."""
         table = self.document["climatology"]
-        with under("[climatology]"):
+        with naming_table_in_errors("[climatology]"):
             if "path" in table:
-                path, options = self.files("climatology", known=table)
+                path, options = self.path_and_options("climatology", known=table)
                 if "members" in options:  # the files are an archive, which is to be compressed
                     return archive_climatology(path, **options)
                 return open_ensemble(path, **options)

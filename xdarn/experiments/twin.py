@@ -117,15 +117,15 @@ class Twin(Settings):
     filter: Filter
     model: Model = setting(_MODEL_KIND)
     _: KW_ONLY
-    members: int = setting(kinds.whole(1), default=20)
-    cycles: int = setting(kinds.whole(1, MAX_CYCLES), default=250)
+    members: int = setting(kinds.whole_number(1), default=20)
+    cycles: int = setting(kinds.whole_number(1, MAX_CYCLES), default=250)
     window: float | None = setting(kinds.number(above=0), default=None)
     network: Network = setting(kinds.instance(network=Network), default=_FULL_NETWORK)
     truth_model: Model | None = setting(_MODEL_KIND, default=None)
     model_error_std: float = setting(kinds.number(least=0), default=0.0)
     climatology: EnsembleLike | None = setting(kinds.CLIMATOLOGY, default=None)
     spin_up: float | None = setting(kinds.number(least=0), default=None)
-    burn_in: int = setting(kinds.whole(0), default=0)
+    burn_in: int = setting(kinds.whole_number(0), default=0)
     average: str = setting(kinds.choice("analyses", "steps"), default="analyses")
     step: Step | None = setting(kinds.instance(ienks=IEnKS, plain=Step), default=None, added=True)
     lag: int | None = setting(LAG_KIND, default=None, added=True)

@@ -20,21 +20,21 @@ from xdarn.analysis.method import Algorithm, CovarianceWeights, Inflation, Learn
 from xdarn.analysis.parameters import ConditionalInflation
 from xdarn.analysis.pipeline import analyse
 from xdarn.analysis.randomness import seed_for_repeat
-from xdarn.analysis.result import Analysis, files
+from xdarn.analysis.result import Analysis, result_paths
 from xdarn.analysis.setup import Setup
-from xdarn.analysis.stages import Relax
+from xdarn.analysis.stages import Relaxation
 from xdarn.analysis.update import Update
-from xdarn.core.fallback import expect
+from xdarn.core.fallback import expect_analysis
 from xdarn.errors import InputError, origin, warn
-from xdarn.filters.inflation import AdaptiveInflation, AdditiveInflation, Multiply
-from xdarn.grids.directions import unwrapped, wrapped
+from xdarn.filters.inflation import AdaptiveInflation, AdditiveInflation, FixedInflation
+from xdarn.grids.directions import unwrap_directions, wrap_directions
 from xdarn.grids.localisation import AUTO, Radii
 from xdarn.io.ensemble import EnsembleLike, open_prior
 from xdarn.io.netcdf import read_result
 from xdarn.io.observations import ObservationsLike, open_observations
 from xdarn.nudging.projection import ResidualProjection
 from xdarn.nudging.residual import ResidualNudging
-from xdarn.observations.window import WindowLike, within
+from xdarn.observations.window import WindowLike, mark_outside_window
 from xdarn.operators.base import OperatorLike
 from xdarn.settings import Settings, describe, kinds, setting, settings
 from xdarn.settings.instruments import BIAS, DAMPING, ERROR_CORRELATION
@@ -117,7 +117,7 @@ class Filter(Settings):
     outlier_threshold: float | None = setting(kinds.number(above=0), default=None)
     limits: Mapping[str, tuple[float | None, float | None]] | None = setting(kinds.LIMITS, default=None)
     variables: Sequence[str] | None = setting(kinds.NAMES, default=None)
-    seed: int = setting(kinds.whole(0), default=0)
+    seed: int = setting(kinds.whole_number(0), default=0)
     errors: str = setting(kinds.choice("stated", "learnt", "learned"), default="stated", added=True)
     bias: str | Mapping[str, str | Sequence[str]] | None = setting(BIAS, default=None, added=True)
     anchors: Sequence[str] | None = setting(
@@ -215,8 +215,8 @@ class Filter(Settings):
         state = self._open(ensemble)
         table = open_observations(observations)
         members = self._with_members(state)
-        prior = unwrapped(members)  # compass directions, made continuous across north
-        table = within(table, members, window)
+        prior = unwrap_directions(members)  # compass directions, made continuous across north
+        table = mark_outside_window(table, members, window)
         rows = np.arange(table.sizes["obs"])
 
         # The members of a stochastic filter may hold these observations' perturbations already, as in a
@@ -229,7 +229,7 @@ class Filter(Settings):
 
         try:
             setup = Setup(method, prior, table, operator)
-            expect(setup.space.tiling.columns, prior.sizes["member"], len(rows))
+            expect_analysis(setup.space.tiling.column_count, prior.sizes["member"], len(rows))
             outcome = analyse(setup, prior, rows, self._learnt_by(previous, setup))
         except (FloatingPointError, np.linalg.LinAlgError) as error:
             raise InputError(
@@ -250,7 +250,7 @@ class Filter(Settings):
             )
 
         assert isinstance(outcome.ensemble, xr.Dataset)
-        analysed = _in_form_of(state, wrapped(outcome.ensemble, members))
+        analysed = _in_form_of(state, wrap_directions(outcome.ensemble, members))
         if perturbation_keys:
             analysed.encoding = {**analysed.encoding, notes.PERTURBED: perturbation_keys}
         return Analysis(analysed, self._diagnostics(setup, outcome, rows), outcome.update)
@@ -264,9 +264,9 @@ class Filter(Settings):
         if outcome.learnt:
             diagnostics.update(handover.labelled(outcome.learnt, setup.space.tiling))
 
-        inputs = {"ensemble": _files(setup.ensemble), "observations": _files(setup.observations)}
+        inputs = {"ensemble": source_paths(setup.ensemble), "observations": source_paths(setup.observations)}
         if setup.method.climatology is not None:
-            inputs["climatology"] = _files(setup.method.climatology)
+            inputs["climatology"] = source_paths(setup.method.climatology)
         diagnostics.attrs.update(
             xdarn_settings=json.dumps(describe(self, digests=False)),
             xdarn_seed=str(self.seed),
@@ -293,7 +293,7 @@ class Filter(Settings):
         if isinstance(previous, Analysis):
             diagnostics = previous.diagnostics
         elif isinstance(previous, str | os.PathLike):
-            _, diagnostics_path = files(previous)
+            _, diagnostics_path = result_paths(previous)
             diagnostics = read_result(diagnostics_path)
         else:
             raise InputError(f"previous must be an Analysis or its folder, not {type(previous).__name__}")
@@ -339,7 +339,7 @@ class Filter(Settings):
         if isinstance(self.inflation, AdaptiveInflation | AdditiveInflation):
             inflation = self.inflation
         else:
-            inflation = Multiply(self.inflation or 1.0)
+            inflation = FixedInflation(self.inflation or 1.0)
         least_spreads = self._least_spreads()
         if least_spreads:
             inflation = ConditionalInflation(inflation, least_spreads)
@@ -350,7 +350,7 @@ class Filter(Settings):
             radii=radii,
             weight_spacing=self._weight_spacing(),
             inflation=inflation,
-            relax=Relax(rtpp=self.rtpp, rtps=self.rtps, inflation=self.posterior_inflation),
+            relax=Relaxation(rtpp=self.rtpp, rtps=self.rtps, inflation=self.posterior_inflation),
             rotate=self.rotate,
             nudging=self.nudging,
             bounds_its_residual=self._bounds_its_residual,
@@ -446,7 +446,7 @@ def _in_form_of(state: xr.Dataset, analysis: xr.Dataset) -> xr.Dataset:
     return single
 
 
-def _files(dataset: xr.Dataset) -> list[str]:
+def source_paths(dataset: xr.Dataset) -> list[str]:
     """Return the absolute paths of the files that a Dataset was read from."""
     paths = dataset.encoding.get("sources") or [dataset.encoding.get("source")]
     return [

@@ -1,6 +1,6 @@
 """Inflation of the prior: by a fixed factor, by added noise, or by a factor learnt from the innovations.
 
-The public classes hold settings. For each analysis they make an `Inflate`, which does the work.
+The public classes hold settings. For each analysis they make an `PriorInflation`, which does the work.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ from xdarn.analysis.departures import Departures
 from xdarn.analysis.method import Learnt
 from xdarn.analysis.observed import ObservedPrior
 from xdarn.analysis.setup import Setup
-from xdarn.analysis.stages import Inflate
+from xdarn.analysis.stages import PriorInflation
 from xdarn.core.members import combine
 from xdarn.errors import InputError
 from xdarn.estimation.memory import MEMORY
@@ -32,7 +32,7 @@ _LOWEST_CEILING = 1 / 3
 
 
 @dataclass(frozen=True)
-class Multiply(Inflate):
+class FixedInflation(PriorInflation):
     """A fixed factor on the prior covariance."""
 
     factor: float
@@ -40,7 +40,7 @@ class Multiply(Inflate):
     def _starting_values(self, setup: Setup, learnt: Learnt) -> Learnt:
         return {}
 
-    def _for_analysis(self, setup: Setup, observed: ObservedPrior, learnt: Learnt) -> Inflate:
+    def _for_analysis(self, setup: Setup, observed: ObservedPrior, learnt: Learnt) -> PriorInflation:
         return self
 
     def __call__(self, columns: Columns, anomalies: np.ndarray, variance: np.ndarray) -> np.ndarray:
@@ -67,14 +67,14 @@ class AdditiveInflation(Settings):
     def _starting_values(self, setup: Setup, learnt: Learnt) -> Learnt:
         return {}
 
-    def _for_analysis(self, setup: Setup, observed: ObservedPrior, learnt: Learnt) -> Inflate:
+    def _for_analysis(self, setup: Setup, observed: ObservedPrior, learnt: Learnt) -> PriorInflation:
         assert setup.space.climatology is not None
         draws = observed.rng.standard_normal((len(observed.sample), setup.space.climatology.members))
         return _Add(math.sqrt(self.scale) * (draws - draws.mean(axis=0)))
 
 
 @dataclass(frozen=True, eq=False)
-class _Add(Inflate):
+class _Add(PriorInflation):
     """Adds random combinations of the climatology's anomalies, the same in every block, so with no seams."""
 
     weights: np.ndarray  # (ensemble members, climatology members)
@@ -133,7 +133,7 @@ class AdaptiveInflation(Settings):
             raise self._refuse("initial", f"at most maximum, {self.maximum}")
 
     def _starting_values(self, setup: Setup, learnt: Learnt) -> Learnt:
-        size = setup.space.tiling.columns if setup.method.radii.given else 1
+        size = setup.space.tiling.column_count if setup.method.radii.given else 1
         factors = learnt["inflation"] if "inflation" in learnt else np.full(size, float(self.initial))
         if factors.shape != (size,):
             raise InputError(
@@ -145,7 +145,7 @@ class AdaptiveInflation(Settings):
             values["confirmed"] = learnt.get("confirmed", np.ones(3))
         return values
 
-    def _for_analysis(self, setup: Setup, observed: ObservedPrior, learnt: Learnt) -> Inflate:
+    def _for_analysis(self, setup: Setup, observed: ObservedPrior, learnt: Learnt) -> PriorInflation:
         skill = None
         ceiling = None
         if "confirmed" in learnt:
@@ -195,11 +195,11 @@ class _InnovationSums:
         if self.localisation is None:
             return self.terms
         rows, neighbours = columns.near(self.localisation)
-        return columns.kept(self, lambda: neighbours.sum(self.terms[rows]))
+        return columns.cached_for(self, lambda: neighbours.sum(self.terms[rows]))
 
 
 @dataclass(frozen=True, eq=False)
-class _Adapt(Inflate):
+class _Adapt(PriorInflation):
     """Adaptive inflation in one analysis."""
 
     settings: AdaptiveInflation
@@ -228,7 +228,7 @@ class _Adapt(Inflate):
         sums = (1 - 1 / MEMORY) * np.array(self.skill) + sums
         return {"confirmed": np.maximum(sums, [-np.inf, 1e-30, 1e-30])}
 
-    def estimated_from(self, departures: Departures) -> Inflate:
+    def estimated_from(self, departures: Departures) -> PriorInflation:
         Y = departures.anomalies
         d = departures.innovation
         terms = np.empty((len(d), 3))
@@ -252,7 +252,7 @@ class _Adapt(Inflate):
             factor = np.minimum(factor, np.maximum(_LEEWAY**2 * room, 1 / learnt))
         return anomalies * np.sqrt(factor)
 
-    def learn(self, columns: Columns) -> Tally:
+    def updated_factors(self, columns: Columns) -> Tally:
         drift = self.settings.drift
         factors = self._stepped(columns, self._factors_at(columns), drift)
         if self.pooled and self.sums is not None and self.sums.localisation is not None:

@@ -22,7 +22,7 @@ from xdarn.errors import InputError
 from xdarn.filters.base import Filter
 from xdarn.grids.localisation import Localisation, Radii, Radius
 from xdarn.settings import kinds, setting, settings
-from xdarn.settings.declaration import declared
+from xdarn.settings.declaration import declared_settings
 from xdarn.state.columns import Columns
 
 
@@ -54,7 +54,7 @@ class LocalFilter(Filter):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        radius_is_optional = declared(type(self))["radius"].default is None
+        radius_is_optional = declared_settings(type(self))["radius"].default is None
         if not self._radii().given and not radius_is_optional:
             raise self._refuse("radius", "given (ETKF is the filter without one)")
 
@@ -205,7 +205,7 @@ class EAKF(LocalFilter):
         localisation = departures.localisation
         neighbours = None
         if localisation is not None:
-            neighbours = departures.observed.network.prepared(localisation, localisation.among_themselves)
+            neighbours = departures.observed.network.cached(localisation, localisation.among_themselves)
         steps = serial_observations(
             neighbours, np.ascontiguousarray(departures.anomalies), departures.innovation
         )

@@ -59,7 +59,7 @@ class AuxiliaryField(NamedTuple):
                 return float(convert(1.0, stated, units, difference=True, what="")) / per_wanted_unit
         return None
 
-    def measured(self, variable: xr.Variable) -> xr.Variable:
+    def converted(self, variable: xr.Variable) -> xr.Variable:
         """Return a variable converted to `units`, or unchanged if it cannot be."""
         scale = self.scale(variable)
         return variable if scale in (1, None) else variable * scale
@@ -84,7 +84,7 @@ class AuxiliaryField(NamedTuple):
     ) -> xr.Variable | None:
         """Return the variable that `name_in` chooses, converted to `units`."""
         name = self.name_in(dataset, sizes, without)
-        return None if name is None else self.measured(dataset.variables[name])
+        return None if name is None else self.converted(dataset.variables[name])
 
 
 GROUND = AuxiliaryField(

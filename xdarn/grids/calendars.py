@@ -25,11 +25,11 @@ from xdarn.errors import InputError
 from xdarn.grids.roles import attribute
 
 #: The calendars of the real world. The mixed and the proleptic Gregorian count the same seconds from 1970.
-REAL = ("standard", "gregorian", "proleptic_gregorian")
+REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
 #: The calendars that a user can name.
-CALENDARS = (*REAL, "utc", "tai", "julian", "noleap", "365_day", "all_leap", "366_day", "360_day")
+CALENDARS = (*REAL_CALENDARS, "utc", "tai", "julian", "noleap", "365_day", "all_leap", "366_day", "360_day")
 #: A date in no particular calendar: the year, month and day, and the seconds from that day's start in UTC.
-Fields = tuple[int, int, int, float]
+DateFields = tuple[int, int, int, float]
 
 #: CF's second names for some calendars.
 _SYNONYMS = {"gregorian": "standard", "365_day": "noleap", "366_day": "all_leap"}
@@ -75,9 +75,9 @@ def canonical(calendar: str) -> str:
     return _SYNONYMS.get(calendar, calendar)
 
 
-def agree(first: str, second: str) -> bool:
+def are_comparable(first: str, second: str) -> bool:
     """Return whether dates of these two calendars can be compared."""
-    return canonical(first) == canonical(second) or (first in REAL and second in REAL)
+    return canonical(first) == canonical(second) or (first in REAL_CALENDARS and second in REAL_CALENDARS)
 
 
 def _held_as(calendar: object) -> str:
@@ -91,7 +91,7 @@ def _calendar_attribute(attrs: Mapping[Any, Any]) -> str:
     return str(attrs.get("calendar", attrs.get("calendar_type", "standard"))).strip().lower()
 
 
-def declared(attrs: Mapping[Any, Any]) -> str:
+def calendar_in_attributes(attrs: Mapping[Any, Any]) -> str:
     """Return the calendar in which the dates of a variable with these attributes are held."""
     return _held_as(_calendar_attribute(attrs))
 
@@ -111,7 +111,7 @@ def calendar_of(variable: xr.Variable) -> str | None:
         if hasattr(first, "timetuple"):
             return calendar_of_date(first)
     if kind in "fiu" and counts_dates(variable.attrs.get("units")):
-        return declared(variable.encoding | variable.attrs)
+        return calendar_in_attributes(variable.encoding | variable.attrs)
     return None
 
 
@@ -190,7 +190,7 @@ def _normalise_counts(counts: np.ndarray, attrs: Mapping[Any, Any]) -> tuple[np.
     Weeks become days, and leap seconds are taken out.
     """
     units = _normalise_units(str(attrs.get("units")))
-    calendar = declared(attrs)
+    calendar = calendar_in_attributes(attrs)
     if re.match("weeks? ", units):
         counts = 7 * counts
         units = re.sub("^weeks?", "days", units)
@@ -237,7 +237,7 @@ def seconds(variable: xr.Variable, calendar: str, *, what: str) -> np.ndarray:
     if its_calendar is None:  # text
         its_calendar = _held_as(attribute(variable, "calendar") or calendar)
 
-    if not agree(its_calendar, calendar):
+    if not are_comparable(its_calendar, calendar):
         if not variable.encoding.get(notes.CALENDAR_UNSTATED):
             raise InputError(
                 f"{what} is in the {its_calendar} calendar, but the state is in the {calendar} calendar; "
@@ -277,7 +277,7 @@ def _subtractable(date: Any) -> cftime.datetime:
     if isinstance(date, np.datetime64):
         plain = date.item()
         return _cftime_date([*plain.timetuple()[:6], plain.microsecond], "proleptic_gregorian")
-    if date.calendar in REAL:
+    if date.calendar in REAL_CALENDARS:
         return date.change_calendar("proleptic_gregorian")
     return date
 
@@ -339,9 +339,9 @@ def as_date(time: Any, like: Any, what: str) -> Any:
         raise InputError(f"{what}: cannot read {time!r} as a date; write it as 2020-01-31T18:00") from error
 
 
-def adopt(times: np.ndarray, like: Any, what: str) -> np.ndarray:
+def in_calendar_of(times: np.ndarray, like: Any, what: str) -> np.ndarray:
     """Return dates that named no calendar as the same year, month, day and time in the calendar of `like`."""
-    if calendar_of_date(like) in REAL and times.dtype.kind == "M":
+    if calendar_of_date(like) in REAL_CALENDARS and times.dtype.kind == "M":
         return times
     codes, distinct = pd.factorize(times)
     texts = [str(time).replace(" ", "T")[: len("2020-01-31T18:00:00")] for time in distinct]
@@ -359,7 +359,7 @@ def strptime(text: str, time_format: str) -> Any:
 
 
 def from_fields(
-    fields: dict[str, Fields], calendar: str | None, refuse: Callable[[str, str], NoReturn]
+    fields: dict[str, DateFields], calendar: str | None, refuse: Callable[[str, str], NoReturn]
 ) -> np.ndarray:
     """Return a date for each of `fields`, which are keyed by the text that they were read from.
 
@@ -390,7 +390,7 @@ def from_fields(
 
 def _as_numpy_if_possible(dates: np.ndarray, calendar: str) -> np.ndarray:
     """Return cftime dates as datetime64, if they are real dates within the range of its nanoseconds."""
-    if calendar in REAL and all(1678 <= date.year <= 2261 for date in dates):
+    if calendar in REAL_CALENDARS and all(1678 <= date.year <= 2261 for date in dates):
         return np.array([date.isoformat() for date in dates], dtype="M8[ns]")
     return dates
 
@@ -405,7 +405,7 @@ def from_numbers(values: np.ndarray, attrs: Mapping[Any, Any], what: str) -> np.
     """
     if "month_lengths" in attrs:
         raise InputError(f"{what} has a calendar of its own (month_lengths); name one of CF's (--calendar)")
-    calendar = declared(attrs)
+    calendar = calendar_in_attributes(attrs)
     present = np.isfinite(values)
     distinct, index = np.unique(values[present], return_inverse=True)
     if not len(distinct):  # something must be decoded, to learn the type of the blanks

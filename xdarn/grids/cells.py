@@ -48,7 +48,7 @@ def east_and_north(lon: np.ndarray, lat: np.ndarray) -> tuple[np.ndarray, np.nda
     return east, north
 
 
-def wrapped(longitude: np.ndarray) -> np.ndarray:
+def wrap_longitude(longitude: np.ndarray) -> np.ndarray:
     """Return a difference of longitudes as the equivalent one between -180 and 180."""
     return longitude - 360 * np.round(longitude / 360)
 
@@ -140,7 +140,7 @@ class Cells:
         if not self._spherical:
             return east + 1j * north
 
-        east = wrapped(east)
+        east = wrap_longitude(east)
         offsets = east + 1j * north
         curved = (np.abs(positions[:, 1]) > POLAR_LATITUDE) | (np.ptp(east, axis=1) > _WIDE_CELL)
         offsets[curved] = _gnomonic(east[curved], corners[curved, :, 1], centre_lat=positions[curved, 1:])

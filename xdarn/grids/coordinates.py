@@ -65,7 +65,7 @@ class Coordinate:
         )
 
     @property
-    def of_sea_pressure(self) -> bool:
+    def is_sea_pressure(self) -> bool:
         """Whether this is pressure in the sea. Only oceanographers give pressure in bars or decibars."""
         in_bars = standard_units(self.units) in ("dbar", "bar", "bars")
         return self.role is Role.PRESSURE and (in_bars or self.standard_name.startswith("sea_water"))
@@ -86,7 +86,7 @@ def units_of(name: str, variable: xr.Variable) -> str | None:
     return suffix[1] if suffix else None
 
 
-def numbers(variable: xr.Variable) -> np.ndarray:
+def as_numbers(variable: xr.Variable) -> np.ndarray:
     """Return a coordinate's values as float64, with NaN for fill values. Durations become seconds."""
     stored = variable.values
     if stored.dtype.kind == "m":
@@ -106,7 +106,7 @@ def in_degrees(name: str, variable: xr.Variable, role: Role) -> np.ndarray:
     units = standard_units(attribute(variable, "units"))
     if units is None and name.endswith(("Cell", "Edge", "Vertex")):  # MPAS's lonCell and so on
         units = "radian"
-    values = convert(numbers(variable), units, "degree", what=name)
+    values = convert(as_numbers(variable), units, "degree", what=name)
 
     lowest, highest = VALID_DEGREES[role]
     return np.where((values >= lowest) & (values <= highest), values, np.nan)
@@ -186,8 +186,8 @@ class ObservedCoordinates:
         if name == coordinate.name and not units_of(name, self._columns[name]):
             return False
         if coordinate.role in LENGTHS:
-            return self.roles[name] is Role.PRESSURE and self._as_coordinate(name).of_sea_pressure
-        return coordinate.of_sea_pressure and self.roles[name] is Role.DEPTH
+            return self.roles[name] is Role.PRESSURE and self._as_coordinate(name).is_sea_pressure
+        return coordinate.is_sea_pressure and self.roles[name] is Role.DEPTH
 
     def _vertical_origin(self, name: str) -> Origin | None:
         """Return what a column's heights or depths count from. None means whatever the state's count from.
@@ -290,7 +290,7 @@ class ObservedCoordinates:
                 "give the same kind of number, or give the state's coordinate CF time units"
             )
 
-        values = _parse_numbers(column.values) if column.dtype.kind in "OUST" else numbers(column)
+        values = _parse_numbers(column.values) if column.dtype.kind in "OUST" else as_numbers(column)
         units = "s" if column.dtype.kind == "m" else units_of(name, column)
         if coordinate.role in GEOGRAPHIC:
             values = convert(values, standard_units(units), "degree", what=what)

@@ -21,7 +21,7 @@ from xdarn.grids.locators import AxisLocator, AxisProduct, Locator
 from xdarn.grids.placement import PlacementStep, VariableGrid
 from xdarn.grids.roles import EASTWARD, NORTHWARD, PHYSICAL, VERTICAL, Role, attribute, role_of
 from xdarn.grids.times import time_locator
-from xdarn.grids.vertical import Levels, find_levels
+from xdarn.grids.vertical import VaryingLevels, find_levels
 from xdarn.grids.vertical_coordinates import VerticalCoordinateFinder
 
 #: The names, in lower case, of dimensions that list kinds of something, and so are not positions.
@@ -70,7 +70,7 @@ class GridFinder:
 
         has_plane_axes = any(size > 1 and _is_horizontal(self._main_axis(dim)) for dim, size in sizes.items())
         horizontal = self._horizontal_finder.find(name, sizes, time_dim, has_plane_axes=has_plane_axes)
-        grid.surface = horizontal
+        grid.horizontal = horizontal
 
         horizontal_dims = () if horizontal is None else horizontal.dims
         other_dims = [dim for dim in sizes if dim != time_dim and dim not in horizontal_dims]
@@ -271,7 +271,7 @@ class GridFinder:
             vertical = [dim for dim in unexplained if self._varying_levels(name, sizes, dim)]
         return max(vertical, key=lambda dim: sizes[dim], default=None)
 
-    def _varying_levels(self, name: str, sizes: dict[str, int], dim: str) -> list[Levels]:
+    def _varying_levels(self, name: str, sizes: dict[str, int], dim: str) -> list[VaryingLevels]:
         """Return the locators for a variable's levels along `dim` that differ from column to column."""
         finder = VerticalCoordinateFinder(
             dataset=self._dataset,
@@ -288,7 +288,7 @@ class GridFinder:
         if dim is None:
             grid.levels = [axis for axis in self._scalar_coordinates(name) if axis.role in PHYSICAL]
         else:
-            grid.vertical = dim
+            grid.vertical_dim = dim
             grid.levels = self._vertical_locators(name, grid.sizes, dim)
 
         # Beside a 2 m temperature, the height that a station gives is its elevation, and not a level.
@@ -298,7 +298,9 @@ class GridFinder:
             is_single_level = dim is None or grid.sizes[dim] == 1
             grid.steps.append(PlacementStep([*grid.levels], optional=is_single_level))
 
-    def _vertical_locators(self, name: str, sizes: dict[str, int], dim: str) -> list[AxisLocator | Levels]:
+    def _vertical_locators(
+        self, name: str, sizes: dict[str, int], dim: str
+    ) -> list[AxisLocator | VaryingLevels]:
         """Return every way of finding an observation along a variable's vertical dimension, best first."""
         preferred_names = {dim, *listed_coordinates(self._dataset.variables[name])}
         axes = sorted(

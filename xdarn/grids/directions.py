@@ -20,7 +20,7 @@ _RANGE_ATTRIBUTES = ("valid_range", "valid_min", "valid_max")
 _UNCHANGED = 1e-9
 
 
-def turn(degrees: Any) -> Any:
+def wrap_angle(degrees: Any) -> Any:
     """Return the same angle between -180 and 180 degrees."""
     return (degrees + 180) % 360 - 180
 
@@ -36,7 +36,7 @@ def _direction_names(state: xr.Dataset) -> list[str]:
     return names
 
 
-def unwrapped(prior: xr.Dataset) -> xr.Dataset:
+def unwrap_directions(prior: xr.Dataset) -> xr.Dataset:
     """Return the ensemble with each member's directions within 180 degrees of their circular mean."""
     names = _direction_names(prior)
     if not names:
@@ -56,7 +56,7 @@ def unwrapped(prior: xr.Dataset) -> xr.Dataset:
     return result
 
 
-def wrapped(analysis: xr.Dataset, prior: xr.Dataset) -> xr.Dataset:
+def wrap_directions(analysis: xr.Dataset, prior: xr.Dataset) -> xr.Dataset:
     """Return an analysis of the unwrapped `prior`, with its directions back in the prior's type and range.
 
     The range is -180 to 180 if the prior has a negative direction, and otherwise 0 to 360.
@@ -75,14 +75,14 @@ def wrapped(analysis: xr.Dataset, prior: xr.Dataset) -> xr.Dataset:
 
         lowest = xr.where(before.min() < 0, -180.0, 0.0)
         in_range = (after - lowest) % 360 + lowest
-        after = xr.where(np.abs(turn(after - before)) < _UNCHANGED, before, in_range)
+        after = xr.where(np.abs(wrap_angle(after - before)) < _UNCHANGED, before, in_range)
 
         field.data = after.transpose(*field.dims).astype(before.dtype).data
         field.attrs = before.attrs
     return result
 
 
-def taken_as_numbers(state: xr.Dataset, role: str, where: str) -> list[str]:
+def direction_warnings(state: xr.Dataset, role: str, where: str) -> list[str]:
     """Return a warning if `state` has directions, for callers that do not unwrap them; otherwise no warning.
 
     `role` is what to call the state if it has no file, and `where` is a phrase such as "in a cycle".

@@ -64,7 +64,7 @@ class Geometry:
         """Return the grid of a variable, even if its coordinates cannot be used."""
         return self._grids[name]
 
-    def faultless(self, name: str) -> VariableGrid:
+    def checked_grid(self, name: str) -> VariableGrid:
         """Return the grid of a variable. Raises if its coordinates cannot be used."""
         grid = self._grids[name]
         if grid.fault is not None:
@@ -96,7 +96,7 @@ class Geometry:
     # Points, for localisation
 
     @property
-    def terms(self) -> str:
+    def space_description(self) -> str:
         """What the points measure, in words. Points of two geometries can be compared if these are equal."""
         description = str(self._space.metric)
         level = None if self._vertical_radius is None else self._space.shared_level
@@ -110,11 +110,11 @@ class Geometry:
         """Return the dimensions along which a variable's position changes, in the variable's order."""
         return self._space.column_dims(name, vertical)
 
-    def key(self, name: str, vertical: bool) -> Hashable:
+    def columns_key(self, name: str, vertical: bool) -> Hashable:
         """Return something that is equal for variables whose columns lie at the same points."""
         grid = self._grids[name]
-        if grid.surface is not None:
-            horizontal_names: tuple[str, ...] = grid.surface.names
+        if grid.horizontal is not None:
+            horizontal_names: tuple[str, ...] = grid.horizontal.names
         else:
             horizontal_names = tuple(axis.name for axis in grid.axes)
 
@@ -156,7 +156,7 @@ class Geometry:
         points.xyz[np.isnan(points.xyz).any(axis=1)] = np.nan
         return replace(points, level=level if vertical else None)
 
-    def around(
+    def corner_points(
         self, name: str, observed: ObservedCoordinates, rows: np.ndarray, vertical: bool
     ) -> Iterator[tuple[Points, np.ndarray]]:
         """Yield, batch by batch, the nodes that some observations are interpolated from, and their weights.
@@ -186,7 +186,7 @@ class Geometry:
     def _checked_metric(self) -> Metric:
         """Return the metric. Raises if any variable's coordinates cannot be used, or none has a position."""
         for name in self._grids:
-            self.faultless(name)
+            self.checked_grid(name)
         if not self._space.metric.axes:
             raise InputError(
                 f"{self._origin}: no dimension of the state is a position, so a radius has no meaning; "
@@ -200,7 +200,7 @@ class Geometry:
         """Return the columns of `observations` that give position or time; none if there is only a time."""
         observed = ObservedCoordinates(observations)
         steps = [step for grid in self._grids.values() for step in grid.steps]
-        locators = [locator for step in steps for locator in step.ways]
+        locators = [locator for step in steps for locator in step.locators]
         coordinates = {coordinate for locator in locators for coordinate in locator.coordinates}
         needed = {name for coordinate in coordinates for name in observed.names(coordinate)}
 
@@ -221,7 +221,7 @@ class Geometry:
         status = np.zeros(len(variable), dtype=np.int8)
         parts = []
         for name, rows in self._rows_by_variable(np.where(wanted, variable, -1)):
-            grid = self.faultless(name)
+            grid = self.checked_grid(name)
             for batch in find_corners(name, grid.steps, observed, rows, log_pressure):
                 status[batch.rows] = batch.status
                 flat_positions = self.spans[name].start + flat_index(batch.corners, grid.sizes)
@@ -261,15 +261,15 @@ class Geometry:
         """Return, for each value, the flat position of the first level at the same place and time."""
         first_level = index.copy()
         for name, grid in self._grids.items():
-            if grid.vertical is None:
+            if grid.vertical_dim is None:
                 continue
             dims = list(grid.sizes)
-            later_dims = dims[dims.index(grid.vertical) + 1 :]
+            later_dims = dims[dims.index(grid.vertical_dim) + 1 :]
             level_stride = math.prod(grid.sizes[dim] for dim in later_dims)
 
             span = self.spans[name]
             in_variable = (index >= span.start) & (index < span.stop)
-            level = (index[in_variable] - span.start) // level_stride % grid.sizes[grid.vertical]
+            level = (index[in_variable] - span.start) // level_stride % grid.sizes[grid.vertical_dim]
             first_level[in_variable] -= level * level_stride
         return first_level
 

@@ -16,7 +16,7 @@ from xdarn.core.points import EARTH_RADIUS
 from xdarn.errors import InputError, origin
 from xdarn.grids.axes import SINGLE_PRECISION, Axis, Bracket
 from xdarn.grids.cells import Cells, to_cartesian, to_lon_lat
-from xdarn.grids.coordinates import Coordinate, in_degrees, numbers, units_of
+from xdarn.grids.coordinates import Coordinate, as_numbers, in_degrees, units_of
 from xdarn.grids.locators import Corners, Locator, modulo_of, precision_of
 from xdarn.grids.meshes import cells_of, tile_axis
 from xdarn.grids.projections import Projection, RotatedPole
@@ -81,7 +81,7 @@ class HorizontalGrid(Locator):
         """Return the two coordinates as numbers, without the dimensions along which they only repeat."""
         fields = []
         for name, stored, role in zip(self.names, self._stored, GEOGRAPHIC, strict=True):
-            values = in_degrees(name, stored, role) if self._in_degrees else numbers(stored)
+            values = in_degrees(name, stored, role) if self._in_degrees else as_numbers(stored)
             fields.append(xr.Variable(stored.dims, values))
 
         east, north = fields

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from xdarn.core.tasks import spread
+from xdarn.core.tasks import map_in_parallel
 from xdarn.errors import InputError
 from xdarn.flags import Status
 from xdarn.grids.coordinates import ObservedCoordinates
@@ -75,7 +75,7 @@ def find_corners(
     batches = [rows[start : start + _ROWS_AT_ONCE] for start in range(0, len(rows), _ROWS_AT_ONCE)]
     arguments = [(len(batch), [_take_rows(of_step, batch) for of_step in positions]) for batch in batches]
     if len(rows) > _WORTH_SENDING:
-        results = spread(locate, arguments)
+        results = map_in_parallel(locate, arguments)
     else:
         results = [locate(*of_batch) for of_batch in arguments]
 
@@ -85,18 +85,18 @@ def find_corners(
 
 def _usable_locators(name: str, step: PlacementStep, observed: ObservedCoordinates) -> list[Locator]:
     """Return the step's locators that the table has columns for. Raises if a required step has none."""
-    usable = [locator for locator in step.ways if all(map(observed.names, locator.coordinates))]
+    usable = [locator for locator in step.locators if all(map(observed.names, locator.coordinates))]
     if usable or step.optional:
         return usable
 
     hint = step.hint
     pressures = [column for column, role in observed.roles.items() if role is Role.PRESSURE]
-    if pressures and any(locator.coordinates[0].role in LENGTHS for locator in step.ways):
+    if pressures and any(locator.coordinates[0].role in LENGTHS for locator in step.locators):
         hint = f"; if {pressures[0]!r} is pressure in the sea, state its units (--units {pressures[0]}=dbar)"
-    choices = dict.fromkeys(" and ".join(map(str, locator.coordinates)) for locator in step.ways)
+    choices = dict.fromkeys(" and ".join(map(str, locator.coordinates)) for locator in step.locators)
     raise InputError(
         f"{observed.origin}: observations of {name!r} need a position along "
-        f"{' and '.join(step.ways[0].dims)}; give {', or '.join(choices)}{hint}"
+        f"{' and '.join(step.locators[0].dims)}; give {', or '.join(choices)}{hint}"
     )
 
 
@@ -111,7 +111,7 @@ def _take_rows(positions_of_locators: list[_Positions], rows: np.ndarray) -> lis
 def _in_log_pressure(locator: Locator) -> Locator:
     """Return a logarithmic copy of a locator of air pressure, and any other locator as it is."""
     coordinate = locator.coordinates[0]
-    if coordinate.role is not Role.PRESSURE or coordinate.of_sea_pressure:
+    if coordinate.role is not Role.PRESSURE or coordinate.is_sea_pressure:
         return locator
     logarithmic = copy.copy(locator)
     logarithmic.logarithmic = True

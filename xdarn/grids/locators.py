@@ -21,7 +21,7 @@ import xarray as xr
 from xdarn.errors import InputError, origin
 from xdarn.grids import calendars
 from xdarn.grids.axes import SINGLE_PRECISION, Axis, Bracket
-from xdarn.grids.coordinates import Coordinate, as_text, in_degrees, numbers, units_of
+from xdarn.grids.coordinates import Coordinate, as_numbers, as_text, in_degrees, units_of
 from xdarn.grids.roles import GEOGRAPHIC, LENGTHS, VERTICAL, Role, attribute, role_of
 from xdarn.grids.units import convert
 
@@ -255,7 +255,7 @@ class AxisLocator(Locator):
             return calendars.seconds(self.variable, self.calendar, what=self._what)
         if self.role in GEOGRAPHIC:
             return np.ravel(in_degrees(self.name, self.variable, self.role))
-        return np.ravel(numbers(self.variable))
+        return np.ravel(as_numbers(self.variable))
 
     @cached_property
     def _axis(self) -> Axis:

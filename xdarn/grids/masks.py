@@ -16,7 +16,7 @@ from xdarn.grids.geometry import Geometry
 from xdarn.grids.interpolation import NEGLIGIBLE_WEIGHT, without_dry_columns
 
 
-def masked(geometry: Geometry, index: np.ndarray) -> np.ndarray:
+def find_masked(geometry: Geometry, index: np.ndarray) -> np.ndarray:
     """Return which of the values at these flat positions are missing from any member.
 
     A member that lacks every one of them is not counted.
@@ -37,7 +37,7 @@ def masked(geometry: Geometry, index: np.ndarray) -> np.ndarray:
     return ~usable[place_in_distinct]
 
 
-def unmasked(
+def without_masked_corners(
     geometry: Geometry, weights: sparse.csr_array, status: np.ndarray
 ) -> tuple[sparse.csr_array, np.ndarray]:
     """Return interpolation weights without the masked values, and the status of each row.
@@ -45,7 +45,7 @@ def unmasked(
     A row's remaining weights are scaled up to its former sum. A row with next to none left is `MASKED`.
     """
     index, compact_indices = np.unique(weights.indices, return_inverse=True)
-    is_masked = masked(geometry, index)
+    is_masked = find_masked(geometry, index)
     if not is_masked.any():
         return weights, status.copy()
 

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.spatial import ConvexHull, Delaunay, KDTree, QhullError
 
 from xdarn.grids.axes import GAP_RATIO
-from xdarn.grids.cells import POLAR_LATITUDE, to_cartesian, wrapped
+from xdarn.grids.cells import POLAR_LATITUDE, to_cartesian, wrap_longitude
 
 # A triangle bridges a hole in the mesh if one of its edges is over this many times the local spacing. That
 # is the largest distance from one of its corners to the corner's fifth nearest neighbour.
@@ -190,7 +190,7 @@ def _triangles_on_sphere(nodes: np.ndarray, xyz: np.ndarray) -> np.ndarray:
     """Return the Delaunay triangles of nodes, given both in degrees and as unit vectors."""
     centre = xyz.mean(axis=0)
     centre_lon = np.degrees(np.arctan2(centre[1], centre[0]))
-    lon = wrapped(nodes[:, 0] - centre_lon)
+    lon = wrap_longitude(nodes[:, 0] - centre_lon)
     lat = nodes[:, 1]
 
     # A regional mesh away from the poles is triangulated on a plane.

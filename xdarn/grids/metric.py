@@ -23,8 +23,8 @@ _METRES_PER_DECIBAR = 0.99
 
 def horizontal_coordinates(grid: VariableGrid) -> list[Coordinate]:
     """Return the coordinates that give a variable's horizontal position; none if it has no position."""
-    if grid.surface is not None:
-        return list(grid.surface.coordinates)
+    if grid.horizontal is not None:
+        return list(grid.horizontal.coordinates)
     return [axis.coordinates[0] for axis in grid.axes]
 
 
@@ -97,8 +97,8 @@ class Metric:
 
     def _periods(self) -> list[float]:
         """Return the period of each axis of a plane in the units of the points, or 0 if it has none."""
-        if self.reference.surface is not None:
-            stated = self.reference.surface.periods
+        if self.reference.horizontal is not None:
+            stated = self.reference.horizontal.periods
         else:
             stated = [axis.period for axis in self.reference.axes]
         return [
@@ -114,7 +114,7 @@ class Metric:
             return in_units_of(self.axes[0], number, unit, what)
 
         if unit is None:  # on a map, a bare number is in the units of its x
-            horizontal = self.reference.surface
+            horizontal = self.reference.horizontal
             if horizontal is not None and horizontal.metres_per_unit:
                 return number * horizontal.metres_per_unit
             raise InputError(f"{what} needs a unit on the sphere: '{number:g} km' or '{number:g} degrees'")
@@ -144,7 +144,7 @@ def in_units_of(coordinate: Coordinate, number: float, unit: str | None, what: s
         if coordinate.role in LENGTHS and standard_units(unit) == "dbar":
             number = number * _METRES_PER_DECIBAR
             unit = "m"
-        elif coordinate.of_sea_pressure and convertible(unit, "m"):
+        elif coordinate.is_sea_pressure and convertible(unit, "m"):
             number = float(convert(number, unit, "m", what=what)) / _METRES_PER_DECIBAR
             unit = "dbar"
     return float(convert(number, unit, coordinate.units, difference=True, what=what))
@@ -165,7 +165,7 @@ def level_scale(source: Coordinate, target: Coordinate) -> float | None:
 
 
 def _is_spherical(grid: VariableGrid) -> bool:
-    return grid.surface is not None and grid.surface.spherical
+    return grid.horizontal is not None and grid.horizontal.spherical
 
 
 def _index_of_same_direction(coordinates: Sequence[Coordinate], axis: Coordinate) -> int | None:

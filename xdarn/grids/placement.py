@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 
 from xdarn.grids.horizontal import HorizontalGrid
 from xdarn.grids.locators import AxisLocator, Locator
-from xdarn.grids.vertical import Levels
+from xdarn.grids.vertical import VaryingLevels
 
 
 @dataclass
@@ -18,7 +18,7 @@ class PlacementStep:
     """One step of placing an observation: finding it along time, say, or along the two horizontal axes."""
 
     #: Alternative locators, best first. Each observation goes to the first for which it has a position.
-    ways: list[Locator]
+    locators: list[Locator]
     #: Whether an observation may have a position for none of them, as along a dimension of length 1.
     optional: bool
     #: Whether the step is along time, so that an observation beyond it is outside the window, not the grid.
@@ -34,15 +34,15 @@ class VariableGrid:
     #: The variable's dimensions, without `member`.
     sizes: dict[str, int]
     #: Its horizontal grid, if a pair of coordinates gives one, such as longitude and latitude.
-    surface: HorizontalGrid | None = None
+    horizontal: HorizontalGrid | None = None
     #: Otherwise, the independent axes of the plane that it lies on. With neither, it has no position.
     axes: list[AxisLocator] = field(default_factory=list)
     #: Its vertical coordinates, best first.
-    levels: list[AxisLocator | Levels] = field(default_factory=list)
+    levels: list[AxisLocator | VaryingLevels] = field(default_factory=list)
     #: The steps that place an observation along all its dimensions, in the order in which they are taken.
     steps: list[PlacementStep] = field(default_factory=list)
     #: The dimension of its levels.
-    vertical: str | None = None
+    vertical_dim: str | None = None
     #: Why its coordinates cannot be used. This is raised as an error only when they are needed.
     fault: str | None = None
 
@@ -56,16 +56,16 @@ class VariableGrid:
             names = dict.fromkeys(locator.coordinates[0].name for locator in self.levels)
             parts.append(f"levels by {' or '.join(names)}")
 
-        described = {self.surface, *self.axes, *self.levels}
+        described = {self.horizontal, *self.axes, *self.levels}
         for step in self.steps:
-            if not step.optional and described.isdisjoint(step.ways):
-                name = step.ways[0].coordinates[0].name
+            if not step.optional and described.isdisjoint(step.locators):
+                name = step.locators[0].coordinates[0].name
                 parts.append(f"time by {name}" if step.in_time else f"selected by {name}")
         return "; ".join(parts)
 
     def _describe_horizontal(self) -> str:
-        if self.surface is not None:
-            return f"{self.surface.kind} at {', '.join(self.surface.names)}"
+        if self.horizontal is not None:
+            return f"{self.horizontal.kind} at {', '.join(self.horizontal.names)}"
         if not self.axes:
             return "no horizontal position"
         names = [

@@ -26,7 +26,7 @@ from xdarn.grids.placement import VariableGrid
 from xdarn.grids.roles import Role
 from xdarn.grids.surfaces import SurfaceLevel, lies_at_surface, surface_level
 from xdarn.grids.units import convertible
-from xdarn.grids.vertical import AlignedFields, Levels
+from xdarn.grids.vertical import AlignedFields, VaryingLevels
 
 
 class CommonSpace:
@@ -69,7 +69,7 @@ class CommonSpace:
                     candidates = matching
         return candidates[0] if candidates else None
 
-    def level_source(self, name: str) -> AxisLocator | Levels | SurfaceLevel | None:
+    def level_source(self, name: str) -> AxisLocator | VaryingLevels | SurfaceLevel | None:
         """Return what gives a variable's levels in terms that convert to the shared level, if anything."""
         shared = self.shared_level
         locators = self._grids[name].levels
@@ -82,9 +82,9 @@ class CommonSpace:
     def _find_surface_levels(self, ensemble: xr.Dataset) -> dict[str, SurfaceLevel | None]:
         locators = []
         for name, grid in self._grids.items():
-            if grid.vertical and grid.levels:
+            if grid.vertical_dim and grid.levels:
                 source = self.level_source(name)
-                if isinstance(source, AxisLocator | Levels):
+                if isinstance(source, AxisLocator | VaryingLevels):
                     locators.append(source)
 
         levels = {}
@@ -100,8 +100,8 @@ class CommonSpace:
         """Return the dimensions along which a variable's position changes, in the variable's order."""
         grid = self._grids[name]
         dims: set = {dim for axis in grid.axes for dim in axis.dims}
-        if grid.surface is not None:
-            for field in grid.surface.fields:
+        if grid.horizontal is not None:
+            for field in grid.horizontal.fields:
                 dims.update(field.dims)
 
         source = self.level_source(name) if vertical else None
@@ -120,8 +120,8 @@ class CommonSpace:
 
         grid = self._grids[name]
         count = math.prod(sizes.values())
-        if grid.surface is not None:
-            fields = grid.surface.nodes(indexer)
+        if grid.horizontal is not None:
+            fields = grid.horizontal.nodes(indexer)
         else:
             fields = [axis.nodes(indexer) for axis in grid.axes]
         points = self.metric.points(grid, [flattened(field) for field in fields], count)
@@ -176,7 +176,7 @@ class CommonSpace:
 
         # These may be given in other terms, such as by pressure where the shared level is a height.
         is_missing = np.isnan(levels)
-        if isinstance(source, AxisLocator | Levels) and is_missing.any():
+        if isinstance(source, AxisLocator | VaryingLevels) and is_missing.any():
             levels[is_missing] = self._mean_of_corners(name, observed, rows[is_missing], vertical=True).level
 
         # As a last resort, a height is taken as it stands even if it counts from the other origin.
@@ -191,7 +191,7 @@ class CommonSpace:
         same order, flattened.
         """
         dims = self.column_dims(name, vertical)
-        steps = [step for step in self._grids[name].steps if set(dims) & set(step.ways[0].dims)]
+        steps = [step for step in self._grids[name].steps if set(dims) & set(step.locators[0].dims)]
         for batch in find_corners(name, steps, observed, rows):
             weight = batch.corners.weight
 

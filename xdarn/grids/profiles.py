@@ -18,10 +18,10 @@ import numpy as np
 from xdarn.grids.axes import SINGLE_PRECISION
 from xdarn.grids.locators import AxisLocator, Corners
 from xdarn.grids.roles import Role
-from xdarn.grids.vertical import Levels
+from xdarn.grids.vertical import VaryingLevels
 
 
-def upward(locator: AxisLocator | Levels) -> int:
+def upward_sign(locator: AxisLocator | VaryingLevels) -> int:
     """Return -1 for a depth, which makes it a height, and 1 for a height or a pressure."""
     return -1 if locator.coordinates[0].role is Role.DEPTH else 1
 
@@ -39,7 +39,7 @@ class Profiles:
 
     def __init__(
         self,
-        locator: AxisLocator | Levels,
+        locator: AxisLocator | VaryingLevels,
         corners: Corners,
         row: np.ndarray,
         corner: np.ndarray,
@@ -80,7 +80,7 @@ class Profiles:
         #: The lowest and the highest position at which each profile has a value; NaN if it is all masked.
         self.extent = np.fmin.reduce(self._low, axis=1), np.fmax.reduce(self._high, axis=1)
         #: The ends of each whole column, as far as it is known to go, (profile, 2).
-        self.whole = np.column_stack(self.extent) if known_ends is None else known_ends
+        self.column_ends = np.column_stack(self.extent) if known_ends is None else known_ends
 
     def _sorted(self, by_level: np.ndarray) -> np.ndarray:
         return np.take_along_axis(by_level, self._order, axis=1)
@@ -180,20 +180,20 @@ class _ProfileGeometry(NamedTuple):
 
 
 def _read_geometry(
-    locator: AxisLocator | Levels, corners: Corners, row: np.ndarray, corner: np.ndarray
+    locator: AxisLocator | VaryingLevels, corners: Corners, row: np.ndarray, corner: np.ndarray
 ) -> _ProfileGeometry:
     """Return the levels, ends and cells of the profiles at some corners."""
     cell_edges = None
-    if isinstance(locator, Levels):
+    if isinstance(locator, VaryingLevels):
         levels, ends, thickness = locator.columns_at(corners, row, corner)
         if thickness is not None:
             cell_edges = (levels - thickness / 2, levels + thickness / 2)
         in_sea = locator.definition.in_sea
     else:
-        levels = upward(locator) * locator.values[None]
+        levels = upward_sign(locator) * locator.values[None]
         ends = np.array([[np.nan, 0.0]])  # as for a sea, unless corrected below
         if locator.bounds is not None and locator.bounds.shape == (levels.size, 2):
-            low, high = np.sort(upward(locator) * locator.bounds.values.astype(float), axis=1).T
+            low, high = np.sort(upward_sign(locator) * locator.bounds.values.astype(float), axis=1).T
             if ((low <= levels) & (levels <= high)).all():
                 cell_edges = (low[None], high[None])
         in_sea = False

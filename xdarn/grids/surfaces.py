@@ -17,7 +17,7 @@ from xdarn.grids.coordinates import Coordinate
 from xdarn.grids.locators import AxisLocator
 from xdarn.grids.roles import Origin, Role, attribute
 from xdarn.grids.units import convert
-from xdarn.grids.vertical import AlignedFields, Levels
+from xdarn.grids.vertical import AlignedFields, VaryingLevels
 
 #: The standard pressure at sea level, in Pa.
 _STANDARD_PRESSURE = 101325.0
@@ -44,11 +44,11 @@ class SurfaceLevel(AlignedFields):
     dims = ()
 
     def __init__(
-        self, coordinate: Coordinate, source: xr.Variable | Levels, sizes: Mapping[str, int]
+        self, coordinate: Coordinate, source: xr.Variable | VaryingLevels, sizes: Mapping[str, int]
     ) -> None:
         self.coordinates = (coordinate,)
-        self._levels: Levels | None = None
-        if isinstance(source, Levels):
+        self._levels: VaryingLevels | None = None
+        if isinstance(source, VaryingLevels):
             super().__init__({}, sizes)
             self._levels = source
             self.varying_dims = tuple(dim for dim in source.varying_dims if dim in sizes)
@@ -74,7 +74,7 @@ class SurfaceLevel(AlignedFields):
 
 
 def surface_level(
-    dataset: xr.Dataset, locators: Sequence[AxisLocator | Levels], sizes: Mapping[str, int]
+    dataset: xr.Dataset, locators: Sequence[AxisLocator | VaryingLevels], sizes: Mapping[str, int]
 ) -> SurfaceLevel | None:
     """Return the level of the surface for a variable of these `sizes`, or None if it cannot be told.
 
@@ -83,7 +83,7 @@ def surface_level(
     zero = xr.Variable((), 0.0)
     for locator in locators:
         coordinate = locator.coordinates[0]
-        if coordinate.of_sea_pressure or coordinate.origin is Origin.SURFACE:
+        if coordinate.is_sea_pressure or coordinate.origin is Origin.SURFACE:
             return SurfaceLevel(coordinate, zero, sizes)
         if isinstance(locator, AxisLocator):
             level = _surface_along_axis(dataset, locator, sizes)
@@ -94,7 +94,7 @@ def surface_level(
 
     # Failing those, the surface of any sea is near enough to 0.
     for locator in locators:
-        if isinstance(locator, Levels) and locator.definition.in_sea:
+        if isinstance(locator, VaryingLevels) and locator.definition.in_sea:
             return SurfaceLevel(locator.coordinates[0], zero, sizes)
     return None
 

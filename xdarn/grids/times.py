@@ -16,7 +16,7 @@ import xarray as xr
 from xdarn.errors import origin
 from xdarn.grids import calendars
 from xdarn.grids.axes import Axis, Bracket
-from xdarn.grids.coordinates import numbers
+from xdarn.grids.coordinates import as_numbers
 from xdarn.grids.locators import AxisLocator, Corners, Locator
 from xdarn.grids.roles import Role, attribute, role_of
 
@@ -35,7 +35,7 @@ def time_bounds(dataset: xr.Dataset, clock: AxisLocator) -> np.ndarray | None:
     bounds = bounds.transpose(*clock.dims, ...)
 
     if clock.calendar is None:
-        values = numbers(bounds)
+        values = as_numbers(bounds)
     else:
         if bounds.dtype.kind in "fiu":  # they need not repeat the units of their coordinate
             inherited = {key: attribute(clock.variable, key) for key in ("units", "calendar")}
@@ -129,7 +129,7 @@ def valid_time(state: xr.Dataset) -> ValidTime | None:
         ]
         if not leads or leads[0].dtype.kind != "m":
             return None
-        times = np.add.outer(times, numbers(leads[0]))
+        times = np.add.outer(times, as_numbers(leads[0]))
 
     times = times[np.isfinite(times)]
     if not times.size:

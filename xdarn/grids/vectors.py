@@ -28,7 +28,7 @@ from xdarn.grids.staggering import stem
 from xdarn.grids.vertical import AlignedFields
 
 #: What each word for a direction means: the `axis` and `on_grid` of a `VectorComponent`.
-WAYS = {"eastward": (0, False), "northward": (1, False), "x": (0, True), "y": (1, True)}
+DIRECTION_WORDS = {"eastward": (0, False), "northward": (1, False), "x": (0, True), "y": (1, True)}
 #: One of those words, perhaps after "grid_", as a whole part of a name whose parts are joined by "_".
 _DIRECTION_WORD = re.compile(r"(?<![^_])(grid_)?(eastward|northward|x|y)(?![^_])")
 
@@ -83,7 +83,7 @@ class VectorComponent(NamedTuple):
             return None
 
         grid_prefix, direction = directions[0]
-        axis, on_grid = WAYS[direction]
+        axis, on_grid = DIRECTION_WORDS[direction]
         return cls(quantity=quantity, axis=axis, on_grid=on_grid or bool(grid_prefix))
 
     @classmethod
@@ -107,18 +107,18 @@ class VectorComponent(NamedTuple):
         return cls.named(name) if re.search("wind|velocity", name) else None
 
 
-def suffixed(label: str, names: Collection[str]) -> tuple[str, int, bool] | None:
+def split_direction_suffix(label: str, names: Collection[str]) -> tuple[str, int, bool] | None:
     """Split a label such as U10_eastward into one of the state's `names`, an `axis` and an `on_grid`.
 
     Returns None for any other label.
     """
     name, _, direction = label.rpartition("_")
-    if direction not in WAYS or name not in names:
+    if direction not in DIRECTION_WORDS or name not in names:
         return None
-    return (name, *WAYS[direction])
+    return (name, *DIRECTION_WORDS[direction])
 
 
-def partner(state: xr.Dataset, names: list[str], name: str) -> str | None:
+def other_component(state: xr.Dataset, names: list[str], name: str) -> str | None:
     """Return which of `names` is the other component of the vector that the variable `name` belongs to."""
 
     def component_of(variable: str) -> VectorComponent | None:
@@ -145,7 +145,7 @@ def partner(state: xr.Dataset, names: list[str], name: str) -> str | None:
     return max(candidates, key=similarity, default=None)
 
 
-def places(horizontal: HorizontalGrid, nodes: dict, count: int) -> tuple[np.ndarray, np.ndarray]:
+def node_positions(horizontal: HorizontalGrid, nodes: dict, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the longitude and latitude of `count` nodes."""
     lon, lat = (field.set_dims({"node": count}).values for field in horizontal.nodes(nodes))
     return lon, lat
@@ -198,7 +198,7 @@ def _computed_angle(
     state: xr.Dataset, name: str, grid: VariableGrid, nodes: dict, *, axis: int, count: int
 ) -> np.ndarray:
     """Return the angle of the grid's x or y, from its map or its lines. Raises with the reason if not."""
-    horizontal = grid.surface
+    horizontal = grid.horizontal
     if horizontal is None or not horizontal.spherical:
         raise InputError("it has neither longitude and latitude nor a usable grid mapping")
 
@@ -209,7 +209,7 @@ def _computed_angle(
         with suppress(InputError):
             mapping = projection(state, name, (None, None)) or wrf_projection(state, grid.sizes)
     if mapping is not None:
-        return mapping.angle(*places(horizontal, nodes, count)) + axis * np.pi / 2
+        return mapping.angle(*node_positions(horizontal, nodes, count)) + axis * np.pi / 2
 
     dims = [dim for dim in horizontal.dims if dim != horizontal.tile_dim]
     if len(dims) != 2 or min(grid.sizes[dim] for dim in dims) < 2:
@@ -259,14 +259,14 @@ def _line_direction(horizontal: HorizontalGrid, nodes: dict, dim: str, size: int
 
     def position_at(index: np.ndarray) -> np.ndarray:
         along_line = nodes | {dim: xr.Variable("node", index.clip(0, size - 1))}
-        return to_cartesian(np.column_stack(places(horizontal, along_line, count)))
+        return to_cartesian(np.column_stack(node_positions(horizontal, along_line, count)))
 
     # The three are centred on the node itself, except at the ends of the line.
     index = nodes[dim].values
     middle = index.clip(1, max(size - 2, 1))
     steps = np.diff([position_at(middle + shift) for shift in (-1, 0, 1)], axis=0)  # (2, node, xyz)
 
-    east, north = east_and_north(*places(horizontal, nodes, count))
+    east, north = east_and_north(*node_positions(horizontal, nodes, count))
     behind, ahead = (steps * (east + 1j * north)).sum(axis=-1)
     tangent = (behind + ahead) / 2 + (index - middle) * (ahead - behind)
 

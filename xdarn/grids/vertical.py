@@ -94,7 +94,7 @@ class _DistinctColumns(NamedTuple):
     of_corner: np.ndarray
 
 
-class Levels(AlignedFields, Locator):
+class VaryingLevels(AlignedFields, Locator):
     """The locator for a height, depth or pressure along `dim` that differs from column to column.
 
     It gives levels along `coordinate`. That may count from the surface where the `definition` counts from the
@@ -276,7 +276,7 @@ class Levels(AlignedFields, Locator):
         return corners.split({self.dims[0]: nodes}, weight, found)
 
 
-def find_levels(finder: VerticalCoordinateFinder) -> list[Levels]:
+def find_levels(finder: VerticalCoordinateFinder) -> list[VaryingLevels]:
     """Return a locator for each definition of levels that `finder` finds, best first.
 
     A height or depth whose surface is known gives two: one that counts from the datum, and one from the
@@ -295,7 +295,7 @@ def find_levels(finder: VerticalCoordinateFinder) -> list[Levels]:
 
         for origin in origins:
             from_origin = replace(coordinate, origin=origin, strict=len(origins) > 1)
-            locators.append(Levels(definition, finder.dim, finder.sizes, from_origin))
+            locators.append(VaryingLevels(definition, finder.dim, finder.sizes, from_origin))
     return locators
 
 

@@ -83,7 +83,7 @@ _SALINITY_NAME = re.compile("sal(t|n|in|inity)?|so")
 _NOT_SEA_WATER = re.compile(r"(\b|_)ice|snow|soil|atmos")
 
 
-def placing_terms(dataset: xr.Dataset, *, fixed: bool = False) -> set[str]:
+def auxiliary_field_names(dataset: xr.Dataset, *, fixed: bool = False) -> set[str]:
     """Return the variables from which levels or directions follow, though no attribute points to them.
 
     With `fixed`, return only those that no forecast changes, and which may therefore come from a grid file.
@@ -186,7 +186,7 @@ class VerticalCoordinateFinder:
         """Return a definition with the surface and the floor that other fields give, if it has none."""
         coordinate = definition.coordinate
         units = coordinate.units
-        if definition.surface is not None or coordinate.of_sea_pressure:
+        if definition.surface is not None or coordinate.is_sea_pressure:
             return definition
         if coordinate.role is Role.PRESSURE:
             return replace(definition, surface=self._find(SURFACE_PRESSURE, units) if units else None)

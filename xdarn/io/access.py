@@ -153,7 +153,7 @@ def keeping_open() -> Iterator[None]:
 
 
 @contextmanager
-def changing(path: PathLike, mode: str, **options: Any) -> Iterator[Any]:
+def open_for_writing(path: PathLike, mode: str, **options: Any) -> Iterator[Any]:
     """Yield a NetCDF file that is open for writing. `LOCK` is held only to open it and to close it."""
     with LOCK:
         file = open_raw(path, mode, **options)
@@ -178,7 +178,7 @@ def _close(file: Any) -> None:
         raise
 
 
-def put(variable: Any, region: Region, values: np.ndarray) -> None:
+def write_region(variable: Any, region: Region, values: np.ndarray) -> None:
     """Write `values`, which have the variable's type, into an existing file. Hold `LOCK` to call this.
 
     NetCDF 4.9 swaps the bytes once too often if the variable's byte order is not the machine's. So such a

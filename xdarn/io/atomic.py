@@ -110,7 +110,7 @@ def is_zarr(path: PathLike) -> bool:
 
 
 @contextmanager
-def writing(path: PathLike) -> Iterator[None]:
+def translating_write_errors(path: PathLike) -> Iterator[None]:
     """Turn a failure of the disk, or of the NetCDF library, into an `InputError` about `path`."""
     try:
         yield
@@ -131,7 +131,7 @@ def _is_from_netcdf(error: RuntimeError) -> bool:
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
     """Yield a temporary path to write to, which is renamed to `path` if the block raises nothing."""
-    with replacing_all([path]) as (temporary,), writing(path):
+    with replacing_all([path]) as (temporary,), translating_write_errors(path):
         yield temporary
 
 
@@ -146,13 +146,13 @@ def replacing_all(paths: Iterable[PathLike]) -> Iterator[list[Path]]:
     new_folders: list[Path] = []
     try:
         for final in finals:
-            with writing(final):
+            with translating_write_errors(final):
                 make_folder(final.parent, new_folders)
 
         yield temporaries
 
         for temporary, final in zip(temporaries, finals, strict=True):
-            with writing(final):
+            with translating_write_errors(final):
                 flush(temporary)
         with uninterrupted():
             _rename_all(temporaries, finals)
@@ -174,7 +174,7 @@ def _rename_all(temporaries: list[Path], finals: list[Path]) -> None:
     renamed: list[Path] = []
     try:
         for temporary, final in zip(temporaries, finals, strict=True):
-            with writing(final):
+            with translating_write_errors(final):
                 # One file replaces another in a single step, so it needs a backup only if there are other
                 # renames that could fail. A store cannot be renamed over, so it must always move aside.
                 replaces_file = os.path.lexists(final) and not final.is_dir()

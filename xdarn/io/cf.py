@@ -19,7 +19,13 @@ from xdarn.grids.roles import GEOGRAPHIC, LENGTHS, Role, role_of
 from xdarn.grids.units import standard_units
 from xdarn.io.kinds import is_numeric
 from xdarn.io.packing import FILL_ATTRIBUTES
-from xdarn.state.ranges import RANGE_ATTRIBUTES, checksums, statistics, valid_range, without_range
+from xdarn.state.ranges import (
+    RANGE_ATTRIBUTES,
+    checksum_attributes,
+    statistic_attributes,
+    valid_range,
+    without_range,
+)
 
 CONVENTION = "CF-1.11"
 
@@ -71,7 +77,7 @@ def conform_to_cf(dataset: xr.Dataset) -> xr.Dataset:
             _defer_to_coordinate(dataset.variables[name], coordinate)
 
     dataset.attrs = storable_attributes(dataset.attrs) | {"Conventions": _conventions(dataset.attrs)}
-    for key in checksums(dataset.attrs):
+    for key in checksum_attributes(dataset.attrs):
         del dataset.attrs[key]
     return dataset
 
@@ -302,7 +308,7 @@ def _drop_untrue_ranges(variable: xr.Variable, is_analysis: bool) -> None:
 
     Lazy values cannot be looked at. They keep their range only in an analysis, which was clipped to it.
     """
-    for key in statistics(variable.attrs):
+    for key in statistic_attributes(variable.attrs):
         del variable.attrs[key]
 
     valid = valid_range(variable.attrs) if is_numeric(variable) else None

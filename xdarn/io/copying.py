@@ -24,7 +24,7 @@ from xdarn.io.members import MemberFile
 from xdarn.io.packing import Packing, is_mistyped_fill
 from xdarn.io.source import attributes
 from xdarn.io.stored import file_stamp
-from xdarn.state.ranges import checksums, statistics
+from xdarn.state.ranges import checksum_attributes, statistic_attributes
 
 #: How much of a file is copied at a time.
 _BUFFER_BYTES = 2**22
@@ -39,7 +39,7 @@ def copy_with_new_values(state: Mapping[str, xr.Variable], source: MemberFile, t
     stored_dims = {}
     with reading(source.path) as file:
         # A checksum of the whole file has to be removed, which only the NetCDF library can do.
-        extents = {} if checksums(attributes(file)) else find_extents(file, source.path)
+        extents = {} if checksum_attributes(attributes(file)) else find_extents(file, source.path)
         for name, values in state.items():
             if name in extents and _can_write_directly(file.variables[name], values, source.dim):
                 plain_extents[name] = extents[name]
@@ -91,7 +91,7 @@ def _can_write_directly(stored: Any, values: xr.Variable, member_dim: str | None
         stored.dtype.kind == "f"
         and sizes == dict(values.sizes)
         and not Packing.of(stored.dtype, attrs).packed
-        and not statistics(attrs)
+        and not statistic_attributes(attrs)
         and not is_mistyped_fill(attrs.get("_FillValue"), stored.dtype)
     )
 

@@ -17,10 +17,10 @@ from xdarn.grids.geometry import Geometry
 from xdarn.grids.roles import Role, role_of
 from xdarn.io.kinds import is_numeric
 from xdarn.notes import ORIGINS
-from xdarn.observations.columns import live, mark, texts
-from xdarn.observations.spellings import ERRORS
+from xdarn.observations.columns import is_live_row, mark_excluded, text_column
+from xdarn.observations.spellings import ERROR_COLUMNS
 from xdarn.observations.table import count_status, screen, tabulate
-from xdarn.state.classes import quantities
+from xdarn.state.categorical import physical_variables
 from xdarn.state.layout import state_variables
 
 Lines = Iterator[tuple[str, str]]
@@ -44,7 +44,7 @@ def describe_state(ensemble: xr.Dataset, masks: Mapping[str, str], has_members: 
 
     state_names = state_variables(ensemble)
     geometry = Geometry(ensemble, state_names)
-    updated_names = quantities(ensemble)
+    updated_names = physical_variables(ensemble)
     for name in state_names:
         yield from _describe_state_variable(ensemble, name, geometry, masks.get(name))
 
@@ -186,14 +186,14 @@ def _position_text(name: str, coordinate: xr.Variable, role: Role) -> str:
 def _describe_observed_variables(observations: xr.Dataset, status: np.ndarray) -> Lines:
     """Yield a line for each observed variable, with its usable rows and their values and errors."""
     # Each row has a code, which is an index into the distinct texts of that column.
-    variable_codes, variable_names = texts(observations, "variable")
+    variable_codes, variable_names = text_column(observations, "variable")
     default_units = str(observations["value"].attrs.get("units", ""))
-    unit_codes, unit_names = texts(observations, "units", default_units)
+    unit_codes, unit_names = text_column(observations, "units", default_units)
     error_columns = [name for name in ("error_std", "error_variance") if name in observations]
 
     for code in np.unique(variable_codes):
         is_of_variable = variable_codes == code
-        is_usable = is_of_variable & live(status)
+        is_usable = is_of_variable & is_live_row(status)
         name = variable_names[code] or "(unnamed)"
         text = f"{name}: {is_usable.sum():,} of {is_of_variable.sum():,} rows usable"
         if is_usable.any():
@@ -229,7 +229,7 @@ def _status_on_grid(observations: xr.Dataset, ensemble: xr.Dataset) -> np.ndarra
     """Return the status that each row would have in an analysis that interpolates the ensemble to it."""
     state_names = state_variables(ensemble)
     geometry = Geometry(ensemble, state_names)
-    if set(ERRORS).isdisjoint(observations.variables):  # the table needs errors, but any will do here
+    if set(ERROR_COLUMNS).isdisjoint(observations.variables):  # the table needs errors, but any will do here
         observations = observations.assign(error_std=xr.ones_like(observations["value"]).drop_attrs())
 
     attrs = {name: ensemble.variables[name].attrs for name in state_names}
@@ -238,13 +238,13 @@ def _status_on_grid(observations: xr.Dataset, ensemble: xr.Dataset) -> np.ndarra
     table = tabulate(observations, units, positions, need_variable=True, state_attrs=attrs)
 
     # `weights` is H, on (row, state value). A row of an unknown variable has a negative index, and is unused.
-    is_usable = live(table.status)
+    is_usable = is_live_row(table.status)
     weights, grid_status = geometry.interpolation(observations, np.maximum(table.variable, 0), is_usable)
     status = np.where(is_usable & (grid_status != Status.USED), grid_status, table.status)
 
     if all(ensemble.variables[name].chunks is None for name in state_names):
         is_unmasked = np.concatenate([_unmasked_cells(ensemble.variables[name]) for name in state_names])
-        mark(status, weights @ is_unmasked == 0, Status.MASKED)
+        mark_excluded(status, weights @ is_unmasked == 0, Status.MASKED)
     return status
 
 

@@ -21,7 +21,7 @@ from xdarn.io import kinds, state
 from xdarn.io.access import keeping_open
 from xdarn.io.atomic import PathLike
 from xdarn.io.blocks import Chunks, load_or_chunk
-from xdarn.io.fills import screen
+from xdarn.io.fills import mask_undeclared_fills
 from xdarn.io.gridfile import Mask, add_grid, apply_masks, choose_masks, mask_names
 from xdarn.io.members import MemberFile, Origins, join_members
 from xdarn.io.paths import member_files
@@ -122,7 +122,7 @@ def decoded(dataset: xr.Dataset, role: str) -> xr.Dataset:
     where = origin(dataset, role)
     result = dataset.copy()
     unpack_dataset(result, where)
-    screen(result, where)
+    mask_undeclared_fills(result, where)
 
     for name in state_variables(dataset):
         if result.variables[name].data is not dataset.variables[name].data:
@@ -175,7 +175,7 @@ def open_with_masks(
     if not is_from_files:  # files are unpacked as they are read
         unpack_dataset(dataset, where)
     dataset = apply_masks(dataset, masks)
-    screen(dataset, where, look=may_compute or is_from_files)
+    mask_undeclared_fills(dataset, where, look=may_compute or is_from_files)
 
     if members.is_single_state:
         dataset.encoding = dataset.encoding | {notes.STATE_NAMES: tuple(state_variables(dataset))}

@@ -25,9 +25,9 @@ from xdarn.io.access import Region
 from xdarn.io.integrity import classic_header
 
 #: The extent of a variable of fewer bytes is not worth looking for.
-_SMALLEST = 2**18
+_MIN_VARIABLE_BYTES = 2**18
 #: A run of fewer bytes is not worth a call to the system.
-_SHORTEST = 2**10
+_MIN_RUN_BYTES = 2**10
 #: numpy's sign for each byte order that netCDF4 names.
 _BYTE_ORDERS = {"little": "<", "big": ">", "native": "="}
 
@@ -57,7 +57,7 @@ class Extent:
                 return False
 
         run_shape = [len(along_axis) for along_axis in indices[self._first_run_axis(indices) :]]
-        return math.prod(run_shape) * self.dtype.itemsize >= _SHORTEST
+        return math.prod(run_shape) * self.dtype.itemsize >= _MIN_RUN_BYTES
 
     def read(self, region: Region, out: np.ndarray | None = None) -> np.ndarray:
         """Return the stored numbers in `region`; in `out`, if that has their type and is contiguous."""
@@ -129,7 +129,7 @@ def _cached_run_starts(indices: _Indices, strides: tuple[int, ...], first_run_ax
 def is_large_numeric(variable: Any) -> bool:
     """Return whether a `netCDF4.Variable` holds plain numbers, and enough of them to look for its extent."""
     is_numeric = isinstance(variable.datatype, np.dtype) and variable.dtype.kind in "fiu"
-    return is_numeric and _total_bytes(variable) >= _SMALLEST
+    return is_numeric and _total_bytes(variable) >= _MIN_VARIABLE_BYTES
 
 
 def find_extents(file: Any, path: str) -> dict[str, Extent]:

@@ -9,19 +9,19 @@ from __future__ import annotations
 from typing import Any
 
 from xdarn.errors import InputError
-from xdarn.io.access import LOCK, changing, open_raw, slabs
+from xdarn.io.access import LOCK, open_for_writing, open_raw, slabs
 from xdarn.io.atomic import PathLike
 from xdarn.io.packing import usable_fill
 from xdarn.io.source import attributes
 from xdarn.io.stored import storage_chunks
-from xdarn.state.ranges import checksums, statistics
+from xdarn.state.ranges import checksum_attributes, statistic_attributes
 
 
 def extract_member(source: str, target: PathLike, dim: str, index: int) -> None:
     """Copy the file `source` to `target`, keeping only position `index` of the dimension `dim`."""
     with LOCK, open_raw(source) as old:
         data_model = old.data_model
-    with changing(target, "w", format=data_model) as new, LOCK, open_raw(source) as old:
+    with open_for_writing(target, "w", format=data_model) as new, LOCK, open_raw(source) as old:
         member_dim = old.dimensions[dim]
         for original, copy in _define_group(old, new, member_dim, source):
             _copy_values(original, copy, member_dim, index)
@@ -30,7 +30,7 @@ def extract_member(source: str, target: PathLike, dim: str, index: int) -> None:
 def _define_group(old: Any, new: Any, member_dim: Any, source: str) -> list[tuple[Any, Any]]:
     """Define in the group `new` all that is in `old`, without values. Return each variable with its copy."""
     attrs = attributes(old)
-    for key in checksums(attrs):
+    for key in checksum_attributes(attrs):
         del attrs[key]
     new.setncatts(attrs)
 
@@ -62,7 +62,7 @@ def _define_variable(name: str, original: Any, group: Any, member_dim: Any, sour
     """Define a variable like `original` in `group`, and return it."""
     attrs = attributes(original)
     if any(dim is member_dim for dim in original.get_dims()):
-        for key in statistics(attrs):  # they describe all the members
+        for key in statistic_attributes(attrs):  # they describe all the members
             del attrs[key]
     fill = attrs.pop("_FillValue", None)
 

@@ -18,7 +18,7 @@ import xarray as xr
 from dask.base import tokenize
 
 from xdarn.errors import warn
-from xdarn.state.classes import pieces
+from xdarn.state.categorical import blocks_of
 from xdarn.state.layout import state_variables
 from xdarn.state.ranges import valid_range, without_range
 
@@ -58,7 +58,7 @@ _SCREENED = "screened"
 _PARTLY_SCREENED = "partly-screened"
 
 
-def screen(dataset: xr.Dataset, where: str, look: bool = True) -> None:
+def mask_undeclared_fills(dataset: xr.Dataset, where: str, look: bool = True) -> None:
     """Put NaN for the undeclared missing values of each state variable. Arrays are replaced, not changed.
 
     `look` allows computing a block of a lazy variable in kelvin, to see whether it is a temperature. Without
@@ -89,7 +89,7 @@ def _screen_lazily(variable: xr.Variable, masker: _FillMasker, may_compute: bool
 
     # Integers must become floats to hold NaN, so they are searched now and left alone if none is missing.
     data = variable.data
-    if data.dtype.kind != "f" and all(masker(block) is block for block in pieces(data)):
+    if data.dtype.kind != "f" and all(masker(block) is block for block in blocks_of(data)):
         return
 
     data = data.astype(np.result_type(np.float32, data.dtype))
@@ -217,7 +217,7 @@ def _excludes_all_values(valid: tuple[float, float], variable: xr.Variable) -> b
     """Return whether no value is valid. A single value throughout does not count, as it may be all land."""
     low, high = map(np.float64, valid)
     extremes: set[float] = set()
-    for block in pieces(variable.data):
+    for block in blocks_of(variable.data):
         if ((block >= low) & (block <= high)).any():
             return False
         finite = block[np.isfinite(block)]
@@ -244,7 +244,7 @@ def _looks_like_temperature(variable: xr.Variable) -> bool:
 
     It is judged by the first block that holds anything but zeros and fill values.
     """
-    for block in pieces(variable.data):
+    for block in blocks_of(variable.data):
         values = _without_extreme_fills(block[np.isfinite(block) & (block != 0)])
         if values.size:
             return bool(values.min() >= _MIN_TEMPERATURE)

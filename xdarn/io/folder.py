@@ -34,19 +34,19 @@ from xdarn.io.atomic import (
     make_folder,
     remove,
     remove_empty_folders,
+    translating_write_errors,
     try_swap,
     uninterrupted,
-    writing,
 )
 from xdarn.io.formats import state_format
 from xdarn.io.source import attributes
 
 #: The name of the analysis in each format.
-ANALYSES = {"netcdf": "analysis.nc", "zarr": "analysis.zarr"}
-DIAGNOSTICS = "diagnostics.nc"
-RESTART = "restart"
+ANALYSIS_FILES = {"netcdf": "analysis.nc", "zarr": "analysis.zarr"}
+DIAGNOSTICS_FILE = "diagnostics.nc"
+RESTART_FOLDER = "restart"
 #: The attribute of the diagnostics that lists the restart files, which the next analysis removes.
-RESTARTS = "xdarn_restarts"
+RESTARTS_ATTRIBUTE = "xdarn_restarts"
 
 #: A file that marks the new `restart` until it is in place. After a swap, names alone would not tell which of
 #: the two folders is the new one.
@@ -60,9 +60,9 @@ class AnalysisFolder:
 
     def __init__(self, path: PathLike) -> None:
         self.path = Path(path)
-        self.diagnostics = self.path / DIAGNOSTICS
-        self.restart = self.path / RESTART
-        self._analyses = [self.path / name for name in ANALYSES.values()]
+        self.diagnostics = self.path / DIAGNOSTICS_FILE
+        self.restart = self.path / RESTART_FOLDER
+        self._analyses = [self.path / name for name in ANALYSIS_FILES.values()]
 
         # `restart` may be a link to another disk, and is then replaced over there.
         self._real_restart = self.restart
@@ -73,7 +73,7 @@ class AnalysisFolder:
         self._entries = [self._real_restart, *self._analyses, self.diagnostics]
         self._partial_restart = _partial(self._real_restart)
         self._partial_diagnostics = _partial(self.diagnostics)
-        self._ready_diagnostics = self.path / f".{DIAGNOSTICS}.ready"
+        self._ready_diagnostics = self.path / f".{DIAGNOSTICS_FILE}.ready"
 
     def check(self, paths: Sequence[Path], overwrite: bool, inputs: Iterable[PathLike]) -> None:
         """Raise `InputError` unless `paths` may be written, and the earlier analysis may be removed."""
@@ -86,10 +86,10 @@ class AnalysisFolder:
         """Make the folder, lock it against other writers, and tidy up after any that was killed."""
         new_folders: list[Path] = []
         try:
-            with writing(self.path):
+            with translating_write_errors(self.path):
                 make_folder(self.path, new_folders)
             with _locked(self.path):
-                with writing(self.path):
+                with translating_write_errors(self.path):
                     self._finish_or_undo()
                 yield
         except BaseException:
@@ -108,14 +108,14 @@ class AnalysisFolder:
         temporaries = [self._temporary_path(path) for path in paths]
         stray_files = []
         try:
-            with writing(self.path):
+            with translating_write_errors(self.path):
                 self._partial_diagnostics.touch()
                 for temporary in temporaries:
                     temporary.parent.mkdir(parents=True, exist_ok=True)
 
             yield temporaries
 
-            with writing(self.path):
+            with translating_write_errors(self.path):
                 for temporary in temporaries:
                     flush(temporary)
 
@@ -127,7 +127,7 @@ class AnalysisFolder:
                 with uninterrupted():
                     self._exchange(entries)
         finally:
-            with uninterrupted(), writing(self.path):
+            with uninterrupted(), translating_write_errors(self.path):
                 self._finish_or_undo()
 
         if stray_files:
@@ -216,8 +216,8 @@ class AnalysisFolder:
         try:
             with reading(str(self.diagnostics)) as file:
                 attrs = attributes(file)
-            if RESTARTS in attrs:
-                listed = set(json.loads(attrs[RESTARTS]))
+            if RESTARTS_ATTRIBUTE in attrs:
+                listed = set(json.loads(attrs[RESTARTS_ATTRIBUTE]))
                 return lambda path: path.as_posix() in listed
             input_files = json.loads(attrs["xdarn_inputs"])["ensemble"]
         except (ValueError, KeyError):  # the diagnostics are absent or unreadable, or list nothing
@@ -280,7 +280,7 @@ def _link_or_copy(path: Path, new_path: Path) -> None:
 def _locked(folder: Path) -> Iterator[None]:
     """Hold a lock on `folder`, which the system releases if this process is killed."""
     lock_file = folder / ".xdarn.lock"
-    with writing(folder):
+    with translating_write_errors(folder):
         descriptor = os.open(lock_file, os.O_RDWR | os.O_CREAT, 0o666)
     try:
         # Where the system has no locks, as on some clusters, go on without one.

@@ -60,7 +60,7 @@ def _is_grib(path: PathLike) -> bool:
     return edition in (b"\x01", b"\x02")
 
 
-def library(format: str, path: PathLike) -> Any:
+def import_format_library(format: str, path: PathLike) -> Any:
     """Import the module that handles "Zarr" or "GRIB", or raise an `InputError` that names its extra."""
     try:
         return import_module(_LIBRARIES[format])
@@ -72,8 +72,8 @@ def library(format: str, path: PathLike) -> Any:
 
 def open_undecoded(path: PathLike, format: str) -> xr.Dataset:
     """Open a Zarr store or a GRIB file lazily, with values and attributes as NetCDF would store them."""
-    module = library(format, path)
-    with translating(path):
+    module = import_format_library(format, path)
+    with translating_library_errors(path):
         if format == "GRIB":
             return _open_grib(module, os.path.abspath(path))
         with warnings.catch_warnings():
@@ -82,7 +82,7 @@ def open_undecoded(path: PathLike, format: str) -> xr.Dataset:
 
 
 @contextmanager
-def translating(path: PathLike) -> Iterator[None]:
+def translating_library_errors(path: PathLike) -> Iterator[None]:
     """Turn any failure into an `InputError` about `path`. These libraries' errors have no common class."""
     try:
         yield

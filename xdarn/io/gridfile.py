@@ -15,7 +15,7 @@ import xarray as xr
 
 from xdarn.errors import InputError, origin, suggest
 from xdarn.grids.geometry import coordinate_names
-from xdarn.grids.vertical_coordinates import placing_terms
+from xdarn.grids.vertical_coordinates import auxiliary_field_names
 from xdarn.io import kinds
 from xdarn.io.members import same_values
 from xdarn.state.layout import state_variables
@@ -74,7 +74,7 @@ def _auxiliary_names(grid: xr.Dataset, dataset: xr.Dataset) -> set[Hashable]:
     """Return the names, other than coordinates, that are worth taking from a grid file if it has them."""
     names: set[Hashable] = {*_GRID_FILE_MASKS, *_ROMS_GRID_FIELDS}
     names.update(kinds.linked_names(grid))
-    names.update(placing_terms(grid, fixed=True))
+    names.update(auxiliary_field_names(grid, fixed=True))
     for variable in dataset.variables.values():
         names.update(str(variable.attrs.get("formula_terms", "")).split())
     return names

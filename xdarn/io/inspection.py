@@ -22,7 +22,7 @@ from xdarn.io.descriptions import Lines, describe_observations, describe_state
 from xdarn.io.ensemble import open_with_masks
 from xdarn.io.formats import state_format
 from xdarn.io.integrity import check_netcdf
-from xdarn.io.observations import observation_format, prepare
+from xdarn.io.observations import observation_format, open_and_reduce
 from xdarn.io.paths import member_files
 from xdarn.io.restart import as_ensemble
 from xdarn.io.source import open_source
@@ -192,7 +192,7 @@ def _inspect_state(inspection: Inspection, files: list[str], settings: Mapping[s
 def _inspect_observations(
     inspection: Inspection, file: str, settings: Mapping[str, Any], ensemble: xr.Dataset | None
 ) -> None:
-    observations = prepare(file, **settings)
+    observations = open_and_reduce(file, **settings)
     format = observation_format(file) or "flat NetCDF"
     title = f"{file}: observations, {format}"
     _add_description(inspection, title, describe_observations(observations, ensemble))

@@ -175,7 +175,7 @@ def _comparable_attributes(variable: xr.Variable) -> dict[Any, Any]:
 
 
 def _calendar_of(variable: xr.Variable) -> str:
-    return calendars.canonical(calendars.declared(variable.attrs | variable.encoding))
+    return calendars.canonical(calendars.calendar_in_attributes(variable.attrs | variable.encoding))
 
 
 def _units_of(variable: xr.Variable) -> str | None:

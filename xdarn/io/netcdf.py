@@ -19,16 +19,23 @@ from xarray.backends import FileManager, NetCDF4DataStore
 
 from xdarn.errors import InputError
 from xdarn.io import restart
-from xdarn.io.access import LOCK, changing, keeping_open
-from xdarn.io.atomic import PathLike, check_space, check_writable, flush, replacing_all, writing
+from xdarn.io.access import LOCK, keeping_open, open_for_writing
+from xdarn.io.atomic import (
+    PathLike,
+    check_space,
+    check_writable,
+    flush,
+    replacing_all,
+    translating_write_errors,
+)
 from xdarn.io.blocks import MAX_LOADED_BYTES
 from xdarn.io.cf import conform_to_cf, storable_attributes
 from xdarn.io.folder import AnalysisFolder
 from xdarn.io.source import open_source
 from xdarn.io.stored import StoredArray
-from xdarn.io.stores import create_store
 from xdarn.io.stream import Sink, netcdf_sinks, stream
 from xdarn.io.xarray_internals import in_memory
+from xdarn.io.zarr_stores import create_store
 from xdarn.state.layout import state_variables
 from xdarn.version import FORMAT_VERSION, __version__
 
@@ -150,7 +157,7 @@ def _write_with_restarts(
             flushes = {file.name: pool.submit(flush, file.path) for file in files}
             _write_members(computed, restart_temporaries, restart_paths, provenance)
         for name, flushed in flushes.items():
-            with writing(name):
+            with translating_write_errors(name):
                 flushed.result()
 
 
@@ -188,7 +195,7 @@ def _write_members(
     ensemble: xr.Dataset, temporaries: list[Path], finals: list[Path], provenance: _Provenance
 ) -> None:
     """Write each member as a copy of its own NetCDF file, or as a new file if it came from none."""
-    if restart.has_sources(ensemble):
+    if restart.is_from_netcdf_files(ensemble):
         restart.write_restarts(ensemble, temporaries, finals)
         return
     with keeping_open():
@@ -248,7 +255,7 @@ def _define_netcdf(netcdf: Any, path: Path, name: str, dataset: xr.Dataset) -> l
         unlimited_dims = [dim for dim in dataset.encoding.get("unlimited_dims", ()) if dim in dataset.dims]
 
     writer = _DeferringWriter(netcdf)
-    with writing(name), _translating_refusals(name), LOCK:
+    with translating_write_errors(name), _translating_refusals(name), LOCK:
         netcdf.set_fill_off()
         store = NetCDF4DataStore(_BorrowedFile(netcdf), lock=False)
         dataset.dump_to_store(store, writer=writer, unlimited_dims=unlimited_dims)
@@ -307,10 +314,10 @@ def _creating(path: Path, name: str) -> Iterator[Any]:
     An error inside the block passes unchanged, since it may come from any of the inputs or outputs.
     """
     with ExitStack() as stack:
-        with writing(name):
-            file = stack.enter_context(changing(path, "w"))
+        with translating_write_errors(name):
+            file = stack.enter_context(open_for_writing(path, "w"))
         yield file
-        with writing(name):
+        with translating_write_errors(name):
             stack.close()
 
 

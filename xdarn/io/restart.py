@@ -17,22 +17,22 @@ import xarray as xr
 
 from xdarn import notes
 from xdarn.errors import InputError, warn
-from xdarn.io.access import LOCK, Region, changing, keeping_open, put, slabs
-from xdarn.io.atomic import PathLike, check_space, flush, writing
+from xdarn.io.access import LOCK, Region, keeping_open, open_for_writing, slabs, write_region
+from xdarn.io.atomic import PathLike, check_space, flush, translating_write_errors
 from xdarn.io.copying import check_unchanged, copy_with_new_values, preferred_chunks, values_in_region
 from xdarn.io.extract import extract_member
-from xdarn.io.fitting import check_fit
 from xdarn.io.members import MemberFile, Origins
 from xdarn.io.packing import Packing, factor_type, is_mistyped_fill, usable_fill
+from xdarn.io.restart_checks import check_matches_file
 from xdarn.io.source import attributes
 from xdarn.io.stored import storage_chunks
 from xdarn.io.stream import run_writing_jobs
 from xdarn.io.xarray_internals import in_memory
 from xdarn.state.layout import state_variables
-from xdarn.state.ranges import checksums, statistics
+from xdarn.state.ranges import checksum_attributes, statistic_attributes
 
 
-def has_sources(ensemble: xr.Dataset) -> bool:
+def is_from_netcdf_files(ensemble: xr.Dataset) -> bool:
     """Return whether the ensemble's members came from NetCDF files, and it still knows which."""
     origins = ensemble.encoding.get(notes.ORIGINS)
     return origins is not None and all(file.format.startswith("NETCDF") for file in origins.files)
@@ -54,7 +54,7 @@ def restart_paths(ensemble: xr.Dataset, folder: PathLike) -> list[Path]:
     shared a file are numbered from 1: name_001.nc.
     """
     ensemble = as_ensemble(ensemble)
-    if not has_sources(ensemble):
+    if not is_from_netcdf_files(ensemble):
         return [Path(folder, f"member_{index + 1:03d}.nc") for index in range(ensemble.sizes["member"])]
 
     sources = [file.path for file in ensemble.encoding[notes.ORIGINS].files]
@@ -74,12 +74,12 @@ def restart_paths(ensemble: xr.Dataset, folder: PathLike) -> list[Path]:
 
 def check_sources(ensemble: xr.Dataset, paths: Sequence[Path]) -> None:
     """Raise `InputError`, before any work is done, if the members' files cannot be copied to `paths`."""
-    if not has_sources(ensemble):
+    if not is_from_netcdf_files(ensemble):
         return
     file_of_each_member = [file for file, _ in _locate_members(ensemble)]
     for file in dict.fromkeys(file_of_each_member):
         check_unchanged(file)
-    check_fit(ensemble, file_of_each_member[0])
+    check_matches_file(ensemble, file_of_each_member[0])
     check_space(paths[0], sum(file.stamp.size // file.count for file in file_of_each_member))
 
 
@@ -140,7 +140,7 @@ def _write_restart(
 ) -> list[str]:
     """Write the restart file of the member at `index` in `source`, and return any warnings about it."""
     messages = []
-    with writing(name), keeping_open():
+    with translating_write_errors(name), keeping_open():
         if source.count > 1:
             extract_member(source.path, target, str(source.dim), index)
             already_written = set()
@@ -149,7 +149,7 @@ def _write_restart(
 
         remaining = [key for key in state if key not in already_written]
         if remaining:
-            with changing(target, "r+") as file:
+            with open_for_writing(target, "r+") as file:
                 for key in remaining:
                     message = _VariableRewriter(file, key, state[key], source).rewrite()
                     if message is not None:
@@ -265,7 +265,7 @@ class _VariableRewriter:
 
         with LOCK:
             self._correct_fill_value()
-            put(self.stored, slab.region, raw.view(self.declared_dtype))
+            write_region(self.stored, slab.region, raw.view(self.declared_dtype))
         return clipped_count
 
     def _correct_fill_value(self) -> None:
@@ -282,9 +282,9 @@ class _VariableRewriter:
         """Drop the checksums and statistics of the old values. FMS checks a variable only if it has one."""
         file = self.stored.group()
         with LOCK:
-            for key in statistics(self.attrs):
+            for key in statistic_attributes(self.attrs):
                 self.stored.delncattr(key)
-            for key in checksums(attributes(file)):
+            for key in checksum_attributes(attributes(file)):
                 file.delncattr(key)
 
     def _write_packing(self, packing: Packing) -> None:

@@ -15,8 +15,8 @@ from typing import Any
 
 import xarray as xr
 
-from xdarn.io.access import LOCK, changing
-from xdarn.io.atomic import PathLike, check_space, writing
+from xdarn.io.access import LOCK, open_for_writing
+from xdarn.io.atomic import PathLike, check_space, translating_write_errors
 from xdarn.io.extents import find_extents
 from xdarn.io.packing import Packing
 from xdarn.io.scratch import Scratch
@@ -70,10 +70,10 @@ def spilling(
     dtypes = {key: variable.dtype.newbyteorder("=") for key, variable in variables.items()}
     spilled: dict[Any, xr.Variable] = {}
 
-    with writing(description):
+    with translating_write_errors(description):
         path = str(scratch.path("spilled.nc"))
         check_space(path, sum(variable.nbytes for variable in variables.values()))
-        with changing(path, "w") as file:
+        with open_for_writing(path, "w") as file:
             with LOCK:
                 arrays = {}
                 for key, name in names_in_file.items():

@@ -17,11 +17,11 @@ import xarray as xr
 
 from xdarn.errors import InputError, suggest, warn
 from xdarn.grids.geometry import coordinate_names
-from xdarn.grids.vertical_coordinates import placing_terms
+from xdarn.grids.vertical_coordinates import auxiliary_field_names
 from xdarn.io import kinds
 from xdarn.io.access import SLAB_VALUES
 from xdarn.io.members import different_grids_error, same_values
-from xdarn.state.classes import is_mask_or_flag
+from xdarn.state.categorical import is_mask_or_flag
 from xdarn.state.layout import state_variables
 
 _MemberDescriber = Callable[[int], str]
@@ -78,7 +78,7 @@ def select_variables(
         if name not in numeric_names:
             raise InputError(f"{where} has no state variable {name!r}; {suggest(name, numeric_names)}")
 
-    needed = {*wanted, *masks, *placing_terms(dataset), *coordinate_names(dataset)}
+    needed = {*wanted, *masks, *auxiliary_field_names(dataset), *coordinate_names(dataset)}
     needed.update(kinds.linked_names(dataset))
     unneeded = [
         name

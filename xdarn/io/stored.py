@@ -18,10 +18,10 @@ import numpy as np
 import xarray as xr
 
 from xdarn.errors import InputError
-from xdarn.io.access import LOCK, OpenFiles, Region, changing, reading, slabs, translating_read_errors
-from xdarn.io.atomic import writing
+from xdarn.io.access import LOCK, OpenFiles, Region, open_for_writing, reading, slabs, translating_read_errors
+from xdarn.io.atomic import translating_write_errors
 from xdarn.io.extents import Extent
-from xdarn.io.formats import translating
+from xdarn.io.formats import translating_library_errors
 from xdarn.io.packing import Packing
 from xdarn.io.scratch import Scratch
 from xdarn.io.xarray_internals import SlicedArray
@@ -122,7 +122,7 @@ class StoredVariable:
 
     def _plain_copy(self, scratch: Scratch) -> str:
         """Return the path of an uncompressed copy of this variable, and make the copy if there is none."""
-        with scratch.lock, writing(scratch.folder):
+        with scratch.lock, translating_write_errors(scratch.folder):
             # Every process derives the same name, and a copy takes that name only when it is complete.
             copy = scratch.path(uuid.uuid5(uuid.NAMESPACE_URL, f"{self.path}/{self.name}").hex)
             if not copy.exists():
@@ -135,7 +135,7 @@ class StoredVariable:
         dtype = self.packing.stored
         if dtype == np.float16:  # which NetCDF lacks
             dtype = np.dtype(np.float32)
-        with changing(target, "w") as file:
+        with open_for_writing(target, "w") as file:
             with LOCK:
                 copy = create_plain_variable(file, _NAME_IN_COPY, self.shape, dtype)
             for region in slabs(self.shape, self.storage_chunks):
@@ -152,7 +152,7 @@ class ZarrOrGribVariable(StoredVariable):
     undecoded: xr.Variable
 
     def _read_raw(self, region: Region, open_files: OpenFiles | None = None, out: Any = None) -> np.ndarray:
-        with translating(self.path):
+        with translating_library_errors(self.path):
             return self.undecoded[region].values
 
 

@@ -34,7 +34,7 @@ from tqdm import tqdm
 
 from xdarn.errors import InputError
 from xdarn.io.access import LOCK, Region
-from xdarn.io.atomic import writing
+from xdarn.io.atomic import translating_write_errors
 from xdarn.io.extents import Extent, find_extents, is_large_numeric
 from xdarn.progress import active_client, compute
 
@@ -70,7 +70,7 @@ class Sink:
         if not block.size:  # a worker has written it
             return
         lock = LOCK if self.locked else nullcontext()
-        with lock, writing(self.name):
+        with lock, translating_write_errors(self.name):
             self.target[region or ...] = block
 
 
@@ -184,7 +184,7 @@ def _shared_marker(client: Any, folder: Path) -> Iterator[Path | None]:
     The marker is removed when the block ends, so that tasks which are still running write no more.
     """
     marker = folder.absolute() / f".{uuid.uuid4().hex}"
-    with writing(folder):
+    with translating_write_errors(folder):
         marker.touch()
     try:
         client.wait_for_workers(1)
@@ -216,7 +216,7 @@ def _written_by_workers(sink: Sink, marker: Path) -> Sink:
 def _write_block(
     target: Any, name: str, marker: Path, block: np.ndarray, block_info: Any = None
 ) -> np.ndarray:
-    with writing(name):
+    with translating_write_errors(name):
         _check_marker(marker)
         target[_region_of(block_info)] = block
     return _empty_like(block)

@@ -22,7 +22,7 @@ import numpy as np
 import xarray as xr
 
 from xdarn.errors import InputError, suggest
-from xdarn.io.atomic import writing
+from xdarn.io.atomic import translating_write_errors
 from xdarn.io.netcdf import write_datasets
 from xdarn.models.base import Date
 from xdarn.models.failure import ModelError
@@ -273,7 +273,7 @@ def _launch(model: ExternalModel, label: Hashable, folder: Path, span: tuple[Any
 
 def _new_folder(model: ExternalModel, prefix: str) -> Path:
     """Make a working folder. None is ever reused: programs left running by a killed cycle may write to it."""
-    with writing(model.folder):
+    with translating_write_errors(model.folder):
         os.makedirs(model.folder, exist_ok=True)
         return Path(tempfile.mkdtemp(prefix=prefix, dir=model.folder))
 

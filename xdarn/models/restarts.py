@@ -21,10 +21,10 @@ from xdarn import notes
 from xdarn.errors import InputError
 from xdarn.grids import calendars
 from xdarn.io import restart
-from xdarn.io.access import LOCK, changing, put
-from xdarn.io.atomic import PathLike, make_folder, writing
-from xdarn.io.fitting import check_fit
+from xdarn.io.access import LOCK, open_for_writing, write_region
+from xdarn.io.atomic import PathLike, make_folder, translating_write_errors
 from xdarn.io.members import MemberFile, Origins
+from xdarn.io.restart_checks import check_matches_file
 from xdarn.io.scratch import Scratch
 from xdarn.io.source import attributes, open_source
 from xdarn.state.layout import state_variables
@@ -48,11 +48,11 @@ def _first_file(ensemble: xr.Dataset) -> MemberFile:
 
 def matches_its_files(ensemble: xr.Dataset) -> bool:
     """Return whether the state has NetCDF origins, and still has their variables, shapes and units."""
-    if not restart.has_sources(ensemble):
+    if not restart.is_from_netcdf_files(ensemble):
         return False
     try:
         restart.restart_paths(ensemble, "")  # called only for its checks
-        check_fit(ensemble, _first_file(ensemble))
+        check_matches_file(ensemble, _first_file(ensemble))
     except InputError:
         return False
 
@@ -106,7 +106,7 @@ def adopt_files(
 def transfer_files(sources: Sequence[Path], destinations: Sequence[Path], transfer: Transfer) -> None:
     """Transfer each file to its destination, making folders as needed."""
     for source, destination in zip(sources, destinations, strict=True):
-        with writing(destination):
+        with translating_write_errors(destination):
             make_folder(destination.parent, [])
             transfer(source, destination)
 
@@ -125,7 +125,7 @@ def write_members(members: xr.Dataset, targets: Sequence[Path], names: Sequence[
     `names` are the paths that error messages show, which differ from `targets` if those are temporary.
     """
     restart.check_sources(members, targets)
-    with writing(names[0]):
+    with translating_write_errors(names[0]):
         for target in targets:
             make_folder(target.parent, [])
     restart.write_restarts(members, targets, names)
@@ -133,7 +133,7 @@ def write_members(members: xr.Dataset, targets: Sequence[Path], names: Sequence[
     time = members.variables.get("time")
     if time is not None and time.size == 1:
         for target, name in zip(targets, names, strict=True):
-            with writing(name):
+            with translating_write_errors(name):
                 _set_time(target, time)
 
 
@@ -148,7 +148,7 @@ def _set_time(path: Path, time: xr.Variable) -> None:
     if in_file.values.ravel()[0] == value:
         return
 
-    with changing(path, "r+") as file, LOCK:
+    with open_for_writing(path, "r+") as file, LOCK:
         stored = file.variables["time"]
         if is_date:
             # Decoding the numbers 0 and 1 gives the file's epoch and the length of its unit of time.
@@ -158,7 +158,7 @@ def _set_time(path: Path, time: xr.Variable) -> None:
             value = (calendars.seconds(time, calendar, what="time")[0] - zero) / (one - zero)
         if stored.dtype.kind != "f":
             value = np.rint(value)
-        put(stored, (), np.full(stored.shape, value, stored.dtype.newbyteorder("=")))
+        write_region(stored, (), np.full(stored.shape, value, stored.dtype.newbyteorder("=")))
 
 
 def read_member_and_time(path: Path) -> dict[str, xr.Variable]:

@@ -21,7 +21,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from xdarn.analysis.departures import Departures, depart
+from xdarn.analysis.departures import Departures, departures_of
 from xdarn.analysis.error_model import ErrorModel, fitted_model, taper_of
 from xdarn.analysis.method import CovarianceWeights
 from xdarn.analysis.observed import ObservedPrior
@@ -35,7 +35,7 @@ from xdarn.estimation.prior import ERROR_SCEPTICISM, SIGNIFICANCE
 from xdarn.estimation.robust import LEAST_WEIGHT
 from xdarn.estimation.sampling import FITTED_ROWS, LARGE_BLOCK, compact_blocks, sampled_blocks
 from xdarn.grids.localisation import Radii
-from xdarn.state.support import scattered
+from xdarn.state.support import spread_indices
 
 # The values of t that are tried, in units of the one that would double the variance.
 _EXCESS = np.append(0.0, np.geomspace(1e-2, 1e6, 49))
@@ -64,7 +64,7 @@ def attribute(
     errors = departures.choices.errors
     if errors is None or not setup.method.learns_errors:
         observed, errors = _with_supported_errors(setup, departures, weights, radii)
-        departures = depart(observed, departures.background, departures.choices)
+        departures = departures_of(observed, departures.background, departures.choices)
 
     norms = bounds.norms(observed.residual(analysed))
     if observed.function is not None:
@@ -80,7 +80,7 @@ def attribute(
         rows = order[(bounds.region[order] == region) & (errors.weight[order] >= LEAST_WEIGHT)]
         if not len(rows):
             continue
-        block = Block(errors.rows, rows[scattered(len(rows), LARGE_BLOCK)], model)
+        block = Block(errors.rows, rows[spread_indices(len(rows), LARGE_BLOCK)], model)
         S, R = _covariances(block, model, errors.added_variance)
         C = block.covariance(safeguard, *BACKGROUND_SHAPES)
         d = block.rows.innovation

@@ -15,7 +15,7 @@ from xdarn.analysis.departures import Departures
 from xdarn.analysis.hybrid import HybridCovariance, HybridIncrement
 from xdarn.analysis.method import CovarianceWeights
 from xdarn.analysis.residual_bounds import NudgingResult, ResidualBounds
-from xdarn.analysis.stages import Damping, Inflate
+from xdarn.analysis.stages import Damping, PriorInflation
 from xdarn.core.members import shift, split
 from xdarn.core.neighbours import Neighbours
 from xdarn.flags import NudgingStatus
@@ -46,7 +46,7 @@ NOT_CONVERGED = (
 class MeanCorrection:
     """The stage that replaces the analysis mean by the background's plus `increment`. The anomalies stay."""
 
-    inflate: Inflate
+    inflate: PriorInflation
     increment: HybridIncrement
     centres: Localisation | None  # the points from which the correction fades out; None if it is everywhere
     damping: Damping | None
@@ -58,7 +58,9 @@ class MeanCorrection:
             centres_in_reach, neighbours = columns.near(self.centres)
             if not len(centres_in_reach):
                 return current
-            closeness = np.minimum(neighbours.closeness(enough=_FULL_WEIGHT_TAPER) / _FULL_WEIGHT_TAPER, 1.0)
+            closeness = np.minimum(
+                neighbours.largest_taper(enough=_FULL_WEIGHT_TAPER) / _FULL_WEIGHT_TAPER, 1.0
+            )
             weight = 1 - (1 - closeness) ** 2  # meets the plateau at 1 without a kink
 
         prior_mean, anomalies, variance = split(prior)
@@ -82,7 +84,7 @@ class MeanCorrector:
     """Finds the correction that brings broken regions within their bounds, for a linear H."""
 
     departures: Departures
-    inflate: Inflate
+    inflate: PriorInflation
     weights: CovarianceWeights
     localisation: Localisation | None  # the values that H reads, with the radii of the taper on C
     bounds: ResidualBounds

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import lsmr
 from xdarn.analysis.departures import Departures
 from xdarn.analysis.residual_bounds import NudgingResult, ResidualBounds
 from xdarn.analysis.setup import Setup
-from xdarn.analysis.stages import Inflate
+from xdarn.analysis.stages import PriorInflation
 from xdarn.core.members import shift
 from xdarn.errors import InputError
 from xdarn.flags import NudgingStatus
@@ -57,7 +57,7 @@ class ResidualProjection(Settings):
         return of_filter
 
     def _nudge(
-        self, setup: Setup, departures: Departures, inflate: Inflate, state: State
+        self, setup: Setup, departures: Departures, inflate: PriorInflation, state: State
     ) -> tuple[State, NudgingResult]:
         observed = departures.observed
         network = observed.network

@@ -13,7 +13,7 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, cg
 from scipy.spatial import cKDTree
 
-from xdarn.analysis.implicit import Implicit
+from xdarn.analysis.implicit import ImplicitMatrix
 from xdarn.analysis.residual_bounds import ResidualBounds
 from xdarn.core.points import Points
 from xdarn.flags import NudgingStatus
@@ -144,7 +144,7 @@ def _solve(A: Any, gamma: np.ndarray, d: np.ndarray, start: np.ndarray) -> np.nd
         return linalg.lu_solve(factors, d, check_finite=False)
 
     tolerance = 3e-3 * np.sqrt(len(d))
-    if isinstance(A, Implicit):
+    if isinstance(A, ImplicitMatrix):
         return A.solve(gamma, d, start, tolerance).z
     system = LinearOperator(A.shape, lambda v: A @ v + gamma * v, dtype=float)
     preconditioner = sparse.diags_array(1 / (A.diagonal() + gamma))

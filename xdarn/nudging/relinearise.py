@@ -77,7 +77,7 @@ def gauss_newton_correction(
         for halving in range(_MOST_HALVINGS + 1):
             increment = replace(correction.increment, weights=correction.increment.weights * 0.5**halving)
             damped = replace(correction, increment=increment, from_background=step == 0)
-            candidate = measured(state.apply(observed.scales.around(damped)))
+            candidate = measured(state.apply(observed.scales.wrap(damped)))
             if candidate.norm < start.norm or not candidate.broken.any():
                 break
         if not np.isfinite(candidate.residual).all():
@@ -117,7 +117,7 @@ def _directions(corrector: MeanCorrector) -> _Directions:
     observed = corrector.departures.observed
     support = observed.probe.support
     prior = observed.probe.prior[:, None]
-    columns = observed.scales.columns(support.columns, prior)
+    columns = observed.scales.with_transformed_climatology(support.columns, prior)
     transformed = observed.scales.forward(support.columns, prior, prior)
 
     inflate = corrector.inflate  # the stage below may go to a worker, which the whole corrector cannot

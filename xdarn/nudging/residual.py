@@ -13,7 +13,7 @@ from xdarn.analysis.leave_one_out import with_nudged_predictions
 from xdarn.analysis.method import CovarianceWeights
 from xdarn.analysis.residual_bounds import NudgingResult, ResidualBounds
 from xdarn.analysis.setup import Setup
-from xdarn.analysis.stages import Inflate
+from xdarn.analysis.stages import PriorInflation
 from xdarn.errors import InputError
 from xdarn.grids.localisation import AUTO, Radii, Radius
 from xdarn.io.ensemble import EnsembleLike
@@ -77,12 +77,12 @@ class ResidualNudging(Settings):
     beta_lower: float = setting(kinds.number(least=0), default=0.0)
     _: KW_ONLY
     false_alarm: float = setting(kinds.number(above=0, most=0.99), default=0.001)
-    region_size: int | None = setting(kinds.whole(1) | kinds.NONE, default=20)
+    region_size: int | None = setting(kinds.whole_number(1) | kinds.NONE, default=20)
     radius: Radius = setting(kinds.LENGTHS, default=None)
     vertical_radius: Radius = setting(kinds.LENGTHS, default=None)
     ensemble_weight: float = setting(kinds.number(least=0), default=0.5)
     climatology_weight: float = setting(kinds.number(above=0), default=0.5)
-    max_iterations: int = setting(kinds.whole(1), default=20, flag=False)
+    max_iterations: int = setting(kinds.whole_number(1), default=20, flag=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -127,12 +127,14 @@ class ResidualNudging(Settings):
         return ResidualBounds(region, lower, upper)
 
     def _nudge(
-        self, setup: Setup, departures: Departures, inflate: Inflate, state: State
+        self, setup: Setup, departures: Departures, inflate: PriorInflation, state: State
     ) -> tuple[State, NudgingResult]:
         observed = departures.observed
         network = observed.network
         radii = self._radii(departures.choices.radii)
-        bounds = network.laid_out("bounds", lambda: self._bounds(network, radii.horizontal is not None))
+        bounds = network.cached_across_errors(
+            "bounds", lambda: self._bounds(network, radii.horizontal is not None)
+        )
 
         analysed = observed.stencil_for_mean(state)
         broken = bounds.broken(observed.residual(analysed))
@@ -152,7 +154,7 @@ class ResidualNudging(Settings):
     def _correct(
         self,
         departures: Departures,
-        inflate: Inflate,
+        inflate: PriorInflation,
         state: State,
         analysed: np.ndarray,
         bounds: ResidualBounds,
@@ -188,4 +190,4 @@ class ResidualNudging(Settings):
             return observed.residual(corrected)[rows]
 
         correction, result = corrector.correct(broken, residual_after)
-        return state.apply(observed.scales.around(correction)), result
+        return state.apply(observed.scales.wrap(correction)), result

@@ -23,9 +23,9 @@ from xdarn.flags import Status
 from xdarn.grids.calendars import since_1970
 from xdarn.grids.units import convert, convertible, split_quantity
 from xdarn.observations import table
-from xdarn.observations.columns import column, numbers, position_columns, texts
+from xdarn.observations.columns import column, numbers, position_columns, text_column
 from xdarn.observations.repeats import instrument_codes
-from xdarn.observations.spellings import match
+from xdarn.observations.spellings import match_name
 
 #: A horizontal spacing such as "100 km", or a spacing for each of some columns and for "horizontal".
 Spacing = float | str | Mapping[str, float | str]
@@ -54,7 +54,7 @@ def sort_into_boxes(observations: xr.Dataset, spacing: Spacing, action: str) -> 
 
     screened = table.screen(observations, list(spacings))
     rows = np.flatnonzero(screened == Status.USED)
-    status = table.given_status(observations)
+    status = table.read_status(observations)
     status[screened == Status.REPEATED] = Status.REPEATED
 
     axes = position_columns(observations)
@@ -89,7 +89,7 @@ def _spacing_by_column(observations: xr.Dataset, spacing: Spacing, action: str) 
     known = [_HORIZONTAL, *map(str, observations.variables)]
     spacings = {}
     for key, size in requested.items():
-        name = match(key, known)
+        name = match_name(key, known)
         if name is None:
             source = origin(observations, "observations")
             raise InputError(f"{source}: has no column {key!r} to {action} by; {suggest(key, known)}")
@@ -116,7 +116,7 @@ def _box_numbers(
     """
     cell_keys = []
     for name in ("variable", "standard_name", "units", "error_units"):
-        codes, _ = texts(observations, name)
+        codes, _ = text_column(observations, name)
         cell_keys.append(codes[rows])
     cell_keys.append(instrument_codes(observations)[rows])
     cell_keys += [_ranks(np.floor(position)) for position in scaled]

@@ -53,7 +53,7 @@ def numbers(observations: xr.Dataset, name: str) -> np.ndarray:
         raise InputError(f"{source}: {name!r} must hold numbers ({error})") from error
 
 
-def texts(observations: xr.Dataset, name: str, default: str = "") -> tuple[np.ndarray, list[str]]:
+def text_column(observations: xr.Dataset, name: str, default: str = "") -> tuple[np.ndarray, list[str]]:
     """Return a text column as codes and labels. If there is no such column, every row has the `default`."""
     if name in observations.variables:
         return encode(column(observations, name))
@@ -63,19 +63,19 @@ def texts(observations: xr.Dataset, name: str, default: str = "") -> tuple[np.nd
 def standard_names(observations: xr.Dataset) -> tuple[np.ndarray, list[str]]:
     """Return each row's standard name as codes and labels: from the column, or the attribute of `value`."""
     from_attribute = str(observations.variables["value"].attrs.get("standard_name", ""))
-    return texts(observations, "standard_name", from_attribute)
+    return text_column(observations, "standard_name", from_attribute)
 
 
 def value_units(observations: xr.Dataset) -> tuple[np.ndarray, list[str]]:
     """Return each row's units as codes and labels: from the column `units`, or the attribute of `value`."""
-    return texts(observations, "units", attribute(observations.variables["value"], "units"))
+    return text_column(observations, "units", attribute(observations.variables["value"], "units"))
 
 
 def is_compass_direction(observations: xr.Dataset) -> np.ndarray:
     """Return a mask of the rows whose value is a compass direction, as their variable and units tell."""
     attrs = observations.variables["value"].attrs
-    label_codes, labels = texts(observations, "variable")
-    unit_codes, units = texts(observations, "units", str(attrs.get("units", "")))
+    label_codes, labels = text_column(observations, "variable")
+    unit_codes, units = text_column(observations, "units", str(attrs.get("units", "")))
 
     by_label_and_unit = np.zeros((len(labels), len(units)), bool)
     for i, label in enumerate(labels):
@@ -83,12 +83,12 @@ def is_compass_direction(observations: xr.Dataset) -> np.ndarray:
     return by_label_and_unit[label_codes, unit_codes]
 
 
-def live(status: np.ndarray) -> np.ndarray:
+def is_live_row(status: np.ndarray) -> np.ndarray:
     """Return a mask of the rows that are not left out: those to be assimilated, and those only scored."""
     return (status == Status.USED.value) | (status == Status.PASSIVE.value)
 
 
-def mark(status: np.ndarray, rows: np.ndarray, reason: Status) -> None:
+def mark_excluded(status: np.ndarray, rows: np.ndarray, reason: Status) -> None:
     """Leave out the `rows` (a mask), by writing `reason` into `status`. A row keeps its first reason."""
     if rows.any():
-        status[rows & live(status)] = reason
+        status[rows & is_live_row(status)] = reason

@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 
 from xdarn import notes
-from xdarn.observations.columns import texts
+from xdarn.observations.columns import text_column
 
 
 class Channel(NamedTuple):
@@ -28,8 +28,8 @@ def find_channels(
     observations: xr.Dataset, variable: np.ndarray, state_names: Sequence[str]
 ) -> tuple[list[Channel], np.ndarray]:
     """Return the channels, sorted by variable, and each row's. `variable` indexes `state_names`, or is -1."""
-    instrument_codes, instruments = texts(observations, "instrument")
-    label_codes, labels = texts(observations, "variable")
+    instrument_codes, instruments = text_column(observations, "instrument")
+    label_codes, labels = text_column(observations, "variable")
     variable_names = [*state_names, *labels]
     variable_codes = np.where(variable >= 0, variable, len(state_names) + label_codes)
 
@@ -47,6 +47,6 @@ def find_channels(
 
 def instrument_names(observations: xr.Dataset) -> list[str]:
     """Return the instruments and variables that a table names, or that the table it was cut from does."""
-    names = {*texts(observations, "instrument")[1], *texts(observations, "variable")[1]}
+    names = {*text_column(observations, "instrument")[1], *text_column(observations, "variable")[1]}
     names.update(observations.encoding.get(notes.INSTRUMENTS, ()))
     return sorted(names - {""})

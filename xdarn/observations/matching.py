@@ -20,9 +20,9 @@ from xdarn.flags import Status
 from xdarn.grids.coordinates import ObservedCoordinates
 from xdarn.grids.roles import VERTICAL
 from xdarn.grids.units import DELTA, convert, is_difference, is_direction, is_salinity
-from xdarn.grids.vectors import WAYS, VectorComponent, suffixed
-from xdarn.observations.columns import live, mark, standard_names, texts
-from xdarn.observations.spellings import decode, match
+from xdarn.grids.vectors import DIRECTION_WORDS, VectorComponent, split_direction_suffix
+from xdarn.observations.columns import is_live_row, mark_excluded, standard_names, text_column
+from xdarn.observations.spellings import decode, match_name
 
 Attributes = Mapping[Any, Any]
 #: The attributes of each state variable by its name, with its dimensions under the extra key "dims".
@@ -42,7 +42,7 @@ def variable_index(
     """
     source = origin(observations, "observations")
     names = list(state)
-    label_codes, labels = texts(observations, "variable")
+    label_codes, labels = text_column(observations, "variable")
     if len(names) == 1:
         default_label = names[0]
     else:
@@ -52,16 +52,16 @@ def variable_index(
     if required:
         matched = [_find_variable(label, state, observations) for label in full_labels]
     else:
-        matched = [match(label, names) for label in full_labels]
+        matched = [match_name(label, names) for label in full_labels]
     index_of_label = np.array([-1 if name is None else names.index(name) for name in matched], np.intp)
     index = index_of_label[label_codes]
     if not required:
         return index
 
     read_whole = observations.encoding.get(notes.ALL_VARIABLES)
-    unmatched = (index < 0) & live(status)
+    unmatched = (index < 0) & is_live_row(status)
     if read_whole and (index >= 0).any():
-        mark(status, unmatched, Status.OTHER_VARIABLE)
+        mark_excluded(status, unmatched, Status.OTHER_VARIABLE)
     elif unmatched.any():
         raise _unknown_label(labels[label_codes[unmatched.argmax()]], labels, names, source)
 
@@ -89,7 +89,7 @@ def _unknown_label(label: str, labels: list[str], state_names: list[str], source
 
 def _find_variable(label: str, state: StateAttributes, observations: xr.Dataset) -> str | None:
     """Return the state variable that a label means: by name, by standard name, or as a vector's component."""
-    name = match(label, state)
+    name = match_name(label, state)
     if name is not None or not label:
         return name
 
@@ -114,7 +114,7 @@ def _find_component(label: str, state: StateAttributes, observations: xr.Dataset
         name: VectorComponent.of(name, attrs, attrs.get("dims", ())) for name, attrs in state.items()
     }
 
-    with_suffix = suffixed(label, state)  # such as "U10_eastward"
+    with_suffix = split_direction_suffix(label, state)  # such as "U10_eastward"
     if with_suffix:
         name, axis, _ = with_suffix
         component = components[name]
@@ -136,7 +136,9 @@ def _find_component(label: str, state: StateAttributes, observations: xr.Dataset
         wanted_count = pick(dim_counts.values())
         candidates = [name for name in candidates if dim_counts[name] == wanted_count]
     if len(candidates) > 1:
-        suffix = next(word for word, meaning in WAYS.items() if meaning == (observed.axis, observed.on_grid))
+        suffix = next(
+            word for word, meaning in DIRECTION_WORDS.items() if meaning == (observed.axis, observed.on_grid)
+        )
         raise InputError(
             f"{origin(observations, 'observations')}: {label!r} could come from both {candidates[0]!r} and "
             f"{candidates[1]!r} in the state; choose one (--obs-variable '{label}={candidates[0]}_{suffix}')"
@@ -178,7 +180,7 @@ def convert_to_state_units(
     source = origin(observations, "observations")
     names = list(state)
     value_attrs = observations.variables["value"].attrs
-    unit_codes, units = texts(observations, "units", str(value_attrs.get("units", "")))
+    unit_codes, units = text_column(observations, "units", str(value_attrs.get("units", "")))
     error_unit_codes, error_units = _error_units(observations)
     meaning_codes, meanings = standard_names(observations)
 
@@ -234,7 +236,7 @@ def _error_units(observations: xr.Dataset) -> tuple[np.ndarray, list[str]]:
     """Return the errors' units as codes and labels: from `error_units`, or the attribute of `error_std`."""
     error_std = observations.variables.get("error_std")
     from_attribute = "" if error_std is None else str(error_std.attrs.get("units", ""))
-    return texts(observations, "error_units", from_attribute)
+    return text_column(observations, "error_units", from_attribute)
 
 
 def _units_of_rows(codes: np.ndarray, units: list[str]) -> np.ndarray | str | None:

@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from xdarn.flags import Status
-from xdarn.observations.columns import column, live, position_columns, texts
+from xdarn.observations.columns import column, is_live_row, position_columns, text_column
 
 
 def wrap_degrees(degrees: np.ndarray, rows: np.ndarray | bool = True) -> np.ndarray:
@@ -48,21 +48,21 @@ def instrument_codes(observations: xr.Dataset) -> np.ndarray:
 
     A row that names no instrument has its variable as its instrument.
     """
-    codes, instruments = texts(observations, "instrument")
+    codes, instruments = text_column(observations, "instrument")
     if "" not in instruments or len(instruments) == 1:
         return codes
 
     # Rows without an instrument keep the blank's code, unless other rows name their variable as one.
     code_of = {name: code for code, name in enumerate(instruments)}
     blank = code_of[""]
-    variable_codes, variables = texts(observations, "variable")
+    variable_codes, variables = text_column(observations, "variable")
     default_codes = np.array([code_of.get(name, blank) for name in variables])
     return np.where(codes == blank, default_codes[variable_codes], codes)
 
 
 def mark_repeats(status: np.ndarray, value: np.ndarray, keys: list[np.ndarray]) -> None:
     """Mark in `status` each live row that equals an earlier one in value, in status and in all the `keys`."""
-    rows = np.flatnonzero(live(status))
+    rows = np.flatnonzero(is_live_row(status))
     value = _without_round_off(value)
 
     # If no two values are equal there is no repeat. For a million rows, sorting shows that about ten times

@@ -76,7 +76,9 @@ def _sample(observations: xr.Dataset, rows: np.ndarray) -> xr.Dataset:
 
 def _nodes(sample: xr.Dataset, geometry: Geometry, name: str, *, vertical: bool) -> tuple[Points, np.ndarray]:
     """Return the k nodes of each row, and their weights on (row, k), which are NaN for a row off the grid."""
-    batches = geometry.around(name, ObservedCoordinates(sample), np.arange(sample.sizes["obs"]), vertical)
+    batches = geometry.corner_points(
+        name, ObservedCoordinates(sample), np.arange(sample.sizes["obs"]), vertical
+    )
     return next(batches)  # a sample fits in one batch
 
 

@@ -1,7 +1,7 @@
 """Recognising the columns of a table of observations by their names, and holding text columns as codes.
 
 Archives spell the same column in many ways: "Obs Error-Std", "stdev" and "uncertainty" are all `error_std`.
-Names are compared in the form that `plain` gives them. xdarn's "own" columns are those whose names have a
+Names are compared as `normalised_name` gives them. xdarn's "own" columns are those whose names have a
 fixed meaning in an observation Dataset.
 """
 
@@ -19,9 +19,9 @@ import xarray as xr
 from xdarn.grids.roles import LENGTHS, PHYSICAL, VERTICAL, Role, role_of
 
 #: The columns that can give the observation errors. A Dataset has one of them.
-ERRORS = ("error_std", "error_variance", "error_covariance")
+ERROR_COLUMNS = ("error_std", "error_variance", "error_covariance")
 #: xdarn's own columns.
-OWN = ("value", *ERRORS, "error_units", "variable", "units", "time", "status", "predicted")
+OWN_COLUMNS = ("value", *ERROR_COLUMNS, "error_units", "variable", "units", "time", "status", "predicted")
 
 #: The usual spellings of each of xdarn's own columns, the most likely first.
 _SPELLINGS = {
@@ -80,7 +80,7 @@ _DESCRIBES_PLATFORM = re.compile(
     r"|track|cast|cruise|buoy|(station_)?elev(ation)?|(bot|bottom)_depth|utc_offset|tz|time_?zone"
 )
 #: A column that describes a satellite retrieval: its averaging kernel, prior profile or weighting function.
-RETRIEVAL = re.compile(r"(?i)kernel|a_?priori|(^|_)prior$|^prior_|weighting_function")
+RETRIEVAL_COLUMN = re.compile(r"(?i)kernel|a_?priori|(^|_)prior$|^prior_|weighting_function")
 #: The suffix of a calibrated column, as in Argo's PRES_ADJUSTED.
 _CALIBRATED_SUFFIX = re.compile(r"_(adjusted|corrected)$")
 #: The place between two words in camelCase.
@@ -92,7 +92,7 @@ _MATTERS_TO_OPERATOR = re.compile(
 
 
 @lru_cache(maxsize=4096)
-def plain(name: str) -> str:
+def normalised_name(name: str) -> str:
     """Return a name in lower case, with "_" between words and no prefix "obs_".
 
     "Obs Error-Std" and "errorStd" both become "error_std".
@@ -107,7 +107,7 @@ def own_spelling(name: str) -> tuple[str, int] | None:
 
     Rank 0 is xdarn's spelling, and higher ranks are less usual.
     """
-    return _COLUMN_AND_RANK.get(plain(name))
+    return _COLUMN_AND_RANK.get(normalised_name(name))
 
 
 def is_time(name: str) -> bool:
@@ -116,9 +116,9 @@ def is_time(name: str) -> bool:
     return meaning is not None and meaning[0] == "time"
 
 
-def adjustment(name: str) -> str:
+def calibration_suffix(name: str) -> str:
     """Return the suffix, such as "_adjusted", that marks a calibrated column; "" for any other column."""
-    suffix = _CALIBRATED_SUFFIX.search(plain(name))
+    suffix = _CALIBRATED_SUFFIX.search(normalised_name(name))
     return suffix[0] if suffix else ""
 
 
@@ -126,7 +126,7 @@ def position_stem(name: str) -> str:
     """Return the name of a position as a model might spell it: "DEPH_CORRECTED" becomes "depth"."""
     if name.casefold() == "obs_zgrid":  # ROMS's fractional level; without its prefix it is MPAS's height
         return name
-    stem = _CALIBRATED_SUFFIX.sub("", plain(name))
+    stem = _CALIBRATED_SUFFIX.sub("", normalised_name(name))
     return _ARCHIVE_POSITIONS.get(stem, stem)
 
 
@@ -141,7 +141,7 @@ def position_axis(name: str, attrs: Mapping[Any, Any]) -> str | None:
     role = position_role(name, attrs)
     if role is not None:
         return _AXIS_OF_ROLE.get(role)
-    return "plane" if plain(name) in ("site", "location") else None
+    return "plane" if normalised_name(name) in ("site", "location") else None
 
 
 def implied_standard_name(name: str) -> str:
@@ -149,14 +149,14 @@ def implied_standard_name(name: str) -> str:
 
     IODA's "windEastward" and DART's "RADIOSONDE_U_WIND_COMPONENT" both amount to "eastward_wind".
     """
-    spelling = plain(name)
+    spelling = normalised_name(name)
     for direction, letter in (("eastward", "u"), ("northward", "v")):
         if re.search(rf"^wind_{direction}|(^|_){letter}_wind_component$", spelling):
             return f"{direction}_wind"
     return spelling if re.search("eastward|northward|potential_temperature", spelling) else ""
 
 
-def shapes_operator(standard_name: str) -> bool:
+def affects_operator(standard_name: str) -> bool:
     """Return whether H depends on a standard name: that of a direction, a sign or a potential temperature."""
     return _MATTERS_TO_OPERATOR.search(standard_name) is not None
 
@@ -168,7 +168,7 @@ def bottom_column_for(top: str, names: Collection[str]) -> str | None:
         expected = re.sub(rf"(?i)(?<![^_]){top_word}(?![^_])", bottom_word, top)
         if expected == top:
             continue
-        bottom = match(expected, names)
+        bottom = match_name(expected, names)
         if bottom:
             return bottom
     return None
@@ -176,11 +176,11 @@ def bottom_column_for(top: str, names: Collection[str]) -> str | None:
 
 def is_operator_input(name: str, names: Collection[str]) -> bool:
     """Return whether a column among `names` is an input to H: a layer's end, kernel, prior or bias."""
-    if RETRIEVAL.search(name) or name == "sses_bias":
+    if RETRIEVAL_COLUMN.search(name) or name == "sses_bias":
         return True
 
-    coordinate = _LAYER_END.sub("", plain(name)).strip("_")
-    if re.search("min|max", plain(name)):
+    coordinate = _LAYER_END.sub("", normalised_name(name)).strip("_")
+    if re.search("min|max", normalised_name(name)):
         # Only lengths count here, since min_pressure and max_pressure are a day's observed extremes.
         is_vertical = role_of(coordinate) in LENGTHS
     else:
@@ -192,12 +192,12 @@ def is_operator_input(name: str, names: Collection[str]) -> bool:
     return is_top or any(bottom_column_for(top, [name]) for top in names)
 
 
-def is_label(name: str) -> bool:
+def describes_platform(name: str) -> bool:
     """Return whether a column of this name describes a station or a row, and not what was observed there."""
-    return _DESCRIBES_PLATFORM.fullmatch(plain(name)) is not None
+    return _DESCRIBES_PLATFORM.fullmatch(normalised_name(name)) is not None
 
 
-def match(name: str, known: Iterable[str]) -> str | None:
+def match_name(name: str, known: Iterable[str]) -> str | None:
     """Return `name` if it is `known`, or else the only known name that differs just in letter case."""
     names = list(known)
     if name in names:

@@ -19,10 +19,16 @@ from xdarn.errors import InputError, origin
 from xdarn.flags import Status
 from xdarn.grids.coordinates import VALID_DEGREES
 from xdarn.grids.units import is_direction
-from xdarn.observations.columns import is_compass_direction, live, mark, numbers, position_columns
+from xdarn.observations.columns import (
+    is_compass_direction,
+    is_live_row,
+    mark_excluded,
+    numbers,
+    position_columns,
+)
 from xdarn.observations.matching import StateAttributes, convert_to_state_units, variable_index
 from xdarn.observations.repeats import key_columns, mark_repeats, wrap_degrees
-from xdarn.observations.spellings import ERRORS
+from xdarn.observations.spellings import ERROR_COLUMNS
 
 #: The most observations that may have a dense R, which has to be factorised.
 MAX_CORRELATED = 10_000
@@ -69,15 +75,15 @@ def tabulate(
     state = {name: {**state_attrs.get(name, {}), "units": units} for name, units in state_units.items()}
 
     value = numbers(observations, "value")
-    status = given_status(observations)
+    status = read_status(observations)
     variable = variable_index(observations, state, status, required=need_variable)
     error_std, covariance = read_errors(observations)
     predicted = _read_predicted(observations)
 
-    mark(status, ~np.isfinite(value), Status.MISSING_VALUE)
-    mark(status, np.isnan(error_std), Status.MISSING_ERROR)
+    mark_excluded(status, ~np.isfinite(value), Status.MISSING_VALUE)
+    mark_excluded(status, np.isnan(error_std), Status.MISSING_ERROR)
     if predicted is not None:
-        mark(status, ~np.isfinite(predicted).all(axis=0), Status.NOT_PREDICTED)
+        mark_excluded(status, ~np.isfinite(predicted).all(axis=0), Status.NOT_PREDICTED)
     check_errors(error_std, status, source)
     if covariance is not None:
         _check_covariance(covariance, np.flatnonzero(status == Status.USED), source)
@@ -86,7 +92,7 @@ def tabulate(
         observations,
         variable=variable,
         state=state if need_variable else {},
-        is_live=live(status),
+        is_live=is_live_row(status),
         value=value,
         predicted=predicted,
     )
@@ -129,21 +135,23 @@ def screen(observations: xr.Dataset, positions: Sequence[str] = ()) -> np.ndarra
 
     `positions` names any columns of positions that are not recognised by their names or attributes.
     """
-    status = given_status(observations)
+    status = read_status(observations)
     value = numbers(observations, "value")
-    mark(status, ~np.isfinite(value), Status.MISSING_VALUE)
+    mark_excluded(status, ~np.isfinite(value), Status.MISSING_VALUE)
     if has_errors(observations):
         error_std, _ = read_errors(observations)
-        mark(status, np.isnan(error_std), Status.MISSING_ERROR)
+        mark_excluded(status, np.isnan(error_std), Status.MISSING_ERROR)
 
     # A blank vertical position is no fault here: the row may be of a variable that has no levels.
     axes = position_columns(observations)
     horizontal = {name: numbers(observations, name) for name, axis in axes.items() if axis != "vertical"}
     for position in horizontal.values():
-        mark(status, np.isnan(position), Status.MISSING_POSITION)
+        mark_excluded(status, np.isnan(position), Status.MISSING_POSITION)
     for name, position in horizontal.items():
         low, high = _VALID_RANGE.get(axes[name], (-np.inf, np.inf))
-        mark(status, np.isinf(position) | (position < low) | (position > high), Status.INVALID_POSITION)
+        mark_excluded(
+            status, np.isinf(position) | (position < low) | (position > high), Status.INVALID_POSITION
+        )
 
     if (axes or positions) and "error_covariance" not in observations.variables:
         predicted = _read_predicted(observations)
@@ -161,7 +169,7 @@ def count_status(status: np.ndarray) -> dict[str, int]:
     return {flag.name.lower(): int(counts[flag]) for flag in Status if counts[flag]}
 
 
-def given_status(observations: xr.Dataset) -> np.ndarray:
+def read_status(observations: xr.Dataset) -> np.ndarray:
     """Return a checked copy of the column `status`. Without that column, every row is used."""
     if "status" not in observations.variables:
         return np.zeros(observations.sizes["obs"], np.int8)
@@ -178,7 +186,7 @@ def given_status(observations: xr.Dataset) -> np.ndarray:
 
 def has_errors(observations: xr.Dataset) -> bool:
     """Return whether the observations give their errors, in any of the three forms."""
-    return any(name in observations.variables for name in ERRORS)
+    return any(name in observations.variables for name in ERROR_COLUMNS)
 
 
 def read_errors(observations: xr.Dataset) -> tuple[np.ndarray, np.ndarray | None]:
@@ -187,7 +195,7 @@ def read_errors(observations: xr.Dataset) -> tuple[np.ndarray, np.ndarray | None
     A negative variance gives a negative standard deviation, for `check_errors` to refuse.
     """
     source = origin(observations, "observations")
-    present = [name for name in ERRORS if name in observations.variables]
+    present = [name for name in ERROR_COLUMNS if name in observations.variables]
     if not present:
         raise InputError(
             f"{source}: no observation errors; add a column 'error_std', 'error_variance' or "
@@ -214,7 +222,7 @@ def signed_root(variance: np.ndarray) -> np.ndarray:
 
 def check_errors(error_std: np.ndarray, status: np.ndarray, source: str) -> None:
     """Refuse a live row whose error is zero, negative or infinite."""
-    bad = np.flatnonzero(((error_std <= 0) | np.isinf(error_std)) & live(status))
+    bad = np.flatnonzero(((error_std <= 0) | np.isinf(error_std)) & is_live_row(status))
     if len(bad):
         raise InputError(
             f"{source}: the observation error must be positive and finite, but is not in {len(bad)} row(s), "

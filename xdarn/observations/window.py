@@ -19,8 +19,8 @@ from xdarn.errors import InputError, origin, warn
 from xdarn.flags import Status
 from xdarn.grids.coordinates import Coordinate, ObservedCoordinates
 from xdarn.grids.times import valid_time
-from xdarn.observations.columns import mark
-from xdarn.observations.table import given_status
+from xdarn.observations.columns import mark_excluded
+from xdarn.observations.table import read_status
 
 Duration: TypeAlias = float | str | timedelta | np.timedelta64
 #: The whole length of a window that is centred on the state's time, or its lengths before and after it.
@@ -35,7 +35,7 @@ _RELATIVE_TOLERANCE = 1e-9
 _LOWER_CASE_DAYS = re.compile(r"(?<=[\d ])d\b")
 
 
-def within(observations: xr.Dataset, state: xr.Dataset, window: WindowLike | None) -> xr.Dataset:
+def mark_outside_window(observations: xr.Dataset, state: xr.Dataset, window: WindowLike | None) -> xr.Dataset:
     """Return the observations with those outside the `window` marked in their `status`.
 
     Without a window all are kept, with a warning if some are a day or more from a state that has one time.
@@ -61,10 +61,10 @@ def within(observations: xr.Dataset, state: xr.Dataset, window: WindowLike | Non
     tolerance = _TOLERANCE_IN_SECONDS if clock.calendar else _RELATIVE_TOLERANCE * (before + after)
     outside = (times < first - before - tolerance) | (times > last + after + tolerance)
 
-    status = given_status(observations)
-    mark(status, np.isnan(times), Status.MISSING_POSITION)
-    mark(status, np.isinf(times), Status.INVALID_POSITION)
-    mark(status, outside, Status.OUTSIDE_WINDOW)
+    status = read_status(observations)
+    mark_excluded(status, np.isnan(times), Status.MISSING_POSITION)
+    mark_excluded(status, np.isinf(times), Status.INVALID_POSITION)
+    mark_excluded(status, outside, Status.OUTSIDE_WINDOW)
     return observations.assign(status=("obs", status))
 
 
@@ -85,7 +85,7 @@ def _warn_of_other_days(observations: xr.Dataset, state: xr.Dataset) -> None:
 
     start, end = _observed_periods(observations, times, clock.coordinates[0])
     days_away = np.maximum(first - end, start - last) / _SECONDS_PER_DAY
-    days_away = days_away[np.isfinite(times) & (given_status(observations) == Status.USED)]
+    days_away = days_away[np.isfinite(times) & (read_status(observations) == Status.USED)]
     far_count = (days_away >= 1).sum()
     if far_count:
         warn(

@@ -311,7 +311,7 @@ class Function(Operator):
             if isinstance(result, xr.Dataset):
                 raise InputError("the operator returned a Dataset; it must return an array (member, obs)")
             if isinstance(result, xr.DataArray):
-                result = in_order(result, ensemble, observations)
+                result = in_labelled_order(result, ensemble, observations)
             result = np.asarray(result)
 
             predicts_every_row = result.shape[1:] == (observations.sizes["obs"],)
@@ -320,7 +320,7 @@ class Function(Operator):
         return Stencil(weights=None, function=predict)
 
 
-def in_order(result: xr.DataArray, members: xr.Dataset, observations: xr.Dataset) -> xr.DataArray:
+def in_labelled_order(result: xr.DataArray, members: xr.Dataset, observations: xr.Dataset) -> xr.DataArray:
     """Return labelled predictions with `member` first, in the order of the members and the observations.
 
     A dimension is reordered only if its labels are a permutation of those in `members` or `observations`.

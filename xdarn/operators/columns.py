@@ -25,8 +25,8 @@ from xdarn.grids.auxiliary_fields import GRAVITY
 from xdarn.grids.coordinates import Coordinate
 from xdarn.grids.roles import Role, attribute
 from xdarn.grids.units import convert, convertible
-from xdarn.observations.columns import live, texts, value_units
-from xdarn.observations.table import given_status
+from xdarn.observations.columns import is_live_row, text_column, value_units
+from xdarn.observations.table import read_status
 from xdarn.operators.base import Grid, Operator, Sampler, Stencil
 from xdarn.operators.column_units import factor_for_each_row, integral_factor, prior_in_state_units
 from xdarn.operators.layer_positions import LayerPositions, find_per_layer_column, read_per_layer
@@ -227,8 +227,8 @@ class ColumnIntegral(ColumnOperator):
 
         Such rows are interpolated, and with this operator nothing converts their values.
         """
-        interpolated = live(given_status(observations)) & np.isfinite(sampler.values) & ~has_layers
-        label_codes, labels = texts(observations, "variable")
+        interpolated = is_live_row(read_status(observations)) & np.isfinite(sampler.values) & ~has_layers
+        label_codes, labels = text_column(observations, "variable")
         unit_codes, units = value_units(observations)
         combinations = zip(
             sampler.variable[interpolated], label_codes[interpolated], unit_codes[interpolated], strict=True

@@ -138,7 +138,7 @@ class ElevationGaps:
             raise InputError(
                 f"{source}: orography {orography!r} is no height or geopotential on the grid of {name!r}"
             )
-        return GROUND.measured(field)
+        return GROUND.converted(field)
 
     def _station_elevations(self) -> np.ndarray:
         """Return each row's elevation in metres: from a column of elevations, or else from its altitude."""

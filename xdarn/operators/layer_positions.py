@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 
 from xdarn.errors import InputError, origin, suggest
-from xdarn.grids.coordinates import Coordinate, ObservedCoordinates, numbers, units_of
+from xdarn.grids.coordinates import Coordinate, ObservedCoordinates, as_numbers, units_of
 from xdarn.grids.roles import PHYSICAL, Role, attribute, role_of
 from xdarn.observations.spellings import bottom_column_for
 
@@ -38,7 +38,7 @@ def read_per_layer(observations: xr.Dataset, name: str) -> np.ndarray:
 
     count = observations.sizes["obs"]
     for_every_row = column.set_dims({"obs": count, **other_sizes})
-    return numbers(for_every_row).reshape(count, math.prod(other_sizes.values()))
+    return as_numbers(for_every_row).reshape(count, math.prod(other_sizes.values()))
 
 
 def find_per_layer_column(

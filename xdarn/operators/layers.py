@@ -30,11 +30,11 @@ from xdarn.grids.auxiliary_fields import SURFACE_PRESSURE
 from xdarn.grids.coordinates import Coordinate, ObservedCoordinates
 from xdarn.grids.interpolation import find_corners, flat_index
 from xdarn.grids.locators import AxisLocator
-from xdarn.grids.masks import masked, unmasked
-from xdarn.grids.profiles import Profiles, upward
+from xdarn.grids.masks import find_masked, without_masked_corners
+from xdarn.grids.profiles import Profiles, upward_sign
 from xdarn.grids.roles import PHYSICAL, Role
 from xdarn.grids.units import convert
-from xdarn.grids.vertical import Levels
+from xdarn.grids.vertical import VaryingLevels
 from xdarn.operators.base import Sampler, Stencil
 from xdarn.operators.layer_positions import LayerPositions
 
@@ -42,7 +42,7 @@ from xdarn.operators.layer_positions import LayerPositions
 _VALUES_AT_ONCE = 500_000
 
 #: One of a state variable's vertical coordinates: the same levels everywhere, or levels that vary.
-VerticalAxis: TypeAlias = AxisLocator | Levels
+VerticalAxis: TypeAlias = AxisLocator | VaryingLevels
 
 
 class LayerTerms(NamedTuple):
@@ -78,7 +78,9 @@ class LayerStencils:
 
     def has_layers(self, variable: np.ndarray) -> np.ndarray:
         """Return a mask of the rows whose `variable` has levels, and whose layers are not left blank."""
-        has_levels = [self.sampler.geometry.grid(name).vertical is not None for name in self.sampler.names]
+        has_levels = [
+            self.sampler.geometry.grid(name).vertical_dim is not None for name in self.sampler.names
+        ]
         layered = np.array([*has_levels, False])[variable]  # the last entry is for variable -1
         if self.positions is not None:
             layered &= ~np.isnan(self.positions.values).all(axis=1)
@@ -92,7 +94,7 @@ class LayerStencils:
         # The result is no interpolation as a whole, so masked corners must be dealt with here and not later.
         interpolated = sampler.interpolate(self.observations, np.where(layered, -1, variable))
         assert interpolated.status is not None
-        weights, status = unmasked(sampler.geometry, interpolated.weights, interpolated.status)
+        weights, status = without_masked_corners(sampler.geometry, interpolated.weights, interpolated.status)
 
         offset = np.zeros(len(status))
         parts = [weights.tocoo()]
@@ -120,7 +122,7 @@ class LayerStencils:
             for axis in axes:
                 positions = self.positions.on_coordinate(self.observations, rows, axis.coordinates[0])
                 if positions is not None:
-                    return axis, upward(axis) * positions
+                    return axis, upward_sign(axis) * positions
         elif self.along:
             # Blank positions test whether the coordinate that the user named converts to an axis.
             blank = LayerPositions(name=self.along, values=np.full((len(rows), 1), np.nan), attrs={})
@@ -149,11 +151,11 @@ class LayerStencils:
         axis, positions = self._choose_axis(name, rows)
         vertical = axis.coordinates[0]
         terms = self.terms_of_variable(name)
-        grid = geometry.faultless(name)
+        grid = geometry.checked_grid(name)
         observed = ObservedCoordinates(self.observations)
 
         # The corners are found along every axis but the vertical, so they lie on the first level.
-        other_steps = [step for step in grid.steps if axis not in step.ways]
+        other_steps = [step for step in grid.steps if axis not in step.locators]
         level_offsets = _level_offsets(grid.sizes, axis.dims[0])
 
         parts = []
@@ -167,7 +169,7 @@ class LayerStencils:
 
                 first_level = geometry.spans[name].start + flat_index(corners, grid.sizes)[row, corner]
                 state_index = first_level[:, None] + level_offsets  # (profile, level)
-                is_masked = masked(geometry, state_index.ravel()).reshape(state_index.shape)
+                is_masked = find_masked(geometry, state_index.ravel()).reshape(state_index.shape)
                 profiles = Profiles(axis, corners, row, corner, is_masked)
 
                 if positions is None:
@@ -200,10 +202,10 @@ class LayerStencils:
         `first_level` is the flat position in the state of each profile's first level.
         """
         geometry = self.sampler.geometry
-        ends = profiles.whole.copy()
+        ends = profiles.column_ends.copy()
         if _is_air_pressure(vertical) and vertical.units:
             grid = geometry.grid(name)
-            surface_pressure = SURFACE_PRESSURE.find(self.sampler.ensemble, grid.sizes, grid.vertical)
+            surface_pressure = SURFACE_PRESSURE.find(self.sampler.ensemble, grid.sizes, grid.vertical_dim)
             if surface_pressure is not None:
                 pascals = geometry.sample(surface_pressure, name, first_level)
                 ends[:, 1] = convert(pascals, "Pa", vertical.units, what=vertical.name)
@@ -211,7 +213,7 @@ class LayerStencils:
 
 
 def _is_air_pressure(coordinate: Coordinate) -> bool:
-    return coordinate.role is Role.PRESSURE and not coordinate.of_sea_pressure
+    return coordinate.role is Role.PRESSURE and not coordinate.is_sea_pressure
 
 
 def _level_offsets(sizes: Mapping[Any, int], level_dim: Hashable) -> np.ndarray:

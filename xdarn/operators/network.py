@@ -67,17 +67,17 @@ class LinearMap:
     #: Dense or sparse.
     matrix: Any
     #: The indices of the rows without weights.
-    blind: np.ndarray
+    empty_rows: np.ndarray
 
     @staticmethod
     def of(matrix: sparse.csr_array) -> LinearMap:
-        return LinearMap(matrix=matrix, blind=_empty_rows(matrix))
+        return LinearMap(matrix=matrix, empty_rows=_empty_rows(matrix))
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """Apply the matrix to the last axis of `values`: (..., stencil) gives (..., row)."""
         predicted = self.matrix.dot(values.T).T
-        if len(self.blind):
-            predicted[..., self.blind] = np.nan
+        if len(self.empty_rows):
+            predicted[..., self.empty_rows] = np.nan
         return predicted
 
 
@@ -129,16 +129,16 @@ class BoundNetwork:
     #: R^-1/2 of the used rows, if it is not simply that of `error_std` and `covariance`.
     whitener: LocalWhitener | None = None
 
-    # The caches behind `prepared`, `laid_out` and the two methods on the climatology.
+    # The caches behind `cached`, `cached_across_errors` and the two methods on the climatology.
     _own_cache: dict[Any, Any] = field(default_factory=dict, init=False)
     _shared_cache: dict[Any, Any] = field(default_factory=dict, init=False)
     _climatology_cache: dict[Any, Any] = field(default_factory=dict, init=False)
 
-    def prepared(self, key: Hashable, make: Callable[[], T]) -> T:
+    def cached(self, key: Hashable, make: Callable[[], T]) -> T:
         """Return `make()`, cached under `key` for this network alone."""
         return get_or_compute(self._own_cache, key, make)
 
-    def laid_out(self, key: Hashable, make: Callable[[], T]) -> T:
+    def cached_across_errors(self, key: Hashable, make: Callable[[], T]) -> T:
         """Return `make()`, cached for all networks that differ from this only in errors or `function`."""
         size = _CACHE_SIZE_IF_SMALL if len(self.status) < _SMALL_NETWORK else _CACHE_SIZE
         return get_or_compute(self._shared_cache, key, make, size)
@@ -157,7 +157,7 @@ class BoundNetwork:
         covariance = None if self.covariance is None else self.covariance[np.ix_(used, used)]
         return Observer(
             matrix=self.matrix.toarray() if is_small else self.matrix,
-            blind=_empty_rows(self.matrix),
+            empty_rows=_empty_rows(self.matrix),
             used=slice(None) if all_used else used,
             whiten=self.whitener or Whitener(self.error_std[used], covariance),
         )
@@ -182,14 +182,14 @@ class BoundNetwork:
     @cached_property
     def operator(self) -> sparse.csr_array:
         """H on the stencil, for the rows that are used."""
-        return self.laid_out("operator", lambda: self.matrix[self.used])
+        return self.cached_across_errors("operator", lambda: self.matrix[self.used])
 
     @cached_property
     def points(self) -> Points:
         """The positions of the rows that are used."""
-        return self.laid_out("points", lambda: self.positions().take(self.used))
+        return self.cached_across_errors("points", lambda: self.positions().take(self.used))
 
-    def observed_climate(self) -> np.ndarray:
+    def observed_climatology_mean(self) -> np.ndarray:
         """Return H of the climatology's mean, for the rows that are used; NaN where it has no data."""
 
         def make() -> np.ndarray:
@@ -198,7 +198,7 @@ class BoundNetwork:
 
         return get_or_compute(self._climatology_cache, "mean", make)
 
-    def observed_climatology(self) -> np.ndarray:
+    def observed_climatology_anomalies(self) -> np.ndarray:
         """Return H of the climatology's anomalies over sqrt(m - 1), on (used row, its m members).
 
         State values that are never updated count as having no anomalies.
@@ -263,12 +263,12 @@ class BoundNetwork:
         """Return the network in which the `rows` (a mask) are still predicted, but not assimilated."""
         return replace(self, status=exclude_rows(self.status, rows, reason))
 
-    def without_stencil(self, dry: np.ndarray) -> BoundNetwork:
+    def without_masked_values(self, dry: np.ndarray) -> BoundNetwork:
         """Return the network without the stencil values marked `dry`: those that are missing, as on land.
 
         A row that depended on one is excluded, unless H interpolates and the row has other values left.
         """
-        return self.prepared(("dry", dry.tobytes()), lambda: self._restricted_to(np.flatnonzero(~dry)))
+        return self.cached(("dry", dry.tobytes()), lambda: self._restricted_to(np.flatnonzero(~dry)))
 
     def _restricted_to(self, kept: np.ndarray) -> BoundNetwork:
         """Return the network on the stencil values with the indices `kept`."""
@@ -314,7 +314,7 @@ class BoundNetwork:
         def locate(rows: np.ndarray) -> Columns:
             return Columns(
                 locate=lambda: positions().take(rows),
-                number=lambda: numbers()[rows],
+                read_numbers=lambda: numbers()[rows],
                 read_climatology=lambda: climatology()[:, None, rows],
                 variable=variable[rows],
             )
@@ -333,7 +333,7 @@ class BoundNetwork:
         Those predictions cannot be had from the state at the time of the analysis, so they are the stencil.
         """
         # It is made from a copy, since nothing that this network caches may refer back to it.
-        return self.prepared("other times", lambda: replace(self)._at_other_times())
+        return self.cached("other times", lambda: replace(self)._at_other_times())
 
     def _at_other_times(self) -> BoundNetwork:
         def predict_climatology() -> np.ndarray:

@@ -24,7 +24,7 @@ from xdarn.errors import InputError, origin, suggest
 from xdarn.flags import Status
 from xdarn.grids.localisation import AUTO, Localisation, Radii, Radius, each_length
 from xdarn.observations import sanity_checks
-from xdarn.observations.columns import texts
+from xdarn.observations.columns import text_column
 from xdarn.observations.instruments import Channel, find_channels, instrument_names
 from xdarn.observations.table import Table, tabulate
 from xdarn.operators.base import Grid, Operator, Stencil, checked_matrix, predicted_by_climatology
@@ -127,7 +127,7 @@ class Observing:
 
     # Facts about the rows
 
-    def misplacements(self, radii: Radii) -> list[str]:
+    def position_warnings(self, radii: Radii) -> list[str]:
         """Return warnings of columns of positions that look swapped, and of radii that reach nothing."""
         if not self.position_names:
             return []
@@ -142,7 +142,7 @@ class Observing:
         )
 
     @cached_property
-    def placed(self) -> bool:
+    def has_positions(self) -> bool:
         """Whether the rows have positions, even if no radius asks for them."""
         if self._localised:
             return True
@@ -158,7 +158,7 @@ class Observing:
     @cached_property
     def platform(self) -> np.ndarray:
         """A number for each row's station, profile or track; -1 where none is named."""
-        codes, labels = texts(self.observations, "platform")
+        codes, labels = text_column(self.observations, "platform")
         is_named = np.array([bool(label) for label in labels], bool)
         return np.where(is_named[codes], codes, -1)
 
@@ -252,7 +252,7 @@ class Observing:
                 parts.append(np.bincount(row_of_weight, matrix.data * wave(matrix.indices + 0.5), row_count))
 
         # Positions count even without a radius, because learnt errors and nudging regions use them.
-        if self.placed and self.position_names:
+        if self.has_positions and self.position_names:
             points = self._points()
             parts.extend(points.xyz.T)
             if points.level is not None:
@@ -274,7 +274,9 @@ class Observing:
             horizontal = self._radius_of_rows(network, radii.horizontal, vertical=False)
             return Localisation(points, horizontal, vertical)
 
-        return network.laid_out(("localisation", str(radii.horizontal), str(radii.vertical)), make)
+        return network.cached_across_errors(
+            ("localisation", str(radii.horizontal), str(radii.vertical)), make
+        )
 
     def _radius_of_rows(self, network: BoundNetwork, radius: Radius, *, vertical: bool) -> float | np.ndarray:
         """Return a radius in the points' units: one number, or one for each used row if it is a mapping."""
@@ -307,7 +309,7 @@ class Observing:
             vertical = None if radii.vertical is None else largest(radii.vertical, vertical=True)
             return Localisation(network.support.columns.points, horizontal, vertical, definite=True)
 
-        return network.laid_out(("covariance", repr(radii)), make)
+        return network.cached_across_errors(("covariance", repr(radii)), make)
 
     # Networks
 

@@ -16,7 +16,7 @@ import xarray as xr
 from scipy import sparse
 
 from xdarn.errors import InputError, origin, warn
-from xdarn.grids.directions import turn
+from xdarn.grids.directions import wrap_angle
 from xdarn.grids.geometry import Geometry
 from xdarn.grids.roles import attribute
 from xdarn.grids.staggering import stem
@@ -216,8 +216,8 @@ def _direction_offset(entries: _RowEntries, directions: np.ndarray, observed: np
     # Bring each direction within half a turn of its row's circular mean.
     circular_mean = np.angle(entries.sum_by_row(weight * np.exp(1j * np.radians(directions))), deg=True)
     centre = np.repeat(circular_mean, entries.counts)
-    unwrapped = centre + turn(directions - centre)
+    unwrapped = centre + wrap_angle(directions - centre)
 
     short_way = entries.sum_by_row(weight * unwrapped) / total_weight
     as_plain_numbers = entries.sum_by_row(weight * directions) / total_weight
-    return observed + turn(short_way - observed) - as_plain_numbers
+    return observed + wrap_angle(short_way - observed) - as_plain_numbers

@@ -26,15 +26,21 @@ from scipy import sparse
 
 from xdarn.errors import InputError, origin, warn
 from xdarn.flags import Status
-from xdarn.grids.cells import POLAR_LATITUDE, wrapped
+from xdarn.grids.cells import POLAR_LATITUDE, wrap_longitude
 from xdarn.grids.coordinates import Coordinate, ObservedCoordinates
 from xdarn.grids.geometry import Geometry
-from xdarn.grids.masks import unmasked
+from xdarn.grids.masks import without_masked_corners
 from xdarn.grids.roles import Role, attribute
 from xdarn.grids.units import convert
-from xdarn.grids.vectors import VectorComponent, grid_direction, partner, places, suffixed
-from xdarn.observations.columns import standard_names, texts
-from xdarn.observations.spellings import match
+from xdarn.grids.vectors import (
+    VectorComponent,
+    grid_direction,
+    node_positions,
+    other_component,
+    split_direction_suffix,
+)
+from xdarn.observations.columns import standard_names, text_column
+from xdarn.observations.spellings import match_name
 
 #: Nodes whose directions differ by more than 25 degrees lie across a pole, a fold or a tile's edge.
 _COSINE_OF_ALIKE = np.cos(np.radians(25))
@@ -139,8 +145,10 @@ class VectorRotation:
             if group.partner is not None:
                 partner_variable[group.rows] = self.names.index(group.partner)
         of_partner = weights_of(partner_variable)
-        weights, status = unmasked(self.geometry, unrotated.matrix, unrotated.status)
-        partner_weights, partner_status = unmasked(self.geometry, of_partner.matrix, of_partner.status)
+        weights, status = without_masked_corners(self.geometry, unrotated.matrix, unrotated.status)
+        partner_weights, partner_status = without_masked_corners(
+            self.geometry, of_partner.matrix, of_partner.status
+        )
 
         keep_row = np.ones(len(status))
         rotated_parts = []
@@ -175,7 +183,7 @@ class VectorRotation:
                 continue
 
             on_grid = self._observed_on_grid(name, component, unrotated.matrix, rows)
-            partner_name = partner(self.state, self.names, name)
+            partner_name = other_component(self.state, self.names, name)
             to_rotate = on_grid != component.on_grid
             if partner_name is not None and not to_rotate.all():
                 with suppress(InputError):  # a grid that does not say where it points is taken to be smooth
@@ -194,7 +202,7 @@ class VectorRotation:
         A row says so by its label in the column `variable`, or by its standard name. The standard name is
         ignored, with a warning, if it is not known which way the grid points.
         """
-        label_codes, labels = texts(self.observations, "variable")
+        label_codes, labels = text_column(self.observations, "variable")
         meaning_codes, meanings = standard_names(self.observations)
 
         by_label_and_meaning = np.array(
@@ -222,8 +230,8 @@ class VectorRotation:
         A label such as "eastward_wind" or "U10_eastward" decides. If the label is just the state variable's
         name, the standard name decides. If neither says, the row is in the frame of the state's `component`.
         """
-        if label and match(label, self.names) is None:
-            with_suffix = suffixed(label, self.names)
+        if label and match_name(label, self.names) is None:
+            with_suffix = split_direction_suffix(label, self.names)
             if with_suffix:
                 _, _, on_grid = with_suffix
                 return on_grid
@@ -252,8 +260,8 @@ class VectorRotation:
             angle = grid_direction(self.state, name, grid, indexer, component.axis)[which_distinct]
         else:
             angle = np.full(entries.nnz, component.axis * np.pi / 2)
-        if grid.surface is not None and grid.surface.spherical and entries.nnz:
-            lon, lat = places(grid.surface, indexer, len(distinct))
+        if grid.horizontal is not None and grid.horizontal.spherical and entries.nnz:
+            lon, lat = node_positions(grid.horizontal, indexer, len(distinct))
             angle = angle + self._meridian_convergence(
                 rows, entries.row, lon[which_distinct], lat[which_distinct]
             )
@@ -287,7 +295,7 @@ class VectorRotation:
             if observed_lon is not None:
                 row_lon = np.where(np.isfinite(observed_lon[rows]), observed_lon[rows], row_lon)
 
-        lon_difference = wrapped(lon - row_lon[row_of_node])
+        lon_difference = wrap_longitude(lon - row_lon[row_of_node])
         # On a coarse grid a cell may reach over the pole from a lower latitude.
         is_polar |= np.bincount(row_of_node, np.abs(lon_difference) > 90, len(rows)) > 0
         return np.where(is_polar[row_of_node], np.radians(lon_difference) * np.sin(np.radians(lat)), 0.0)

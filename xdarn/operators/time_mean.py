@@ -82,7 +82,7 @@ class TimeMean(Settings, Operator):
         """Whether observations are converted to the state's units, as for the operator that is averaged."""
         return (self.operator or Operator()).in_state_units
 
-    def _bounds(self, observations: xr.Dataset) -> list[xr.Variable]:
+    def _time_bounds(self, observations: xr.Dataset) -> list[xr.Variable]:
         """Return the two ends of `time_bounds`, each as a column of times; [] if there is only `period`."""
         source = origin(observations, "observations")
         time = observations.variables.get("time")
@@ -102,7 +102,9 @@ class TimeMean(Settings, Operator):
         ends = bounds.set_dims({other_dims[0]: 2, "obs": observations.sizes["obs"]}).values
         return [xr.Variable("obs", end, time.attrs, time.encoding) for end in ends]
 
-    def _periods(self, times: np.ndarray, bounds: list[np.ndarray], period: float | None) -> np.ndarray:
+    def _starts_and_ends(
+        self, times: np.ndarray, bounds: list[np.ndarray], period: float | None
+    ) -> np.ndarray:
         """Return each row's start and end, (2, obs): from its `bounds`, or else from its time and `period`.
 
         The arguments and the result are all plain numbers on one time axis.
@@ -129,12 +131,12 @@ class TimeMean(Settings, Operator):
 
         times = _read_times(observations.variables["time"], observations, clock)
         ends = [_read_times(end, observations, clock) for end in bounds]
-        return self._periods(times, ends, period)
+        return self._starts_and_ends(times, ends, period)
 
     def stencil(self, grid: Grid, observations: xr.Dataset) -> Stencil:
         source = origin(grid.ensemble, "ensemble")
         averaged = self.operator or Operator()
-        bounds = self._bounds(observations)
+        bounds = self._time_bounds(observations)
         time_axes = _time_axes(Sampler.of(grid))
         if not time_axes:
             raise InputError(f"{source} has one time, and a mean over time needs several, or else a cycle")
@@ -190,7 +192,7 @@ def _time_axes(sampler: Sampler) -> list[Locator]:
     """Return the time axis of each state variable that has one."""
     axes = []
     for name in sampler.names:
-        axes += [step.ways[0] for step in sampler.geometry.grid(name).steps if step.in_time]
+        axes += [step.locators[0] for step in sampler.geometry.grid(name).steps if step.in_time]
     return axes
 
 

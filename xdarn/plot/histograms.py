@@ -125,7 +125,7 @@ def _departure_label(diagnostics: xr.Dataset, is_drawn: np.ndarray, variable_nam
     """Return the axis label for the departures of a single variable, which may have no name."""
     text = "departure"
     if variable_names and variable_names[0]:
-        text += f" of {style.plain(variable_names[0])}"
+        text += f" of {style.plain_text(variable_names[0])}"
 
     has_units_by_row = "units" in diagnostics.variables and diagnostics["units"].dims == ("obs",)
     if has_units_by_row and is_drawn.any():

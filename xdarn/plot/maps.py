@@ -1,7 +1,7 @@
 """Maps of the state's fields, with the observations marked on them.
 
 A field with further dimensions is drawn at the first index of each, which the title names; choose another
-with `.sel`. A state with one dimension is drawn as a line. `view` is the `Slice` of the field that is drawn.
+with `.sel`. A state with one dimension is drawn as a line. `view` is the `MapSlice` that is drawn.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from xdarn.errors import InputError, origin, suggest
 from xdarn.grids.roles import Role, coordinate_names, role_of
 from xdarn.plot import coastlines, style
 from xdarn.plot.markers import mark_observations
-from xdarn.plot.surface import Slice
+from xdarn.plot.surface import MapSlice
 
 
 def field(
@@ -58,7 +58,7 @@ def field(
     'Lorenz-96 variable'
     """
     array = _field_to_draw(state, variable)
-    view = Slice.of(array)
+    view = MapSlice.of(array)
     return _draw(
         ax,
         view,
@@ -108,7 +108,7 @@ def increment(
             f"analysis {dict(analysis_field.sizes)}; pass this analysis's own prior"
         )
 
-    view = Slice.of(analysis_field)
+    view = MapSlice.of(analysis_field)
     analysis_mean = _ensemble_mean(analysis_field, view)
     prior_mean = _ensemble_mean(prior_field, view)
     # Bare variables are subtracted, so that cells are paired by position and not by their coordinates.
@@ -154,7 +154,7 @@ def spread(
     if array.sizes.get("member", 0) < 2:
         raise InputError(f"{origin(ensemble, 'ensemble')}: {array.name} needs two members to have a spread")
 
-    view = Slice.of(array)
+    view = MapSlice.of(array)
     members = array.isel(view.index).astype(float)
     member_count = members.count("member")  # in each cell, of those that have a value there
     sum_of_squares = ((members - mean(members, ["member"])) ** 2).sum("member")
@@ -166,7 +166,7 @@ def spread(
     return _draw(ax, view, std, label=label, observations=observations, options=colours | options)
 
 
-def drawable(state: xr.Dataset) -> list[Hashable]:
+def drawable_names(state: xr.Dataset) -> list[Hashable]:
     """Return the names of the variables that can be drawn as fields.
 
     In an ensemble these are the state variables. In a single state they are all but scalars and coordinates.
@@ -181,7 +181,7 @@ def drawable(state: xr.Dataset) -> list[Hashable]:
 def _field_to_draw(state: xr.Dataset, name: Hashable | None) -> xr.DataArray:
     """Return the variable `name`, or else the first that can be drawn, with all its coordinates attached."""
     style.require(state, hint="pass an ensemble or a state")
-    names = drawable(state)
+    names = drawable_names(state)
     if name is None and names:
         name = names[0]
     if name not in state.data_vars or state[name].dtype.kind not in "iuf":
@@ -197,7 +197,7 @@ def _grid_sizes(array: xr.DataArray) -> dict[Hashable, int]:
     return {dim: size for dim, size in array.sizes.items() if dim != "member"}
 
 
-def _ensemble_mean(array: xr.DataArray, view: Slice) -> xr.DataArray:
+def _ensemble_mean(array: xr.DataArray, view: MapSlice) -> xr.DataArray:
     return mean(array.isel(view.index).astype(float), ["member"]).compute()
 
 
@@ -212,7 +212,7 @@ def _colour_limit(values: xr.DataArray) -> float:
 
 def _draw(
     ax: Axes | None,
-    view: Slice,
+    view: MapSlice,
     values: xr.DataArray,
     *,
     label: str,
@@ -239,12 +239,12 @@ def _draw(
 
 
 def _axis_label(coordinate: xr.DataArray) -> str:
-    _, label = style.positions(coordinate)
+    _, label = style.axis_positions(coordinate)
     return label
 
 
-def _draw_line(ax: Axes, view: Slice, values: xr.DataArray, with_zero_line: bool) -> None:
-    x, _ = style.positions(view.x)
+def _draw_line(ax: Axes, view: MapSlice, values: xr.DataArray, with_zero_line: bool) -> None:
+    x, _ = style.axis_positions(view.x)
     x = view.wrap(x)
     order = np.argsort(x)
     marker = "." if len(x) <= 100 else ""
@@ -254,7 +254,7 @@ def _draw_line(ax: Axes, view: Slice, values: xr.DataArray, with_zero_line: bool
     ax.margins(y=0.2)
 
 
-def _draw_map(ax: Axes, view: Slice, values: xr.DataArray, label: str, options: dict[str, Any]) -> None:
+def _draw_map(ax: Axes, view: MapSlice, values: xr.DataArray, label: str, options: dict[str, Any]) -> None:
     """Draw `values` in colours, with a colour bar, and with coastlines if the axes are geographic."""
     assert view.y is not None
     raster = view.raster(values)

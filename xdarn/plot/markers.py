@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 
 from xdarn.flags import Status
 from xdarn.plot import style
-from xdarn.plot.surface import Slice
+from xdarn.plot.surface import MapSlice
 
 #: Of more observations of one kind than this, a random sample is marked.
 _MAX_MARKERS = 5000
@@ -19,7 +19,7 @@ _MAX_MARKERS = 5000
 _HEIGHT_ON_LINE_PLOT = 0.03
 
 
-def mark_observations(ax: Axes, view: Slice, observations: xr.Dataset, variable: Hashable) -> None:
+def mark_observations(ax: Axes, view: MapSlice, observations: xr.Dataset, variable: Hashable) -> None:
     """Mark the observations of `variable`, or all of them if there are none of it.
 
     Used observations are dots, withheld ones triangles, and the rest crosses.
@@ -52,7 +52,7 @@ def mark_observations(ax: Axes, view: Slice, observations: xr.Dataset, variable:
     )
     ax.set(**limits)
     if is_shown.any():
-        style.legend(ax, handletextpad=0, **style.ABOVE)
+        style.legend(ax, handletextpad=0, **style.LEGEND_ABOVE)
 
 
 def _scatter(ax: Axes, positions: list[np.ndarray], is_marked: np.ndarray, label: str, **look: Any) -> None:

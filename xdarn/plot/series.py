@@ -13,7 +13,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
-from xdarn.diagnostics.bounds import ROUND_OFF, broken_bounds
+from xdarn.diagnostics.bounds import BOUND_TOLERANCE, broken_bounds
 from xdarn.diagnostics.instruments import bias_corrected
 from xdarn.errors import InputError
 from xdarn.flags import Status
@@ -94,8 +94,8 @@ def gamma(diagnostics: xr.Dataset, ax: Axes | None = None) -> Axes:
 
     plot.band(np.clip(low, bottom, top), np.clip(high, bottom, top), "admissible interval")
     plot.line("gamma", r"$\gamma$", style.ANALYSIS, linestyle="none", marker=".", markersize=4)
-    is_below = chosen < low - ROUND_OFF * abs(low)
-    is_above = chosen > high + ROUND_OFF * abs(high)
+    is_below = chosen < low - BOUND_TOLERANCE * abs(low)
+    is_above = chosen > high + BOUND_TOLERANCE * abs(high)
     plot.crosses(is_below | is_above, chosen, "outside it")
     return plot.finish(r"$\gamma$")
 
@@ -140,7 +140,7 @@ def error_and_spread(diagnostics: xr.Dataset, ax: Axes | None = None) -> Axes:
     return plot.finish(style.with_units("RMSE and spread", diagnostics["rmse_analysis"].attrs.get("units")))
 
 
-def settings(lines: xr.Dataset, what: str, ax: Axes | None = None) -> Axes:
+def chosen_setting(lines: xr.Dataset, what: str, ax: Axes | None = None) -> Axes:
     """Draw how a setting that the filter chose, such as its radius, changed along a run.
 
     Each variable of `lines` is one line, and `what` is the name of the setting.
@@ -148,7 +148,7 @@ def settings(lines: xr.Dataset, what: str, ax: Axes | None = None) -> Axes:
     first_name = str(next(iter(lines)))
     plot = _SeriesPlot(lines, first_name, ax)
     for number, (name, values) in enumerate(lines.items()):
-        label = style.with_units(style.plain(name).lstrip(_NOT_IN_LEGEND), values.attrs.get("units"))
+        label = style.with_units(style.plain_text(name).lstrip(_NOT_IN_LEGEND), values.attrs.get("units"))
         plot.line(str(name), label, f"C{number}", drawstyle="steps-mid")
     return plot.finish(what.lower())
 
@@ -204,7 +204,7 @@ class _SeriesPlot:
             self.x = np.array([-1.0, 1.0])
             self.xlabel = ""
         else:
-            self.x, self.xlabel = style.positions(dataset[long_dims[0]])
+            self.x, self.xlabel = style.axis_positions(dataset[long_dims[0]])
 
     def values(self, name: str) -> np.ndarray:
         """Return a variable's value at each x."""

@@ -28,7 +28,7 @@ BAND = "#DCE6EC"
 MASKED = "#CFCFCF"
 
 #: The keywords of `legend` that put it above the axes, at the right.
-ABOVE = {"loc": "lower right", "bbox_to_anchor": (1, 1), "frameon": False, "borderpad": 0}
+LEGEND_ABOVE = {"loc": "lower right", "bbox_to_anchor": (1, 1), "frameon": False, "borderpad": 0}
 
 _SECONDS_PER_DAY = 86400
 
@@ -44,7 +44,7 @@ def axes(ax: Axes | None) -> Axes:
     return new_axes
 
 
-def plain(text: object, width: int = 48) -> str:
+def plain_text(text: object, width: int = 48) -> str:
     """Return `text` as one line of at most `width` characters that matplotlib does not read as mathtext."""
     start = str(text)[: 20 * width]  # an attribute may be very long
     printable = "".join(character if character.isprintable() else " " for character in start)
@@ -57,12 +57,12 @@ def plain(text: object, width: int = 48) -> str:
 def name_of(array: xr.DataArray) -> str:
     """Return the most readable name that a variable has: its long name, its standard name or its own."""
     standard_name = str(array.attrs.get("standard_name", "")).replace("_", " ")
-    return plain(array.attrs.get("long_name") or standard_name or array.name or "value")
+    return plain_text(array.attrs.get("long_name") or standard_name or array.name or "value")
 
 
 def with_units(name: str, units: object) -> str:
-    """Return an axis label, "name [units]", from a name that is already `plain`."""
-    units_text = plain(units or "", 24)
+    """Return an axis label, "name [units]", from a name that is already `plain_text`."""
+    units_text = plain_text(units or "", 24)
     text = name if units_text in ("", "1") else f"{name} [{units_text}]"
     return textwrap.fill(text, 44, break_long_words=False, break_on_hyphens=False)
 
@@ -72,7 +72,7 @@ def label(array: xr.DataArray) -> str:
     return with_units(name_of(array), array.attrs.get("units"))
 
 
-def positions(coordinate: xr.DataArray) -> tuple[np.ndarray, str]:
+def axis_positions(coordinate: xr.DataArray) -> tuple[np.ndarray, str]:
     """Return a coordinate as values that matplotlib can place along an axis, and the label of that axis.
 
     Durations become hours, cftime's dates become days since the first, and text becomes its index.

@@ -35,7 +35,7 @@ class Raster(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Slice:
+class MapSlice:
     """The part of a variable that a map shows, and the coordinates that it is drawn on."""
 
     #: The argument of `isel` that takes this part from the variable. It leaves `member` alone.
@@ -47,7 +47,7 @@ class Slice:
     caption: str
 
     @classmethod
-    def of(cls, array: xr.DataArray) -> Slice:
+    def of(cls, array: xr.DataArray) -> MapSlice:
         """Return the first slice along each dimension that is not horizontal, thinned if it is very large.
 
         A variable without horizontal coordinates is drawn on its last two dimensions.
@@ -115,8 +115,8 @@ class Slice:
         assert self.y is not None
         is_rectilinear = self.x.ndim == self.y.ndim == 1 and self.x.dims != self.y.dims
         if is_rectilinear:
-            x, _ = style.positions(self.x)
-            y, _ = style.positions(self.y)
+            x, _ = style.axis_positions(self.x)
+            y, _ = style.axis_positions(self.y)
             x = self.wrap(x)
             columns = _ascending_distinct(x)
             rows = _ascending_distinct(y)
@@ -228,14 +228,14 @@ def _last_dimensions(array: xr.DataArray) -> list[Hashable]:
 def _first_value_text(dimension: xr.DataArray) -> str:
     """Return the first position along a dimension in words: "depth = 5 m", or "first level"."""
     if dimension.name not in dimension.coords:
-        return f"first {style.plain(dimension.name)}"
+        return f"first {style.plain_text(dimension.name)}"
 
     value = dimension.values[0]
     if dimension.dtype.kind == "M":
         value = np.datetime_as_string(value, unit="m").replace("T", " ")
     elif dimension.dtype.kind == "f":
         value = f"{value:g}"
-    return style.plain(f"{dimension.name} = {value} {dimension.attrs.get('units', '')}")
+    return style.plain_text(f"{dimension.name} = {value} {dimension.attrs.get('units', '')}")
 
 
 def _ascending_distinct(positions: np.ndarray) -> np.ndarray:

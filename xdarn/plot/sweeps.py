@@ -131,7 +131,7 @@ def _hatch_overflows(ax: Axes, overflow_counts: np.ndarray) -> None:
         if count:
             ax.add_patch(Rectangle((column, row), 1, 1, **_HATCHING))
     if overflow_counts.any():
-        style.legend(ax, handles=[Patch(label="runs overflowed", **_HATCHING)], **style.ABOVE)
+        style.legend(ax, handles=[Patch(label="runs overflowed", **_HATCHING)], **style.LEGEND_ABOVE)
 
 
 def _write_scores(
@@ -173,4 +173,4 @@ def _label_axis(axis: Axis, result: xr.Dataset, dim: Hashable | None) -> list[st
 def _tick_label(value: object) -> str:
     if isinstance(value, float | np.floating):
         return f"{value:g}"
-    return style.plain(value, 28)
+    return style.plain_text(value, 28)

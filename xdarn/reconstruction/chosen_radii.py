@@ -16,7 +16,7 @@ from xdarn.analysis.setup import Setup
 from xdarn.core.neighbours import Neighbours
 from xdarn.diagnostics.instruments import has_column, instrument_column
 from xdarn.flags import Status
-from xdarn.state.support import scattered
+from xdarn.state.support import spread_indices
 
 #: A radius amounts to no taper if the Gaspari-Cohn weight is still above this across the whole grid.
 #: That takes a radius of about three times the greatest distance.
@@ -33,11 +33,11 @@ def least_taper(setup: Setup, radii: np.ndarray) -> xr.Variable:
     `radii` are as in the diagnostics: in km on the sphere. The result is NaN where no radius was chosen, and
     throughout if the grid has a single position.
     """
-    support, _ = setup.space.survey
+    support, _ = setup.space.state_sample
     points = replace(support.columns.points, level=None)
     has_position = np.isfinite(points.xyz).all(axis=1)
     _, distinct = np.unique(points.xyz[has_position], axis=0, return_index=True)
-    sampled = distinct[scattered(len(distinct), _SAMPLED_POINTS)]
+    sampled = distinct[spread_indices(len(distinct), _SAMPLED_POINTS)]
     points = points.take(np.flatnonzero(has_position)[sampled])
 
     taper = np.full(len(radii), np.nan)

@@ -9,19 +9,19 @@ from xdarn.analysis.result import Analysis
 from xdarn.cycling.run import Run
 from xdarn.errors import InputError
 from xdarn.experiments.config import Experiment
-from xdarn.experiments.tables import arguments, checked, under
+from xdarn.experiments.tables import argument_names, checked_table, naming_table_in_errors
 from xdarn.io.ensemble import open_ensemble
 from xdarn.reconstruction.records import calibrate_records
 from xdarn.reconstruction.running import reconstruct
 from xdarn.reconstruction.years import YearlyField, target_anomalies, yearly_anomalies
 
 #: The keys of a table whose files are read as yearly anomalies.
-_ANOMALY_KEYS = ("anomalies", *arguments(yearly_anomalies, without=["source"]))
+_ANOMALY_KEYS = ("anomalies", *argument_names(yearly_anomalies, without=["source"]))
 #: The keys, besides `path`, of each table that names files.
 _KEYS_BY_TABLE = {
-    "prior": ("anomalies", *arguments(open_ensemble, without=["source"]), *_ANOMALY_KEYS),
+    "prior": ("anomalies", *argument_names(open_ensemble, without=["source"]), *_ANOMALY_KEYS),
     "target": _ANOMALY_KEYS,
-    "records": arguments(calibrate_records, without=["records", "target"]),
+    "records": argument_names(calibrate_records, without=["records", "target"]),
 }
 _TOP_LEVEL_KEYS = ("output", "filter", "climatology", "observations", "reconstruct", *_KEYS_BY_TABLE)
 #: The arguments of `reconstruct` that do not come from [reconstruct].
@@ -39,7 +39,7 @@ class AnyExperiment(Experiment):
         self.kind = "reconstruction"
 
         required = ["filter", "target"] if "records" in document else ["filter"]
-        checked(document, _TOP_LEVEL_KEYS, "a reconstruction", required)
+        checked_table(document, _TOP_LEVEL_KEYS, "a reconstruction", required)
         if ("records" in document) == ("observations" in document):
             raise InputError("a reconstruction needs either [records] or [observations]")
 
@@ -48,10 +48,10 @@ class AnyExperiment(Experiment):
         for name, keys in _KEYS_BY_TABLE.items():
             if name in document:
                 required = ["path", "period"] if name == "records" else ["path"]
-                checked(document[name], ["path", *keys], f"[{name}]", required)
+                checked_table(document[name], ["path", *keys], f"[{name}]", required)
 
-        keys = arguments(reconstruct, without=_ARGUMENTS_SET_ELSEWHERE)
-        for key, value in checked(document.get("reconstruct", {}), keys, "[reconstruct]").items():
+        keys = argument_names(reconstruct, without=_ARGUMENTS_SET_ELSEWHERE)
+        for key, value in checked_table(document.get("reconstruct", {}), keys, "[reconstruct]").items():
             self._tables.check(key, value, f"reconstruct.{key}")
 
     def run(
@@ -73,8 +73,8 @@ class AnyExperiment(Experiment):
 
         if "records" in self.document:
             assert target is not None
-            path, options = self._tables.files("records", _KEYS_BY_TABLE["records"])
-            with under("[records]"):
+            path, options = self._tables.path_and_options("records", _KEYS_BY_TABLE["records"])
+            with naming_table_in_errors("[records]"):
                 observations = calibrate_records(path, target, **options)
         else:
             observations = self._tables.read_observations()
@@ -87,21 +87,21 @@ class AnyExperiment(Experiment):
 
     def _read_fields(self, name: str) -> xr.Dataset:
         """Read [prior] or [target]: as yearly anomalies if the table asks for them, or else as it stands."""
-        path, options = self._tables.files(name, _KEYS_BY_TABLE[name])
+        path, options = self._tables.path_and_options(name, _KEYS_BY_TABLE[name])
         implies_anomalies = "season" in options or "reference" in options
         as_anomalies = options.pop("anomalies", implies_anomalies)
         if as_anomalies and name == "target" and "records" in self.document:
             options.setdefault("reference", self.document["records"]["period"])
 
-        with under(f"[{name}]"):
+        with naming_table_in_errors(f"[{name}]"):
             if as_anomalies:
-                checked(options, _ANOMALY_KEYS, "with anomalies")
+                checked_table(options, _ANOMALY_KEYS, "with anomalies")
                 if name == "target":
                     return target_anomalies(path, **options)
                 return yearly_anomalies(path, **options)
 
             if name == "target":
-                checked(options, ["variables", "season"], "without anomalies")
+                checked_table(options, ["variables", "season"], "without anomalies")
                 return YearlyField.open_target(path, **options).dataset
-            checked(options, arguments(open_ensemble), "without anomalies")
+            checked_table(options, argument_names(open_ensemble), "without anomalies")
             return open_ensemble(path, **options)

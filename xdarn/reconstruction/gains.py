@@ -22,11 +22,11 @@ from xdarn.analysis.departures import Departures
 from xdarn.analysis.method import Algorithm, Method
 from xdarn.core.letkf import letkf
 from xdarn.core.members import combine
-from xdarn.core.serial_times import replay_turns, take_turns
+from xdarn.core.serial_times import network_steps, replay_network_steps
 from xdarn.core.transform import EnsembleSpace
 from xdarn.filters.base import Filter
 from xdarn.grids.localisation import Localisation
-from xdarn.settings.declaration import declared
+from xdarn.settings.declaration import declared_settings
 from xdarn.state.columns import Columns
 
 _LINEAR_ALGORITHMS = (Algorithm.ETKF, Algorithm.DENKF, Algorithm.LETKF, Algorithm.EAKF)
@@ -69,7 +69,7 @@ def is_linear(filter: Filter, method: Method) -> bool:
         return False
     return all(
         name in _LINEAR_SETTINGS or getattr(filter, field.name) == field.default
-        for name, field in declared(type(filter)).items()
+        for name, field in declared_settings(type(filter)).items()
     )
 
 
@@ -145,9 +145,9 @@ def _serial_update(
 ) -> SharedUpdate:
     """Return the localised EAKF's update: its steps are found once, and replayed on each block."""
     taper_between_sites = localisation.among_themselves().dense
-    steps = list(take_turns(taper_between_sites, site_anomalies, networks))
+    steps = list(network_steps(taper_between_sites, site_anomalies, networks))
 
     def update(columns: Columns, anomalies: np.ndarray, taper: np.ndarray) -> BlockUpdates:
-        return replay_turns(taper, anomalies, steps)
+        return replay_network_steps(taper, anomalies, steps)
 
     return update

@@ -10,12 +10,12 @@ import xarray as xr
 
 from xdarn.errors import InputError, origin, warn
 from xdarn.filters.base import Filter
-from xdarn.grids.directions import taken_as_numbers
+from xdarn.grids.directions import direction_warnings
 from xdarn.grids.geometry import Geometry
 from xdarn.grids.roles import Role, role_of
 from xdarn.io.ensemble import EnsembleLike, open_ensemble
 from xdarn.io.observations import ObservationsLike, open_observations
-from xdarn.observations.spellings import plain
+from xdarn.observations.spellings import normalised_name
 from xdarn.operators.base import Operator
 from xdarn.reconstruction.times import Period, format_span, in_period, years_of
 from xdarn.state.layout import Layout
@@ -44,7 +44,7 @@ def open_static_prior(filter: Filter, source: EnsembleLike) -> tuple[xr.Dataset,
         if years is not None:
             years = years[has_data]
 
-    for warning in taken_as_numbers(prior, "prior", "in a reconstruction"):
+    for warning in direction_warnings(prior, "prior", "in a reconstruction"):
         warn(warning)
     member_labels = [name for name, coordinate in prior.coords.items() if coordinate.dims == ("member",)]
     return prior.drop_vars(member_labels), years
@@ -67,7 +67,7 @@ def open_timed_observations(source: ObservationsLike) -> xr.Dataset:
 
 def _with_year_as_time(observations: xr.Dataset) -> xr.Dataset:
     """Rename a column of years to `time`, unless there is a time or a month too."""
-    columns = {plain(str(name)): name for name in observations.variables}
+    columns = {normalised_name(str(name)): name for name in observations.variables}
     if "year" in columns and "time" not in columns and "month" not in columns:
         return observations.rename({columns["year"]: "time"})
     return observations

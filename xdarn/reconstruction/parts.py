@@ -127,7 +127,7 @@ class ReconstructionPlan:
         ensemble = self.layout.template if members is None else self.layout.unflatten(members)
         return Part(
             series=series | {"diagnostics": diagnostics},
-            ensemble=clock.dated(ensemble, leg.times[times[-1]]),
+            ensemble=clock.with_time(ensemble, leg.times[times[-1]]),
             warnings=[warning for result in results for warning in result.warnings],
         )
 

@@ -22,7 +22,7 @@ from xdarn.grids.roles import Role, role_of
 from xdarn.grids.units import convert_like, is_difference
 from xdarn.io.access import LOCK, open_raw
 from xdarn.io.ensemble import EnsembleLike
-from xdarn.io.formats import translating
+from xdarn.io.formats import translating_library_errors
 from xdarn.io.integrity import is_netcdf
 from xdarn.io.source import open_source
 from xdarn.reconstruction.series import open_records
@@ -31,7 +31,7 @@ from xdarn.reconstruction.years import YearlyField
 from xdarn.settings import kinds
 from xdarn.state.layout import Layout
 
-_SETTING_KINDS = {"fewest_years": kinds.whole(3), "significance": kinds.number(above=0, most=1)}
+_SETTING_KINDS = {"fewest_years": kinds.whole_number(3), "significance": kinds.number(above=0, most=1)}
 #: The fields of `_LineFit` that go into the result, with their long names.
 _FIT_LONG_NAMES = {
     "intercept": "value of the record where the target is zero",
@@ -234,7 +234,7 @@ def _calibration_attributes(
     return attrs
 
 
-def if_calibrated(observations: object) -> xr.Dataset | None:
+def as_calibrated_records(observations: object) -> xr.Dataset | None:
     """Return the observations if they are a result of `calibrate_records`, or a file of one; else None."""
     if isinstance(observations, str | os.PathLike) and _holds_calibrated_records(observations):
         observations = open_source(observations).dataset.compute()
@@ -251,7 +251,7 @@ def if_calibrated(observations: object) -> xr.Dataset | None:
 def _holds_calibrated_records(path: str | os.PathLike[str]) -> bool:
     if not os.path.isfile(path) or not is_netcdf(path):
         return False
-    with translating(path), LOCK, open_raw(path) as file:
+    with translating_library_errors(path), LOCK, open_raw(path) as file:
         return "calibration_period" in file.ncattrs()
 
 

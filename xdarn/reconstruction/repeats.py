@@ -23,7 +23,7 @@ from xdarn.cycling.leg import Leg
 from xdarn.errors import InputError, origin
 from xdarn.filters.base import Filter
 from xdarn.flags import Status
-from xdarn.observations.table import given_status
+from xdarn.observations.table import read_status
 from xdarn.reconstruction.analyses import Analyses, KeptStatistics
 from xdarn.reconstruction.chosen_radii import least_taper
 from xdarn.reconstruction.sharing import analyse_shared_times
@@ -67,7 +67,7 @@ class Repeat:
 
         withheld = self.withheld[leg.rows]
         if withheld.any():
-            status = given_status(observations)
+            status = read_status(observations)
             status[withheld & (status == Status.USED)] = Status.PASSIVE
             observations = observations.assign(status=("obs", status))
 

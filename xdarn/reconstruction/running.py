@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xdarn.cycling.cycle import check_filter, described
-from xdarn.cycling.run import Run, assemble
+from xdarn.cycling.cycle import check_filter, settings_as_json
+from xdarn.cycling.run import Run, assemble_run
 from xdarn.cycling.schedule import Schedule
 from xdarn.errors import InputError, origin, warn
 from xdarn.filters.base import Filter
@@ -41,8 +41,8 @@ _SETTING_KINDS = {
         "a list of numbers from 0 to 100",
         lambda value: isinstance(value, Sequence | np.ndarray) and all(map(_PERCENTILE.accepts, value)),
     ),
-    "repeats": kinds.whole(1),
-    "members": kinds.whole(2) | kinds.NONE,
+    "repeats": kinds.whole_number(1),
+    "members": kinds.whole_number(2) | kinds.NONE,
     "withhold": kinds.number(least=0, most=1),
     "keep_ensembles": kinds.SWITCH,
 }
@@ -137,7 +137,7 @@ def reconstruct(
     prior, prior_years = inputs.open_static_prior(filter, prior)
     layout = Layout(prior)
 
-    calibrated = records.if_calibrated(observations)
+    calibrated = records.as_calibrated_records(observations)
     if calibrated is None:
         table = inputs.open_timed_observations(observations)
     else:
@@ -196,7 +196,7 @@ def reconstruct(
         attrs={
             "xdarn_kind": "run",
             "xdarn_method": "reconstruction",
-            "xdarn_settings": described(settings, output),
+            "xdarn_settings": settings_as_json(settings, output),
         },
     )
 
@@ -208,7 +208,7 @@ def reconstruct(
     try:
         if output is None:
             parts = list(plan.parts(resumable=False))
-            run = assemble([part.series for part in parts], parts[-1].ensemble)
+            run = assemble_run([part.series for part in parts], parts[-1].ensemble)
             run = replace(run, **summarise(run))
         else:
             run = run_in_folder(plan, summarise, output, overwrite=overwrite, settings=settings)

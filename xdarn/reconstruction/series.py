@@ -26,7 +26,7 @@ from xdarn.io.observations.sheet import Column, Sheet
 from xdarn.io.observations.text import read_text
 from xdarn.io.observations.times import read_times
 from xdarn.io.source import open_source
-from xdarn.observations.spellings import is_time, match, plain, position_stem
+from xdarn.observations.spellings import is_time, match_name, normalised_name, position_stem
 from xdarn.reconstruction.times import decimal_years, with_standard_time, yearly_means, years_of
 
 #: What a table may call each of its required columns. The first spelling that it has is taken.
@@ -180,7 +180,7 @@ def _find_columns(sheet: Sheet) -> _RecordColumns:
         site=_required_column(sheet, "site"),
         year=_required_column(sheet, "year"),
         value=_required_column(sheet, "value"),
-        month=match("month", sheet.columns),
+        month=match_name("month", sheet.columns),
         positions=[name for name in sheet.columns if role_of(position_stem(name)) not in (None, Role.TIME)],
     )
 
@@ -200,7 +200,7 @@ def _find_columns(sheet: Sheet) -> _RecordColumns:
 
 def _required_column(sheet: Sheet, wanted: str) -> str:
     """Return the table's own name for "site", "year" or "value"."""
-    names = {plain(name): name for name in sheet.columns}
+    names = {normalised_name(name): name for name in sheet.columns}
     for spelling in _SPELLINGS[wanted].split():
         if spelling in names:
             return names[spelling]
@@ -258,7 +258,7 @@ def _constant_columns(sheet: Sheet, names: _RecordColumns, table: pd.DataFrame) 
     first_values = by_site.first()
     coords: dict[str, xr.Variable] = {}
     for name in first_values.columns[~varies.any()]:
-        key = position_stem(name) if name in names.positions else plain(name)
+        key = position_stem(name) if name in names.positions else normalised_name(name)
         if key in ("", "value", "time", "year"):
             continue
         if key == "site":

@@ -22,17 +22,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xdarn.analysis.background import predict
+from xdarn.analysis.background import background_of
 from xdarn.analysis.choosing import choose
-from xdarn.analysis.departures import Choices, Departures, depart
+from xdarn.analysis.departures import Choices, Departures, departures_of
 from xdarn.analysis.labels import PER_OBSERVATION
 from xdarn.analysis.observed import observe
 from xdarn.analysis.outliers import ABSURD
 from xdarn.analysis.setup import Setup
-from xdarn.analysis.stages import Relax
+from xdarn.analysis.stages import Relaxation
 from xdarn.core.members import split
 from xdarn.filters.base import Filter
-from xdarn.filters.inflation import Multiply
+from xdarn.filters.inflation import FixedInflation
 from xdarn.reconstruction.analyses import Analyses
 from xdarn.reconstruction.gains import BlockUpdates, SharedNetwork, SharedUpdate, is_linear, shared_update
 from xdarn.state.columns import Columns
@@ -99,7 +99,7 @@ def analyse_shared_times(
 
 def _record_choices(choices: Choices, time: int, analyses: Analyses) -> None:
     """Add what one time chose to its diagnostics. Some of that has an entry for each observation."""
-    for name, value in choices.found.items():
+    for name, value in choices.diagnostics.items():
         if name in PER_OBSERVATION:
             analyses.columns[time][name] = np.asarray(value)
         else:
@@ -114,7 +114,7 @@ def _can_share(filter: Filter, setup: Setup) -> bool:
         return False
     if method.fits_model or method.damping:  # the shared update knows nothing of learnt errors or damping
         return False
-    return isinstance(method.inflation, Multiply) and is_linear(filter, method)
+    return isinstance(method.inflation, FixedInflation) and is_linear(filter, method)
 
 
 def _choose_radii(setup: Setup, prior: np.ndarray, rows: np.ndarray) -> Choices:
@@ -122,9 +122,9 @@ def _choose_radii(setup: Setup, prior: np.ndarray, rows: np.ndarray) -> Choices:
     method = setup.method
     if not method.chooses:
         return Choices(setup.radii)
-    assert isinstance(method.inflation, Multiply)
+    assert isinstance(method.inflation, FixedInflation)
     observed = observe(setup.space, setup.observing, prior, rows, method.seed)
-    _, choices, _ = choose(setup, observed, predict(observed, method.inflation), {})
+    _, choices, _ = choose(setup, observed, background_of(observed, method.inflation), {})
     return choices
 
 
@@ -133,16 +133,16 @@ def _analyse_together(
 ) -> None:
     """Analyse some times that have the same radii, apart from any that need an ordinary analysis."""
     inflation = setup.method.inflation
-    assert isinstance(inflation, Multiply)
+    assert isinstance(inflation, FixedInflation)
 
     # Observe the prior once at each site, as if all of them belonged to one analysis.
     site_rows, times = _renumber_sites(times)
     observed = observe(setup.space, setup.observing, prior, site_rows, setup.method.seed)
-    background = predict(observed, inflation)
+    background = background_of(observed, inflation)
     some_members_are_missing = observed.prior.present is not None
     if some_members_are_missing or not len(observed.network.used):
         return
-    departures = depart(observed, background, choices)
+    departures = departures_of(observed, background, choices)
 
     groups = _group_times(setup, departures, times)
     if not groups:
@@ -259,7 +259,7 @@ def _update_block(
     """Inflate, update and relax one block for each group in turn, as the pipeline's main stage does."""
     inflation = setup.method.inflation
     relax = setup.method.relax
-    assert isinstance(inflation, Multiply)
+    assert isinstance(inflation, FixedInflation)
     inflated = anomalies * math.sqrt(inflation.factor)
 
     localisation = departures.localisation
@@ -269,7 +269,7 @@ def _update_block(
         taper = np.zeros((len(departures.anomalies), anomalies.shape[-1]))  # (site, column)
         taper[nearby] = neighbours.dense.T
 
-    inflates_or_relaxes = inflation.factor != 1 or vars(relax) != vars(Relax())
+    inflates_or_relaxes = inflation.factor != 1 or vars(relax) != vars(Relaxation())
     for group, (increments, posterior) in zip(groups, update(columns, inflated, taper), strict=True):
         if inflates_or_relaxes:
             # Values that have no spread, or that no site reaches, keep their anomalies and are not inflated.

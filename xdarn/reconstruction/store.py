@@ -13,13 +13,13 @@ from typing import Any
 
 import xarray as xr
 
-from xdarn.cycling.archive import concatenate
-from xdarn.cycling.cycle import sources
-from xdarn.cycling.run import FILES, Run, save
-from xdarn.io.atomic import writing
+from xdarn.cycling.cycle import input_files
+from xdarn.cycling.run import RUN_FILES, Run, save_run_files
+from xdarn.cycling.stores import concatenate_files
+from xdarn.io.atomic import translating_write_errors
 from xdarn.io.netcdf import read_result
 from xdarn.reconstruction.parts import ReconstructionPlan
-from xdarn.settings.dependencies import watching
+from xdarn.settings.dependencies import noting_self_changes
 from xdarn.settings.folder import Folder
 
 
@@ -37,12 +37,15 @@ def run_in_folder(
     """
     folder = Folder(output)
     settings_json = plan.attrs["xdarn_settings"]
-    if not overwrite and folder.holds(FILES["mean"], settings_json):
+    if not overwrite and folder.is_finished(RUN_FILES["mean"], settings_json):
         return Run.open(output)
 
-    file_names = list(FILES.values())
-    input_paths = sources(settings)
-    with watching(*settings.values()), folder.claim(file_names, settings_json, overwrite, input_paths):
+    file_names = list(RUN_FILES.values())
+    input_paths = input_files(settings)
+    with (
+        noting_self_changes(*settings.values()),
+        folder.claim(file_names, settings_json, overwrite, input_paths),
+    ):
         part_folders = _write_remaining_parts(plan, folder)
 
         scratch = folder.scratch()
@@ -59,7 +62,7 @@ def _write_remaining_parts(plan: ReconstructionPlan, folder: Folder) -> list[Pat
     part_folders = folder.parts()
     times_done = 0
     if part_folders:
-        diagnostics = read_result(part_folders[-1] / FILES["diagnostics"])
+        diagnostics = read_result(part_folders[-1] / RUN_FILES["diagnostics"])
         times_done = int(diagnostics["cycle"][-1]) + 1
 
     for part in plan.parts(resumable=True, times_done=times_done):
@@ -69,21 +72,21 @@ def _write_remaining_parts(plan: ReconstructionPlan, folder: Folder) -> list[Pat
 
         # Only the latest ensemble is needed. Going back two parts also removes one that a kill left behind.
         for earlier in part_folders[-3:-1]:
-            (earlier / FILES["ensemble"]).unlink(missing_ok=True)
+            (earlier / RUN_FILES["ensemble"]).unlink(missing_ok=True)
     return part_folders
 
 
 def _join_parts(part_folders: list[Path], scratch: Path, output: Path) -> None:
     """Join the parts' files in `scratch`. A failure to write is reported under a file's name in `output`."""
-    for name in FILES.values():
+    for name in RUN_FILES.values():
         pieces = [part / name for part in part_folders if (part / name).exists()]
-        if name == FILES["ensemble"]:
+        if name == RUN_FILES["ensemble"]:
             pieces = pieces[-1:]
         if pieces:
-            with writing(output / name):
-                concatenate(pieces, beside=[], target=scratch / name, attrs={})
+            with translating_write_errors(output / name):
+                concatenate_files(pieces, beside=[], target=scratch / name, attrs={})
 
 
 def _save_datasets(folder: Path, datasets: Mapping[str, xr.Dataset], attrs: Mapping[str, Any]) -> None:
     """Save Datasets, which are named as attributes of `Run`, each to its file."""
-    save(folder, {FILES[name]: dataset for name, dataset in datasets.items()}, attrs)
+    save_run_files(folder, {RUN_FILES[name]: dataset for name, dataset in datasets.items()}, attrs)

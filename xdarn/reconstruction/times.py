@@ -23,8 +23,8 @@ from xdarn.settings import kinds
 #: The first and the last year.
 Period: TypeAlias = Sequence[int]
 
-_YEAR = kinds.whole(-(10**9))
-_MONTH = kinds.whole(-12, 24)
+_YEAR = kinds.whole_number(-(10**9))
+_MONTH = kinds.whole_number(-12, 24)
 #: Words that mark ages, which count backwards: "yr BP", "b2k", "ka", "kyr", "years ago".
 _AGE_WORDS = re.compile(r"\b(b\.?p|b2k|[km]a|ky?r|ago|before|age)\b", re.IGNORECASE)
 #: Units of time that are shorter than a year.

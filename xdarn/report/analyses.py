@@ -18,7 +18,7 @@ from xdarn.diagnostics.consistency import JACKKNIFE_BLOCKS
 from xdarn.diagnostics.innovations import STANDARD_COLUMNS, require_columns
 from xdarn.diagnostics.instruments import bias_corrected, has_column
 from xdarn.flags import Status
-from xdarn.plot.maps import drawable
+from xdarn.plot.maps import drawable_names
 from xdarn.report import bias, choices, consistency, findings, maps, profiles, skill, stations, unobserved
 from xdarn.report.channels import (
     MAX_CHANNELS_DRAWN,
@@ -218,7 +218,7 @@ def _facts(diagnostics: xr.Dataset, ensemble: xr.Dataset | None) -> list[str]:
 
     if ensemble is not None:
         facts.append(with_noun(ensemble.sizes.get("member", 1), "member"))
-        names = [str(name)[:40] for name in drawable(ensemble)]
+        names = [str(name)[:40] for name in drawable_names(ensemble)]
         if len(names) > _MAX_VARIABLES_NAMED:
             names = [*names[:_MAX_VARIABLES_NAMED], "..."]
         facts.append("state: " + ", ".join(names))

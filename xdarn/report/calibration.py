@@ -188,7 +188,7 @@ def _plot_fit(diagnostics: xr.Dataset, ax: Axes) -> None:
     if ax.get_yscale() == "log":
         ax.yaxis.set(major_formatter="{x:g}", minor_formatter=LogFormatter(minor_thresholds=(1.5, 0.6)))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    style.legend(ax, ncols=5, **style.ABOVE)
+    style.legend(ax, ncols=5, **style.LEGEND_ABOVE)
 
 
 def _plot_predictions(rows: xr.Dataset, ax: Axes, units: str) -> None:
@@ -197,7 +197,7 @@ def _plot_predictions(rows: xr.Dataset, ax: Axes, units: str) -> None:
     x_label = "observation"
     if "obs_time" in rows.coords and len(set(rows["obs_time"].values)) == len(x):
         rows = rows.sortby("obs_time")
-        x, x_label = style.positions(rows["obs_time"])
+        x, x_label = style.axis_positions(rows["obs_time"])
 
     def draw_band(name: str, colour: str, label: str) -> None:
         mean = rows[name].values
@@ -209,7 +209,7 @@ def _plot_predictions(rows: xr.Dataset, ax: Axes, units: str) -> None:
     ax.plot(x, rows["analysis"].values, color=style.ANALYSIS, lw=0.8)
     ax.plot(x, rows["value"].values, ".", color=style.INK, ms=1.5 if len(x) > 300 else 5, label="observed")
     ax.set(xlabel=x_label, ylabel=style.with_units("value", units))
-    style.legend(ax, **style.ABOVE)
+    style.legend(ax, **style.LEGEND_ABOVE)
 
 
 def _plot_parameters(ax: Axes, parameters: list[_Parameter]) -> None:
@@ -236,7 +236,9 @@ def _plot_parameter(parameter: _Parameter, ax: Axes) -> None:
     draw_histogram(parameter.prior, style.BACKGROUND, direction=1)
     draw_histogram(parameter.posterior, style.ANALYSIS, direction=-1)
     ax.set(yticks=[], xscale="log" if parameter.logarithmic else "linear")
-    ax.set_title(style.with_units(style.plain(parameter.name, 24), parameter.units), fontsize="medium", pad=2)
+    ax.set_title(
+        style.with_units(style.plain_text(parameter.name, 24), parameter.units), fontsize="medium", pad=2
+    )
     ax.spines["left"].set_visible(False)
 
     if parameter.logarithmic:

@@ -15,7 +15,7 @@ import pandas as pd
 import xarray as xr
 
 from xdarn.diagnostics.instruments import has_column
-from xdarn.plot.series import settings
+from xdarn.plot.series import chosen_setting
 from xdarn.report.channels import ObservedChannel
 from xdarn.report.content import Picture, TextTable, picture
 from xdarn.report.departures import cycle_column
@@ -246,4 +246,4 @@ def _lines_picture(title: str, caption: str, lines: dict[str, xr.DataArray]) -> 
     shown = {name or title.lower(): values for name, values in list(lines.items())[:_MAX_LINES]}
     if "time" in shown:  # a Dataset cannot have a variable named like its dimension
         shown["time "] = shown.pop("time")
-    return picture(title, caption, settings, xr.Dataset(shown), what=title)
+    return picture(title, caption, chosen_setting, xr.Dataset(shown), what=title)

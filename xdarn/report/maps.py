@@ -16,8 +16,8 @@ from xdarn.errors import InputError
 from xdarn.flags import Status
 from xdarn.io.ensemble import open_state
 from xdarn.plot import style
-from xdarn.plot.maps import drawable
-from xdarn.plot.surface import Slice
+from xdarn.plot.maps import drawable_names
+from xdarn.plot.surface import MapSlice
 from xdarn.report.content import Picture, json_attribute, picture
 from xdarn.report.vertical import level_to_map
 
@@ -53,7 +53,7 @@ def pictures(
     used = diagnostics.isel(obs=diagnostics["status"].values == Status.USED)
     used_variable = text_column(used, "variable")
     observed = set(text_column(marked, "variable"))
-    names = sorted(drawable(ensemble), key=lambda name: name not in observed)
+    names = sorted(drawable_names(ensemble), key=lambda name: name not in observed)
     drawn_in_full = names[:_MAX_VARIABLES]
     further = [name for name in names[_MAX_VARIABLES:] if name in unobserved][:_MAX_VARIABLES]
 
@@ -84,7 +84,7 @@ def is_in_prior(name: Hashable, ensemble: xr.Dataset, prior: xr.Dataset) -> bool
 
 def _map_level(field: xr.DataArray, rows: xr.Dataset) -> _MapLevel:
     """Return the level at which to map a field, given the observations that bear on it."""
-    for dim, cut in Slice.of(field).index.items():
+    for dim, cut in MapSlice.of(field).index.items():
         is_axis_of_map = isinstance(cut, slice)
         if is_axis_of_map or field.sizes[dim] == 1:
             continue
@@ -96,7 +96,9 @@ def _map_level(field: xr.DataArray, rows: xr.Dataset) -> _MapLevel:
         if dim in field.coords and field[dim].dtype.kind in "iuf":
             title = f"{dim} = {field[dim].values[level.level_index]:g} {field[dim].attrs.get('units', '')}"
         return _MapLevel(
-            selection={dim: [level.level_index]}, title=style.plain(title), remark=f"This is {level.reason}."
+            selection={dim: [level.level_index]},
+            title=style.plain_text(title),
+            remark=f"This is {level.reason}.",
         )
     return _MapLevel(selection={}, title="", remark="")
 

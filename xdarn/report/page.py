@@ -93,7 +93,7 @@ def _read_content(folder: Path) -> Content:
     if diagnostics.attrs.get("xdarn_method") == "reconstruction":
         return reconstruction.content(folder)
 
-    ensemble_path = result.files(folder)[0]
+    ensemble_path = result.result_paths(folder)[0]
     ensemble = read_result(ensemble_path) if ensemble_path.exists() else None
     if "iteration" in diagnostics.dims:
         return calibration.content(diagnostics, ensemble)

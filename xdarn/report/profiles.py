@@ -134,10 +134,10 @@ def _plot_profile(ax: Axes, profile: DepartureProfile) -> None:
 
     level_units = profile.coordinate.attrs.get("units")
     ax.set_xlabel(style.with_units("departure", profile.channel.units))
-    ax.set_ylabel(style.with_units(style.plain(profile.coordinate.name), level_units))
+    ax.set_ylabel(style.with_units(style.plain_text(profile.coordinate.name), level_units))
     if grows_downwards(profile.coordinate):
         ax.invert_yaxis()
-    style.legend(ax, **style.ABOVE)
+    style.legend(ax, **style.LEGEND_ABOVE)
 
 
 def profile_table(profile: DepartureProfile) -> TextTable:

@@ -24,7 +24,7 @@ from xdarn.diagnostics.impact import influence
 from xdarn.flags import Status
 from xdarn.grids.areas import weights_in
 from xdarn.plot import maps, style
-from xdarn.plot.surface import Slice
+from xdarn.plot.surface import MapSlice
 from xdarn.reconstruction.chosen_radii import describe_radii, no_taper_warning
 from xdarn.report import findings
 from xdarn.report.content import Content, Picture, TextTable, picture
@@ -219,7 +219,7 @@ def _pictures(run: Run, sites: xr.Dataset) -> Iterator[Picture]:
 
     yield picture("Observations", "The number that each analysis used.", _plot_counts, run.diagnostics)
 
-    if sites["value"].sum() > 0 and maps.drawable(run.spread):
+    if sites["value"].sum() > 0 and maps.drawable_names(run.spread):
         times = np.unique(np.linspace(0, run.spread.sizes["time"] - 1, _MAX_TIMES_AVERAGED).astype(int))
         mean_spread = run.spread.isel(time=times).mean("time", keep_attrs=True)
         caption = "A dot's size shows the site's mean share of the influence. The map shows the mean spread."
@@ -273,9 +273,9 @@ def _plot_index(indices: xr.Dataset, ax: Axes, name: str, skill: xr.Dataset | No
     line_width = 0.5 if len(x) > 500 else 1.2
     ax.fill_between(x, low, high, color=style.ANALYSIS, alpha=0.25, lw=0)
     ax.plot(x, members.mean(axis=1), color=style.ANALYSIS, lw=line_width, label="reconstruction")
-    ax.set(xlabel="time", ylabel=style.with_units(style.plain(name), indices[name].attrs.get("units")))
+    ax.set(xlabel="time", ylabel=style.with_units(style.plain_text(name), indices[name].attrs.get("units")))
     ax.margins(x=0.01)
-    style.legend(ax, **style.ABOVE)
+    style.legend(ax, **style.LEGEND_ABOVE)
 
 
 def _plot_site_scores(skill: xr.Dataset, ax: Axes) -> None:
@@ -286,7 +286,7 @@ def _plot_site_scores(skill: xr.Dataset, ax: Axes) -> None:
         ax.stairs(counts, edges, color=colour, lw=1.5, label=name.upper())
     ax.axvline(0, color=style.INK, ls=":")
     ax.set(xlabel="score (any below -1 are drawn at -1)", ylabel="sites")
-    style.legend(ax, **style.ABOVE)
+    style.legend(ax, **style.LEGEND_ABOVE)
 
 
 def _plot_counts(diagnostics: xr.Dataset, ax: Axes) -> None:
@@ -299,11 +299,11 @@ def _plot_counts(diagnostics: xr.Dataset, ax: Axes) -> None:
 
 def _plot_shares(spread: xr.Dataset, sites: xr.Dataset, ax: Axes) -> None:
     """Draw the first variable's spread and, if that is a map, a dot for each site sized by its share."""
-    name = maps.drawable(spread)[0]
+    name = maps.drawable_names(spread)[0]
     spread[name].attrs["long_name"] = f"spread of {name}"
     maps.field(spread, str(name), ax=ax, cmap="YlGnBu", vmin=0)
 
-    position = Slice.of(spread[name]).locate(sites)
+    position = MapSlice.of(spread[name]).locate(sites)
     if position is None or len(position) != 2:
         return
     share = sites["value"].values

@@ -15,7 +15,7 @@ import xarray as xr
 
 from xdarn.diagnostics.instruments import filter_setting, text_column
 from xdarn.flags import Status
-from xdarn.plot.maps import drawable
+from xdarn.plot.maps import drawable_names
 from xdarn.report.content import TextTable
 from xdarn.report.findings import Finding, Level, listed, with_units
 from xdarn.report.maps import is_in_prior
@@ -66,7 +66,7 @@ def unobserved_variables(
     """Return the state variables that have neither a used nor a withheld observation."""
     status = diagnostics["status"].values
     damping = damping_by_variable(diagnostics)
-    state_names = list(damping) if ensemble is None else [str(name) for name in drawable(ensemble)]
+    state_names = list(damping) if ensemble is None else [str(name) for name in drawable_names(ensemble)]
     if len(state_names) < 2 or not np.any(status == Status.USED):  # any operator reads a lone variable
         return []
 

@@ -59,7 +59,7 @@ def settings(cls: T) -> T:
     """Make a class a frozen dataclass, and make its docstring list the parameters that it inherits too."""
     dataclass: Any = dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
 
-    entries = documented(dataclass)
+    entries = docstring_entries(dataclass)
     in_signature_order = [
         entries[name] for name in inspect.signature(dataclass).parameters if name in entries
     ]
@@ -75,7 +75,7 @@ def settings(cls: T) -> T:
     return dataclass
 
 
-def documented(cls: type) -> dict[str, str]:
+def docstring_entries(cls: type) -> dict[str, str]:
     """Return each parameter's docstring entry, from the class or else from its nearest base that has one.
 
     An entry is the line "name : type" and the indented description below it.
@@ -92,7 +92,7 @@ def documented(cls: type) -> dict[str, str]:
     return entries
 
 
-def declared(cls: Any) -> dict[str, dataclasses.Field]:
+def declared_settings(cls: Any) -> dict[str, dataclasses.Field]:
     """Return the fields of a dataclass that were made by `setting`, by name."""
     return {field.name: field for field in dataclasses.fields(cls) if "kind" in field.metadata}
 
@@ -104,7 +104,7 @@ class Settings:
     """
 
     def __post_init__(self) -> None:
-        for name, field in declared(type(self)).items():
+        for name, field in declared_settings(type(self)).items():
             value = _as_typed(getattr(self, name))
             if value is field.default:
                 continue

@@ -85,7 +85,7 @@ def dependencies(value: Any) -> dict[str, Any]:
 
 
 @contextmanager
-def watching(*values: Any) -> Iterator[None]:
+def noting_self_changes(*values: Any) -> Iterator[None]:
     """Note what the models among some settings change in themselves while they run inside this context.
 
     A counter or a cache is no edit by the user, so it must not stop the same process from resuming the run.
@@ -110,7 +110,7 @@ def _note_changes(before: dict[str, Any], after: dict[str, Any]) -> None:
 
 
 def changed_itself(name: str, old: Any, new: Any) -> bool:
-    """Return whether it was a run, under `watching`, that took an entry from one token to the other."""
+    """Return whether a run under `noting_self_changes` took an entry from one token to the other."""
     return old in _EARLIER_TOKENS.get((name, new), ())
 
 

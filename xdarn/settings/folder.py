@@ -30,8 +30,8 @@ from typing import Any
 import locket
 
 from xdarn.errors import InputError, warn
-from xdarn.io.access import LOCK, changing
-from xdarn.io.atomic import check_writable, replacing, writing
+from xdarn.io.access import LOCK, open_for_writing
+from xdarn.io.atomic import check_writable, replacing, translating_write_errors
 from xdarn.io.netcdf import read_result
 from xdarn.settings.comparison import dependency_tables, differences
 from xdarn.settings.dependencies import NAMED_FILE
@@ -60,7 +60,7 @@ class Folder:
         #: The size and date of each file that the model names, from when the folder was claimed.
         self._named_files: dict[str, tuple[int, int] | None] = {}
 
-    def holds(self, marker: str, settings: str) -> bool:
+    def is_finished(self, marker: str, settings: str) -> bool:
         """Return whether the work is finished here already. Refuse results that have other settings.
 
         `marker` is the name of a result file that records the settings.
@@ -98,7 +98,7 @@ class Folder:
             )
 
         is_new = not self.path.exists()
-        with writing(self.path):
+        with translating_write_errors(self.path):
             self.checkpoint.mkdir(parents=True, exist_ok=True)
         with self._locked():
             self._begin_or_resume(_VERSIONS | json.loads(settings), overwrite)
@@ -115,7 +115,7 @@ class Folder:
         """Return an empty folder, in which to build what `add_part` or `publish` then renames into place."""
         self._forget_model_outputs()
         shutil.rmtree(self._scratch, ignore_errors=True)
-        with writing(self._scratch):
+        with translating_write_errors(self._scratch):
             self._scratch.mkdir()
         return self._scratch
 
@@ -125,13 +125,13 @@ class Folder:
 
     def add_part(self, built: Path, number: int) -> Path:
         """Make the folder `built` a finished part, and return its new path."""
-        with writing(built):
+        with translating_write_errors(built):
             return built.rename(self.checkpoint / f"part-{number:09d}")
 
     def publish(self, built: Path, names: Sequence[str]) -> None:
         """Move the files `names` from `built` into the folder. An old one that `built` lacks is removed."""
         for name in names:
-            with writing(self.path / name):
+            with translating_write_errors(self.path / name):
                 if (built / name).exists():
                     self._update_settings_in(built / name)
                     os.replace(built / name, self.path / name)
@@ -286,7 +286,7 @@ class Folder:
         if result.suffix != ".nc" or not has_dependencies:
             return
         settings = {key: value for key, value in self._recorded.items() if key not in _VERSIONS}
-        with changing(result, "a") as file, LOCK:
+        with open_for_writing(result, "a") as file, LOCK:
             if "xdarn_settings" in file.ncattrs():
                 file.setncattr("xdarn_settings", json.dumps(settings))
 

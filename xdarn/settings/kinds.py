@@ -88,7 +88,7 @@ def number(*, above: float = -math.inf, least: float = -math.inf, most: float = 
     return Kind(wanted=f"a number {conditions}".strip(), accepts=accepts, parse=parse)
 
 
-def whole(least: int, most: float = math.inf) -> Kind:
+def whole_number(least: int, most: float = math.inf) -> Kind:
     """Return the kind of a whole number from `least` to `most`."""
 
     def accepts(value: Any) -> bool:
@@ -221,7 +221,7 @@ LIMITS = Kind(
 )
 
 
-def _climatology(given: Any) -> xr.Dataset:
+def as_climatology(given: Any) -> xr.Dataset:
     """Return a climatology as a Dataset of two or more members, from a Dataset or the paths of files."""
     if isinstance(given, xr.Dataset) and given.sizes.get("member", 0) >= 2:
         return decoded(given, "climatology")
@@ -234,5 +234,5 @@ def _climatology(given: Any) -> xr.Dataset:
 CLIMATOLOGY = Kind(
     wanted="a Dataset or a file of model states",
     accepts=lambda value: isinstance(value, xr.Dataset | str | Path | list | tuple),
-    tidy=_climatology,
+    tidy=as_climatology,
 )

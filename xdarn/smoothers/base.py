@@ -18,9 +18,9 @@ import xarray as xr
 from scipy.special import chdtri
 from tqdm import tqdm
 
-from xdarn.analysis.result import Analysis, files
+from xdarn.analysis.result import Analysis, result_paths
 from xdarn.errors import InputError, warn
-from xdarn.filters.base import _files
+from xdarn.filters.base import source_paths
 from xdarn.flags import NudgingStatus, Status
 from xdarn.grids.localisation import Radii, Radius
 from xdarn.io.ensemble import EnsembleLike, open_prior
@@ -28,11 +28,11 @@ from xdarn.io.observations import ObservationsLike, open_observations
 from xdarn.models.external import ExternalModel
 from xdarn.operators.base import OperatorLike
 from xdarn.settings import Settings, describe, kinds, setting, settings
-from xdarn.settings.dependencies import watching
+from xdarn.settings.dependencies import noting_self_changes
 from xdarn.settings.folder import Folder
 from xdarn.settings.transforms import TRANSFORMS
+from xdarn.smoothers.diagnostics import calibration_diagnostics
 from xdarn.smoothers.fitting import Fitting
-from xdarn.smoothers.labels import calibration_diagnostics
 from xdarn.smoothers.parameters import Parameters
 from xdarn.smoothers.prior_conflict import FALSE_ALARM_RATE, PriorConflict
 from xdarn.state.transforms import Transforms
@@ -100,12 +100,12 @@ class Smoother(Settings):
     vertical_radius: Radius = setting(kinds.LENGTHS, default=None)
     by_correlation: bool = setting(kinds.SWITCH, default=False)
     perturb: bool = setting(kinds.SWITCH, default=True)
-    iterations: int = setting(kinds.whole(1), default=20)
+    iterations: int = setting(kinds.whole_number(1), default=20)
     beta_upper: float | str = setting(kinds.number(above=0) | kinds.choice("auto"), default="auto")
     beta_lower: float = setting(kinds.number(least=0), default=0.0)
     max_failed: float = setting(kinds.number(least=0, most=1), default=0.3)
     variables: Sequence[str] | None = setting(kinds.NAMES, default=None)
-    seed: int = setting(kinds.whole(0), default=0)
+    seed: int = setting(kinds.whole_number(0), default=0)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -167,11 +167,11 @@ class Smoother(Settings):
         Analysis
             The members that did not fail, lazy if the prior is, and diagnostics by iteration.
         """
-        if batch is not None and not kinds.whole(1).accepts(batch):
+        if batch is not None and not kinds.whole_number(1).accepts(batch):
             raise InputError(f"batch must be a whole number of members, at least 1, not {batch!r}")
         prior = open_prior(ensemble)
         observed = open_observations(observations)
-        inputs = {"ensemble": _files(prior), "observations": _files(observed)}
+        inputs = {"ensemble": source_paths(prior), "observations": source_paths(observed)}
         attrs = {"xdarn_seed": str(self.seed), "xdarn_inputs": json.dumps(inputs)}
 
         if output is None:
@@ -183,12 +183,12 @@ class Smoother(Settings):
         description = json.dumps(describe(call))
         attrs["xdarn_settings"] = description
         folder = Folder(output)
-        result_names = [path.name for path in files(output)]
-        if not overwrite and folder.holds(result_names[-1], description):
+        result_names = [path.name for path in result_paths(output)]
+        if not overwrite and folder.is_finished(result_names[-1], description):
             return Analysis.open(output)
 
         input_paths = [*inputs["ensemble"], *inputs["observations"]]
-        with folder.claim(result_names, description, overwrite, input_paths), watching(operator):
+        with folder.claim(result_names, description, overwrite, input_paths), noting_self_changes(operator):
             analysis = self._calibrate(prior, observed, operator, batch=batch, folder=folder, attrs=attrs)
             scratch = folder.scratch()
             analysis.to_netcdf(scratch)
@@ -286,7 +286,7 @@ class Smoother(Settings):
             needs_perturb = f"{type(self).__name__} with a radius needs perturb=True"
             if network.observer.whiten.correlated:
                 raise InputError(f"{needs_perturb} for the correlated errors in 'error_covariance'")
-            if parameters.space.unreachable():
+            if parameters.space.unplaced_warnings():
                 raise InputError(f"{needs_perturb} for variables that have no position")
 
     def _bounds(self, observation_count: int) -> NormBounds:

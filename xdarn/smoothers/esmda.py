@@ -47,7 +47,7 @@ _INFLATIONS = kinds.Kind(
     "ALPHA,...",
     tidy=lambda alphas: tuple(map(float, alphas)),
 )
-_STEPS = replace(kinds.whole(1) | kinds.choice("auto") | _INFLATIONS, parse=_parse_steps)
+_STEPS = replace(kinds.whole_number(1) | kinds.choice("auto") | _INFLATIONS, parse=_parse_steps)
 
 
 @settings

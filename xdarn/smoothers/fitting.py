@@ -19,7 +19,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from xdarn.analysis.randomness import generator
-from xdarn.core.fallback import expect
+from xdarn.core.fallback import expect_analysis
 from xdarn.errors import InputError
 from xdarn.flags import Status
 from xdarn.grids.localisation import Localisation, Radii
@@ -361,7 +361,9 @@ class Fitting:
             return _global_increments(current, alpha, noise)
 
         # The size of the work decides whether the compiled kernels are worth loading.
-        expect(self.parameters.space.tiling.columns, len(current.alive), len(current.mean_residual))
+        expect_analysis(
+            self.parameters.space.tiling.column_count, len(current.alive), len(current.mean_residual)
+        )
         if noise is not None:
             return self._local_perturbed_increments(alpha, noise, localisation, by_correlation)
 

@@ -20,11 +20,11 @@ import xarray as xr
 
 from xdarn import progress
 from xdarn.errors import InputError
-from xdarn.io.atomic import writing
+from xdarn.io.atomic import translating_write_errors
 from xdarn.io.netcdf import write_datasets
 from xdarn.io.source import open_source
 from xdarn.models.external import ExternalModel, ModelError, run_member
-from xdarn.operators.base import in_order
+from xdarn.operators.base import in_labelled_order
 from xdarn.state.layout import state_variables
 
 #: A function is given a copy of an ensemble of up to this many bytes, and a read-only view of a larger one.
@@ -110,7 +110,7 @@ class ForwardModel:
 
         parent = self.model.folder if isinstance(self.model, ExternalModel) else self.scratch
         if parent is not None:
-            with writing(parent):
+            with translating_write_errors(parent):
                 os.makedirs(parent, exist_ok=True)
 
         with tempfile.TemporaryDirectory(prefix="xdarn-members-", dir=parent) as folder:
@@ -175,7 +175,7 @@ class ForwardModel:
         """Return a function's result as a new array (member, obs). Raises if it cannot be one."""
         shape = (members.sizes["member"], self.template.size)
         if isinstance(result, xr.DataArray):
-            result = in_order(result, members, self.observations)
+            result = in_labelled_order(result, members, self.observations)
 
         requirement = f"the forward model must return numbers on (member, obs), here of shape {shape}"
         if result is None:

@@ -18,13 +18,13 @@ from typing import Any, TypeAlias
 import numpy as np
 import xarray as xr
 
-from xdarn.analysis.update import Applied
+from xdarn.analysis.update import AppliedUpdate
 from xdarn.core.members import split
 from xdarn.errors import InputError, origin
-from xdarn.grids.directions import taken_as_numbers
+from xdarn.grids.directions import direction_warnings
 from xdarn.grids.localisation import Radii
 from xdarn.models.external import ExternalModel
-from xdarn.observations.columns import live
+from xdarn.observations.columns import is_live_row
 from xdarn.operators.base import Fixed, Operator, OperatorLike, Stencil, as_operator
 from xdarn.operators.observing import Observing
 from xdarn.smoothers.forward import ForwardModel, Predictions
@@ -37,7 +37,7 @@ from xdarn.smoothers.updates import (
     ToTransformedScale,
 )
 from xdarn.state.columns import Columns, Stage, Tally
-from xdarn.state.lazy import Conclusion, computed
+from xdarn.state.lazy import Summariser, compute_together
 from xdarn.state.memory import MemoryState
 from xdarn.state.space import NO_VALUES, StateSpace
 from xdarn.state.support import Probe, State
@@ -143,14 +143,14 @@ class Parameters:
         self.member_labels = self._prior.present_in(ensemble["member"].values)
         self.warnings = [
             *self._prior.notes,
-            *self.observing.misplacements(radii),
-            *taken_as_numbers(ensemble, "ensemble", "in a smoother"),
+            *self.observing.position_warnings(radii),
+            *direction_warnings(ensemble, "ensemble", "in a smoother"),
         ]
 
         if self.network.function is None:  # a linear operator does without the masked values
             is_masked = ~np.isfinite(stencil_values).all(axis=0)
             if is_masked.any():
-                self.network = self.network.without_stencil(is_masked)
+                self.network = self.network.without_masked_values(is_masked)
                 stencil_values = stencil_values[:, ~is_masked]
                 support = self.network.support
         self._stencil_positions = support.index
@@ -179,7 +179,9 @@ class Parameters:
         """Return the observed values with their units, and NaN for those that need no prediction."""
         table = self.observing.table
         attrs = {"units": table.units} if isinstance(table.units, str) else {}
-        return xr.DataArray(np.where(live(self.network.status), table.value, np.nan), dims="obs", attrs=attrs)
+        return xr.DataArray(
+            np.where(is_live_row(self.network.status), table.value, np.nan), dims="obs", attrs=attrs
+        )
 
     def apply_step(self, state: ParameterState, step: SmootherStep) -> ParameterState:
         """Return the parameters after a step.
@@ -238,21 +240,21 @@ class Parameters:
         else:
             whole_state = self._prior.state
 
-        members, _ = self._prior.analysis(whole_state, NO_VALUES, Conclusion())
+        members, _ = self._prior.analysis(whole_state, NO_VALUES, Summariser())
         if len(alive) == self._prior.members:
             return members
         rows_in_dataset = self._prior.present_in(np.arange(self._prior.members))[alive]
         return _with_member_labels(members).isel(member=rows_in_dataset)
 
-    def reusable_update(self, state: ParameterState) -> Applied | None:
+    def reusable_update(self, state: ParameterState) -> AppliedUpdate | None:
         """Return the steps that led to `state`, as an update for another ensemble of the same members.
 
         Returns None under a radius if some variable has no position, since such an update would skip it.
         """
         localisation = self.observing.localisation(self.network, self._radii)
-        if localisation is not None and self.space.unreachable():
+        if localisation is not None and self.space.unplaced_warnings():
             return None
-        return Applied(
+        return AppliedUpdate(
             StageSequence([stage for stage in state.stages if isinstance(stage, SmootherStep)]),
             localisation=localisation,
             vertical_radius=self._radii.vertical,
@@ -274,7 +276,7 @@ class Parameters:
             factor = gram.factor_of(self.initial_state.current[:, is_updated])
         else:
             _, lazy_result = self._prior.analysis(self.initial_state.apply(gram.stage), NO_VALUES, gram)
-            factor = computed(lazy_result)[0]["factor"]
+            factor = compute_together(lazy_result)[0]["factor"]
 
         vectors, singular_values, _ = np.linalg.svd(factor, full_matrices=False)
         return vectors[:, singular_values >= _RANK_TOLERANCE * singular_values.max(initial=0.0)]
@@ -286,7 +288,7 @@ def _with_member_labels(ensemble: xr.Dataset) -> xr.Dataset:
 
 
 @dataclass(frozen=True, eq=False)
-class _GramFactor(Conclusion):
+class _GramFactor(Summariser):
     """Finds F (member, width) such that F F^T = A A^T, for the prior's anomalies A (member, parameter).
 
     Each parameter's anomalies are scaled to length 1, so that units do not matter. `stage` finds the factor

@@ -37,7 +37,7 @@ class Columns:
     """
 
     locate: Callable[[], Points]
-    number: Callable[[], np.ndarray]
+    read_numbers: Callable[[], np.ndarray]
     #: Returns the climatology's members on (member, depth, column); None if there is no climatology.
     read_climatology: Callable[[], np.ndarray] | None
     #: The number of the patch, if the columns are one.
@@ -58,7 +58,7 @@ class Columns:
     @cached_property
     def numbers(self) -> np.ndarray:
         """The number of each column in the whole state; -1 for one that is not updated."""
-        return self.number()
+        return self.read_numbers()
 
     @cached_property
     def climatology(self) -> tuple[np.ndarray, np.ndarray]:
@@ -79,7 +79,7 @@ class Columns:
         read_all = self.read_climatology
         subset = Columns(
             locate=lambda: self.points.take(index),
-            number=lambda: self.numbers[index],
+            read_numbers=lambda: self.numbers[index],
             read_climatology=None if read_all is None else lambda: read_all()[..., index],
             index=None if self.index is None else self.index[index],
             variable=None if self.variable is None else self.variable[index],
@@ -93,7 +93,7 @@ class Columns:
         """Return the same columns with another climatology. They share positions and cache with these."""
         return Columns(
             locate=lambda: self.points,
-            number=lambda: self.numbers,
+            read_numbers=lambda: self.numbers,
             read_climatology=read,
             patch=self.patch,
             index=self.index,
@@ -101,7 +101,7 @@ class Columns:
             variable=self.variable,
         )
 
-    def kept(self, owner: Any, make: Callable[[], T]) -> T:
+    def cached_for(self, owner: Any, make: Callable[[], T]) -> T:
         """Return `make()`, which is cached with these columns for as long as the object `owner` lives."""
         value = self._cache.get(owner)
         if value is None:
@@ -110,7 +110,7 @@ class Columns:
 
     def near(self, localisation: Localisation) -> tuple[np.ndarray, Neighbours]:
         """Return the indices of the sources that may reach these columns, and each column's neighbours."""
-        return self.kept(localisation, lambda: localisation.near(self.points))
+        return self.cached_for(localisation, lambda: localisation.near(self.points))
 
 
 class Stage(Protocol):

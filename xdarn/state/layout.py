@@ -17,7 +17,7 @@ import numpy as np
 import xarray as xr
 
 from xdarn.errors import InputError, origin
-from xdarn.state.ranges import statistics
+from xdarn.state.ranges import statistic_attributes
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ class Layout:
             raise InputError(f"{origin(ensemble, 'ensemble')}: no numeric variable has the member dimension")
 
     @cached_property
-    def exact(self) -> bool:
+    def is_float64(self) -> bool:
         """Whether every variable is float64, and so holds an analysis without rounding it."""
         return all(field.dtype == np.float64 for field in self.variables.values())
 
@@ -138,7 +138,7 @@ class Layout:
             data_dims = ("member", *self.variables[name].dims)
             variable = result.variables[name]
             variable.data = data.transpose([data_dims.index(str(dim)) for dim in variable.dims])
-            for key in statistics(variable.attrs):
+            for key in statistic_attributes(variable.attrs):
                 del variable.attrs[key]
         return result
 

@@ -35,7 +35,7 @@ from xdarn.threads import single_blas_thread
 _VALUES_IN_CACHE = 2**17
 
 
-class Conclusion:
+class Summariser:
     """Makes diagnostics from a finished analysis. This base class makes none.
 
     It is called with a `sample` of the analysis on (member, value), and with what the stages reported of each
@@ -131,7 +131,7 @@ class LazyState:
         return replace(self, stages=(*self.stages, stage))
 
     def result(
-        self, index: np.ndarray, conclude: Conclusion
+        self, index: np.ndarray, conclude: Summariser
     ) -> tuple[dict[str, da.Array], dict[str, da.Array]]:
         """Return, as dask arrays, the updated variables and the diagnostics that `conclude` makes.
 
@@ -141,7 +141,7 @@ class LazyState:
         graph = self._graph(index, conclude)
         return self._updated_variables(graph), _diagnostics(graph, conclude)
 
-    def _graph(self, index: np.ndarray, conclude: Conclusion) -> _AnalysisGraph:
+    def _graph(self, index: np.ndarray, conclude: Summariser) -> _AnalysisGraph:
         """Return the graph with a task for each patch, and a last one that makes the diagnostics."""
         tiling = self.prior.tiling
         climatology = None if _all_have(self.stages, "ignores_climatology") else self.climatology
@@ -214,7 +214,7 @@ class _AnalysisGraph:
         return da.Array(HighLevelGraph(layers, dependencies), name, chunks, dtype)
 
 
-def _diagnostics(graph: _AnalysisGraph, conclude: Conclusion) -> dict[str, da.Array]:
+def _diagnostics(graph: _AnalysisGraph, conclude: Summariser) -> dict[str, da.Array]:
     """Return each of the diagnostics that `conclude` makes as a dask array of one chunk."""
     arrays = {}
     for name, value in conclude.like().items():
@@ -226,7 +226,7 @@ def _diagnostics(graph: _AnalysisGraph, conclude: Conclusion) -> dict[str, da.Ar
     return arrays
 
 
-def computed(*things: Any) -> list[Any]:
+def compute_together(*things: Any) -> list[Any]:
     """Return Datasets, and containers of arrays, with all their dask arrays computed in a single pass."""
     copies = [thing.copy() if isinstance(thing, xr.Dataset) else thing for thing in things]
 
@@ -304,7 +304,7 @@ class _AnalysisPlan:
     #: Where the sample for the diagnostics lies in each patch that holds some of it.
     picks: dict[int, Picks]
     sample_shape: tuple[int, int]
-    conclude: Conclusion
+    conclude: Summariser
 
 
 def _analyse_patch(

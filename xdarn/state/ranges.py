@@ -27,14 +27,14 @@ _STATISTIC = re.compile(
 _NUMBER_SEPARATOR = re.compile(r"[fF]?[,\s]+|[fF]$")
 
 
-def checksums(attrs: Mapping[Any, Any]) -> list[Any]:
+def checksum_attributes(attrs: Mapping[Any, Any]) -> list[Any]:
     """Return the names of attributes that hold a checksum, as FMS gives each variable of a restart file."""
     return [key for key in attrs if _CHECKSUM.fullmatch(str(key))]
 
 
-def statistics(attrs: Mapping[Any, Any]) -> list[Any]:
+def statistic_attributes(attrs: Mapping[Any, Any]) -> list[Any]:
     """Return the names of attributes that were computed from the values, and are wrong once one changes."""
-    return checksums(attrs) + [key for key in attrs if _STATISTIC.fullmatch(str(key))]
+    return checksum_attributes(attrs) + [key for key in attrs if _STATISTIC.fullmatch(str(key))]
 
 
 def valid_range(attrs: Mapping[Any, Any]) -> tuple[float, float] | None:

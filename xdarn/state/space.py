@@ -22,14 +22,14 @@ from xdarn.errors import InputError, origin, suggest
 from xdarn.grids.geometry import Geometry, coordinate_names
 from xdarn.grids.localisation import AUTO, Radii, each_length
 from xdarn.state.alignment import Climatology, align_climatology
-from xdarn.state.classes import quantities
+from xdarn.state.categorical import physical_variables
 from xdarn.state.columns import Columns
 from xdarn.state.layout import Layout
-from xdarn.state.lazy import Chunks, Conclusion, LazyState
+from xdarn.state.lazy import Chunks, LazyState, Summariser
 from xdarn.state.matching import is_time
 from xdarn.state.memory import MemoryState
 from xdarn.state.missing import MemberCheck, MissingCounts, check_members, count_missing
-from xdarn.state.support import Support, scattered
+from xdarn.state.support import Support, spread_indices
 from xdarn.state.tiling import Tiling
 from xdarn.state.transforms import Anamorphosis, Transforms
 
@@ -51,7 +51,7 @@ class Prior:
     state: MemoryState | LazyState
     layout: Layout
     #: The Dataset that the prior came as; None if it came as a flat matrix.
-    like: xr.Dataset | None
+    dataset: xr.Dataset | None
     #: How many members it has, including any that hold no data.
     members: int
     #: The indices of the members that hold data; None if all do.
@@ -59,7 +59,7 @@ class Prior:
     #: Warnings of missing members, and of masks that differ.
     notes: Sequence[str]
     #: The flat matrix of all the members, present or not; None if the prior is lazy.
-    whole: np.ndarray | None = None
+    all_members: np.ndarray | None = None
 
     def read(self, index: np.ndarray) -> np.ndarray:
         """Return the present members' values at the flat positions `index`, on (member, value)."""
@@ -80,7 +80,7 @@ class Prior:
         return result
 
     def analysis(
-        self, state: MemoryState | LazyState, index: np.ndarray, conclude: Conclusion
+        self, state: MemoryState | LazyState, index: np.ndarray, conclude: Summariser
     ) -> tuple[Any, Any]:
         """Return the members of a finished `state` in the form that the prior came in, and diagnostics.
 
@@ -89,17 +89,17 @@ class Prior:
         """
         if isinstance(state, LazyState):
             arrays, lazy_diagnostics = state.result(index, conclude)
-            return self.layout.rebuild(arrays, self.like), lazy_diagnostics
+            return self.layout.rebuild(arrays, self.dataset), lazy_diagnostics
 
         diagnostics = conclude(state.current.take(index, axis=1), list(state.tallies.values()))
         flat = state.current
         if self.present is not None:
-            assert self.whole is not None
-            flat = self.whole.copy()
+            assert self.all_members is not None
+            flat = self.all_members.copy()
             flat[self.present] = state.current
-        if self.like is None:
+        if self.dataset is None:
             return flat, diagnostics
-        return self.layout.unflatten(flat, self.like), diagnostics
+        return self.layout.unflatten(flat, self.dataset), diagnostics
 
 
 class StateSpace:
@@ -130,7 +130,7 @@ class StateSpace:
         self.check_names(transforms or (), "transforms")
         self.check_names(parameters, "parameters")
         if not updated:
-            updated = quantities(ensemble.drop_vars(parameters) if parameters else ensemble)
+            updated = physical_variables(ensemble.drop_vars(parameters) if parameters else ensemble)
         needed_in_climatology = [name for name in updated if name not in parameters] or list(parameters)
         updated = [*needed_in_climatology, *parameters]
 
@@ -166,7 +166,7 @@ class StateSpace:
         self.climatology = None
         if climatology is not None:
             self.climatology = Climatology(climatology, climatology_arrays, self.tiling, lazy=bool(lazy))
-        self._patches = self._columns_of_updated_patches()
+        self.patch_columns = self._columns_of_updated_patches()
 
     def _columns_of_updated_patches(self) -> dict[int, Columns]:
         """Return the `Columns` of each patch to update. All priors in memory share their caches."""
@@ -205,10 +205,10 @@ class StateSpace:
         return math.inf if radius is None else self.tiling.geometry.length(radius, vertical)
 
     @cached_property
-    def survey(self) -> tuple[Support, np.ndarray]:
+    def state_sample(self) -> tuple[Support, np.ndarray]:
         """A sample of values from all over every state variable, and the number of each one's variable."""
         parts = [
-            field.start + scattered(math.prod(field.shape), _SAMPLE_SIZE)
+            field.start + spread_indices(math.prod(field.shape), _SAMPLE_SIZE)
             for field in self.layout.variables.values()
         ]
         variable = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
@@ -222,9 +222,9 @@ class StateSpace:
     @cached_property
     def coordinates(self) -> str:
         """What distances are measured in, in words. Points of two spaces compare if this is the same."""
-        return self.tiling.geometry.terms
+        return self.tiling.geometry.space_description
 
-    def unreachable(self) -> list[str]:
+    def unplaced_warnings(self) -> list[str]:
         """Return a list with a warning if some updated variables have no position for a radius to reach."""
         updated_floats: set[str] = set()
         for group in self.tiling.groups:
@@ -263,7 +263,7 @@ class StateSpace:
             name for name in names if first.variables[name].dtype.kind in "fiu" and not is_time(first, name)
         ]
 
-    def succeed(self, earlier: StateSpace) -> None:
+    def take_over_from(self, earlier: StateSpace) -> None:
         """Take over from an `earlier` space of the same run: judge missing values by its first ensemble."""
         self._first_missing = earlier._missing_in_first()
 
@@ -294,14 +294,14 @@ class StateSpace:
         flat = all_members if present is None else all_members[present]
         prior = Prior(
             state=MemoryState(
-                tiling=self.tiling, patches=self._patches, prior=flat, current=flat, tallies={}
+                tiling=self.tiling, patches=self.patch_columns, prior=flat, current=flat, tallies={}
             ),
             layout=self.layout,
-            like=dataset,
+            dataset=dataset,
             members=len(all_members),
             present=present,
             notes=notes,
-            whole=all_members,
+            all_members=all_members,
         )
         return prior, flat.take(index, axis=1)
 
@@ -312,7 +312,7 @@ class StateSpace:
         prior = Prior(
             state=LazyState(prior=chunks, climatology=climatology, present=present),
             layout=self.layout,
-            like=dataset,
+            dataset=dataset,
             members=chunks.members,
             present=present,
             notes=notes,

@@ -17,7 +17,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from xdarn.core.tasks import spread
+from xdarn.core.tasks import map_in_parallel
 from xdarn.state.columns import Columns, Stage
 
 #: How many stencil values a block has.
@@ -41,7 +41,7 @@ def run_in_blocks(stage: Stage, columns: Columns, prior: np.ndarray, current: np
         arguments = [
             (_cached_attributes(columns, block), prior[..., block], current[..., block]) for block in blocks
         ]
-        results = spread(run, arguments)
+        results = map_in_parallel(run, arguments)
         not_sent = {result for result in results if isinstance(result, str)}
         if not not_sent:
             return np.concatenate(results, axis=-1)
@@ -73,7 +73,7 @@ def _run_block(
     """Return a block after the stage, or else the name of the attribute that the stage asked for in vain."""
     columns = Columns(
         locate=partial(_raise_not_sent, "points"),
-        number=partial(_raise_not_sent, "numbers"),
+        read_numbers=partial(_raise_not_sent, "numbers"),
         read_climatology=partial(_raise_not_sent, "climatology") if has_climatology else None,
     )
     vars(columns).update(attributes)

@@ -124,7 +124,7 @@ def _in_blocks(stage: Stage) -> Stage:
     return lambda columns, prior, current, tally: run_in_blocks(stage, columns, prior, current)
 
 
-def scattered(size: int, most: int) -> np.ndarray:
+def spread_indices(size: int, most: int) -> np.ndarray:
     """Return up to `most` indices below `size`, sorted and evenly spread.
 
     They step by the golden ratio, since a regular step could fall in with a grid's rows and sample one line.
@@ -153,8 +153,8 @@ def _columns_at(index: np.ndarray, tiling: Tiling, climatology: Climatology | No
         for number, picks in picks_by_patch().items():
             patch = tiling.patches[number]
             if patch.group.updated:
-                numbers[picks.where] = patch.columns()[picks.column]
+                numbers[picks.where] = patch.column_numbers()[picks.column]
         return numbers
 
     read_climatology = None if climatology is None else lambda: climatology.read(index)[:, None]
-    return Columns(locate=locate, number=column_numbers, read_climatology=read_climatology, index=index)
+    return Columns(locate=locate, read_numbers=column_numbers, read_climatology=read_climatology, index=index)

@@ -61,7 +61,7 @@ class Group:
     first_patch: int = 0
 
     @cached_property
-    def rows(self) -> list[slice]:
+    def depth_slices(self) -> list[slice]:
         """The stretch of a packed array's depth that each field fills."""
         depths = [math.prod(variable.shape) // math.prod(self.shape) for variable in self.fields]
         ends = [0, *itertools.accumulate(depths)]
@@ -70,7 +70,7 @@ class Group:
     @property
     def depth(self) -> int:
         """How many values a column has."""
-        return self.rows[-1].stop
+        return self.depth_slices[-1].stop
 
     @cached_property
     def edges(self) -> list[np.ndarray]:
@@ -130,7 +130,7 @@ class Patch:
     def shape(self) -> tuple[int, ...]:
         return tuple(extent.stop - extent.start for extent in self.region)
 
-    def columns(self) -> np.ndarray:
+    def column_numbers(self) -> np.ndarray:
         """Return the number of each of its columns, counted through the whole state."""
         in_group = np.zeros((), dtype=np.intp)
         for extent, size in zip(self.region, self.group.shape, strict=True):  # C order, one axis at a time
@@ -166,7 +166,7 @@ class Patch:
         parts = []
         for i, variable in enumerate(group.fields):
             depth_shape = [variable.shape[axis] for axis in group.depth_axes(i)]
-            in_packed_order = packed[:, group.rows[i]].reshape(len(packed), *depth_shape, *self.shape)
+            in_packed_order = packed[:, group.depth_slices[i]].reshape(len(packed), *depth_shape, *self.shape)
             original_order = np.argsort(group.packed_order(i))
             parts.append(in_packed_order.transpose(0, *(original_order + 1)))
         return parts
@@ -177,7 +177,7 @@ class Patch:
         For one value in a hundred, that is about 15 times as fast.
         """
         picked = np.empty((len(parts[0]), len(picks.where)))
-        for i, (part, rows) in enumerate(zip(parts, self.group.rows, strict=True)):
+        for i, (part, rows) in enumerate(zip(parts, self.group.depth_slices, strict=True)):
             in_field = (picks.depth >= rows.start) & (picks.depth < rows.stop)
             position = (picks.depth[in_field] - rows.start) * math.prod(self.shape) + picks.column[in_field]
             # The extra last axis lets a field without dimensions be indexed like any other.
@@ -221,13 +221,13 @@ class Tiling:
 
         self.patches: list[Patch] = []
         #: How many columns are updated.
-        self.columns = 0
+        self.column_count = 0
         for group in self.groups:
             group.chunks = _choose_chunks(group, lazy, values_per_member=patch_size // members)
-            group.first_column = self.columns
+            group.first_column = self.column_count
             group.first_patch = len(self.patches)
             if group.updated:
-                self.columns += math.prod(group.shape)
+                self.column_count += math.prod(group.shape)
             chunk_counts = [len(sizes) for sizes in group.chunks]
             self.patches += [Patch(group, block) for block in np.ndindex(*chunk_counts)]
 
@@ -241,7 +241,7 @@ class Tiling:
             is_parameter = name in self.parameters
             is_unplaced_parameter = is_parameter and name in self.geometry.unplaced
 
-            points = self.geometry.key(name, self.vertical)
+            points = self.geometry.columns_key(name, self.vertical)
             key = (points, dims, is_updated, is_parameter, is_unplaced_parameter)
             if key not in groups:
                 shape = tuple(variable.shape[axis] for axis in axes)
@@ -264,19 +264,19 @@ class Tiling:
             return self.geometry.points(name, self.vertical, dict(zip(group.dims, patch.region, strict=True)))
         if name not in self._points_of_group:
             self._points_of_group[name] = self.geometry.points(name, self.vertical)
-        return self._points_of_group[name].take(patch.columns() - group.first_column)
+        return self._points_of_group[name].take(patch.column_numbers() - group.first_column)
 
     def columns_of(self, number: int, climatology: Callable[[], np.ndarray] | None) -> Columns:
         """Return the `Columns` of a patch, given the function that reads its packed `climatology`, if any."""
         patch = self.patches[number]
         return Columns(
             locate=lambda: self.points(patch),
-            number=patch.columns,
+            read_numbers=patch.column_numbers,
             read_climatology=climatology,
             patch=number,
         )
 
-    def within(self, names: Collection[str], columns: Columns) -> np.ndarray:
+    def holds_variables(self, names: Collection[str], columns: Columns) -> np.ndarray:
         """Return a mask of the columns that hold any of the variables `names`.
 
         If the answer is the same for all of them, as for a patch, the mask has a single entry.
@@ -293,7 +293,7 @@ class Tiling:
         if columns.patch is not None:
             group = self.patches[columns.patch].group
             numbers = [list(self.layout.variables).index(variable.name) for variable in group.fields]
-            return np.repeat(numbers, [depths.stop - depths.start for depths in group.rows])[:, None]
+            return np.repeat(numbers, [depths.stop - depths.start for depths in group.depth_slices])[:, None]
         if columns.index is not None:
             starts = [variable.start for variable in self.layout.variables.values()]
             return np.searchsorted(starts, columns.index, side="right")[None] - 1
@@ -301,7 +301,7 @@ class Tiling:
             return columns.variable[None]
         return np.full((1, 1), -1)
 
-    def at(self, values: Mapping[str, np.ndarray], columns: Columns) -> np.ndarray:
+    def values_at(self, values: Mapping[str, np.ndarray], columns: Columns) -> np.ndarray:
         """Return the values of some variables at some columns, on (depth, column).
 
         `values` has one flattened array for each variable, without members. For a patch it must cover all the
@@ -371,7 +371,9 @@ def _packed_address(group: Group, i: int, index: np.ndarray) -> _PackedAddress:
         patch = patch * len(chunk_sizes) + chunk
         column = column * chunk_sizes[chunk] + along_axis[axis] - edges[chunk]
 
-    return _PackedAddress(patch=group.first_patch + patch, depth=group.rows[i].start + depth, column=column)
+    return _PackedAddress(
+        patch=group.first_patch + patch, depth=group.depth_slices[i].start + depth, column=column
+    )
 
 
 def _choose_chunks(

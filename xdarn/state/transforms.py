@@ -75,7 +75,7 @@ class Anamorphosis:
             if columns.patch is not None:
                 group = self.tiling.patches[columns.patch].group
                 if field in group.fields:
-                    places[name] = np.s_[..., group.rows[group.fields.index(field)], :]
+                    places[name] = np.s_[..., group.depth_slices[group.fields.index(field)], :]
             elif index is not None:
                 in_field = field.contains(index)
                 if in_field.any():
@@ -86,11 +86,11 @@ class Anamorphosis:
         for name, place in self.places(columns).items():
             yield place, self.scale(name, prior[place])
 
-    def around(self, stage: Stage) -> Stage:
+    def wrap(self, stage: Stage) -> Stage:
         """Return a stage that works on these scales; the `stage` itself if there are no transforms."""
         return Transformed(stage, self) if self.transforms else stage
 
-    def columns(self, columns: Columns, prior: np.ndarray) -> Columns:
+    def with_transformed_climatology(self, columns: Columns, prior: np.ndarray) -> Columns:
         """Return the columns with their climatology, if they have one, on the scales of the `prior`."""
         read = columns.read_climatology
         if read is None or not self.places(columns):
@@ -156,7 +156,9 @@ class Transformed:
         anamorphosis = self.anamorphosis
         prior_z = anamorphosis.forward(columns, prior, prior)
         current_z = prior_z if current is prior else anamorphosis.forward(columns, prior, current)
-        updated_z = self.stage(anamorphosis.columns(columns, prior), prior_z, current_z, tally)
+        updated_z = self.stage(
+            anamorphosis.with_transformed_climatology(columns, prior), prior_z, current_z, tally
+        )
         return anamorphosis.backward(columns, prior, updated_z, current)
 
 

@@ -9,6 +9,11 @@ There are three steps, which `opening.py` calls in turn:
 3. `joining.py` joins the results of several files.
 """
 
-from xdarn.io.observations.opening import ObservationsLike, observation_format, open_observations, prepare
+from xdarn.io.observations.opening import (
+    ObservationsLike,
+    observation_format,
+    open_and_reduce,
+    open_observations,
+)
 
-__all__ = ["ObservationsLike", "observation_format", "open_observations", "prepare"]
+__all__ = ["ObservationsLike", "observation_format", "open_and_reduce", "open_observations"]

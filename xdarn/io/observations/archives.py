@@ -21,7 +21,7 @@ import pandas as pd
 
 from xdarn.io.observations import fills
 from xdarn.io.observations.sheet import Column, Sheet
-from xdarn.observations.spellings import decode, plain
+from xdarn.observations.spellings import decode, normalised_name
 
 #: The fill value of each of NDBC's columns.
 _NDBC_FILLS = {
@@ -69,11 +69,11 @@ def _is_isd(names: Collection[str]) -> bool:
 
 
 def _is_odv(names: Collection[str]) -> bool:
-    return {"cruise", "station", "type"} <= set(map(plain, names))
+    return {"cruise", "station", "type"} <= set(map(normalised_name, names))
 
 
 def _is_argo_or_en4(names: Collection[str]) -> bool:
-    words = set(map(plain, names))
+    words = set(map(normalised_name, names))
     return "platform_number" in words and not words.isdisjoint({"position_qc", "cycle_number", "juld"})
 
 
@@ -104,7 +104,7 @@ def apply_conventions(sheet: Sheet) -> None:
         _repeat_odv_stations(sheet)
     if _is_argo_or_en4(names):
         for name, column in sheet.columns.items():
-            if plain(name).endswith("_qc"):
+            if normalised_name(name).endswith("_qc"):
                 column.attrs.setdefault("conventions", "Argo reference table 2")
 
 
@@ -146,13 +146,15 @@ def _unpack_isd(sheet: Sheet) -> None:
 def _repeat_odv_stations(sheet: Sheet) -> None:
     """Copy each station's name, time and place, which Ocean Data View writes only once, to all its rows."""
     names = list(sheet.columns)
-    station = next(sheet.columns[name] for name in names if plain(name) == "station")
+    station = next(sheet.columns[name] for name in names if normalised_name(name) == "station")
     codes, labels = station.encoded()
     begins_station = np.array(list(map(bool, labels)), bool)[codes]
     first_row_of_station = np.maximum.accumulate(np.where(begins_station, np.arange(len(codes)), 0))
 
     # The columns that describe a station are those up to its position.
-    positions = [i for i, name in enumerate(names) if plain(name).startswith(("latitude", "longitude"))]
+    positions = [
+        i for i, name in enumerate(names) if normalised_name(name).startswith(("latitude", "longitude"))
+    ]
     for name in names[: max(positions, default=-1) + 1]:
         column = sheet.columns[name]
         sheet.columns[name] = column.with_values(column.values[first_row_of_station])

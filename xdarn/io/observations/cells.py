@@ -18,9 +18,9 @@ from xdarn.io.observations.sheet import Column
 from xdarn.observations.spellings import (
     INSTRUMENT_SPELLINGS,
     decode,
-    is_label,
+    describes_platform,
+    normalised_name,
     own_spelling,
-    plain,
     position_axis,
 )
 
@@ -59,11 +59,13 @@ class CellParser:
             return True
         if archives.is_packed(name, self.names):
             return True
-        if plain(final_name) == "instrument" and name.casefold() not in map(
+        if normalised_name(final_name) == "instrument" and name.casefold() not in map(
             str.casefold, self.options.variables
         ):
             return True
-        may_be_identifier = is_label(final_name) or plain(final_name) in INSTRUMENT_SPELLINGS
+        may_be_identifier = (
+            describes_platform(final_name) or normalised_name(final_name) in INSTRUMENT_SPELLINGS
+        )
         if may_be_identifier and any(map(_NUMBER_LIKE_IDENTIFIER.fullmatch, sample)):
             return True
 

@@ -19,7 +19,7 @@ from xdarn.io.observations.options import Options, is_number
 from xdarn.io.observations.sheet import Column, Sheet
 from xdarn.io.observations.times import TIME_OF_DAY, read_times
 from xdarn.io.observations.zones import name_without_zone
-from xdarn.observations.spellings import is_time, match, plain
+from xdarn.observations.spellings import is_time, match_name, normalised_name
 
 #: The names that mean each part wherever the column stands.
 _PART_NAMES = {
@@ -57,7 +57,9 @@ _DATE_AND_TIME = re.compile(r"\d{4}.*\d:\d")
 
 def is_date_part(name: str) -> bool:
     """Return whether a name is that of a year, month, day, hour or minute."""
-    return any(plain(name) in _PART_NAMES[part] for part in ("year", "month", "day", "hour", "minute"))
+    return any(
+        normalised_name(name) in _PART_NAMES[part] for part in ("year", "month", "day", "hour", "minute")
+    )
 
 
 def join_date_parts(sheet: Sheet, options: Options) -> None:
@@ -93,7 +95,7 @@ def _find_parts(sheet: Sheet, options: Options) -> dict[str, str]:
     columns = [
         name
         for name, column in sheet.columns.items()
-        if not column.dims and match(name, options.variables) is None
+        if not column.dims and match_name(name, options.variables) is None
     ]
     names: dict[str, str] = {}
     for part, spellings in _PART_NAMES.items():
@@ -104,9 +106,9 @@ def _find_parts(sheet: Sheet, options: Options) -> dict[str, str]:
             continue
 
         name = _column_after_preceding_part(part, names, columns)
-        if name is None or name not in free or plain(name) not in _AMBIGUOUS_NAMES[part]:
+        if name is None or name not in free or normalised_name(name) not in _AMBIGUOUS_NAMES[part]:
             continue
-        is_minimum = plain(name) == "min" and "max" in map(plain, columns)
+        is_minimum = normalised_name(name) == "min" and "max" in map(normalised_name, columns)
         if not is_minimum:
             names[part] = name
     return names
@@ -114,9 +116,9 @@ def _find_parts(sheet: Sheet, options: Options) -> dict[str, str]:
 
 def _zone_preference(name: str) -> int:
     """Rank a column by the zone in its name: none is best, and then UTC."""
-    if name_without_zone(name) == plain(name):
+    if name_without_zone(name) == normalised_name(name):
         return 0
-    return 1 if plain(name).endswith(("utc", "gmt")) else 2
+    return 1 if normalised_name(name).endswith(("utc", "gmt")) else 2
 
 
 def _column_after_preceding_part(part: str, names: dict[str, str], columns: list[str]) -> str | None:
@@ -157,7 +159,7 @@ def _holds_times_of_day(column: Column, name: str, beside_date_column: bool) -> 
     kind = column.values.dtype.kind
     if column.numeric:  # such as 1830
         has_no_units = calendars.zone_offset(column.units) == 0  # or just "UTC"
-        is_named_so = plain(name).startswith("hh") or (beside_date_column and has_no_units)
+        is_named_so = normalised_name(name).startswith("hh") or (beside_date_column and has_no_units)
         return is_named_so and bool(np.all(np.nan_to_num(column.values) <= 240000))
     if kind == "m":
         return not (column.values >= np.timedelta64(1, "D")).any()

@@ -24,8 +24,8 @@ from xdarn.io.observations.quality import is_flag
 from xdarn.io.observations.sampling import SamplingLayout, names_in_attribute, values_at_samples
 from xdarn.io.observations.sheet import Column, Sheet, find_names, format_names
 from xdarn.observations.spellings import (
-    RETRIEVAL,
-    is_label,
+    RETRIEVAL_COLUMN,
+    describes_platform,
     is_operator_input,
     is_time,
     own_spelling,
@@ -175,7 +175,7 @@ def _may_be_measured(name: str, layout: SamplingLayout) -> bool:
     if variable.dtype.kind not in "fiu" or not variable.ndim or "cf_role" in variable.attrs:
         return False
     return not (
-        is_label(name)
+        describes_platform(name)
         or is_instrument_column(name, variable.values)
         or is_flag(name, variable.attrs, variable.values, layout.variables)
         or own_spelling(name)
@@ -348,7 +348,7 @@ class _Flattener:
         vector_dims: set[Hashable] = {dim for column in columns.values() for dim in column.dims}
 
         # All the rows of a satellite retrieval may share even its kernel, so then any list of numbers counts.
-        if any(RETRIEVAL.search(name) and variable.ndim for name, variable in self.variables.items()):
+        if any(RETRIEVAL_COLUMN.search(name) and variable.ndim for name, variable in self.variables.items()):
             for variable in self.variables.values():
                 is_list = variable.ndim == 1 and variable.dtype.kind in "fiu"
                 if is_list and variable.dims[0] not in self.not_vector_dims:

@@ -23,7 +23,7 @@ from xdarn.io.observations.delimited import read_delimited
 from xdarn.io.observations.dialect import detect_dialect, names_and_units
 from xdarn.io.observations.options import Options
 from xdarn.io.observations.sheet import Column, Sheet, format_names
-from xdarn.observations.spellings import encode, match, own_spelling
+from xdarn.observations.spellings import encode, match_name, own_spelling
 
 #: The first bytes of a zip archive, which an .xlsx file is, and of a Parquet file.
 _ZIP_SIGNATURE = b"PK\x03\x04"
@@ -184,7 +184,7 @@ def read_workbook(path: Path, options: Options) -> Sheet:
             warnings.simplefilter("ignore", UserWarning)  # about styles and validation rules
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
             titles = [worksheet.title for worksheet in book.worksheets]
-            wanted = titles if options.sheet is None else [match(options.sheet, titles)]
+            wanted = titles if options.sheet is None else [match_name(options.sheet, titles)]
             texts = {title: _worksheet_as_csv(book[title]) for title in wanted if title is not None}
     except (OSError, KeyError, ValueError, SyntaxError, zipfile.BadZipFile) as error:
         raise InputError(f"{path}: this workbook is damaged ({error})") from error

@@ -18,7 +18,7 @@ from xdarn.io.observations.naming import encode_names
 from xdarn.io.observations.numerals import BLANKS
 from xdarn.io.observations.options import Options, is_number
 from xdarn.io.observations.sheet import Column, Sheet, SheetRows
-from xdarn.observations.spellings import INSTRUMENT_SPELLINGS, encode, plain
+from xdarn.observations.spellings import INSTRUMENT_SPELLINGS, encode, normalised_name
 
 #: The attributes of a variable or a file that name an instrument: ACDD's, and that of GHRSST and IODA.
 _NAMING_ATTRIBUTES = ("instrument", "sensor")
@@ -30,9 +30,9 @@ _NO_INSTRUMENT = BLANKS | {"unknown", "unspecified", "not applicable", "multiple
 
 def is_instrument_column(name: str, values: np.ndarray) -> bool:
     """Return whether a column names instruments, in words or in codes. A `sensor` with fractions is data."""
-    if plain(name) not in INSTRUMENT_SPELLINGS:
+    if normalised_name(name) not in INSTRUMENT_SPELLINGS:
         return False
-    if plain(name) == "instrument" or values.dtype.kind != "f":
+    if normalised_name(name) == "instrument" or values.dtype.kind != "f":
         return True
     return not (values[np.isfinite(values)] % 1).any()
 
@@ -42,7 +42,7 @@ def note_instrument_attributes(
 ) -> None:
     """Give each column of a NetCDF file the `instrument` that its own attributes name, or else the file's."""
     for name, variable in variables.items():
-        if plain(name) in INSTRUMENT_SPELLINGS and _is_container(variable):
+        if normalised_name(name) in INSTRUMENT_SPELLINGS and _is_container(variable):
             sheet.columns.pop(name, None)  # its value means nothing, and must not pass for a code
 
     def named_in(attrs: Mapping[Any, Any]) -> str:
@@ -105,7 +105,7 @@ def read_instruments(rows: SheetRows, measured: list[Column], options: Options) 
         if any(names):
             rows.instrument = codes
             rows.instruments = names
-            if name != "instrument" and plain(name) == "instrument":
+            if name != "instrument" and normalised_name(name) == "instrument":
                 sheet.rename(name, "instrument")
             return
 
@@ -121,7 +121,7 @@ def _candidate_columns(sheet: Sheet) -> list[str]:
     names = ["instrument", sheet.instrument_column]
     if not sheet.already_interpreted:
         spelt = [name for name, column in sheet.columns.items() if is_instrument_column(name, column.values)]
-        names += sorted(spelt, key=lambda name: INSTRUMENT_SPELLINGS.index(plain(name)))
+        names += sorted(spelt, key=lambda name: INSTRUMENT_SPELLINGS.index(normalised_name(name)))
     return [name for name in dict.fromkeys(names) if name in sheet.columns and not sheet.columns[name].dims]
 
 

@@ -18,7 +18,14 @@ from xdarn.grids.roles import role_of
 from xdarn.grids.units import convert
 from xdarn.io.observations.platforms import NAMED_PLATFORM, NUMBERED_PLATFORM
 from xdarn.io.observations.sheet import format_names
-from xdarn.observations.spellings import ERRORS, OWN, decode, encode, position_axis, shapes_operator
+from xdarn.observations.spellings import (
+    ERROR_COLUMNS,
+    OWN_COLUMNS,
+    affects_operator,
+    decode,
+    encode,
+    position_axis,
+)
 from xdarn.observations.table import check_covariance_size, read_errors
 
 
@@ -76,14 +83,14 @@ def _with_same_positions(parts: list[xr.Dataset]) -> list[xr.Dataset]:
 
 
 def _is_position(name: Hashable, variable: xr.Variable) -> bool:
-    if variable.dims != ("obs",) or variable.dtype.kind not in "fiu" or name in OWN:
+    if variable.dims != ("obs",) or variable.dtype.kind not in "fiu" or name in OWN_COLUMNS:
         return False
     return position_axis(str(name), variable.attrs) is not None
 
 
 def _with_same_kind_of_error(parts: list[xr.Dataset]) -> list[xr.Dataset]:
     """Give every part an `error_covariance` if any has one, or else `error_std` if their kinds differ."""
-    kinds = {name for part in parts for name in ERRORS if name in part}
+    kinds = {name for part in parts for name in ERROR_COLUMNS if name in part}
     is_correlated = "error_covariance" in kinds
     if len(kinds) < 2 and not is_correlated:
         return parts
@@ -91,12 +98,12 @@ def _with_same_kind_of_error(parts: list[xr.Dataset]) -> list[xr.Dataset]:
     total_rows = sum(part.sizes["obs"] for part in parts)
     result = []
     for part in parts:
-        if any(name in part for name in ERRORS):
+        if any(name in part for name in ERROR_COLUMNS):
             error_std, covariance = read_errors(part)
         else:
             error_std = np.full(part.sizes["obs"], np.nan)
             covariance = None
-        without_errors = part.drop_vars(ERRORS, errors="ignore")
+        without_errors = part.drop_vars(ERROR_COLUMNS, errors="ignore")
 
         if is_correlated:
             check_covariance_size([total_rows], origin(part, "observations"))
@@ -136,7 +143,7 @@ def _with_distinct_platforms(parts: list[xr.Dataset]) -> list[xr.Dataset]:
 def _with_standard_name_columns(parts: list[xr.Dataset]) -> list[xr.Dataset]:
     """Copy the standard name of `value` to a column, if the parts differ in it and H depends on it."""
     standard_names = [str(part["value"].attrs.get("standard_name", "")) for part in parts]
-    if len(set(standard_names)) < 2 or not any(map(shapes_operator, standard_names)):
+    if len(set(standard_names)) < 2 or not any(map(affects_operator, standard_names)):
         return parts
 
     result = []

@@ -13,8 +13,8 @@ from xdarn.io.observations import fills
 from xdarn.io.observations.options import Options
 from xdarn.io.observations.sheet import Sheet, SheetRows
 from xdarn.io.observations.uncertainty import find_error_columns
-from xdarn.observations.columns import live
-from xdarn.observations.spellings import encode, is_operator_input, plain, position_axis
+from xdarn.observations.columns import is_live_row
+from xdarn.observations.spellings import encode, is_operator_input, normalised_name, position_axis
 
 #: A smaller fill value does not apply to times: where 0 means no value, hour 0 is still a time.
 _SMALLEST_FILL_IN_TIME = 999
@@ -37,7 +37,7 @@ def convert_numeric_columns(sheet: Sheet, measured: list[str], options: Options)
         if name in measured or name in errors or axis in ("longitude", "latitude"):
             _convert_to_floats(sheet, name, options, is_error=name in errors)
         elif not column.numeric:
-            is_name_of_place = plain(name) in ("site", "location")
+            is_name_of_place = normalised_name(name) in ("site", "location")
             if axis and column.parse_error and not is_name_of_place:
                 raise InputError(column.parse_error)
         elif name == "predicted" and not axis:
@@ -126,7 +126,7 @@ def blank_isolated_values(rows: SheetRows) -> None:
     """Put NaN for numbers like 999.9 that lie far from the other values of the same variable and units."""
     columns = rows.sheet.columns
     values = columns["value"].values
-    is_live = live(rows.status)
+    is_live = is_live_row(rows.status)
     suspects = np.flatnonzero(fills.is_possible_fill(values) & is_live)
     if not len(suspects):
         return

@@ -16,11 +16,11 @@ from xdarn.io.observations.options import Options
 from xdarn.io.observations.sheet import Column, Sheet
 from xdarn.io.observations.time_column import choose_time_column
 from xdarn.observations.spellings import (
-    ERRORS,
+    ERROR_COLUMNS,
     encode,
-    match,
+    match_name,
+    normalised_name,
     own_spelling,
-    plain,
     position_axis,
     position_role,
 )
@@ -72,7 +72,7 @@ def _time_is_settled(sheet: Sheet, options: Options) -> bool:
 def _apply_column_units(sheet: Sheet, options: Options) -> None:
     """Apply the entries of the option `units` that name a column."""
     for key, units in options.units.items():
-        name = match(key, sheet.columns)
+        name = match_name(key, sheet.columns)
         if name:
             sheet.columns[name].attrs["units"] = units
 
@@ -80,7 +80,7 @@ def _apply_column_units(sheet: Sheet, options: Options) -> None:
 def _apply_names_option(sheet: Sheet, options: Options) -> None:
     """Rename the columns that the option `names` lists. Another file may have the new name already."""
     for new, wanted in options.names.items():
-        old = match(wanted, sheet.columns) or match(f"obs_{wanted}", sheet.columns)
+        old = match_name(wanted, sheet.columns) or match_name(f"obs_{wanted}", sheet.columns)
         if old is None and new not in sheet.columns:
             raise InputError(f"{sheet.source}: has no column {wanted!r}; {suggest(wanted, sheet.columns)}")
         if old is None or old == new:
@@ -94,8 +94,8 @@ def _apply_names_option(sheet: Sheet, options: Options) -> None:
                 attrs.pop(key, None)
 
     # Errors that the user has named replace those of any other kind.
-    if any(name in options.names for name in ERRORS):
-        for name in ERRORS:
+    if any(name in options.names for name in ERROR_COLUMNS):
+        for name in ERROR_COLUMNS:
             if name not in options.names:
                 sheet.columns.pop(name, None)
 
@@ -103,7 +103,9 @@ def _apply_names_option(sheet: Sheet, options: Options) -> None:
 def _unclaimed_columns(sheet: Sheet, options: Options) -> list[str]:
     """Return the columns whose meaning neither the user nor the format has fixed."""
     claimed: set[str | None] = {*options.names, *(sheet.measured or ())}
-    claimed |= {match(name, sheet.columns) for name in options.variables if plain(name) != "value"}
+    claimed |= {
+        match_name(name, sheet.columns) for name in options.variables if normalised_name(name) != "value"
+    }
     return [name for name in sheet.columns if name not in claimed]
 
 
@@ -122,8 +124,10 @@ def _rename_by_spelling(sheet: Sheet, unclaimed: list[str]) -> None:
         best, *others = sorted(ranked)
         if own_name in sheet.columns:
             continue
-        has_errors = any(name in sheet.columns for name in ERRORS)
-        if own_name in ERRORS and has_errors and best.rank > 0:  # such as a "variance" beside `error_std`
+        has_errors = any(name in sheet.columns for name in ERROR_COLUMNS)
+        if (
+            own_name in ERROR_COLUMNS and has_errors and best.rank > 0
+        ):  # such as a "variance" beside `error_std`
             continue
         if others and others[0].rank == best.rank:
             raise InputError(
@@ -153,7 +157,7 @@ def normalise_position_names(sheet: Sheet, options: Options) -> None:
     """
     claimed = {name.casefold() for name in (*options.names, *options.variables, *(sheet.measured or ()))}
     for name in list(sheet.columns):
-        new = plain(name)
+        new = normalised_name(name)
         if new in _USUAL_POSITIONS and new not in sheet.columns and name.casefold() not in claimed:
             sheet.rename(name, new)
 

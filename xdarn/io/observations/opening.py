@@ -20,7 +20,7 @@ import xarray as xr
 from xdarn import notes
 from xdarn.errors import InputError, origin, suggest
 from xdarn.io.atomic import PathLike
-from xdarn.io.formats import open_undecoded, state_format, translating
+from xdarn.io.formats import open_undecoded, state_format, translating_library_errors
 from xdarn.io.integrity import is_netcdf
 from xdarn.io.observations.dart import is_obs_seq, read_obs_seq
 from xdarn.io.observations.delimited import read_delimited
@@ -32,7 +32,7 @@ from xdarn.io.observations.shaping import shape_sheet
 from xdarn.io.observations.sheet import Sheet
 from xdarn.io.observations.text import read_text
 from xdarn.observations import thinning
-from xdarn.observations.spellings import match
+from xdarn.observations.spellings import match_name
 
 ObservationsLike: TypeAlias = (
     xr.Dataset | pd.DataFrame | PathLike | Iterable[xr.Dataset | pd.DataFrame | PathLike]
@@ -187,7 +187,7 @@ def _open(source: ObservationsLike, options: Options) -> xr.Dataset:
     return observations
 
 
-def prepare(source: ObservationsLike, **settings: Any) -> xr.Dataset:
+def open_and_reduce(source: ObservationsLike, **settings: Any) -> xr.Dataset:
     """Call `open_observations`, and then `thin` and `superob` if `settings` has spacings for them."""
     allowed = [*(field.name for field in dataclasses.fields(Options)), "thin", "superob"]
     for key in settings:
@@ -267,7 +267,7 @@ def _read_sheets(item: _Source, options: Options) -> list[Sheet]:
     gridded_format = state_format(item)
     if gridded_format in ("Zarr", "GRIB"):
         with open_undecoded(item, str(gridded_format)) as stored:
-            with translating(item):
+            with translating_library_errors(item):
                 stored.load()
             return read_dataset(stored, str(item), options)
 
@@ -300,7 +300,7 @@ def _check_names_in_options(
     for option in ("variables", "error_std", "units", "instrument", "passive", "accept"):
         instruments = known_instruments.get(option, set())
         for name in getattr(options, option):
-            if match(name, known_names) is None and match(name, instruments) is None:
+            if match_name(name, known_names) is None and match_name(name, instruments) is None:
                 choices = sorted((known_names | instruments) - {EVERY, ""})
                 raise InputError(
                     f"{source}: {option} names {name!r}, which it lacks; {suggest(name, choices)}"

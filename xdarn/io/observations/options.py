@@ -13,7 +13,7 @@ import numpy as np
 from xdarn.errors import InputError
 from xdarn.grids.calendars import CALENDARS
 from xdarn.grids.units import split_quantity
-from xdarn.observations.spellings import match
+from xdarn.observations.spellings import match_name
 
 #: In an option that goes by variable or instrument, the key of the entry for all rows.
 EVERY = "*"
@@ -78,7 +78,7 @@ class Options:
             raise InputError(f"encoding {self.encoding!r} is unknown; try utf-8 or cp1252") from error
 
     def ignores(self, name: str) -> bool:
-        return match(name, self.ignore) is not None
+        return match_name(name, self.ignore) is not None
 
     @property
     def fills(self) -> list[float] | None:
@@ -101,7 +101,7 @@ def look_up(table: Mapping[str, _Entry], *names: str) -> _Entry | None:
     A variable without a name goes by "value".
     """
     for name in (*names, EVERY):
-        key = match(name or "value", table)
+        key = match_name(name or "value", table)
         if key is not None:
             return table[key]
     return None

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from xdarn.io.observations.sheet import Column, Sheet
-from xdarn.observations.spellings import decode, plain
+from xdarn.observations.spellings import decode, normalised_name
 
 #: The long name of a `platform` that holds the file's own identifiers,
 NAMED_PLATFORM = "station, track or profile"
@@ -53,8 +53,12 @@ def add_platform(sheet: Sheet, measured: list[str]) -> None:
         return
 
     identifiers = columns[name].values
-    cruise = next((column for key, column in columns.items() if plain(key) in ("cruise", "expocode")), None)
-    if cruise is not None and plain(name).startswith(("station", "stn", "cast")):  # each cruise counts from 1
+    cruise = next(
+        (column for key, column in columns.items() if normalised_name(key) in ("cruise", "expocode")), None
+    )
+    if cruise is not None and normalised_name(name).startswith(
+        ("station", "stn", "cast")
+    ):  # each cruise counts from 1
         identifiers = _joined_labels(cruise, columns[name])
     sheet.columns["platform"] = Column(identifiers, {"long_name": NAMED_PLATFORM})
 
@@ -66,7 +70,7 @@ def _find_identifier(columns: dict[str, Column]) -> str | None:
         candidates += [name for name, column in columns.items() if column.attrs.get("cf_role") == role]
     for words in _PLATFORM_WORDS:
         candidates += [
-            name for name in columns if re.fullmatch(f"({words}){_IDENTIFIER_SUFFIX}", plain(name))
+            name for name in columns if re.fullmatch(f"({words}){_IDENTIFIER_SUFFIX}", normalised_name(name))
         ]
     return next((name for name in candidates if _has_any_entry(columns[name])), None)
 

@@ -18,7 +18,13 @@ import xarray as xr
 from xdarn.grids.roles import GEOGRAPHIC, LENGTHS, Role, role_of
 from xdarn.io.observations.options import Options
 from xdarn.io.observations.sheet import Sheet
-from xdarn.observations.spellings import OWN, adjustment, plain, position_role, position_stem
+from xdarn.observations.spellings import (
+    OWN_COLUMNS,
+    calibration_suffix,
+    normalised_name,
+    position_role,
+    position_stem,
+)
 
 #: Columns compete with those of the same kind. Heights and depths are one kind.
 _KIND_OF_ROLE = {
@@ -54,10 +60,10 @@ def group_by_adjustment(sheet: Sheet, measured: list[str]) -> list[list[str]]:
 
     There are several only if there are both raw and adjusted positions: TEMP_ADJUSTED lies at PRES_ADJUSTED.
     """
-    position_suffixes = {adjustment(name) for name in _position_roles(sheet, measured)}
+    position_suffixes = {calibration_suffix(name) for name in _position_roles(sheet, measured)}
     groups: dict[str, list[str]] = {}
     for name in measured:
-        suffix = adjustment(name)
+        suffix = calibration_suffix(name)
         has_own_positions = len(position_suffixes) > 1 and suffix in position_suffixes
         groups.setdefault(suffix if has_own_positions else "", []).append(name)
     return list(groups.values())
@@ -65,7 +71,7 @@ def group_by_adjustment(sheet: Sheet, measured: list[str]) -> list[list[str]]:
 
 def _position_roles(sheet: Sheet, measured: list[str]) -> dict[str, Role]:
     """Return the columns that look like a longitude, latitude, pressure, height or depth, with the role."""
-    not_positions = (*OWN, *measured, *(sheet.measured or ()))
+    not_positions = (*OWN_COLUMNS, *measured, *(sheet.measured or ()))
     roles = {}
     for name, column in sheet.columns.items():
         if column.numeric and not column.dims and name not in not_positions:
@@ -77,15 +83,15 @@ def _position_roles(sheet: Sheet, measured: list[str]) -> dict[str, Role]:
 
 def find_outranked(sheet: Sheet, measured: list[str], options: Options) -> dict[str, str]:
     """Return the columns that look like positions of `measured` but are not, each with the one that is."""
-    suffix_of_values = adjustment(sheet.columns[measured[0]].original_name(measured[0]))
+    suffix_of_values = calibration_suffix(sheet.columns[measured[0]].original_name(measured[0]))
 
     def rank(name: str) -> _PositionRank:
         column = sheet.columns[name]
         only_standard_name = xr.Variable((), 0, {"standard_name": column.attrs.get("standard_name")})
         return _PositionRank(
             named_by_user=name in options.names,
-            adjusted_alike=adjustment(name) == suffix_of_values,
-            is_not_an_error=_ERROR_SUFFIX.search(plain(name)) is None,
+            adjusted_alike=calibration_suffix(name) == suffix_of_values,
+            is_not_an_error=_ERROR_SUFFIX.search(normalised_name(name)) is None,
             is_coordinate=column.is_coordinate,
             has_axis="axis" in column.attrs,
             stored_size=column.stored_size,
@@ -102,7 +108,7 @@ def find_outranked(sheet: Sheet, measured: list[str], options: Options) -> dict[
         values = sheet.columns[name].values
         best_values = sheet.columns[best].values
         disagree = (np.isfinite(values) & np.isfinite(best_values) & (values != best_values)).any()
-        if disagree or adjustment(name) != adjustment(best):
+        if disagree or calibration_suffix(name) != calibration_suffix(best):
             outranked[name] = best
     return outranked
 
@@ -134,7 +140,7 @@ def _demote(sheet: Sheet, name: str, role: Role, best: str) -> None:
         return
 
     is_height_of_station = role is Role.HEIGHT and column.stored_size < sheet.columns[best].stored_size
-    has_elevation = any("elev" in plain(other) for other in sheet.columns)
+    has_elevation = any("elev" in normalised_name(other) for other in sheet.columns)
     if is_height_of_station and not has_elevation:
         sheet.rename(name, "station_elevation")
     else:

@@ -4,7 +4,7 @@ There are two sorts. A "quality flag", such as temp_qc, holds codes or words, wh
 file, from a known scheme or from the option `accept`. A "yes/no flag", such as `valid` or `rejected`, says by
 its name which answer is good. The "measured" columns are those that hold observed values.
 
-The patterns here are matched against names as `plain` gives them: in lower case, with "_" between words.
+The patterns here are matched against names from `normalised_name`: in lower case, with "_" between words.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from xdarn.errors import warn
 from xdarn.flags import Status
 from xdarn.io.observations.options import Options, is_number
 from xdarn.io.observations.sheet import Column, Sheet, format_names
-from xdarn.observations.spellings import encode, match, plain
+from xdarn.observations.spellings import encode, match_name, normalised_name
 
 #: A word for a quality flag: qc, quality_code, qflag, flag, qualifier and so on.
 _FLAG_WORD = (
@@ -86,13 +86,13 @@ def is_flag(name: str, attrs: Mapping[Any, Any], values: np.ndarray, all_names: 
 
 def is_bare_flag_name(name: str) -> bool:
     """Return whether a name says that its column is a quality flag, but not of what."""
-    return re.fullmatch(_FLAG_WORD, plain(name)) is not None
+    return re.fullmatch(_FLAG_WORD, normalised_name(name)) is not None
 
 
 def _is_quality_flag(name: str, attrs: Mapping[Any, Any], values: np.ndarray) -> bool:
     if str(attrs.get("standard_name", "")).endswith(("quality_flag", "status_flag")):
         return True
-    name = plain(name)
+    name = normalised_name(name)
     if _MIXING_RATIO.fullmatch(name) and values.dtype.kind == "f":
         has_fractions = (np.nan_to_num(values) % 1).any()
         if has_fractions:
@@ -102,10 +102,12 @@ def _is_quality_flag(name: str, attrs: Mapping[Any, Any], values: np.ndarray) ->
 
 def _rejected_by_yes_no(name: str, values: np.ndarray, all_names: Collection[str]) -> np.ndarray | None:
     """Return the rows that a yes/no flag rejects, or None if the column is no such flag."""
-    parts = _YES_NO_FLAG.fullmatch(plain(name))
+    parts = _YES_NO_FLAG.fullmatch(normalised_name(name))
     if parts is None or values.dtype.kind in "Mm":
         return None
-    if parts["before"] is not None and parts["before"] not in map(plain, all_names):  # such as land_use
+    if parts["before"] is not None and parts["before"] not in map(
+        normalised_name, all_names
+    ):  # such as land_use
         return None
 
     codes, labels = _encode_flag(Column(values.ravel()))
@@ -126,7 +128,7 @@ def rejected_rows(
     """
     accepted_values = {}
     for key, values in options.accept.items():
-        name = match(key, sheet.columns) or match(f"{key}_flag", sheet.columns)  # see `pop_status`
+        name = match_name(key, sheet.columns) or match_name(f"{key}_flag", sheet.columns)  # see `pop_status`
         accepted_values[name] = values
     all_measured = (*measured, *(sheet.measured or ()))
     all_names = [*sheet.columns, *(column.original_name("") for column in sheet.columns.values())]
@@ -166,10 +168,12 @@ def _subjects_by_name(name: str, sheet: Sheet, options: Options) -> list[str]:
     Ignored columns count too, or their flags would pass for flags of the whole row.
     """
     stem = _subject_in_name(name)
-    spellings = {other: plain(other) for other in options.ignore}
-    spellings |= {other: plain(column.original_name(other)) for other, column in sheet.columns.items()}
+    spellings = {other: normalised_name(other) for other in options.ignore}
+    spellings |= {
+        other: normalised_name(column.original_name(other)) for other, column in sheet.columns.items()
+    }
 
-    exact = [other for other, spelling in spellings.items() if stem in (spelling, plain(other))]
+    exact = [other for other, spelling in spellings.items() if stem in (spelling, normalised_name(other))]
     if exact:
         return exact
     # In EN4, PROFILE_POTM_QC and POTM_LEVEL_QC are flags of POTM_CORRECTED.
@@ -180,9 +184,9 @@ def _subjects_by_name(name: str, sheet: Sheet, options: Options) -> list[str]:
 def _subject_in_name(name: str) -> str:
     """Return the part of a flag's name that says what it is a flag of, or ""."""
     if "/" in name:
-        return plain(name.rpartition("/")[2])
+        return normalised_name(name.rpartition("/")[2])
     for pattern in (_QUALITY_FLAG, _YES_NO_FLAG):
-        parts = pattern.fullmatch(plain(name))
+        parts = pattern.fullmatch(normalised_name(name))
         groups = parts.groupdict() if parts else {}
         for group in ("before", "joined", "after"):
             if groups.get(group):
@@ -214,9 +218,9 @@ def _encode_flag(flag: Column) -> tuple[np.ndarray, list[str]]:
 def _meanings(flag: Column) -> list[str]:
     """Return CF's `flag_meanings`, which may be separated by blanks or by commas, or be a list."""
     meanings = flag.attrs.get("flag_meanings", "")
-    text = meanings if isinstance(meanings, str) else " ".join(map(plain, meanings))
+    text = meanings if isinstance(meanings, str) else " ".join(map(normalised_name, meanings))
     separator = "," if "," in text else None
-    return [plain(word) for word in text.split(separator)]
+    return [normalised_name(word) for word in text.split(separator)]
 
 
 def _meaning_of_codes(flag: Column) -> dict[str, str]:
@@ -256,7 +260,7 @@ def _rejected_by_meaning(name: str, flag: Column, has_value: np.ndarray, source:
     codes, labels = _encode_flag(flag)
     meanings = _meaning_of_codes(flag)
     bad_codes = _bad_codes_of_scheme(name, flag)
-    words = [meanings.get(label, plain(label)) for label in labels]
+    words = [meanings.get(label, normalised_name(label)) for label in labels]
     is_bad = np.array([bool(_BAD_MEANING.search(word)) or word in bad_codes for word in words], bool)
 
     occurring = np.flatnonzero(np.bincount(codes[has_value], minlength=len(labels)))
@@ -292,7 +296,7 @@ def _rejected_by_bits(flag: Column) -> np.ndarray:
 def _bad_codes_of_scheme(name: str, flag: Column) -> tuple[str, ...]:
     """Return the bad codes of the scheme that a flag's name or attributes mention, if they mention one."""
     texts = [name, *(flag.attrs.get(key) for key in _SCHEME_ATTRIBUTES)]
-    description = " ".join(plain(str(text)) for text in texts)
+    description = " ".join(normalised_name(str(text)) for text in texts)
     for pattern, bad_codes in _BAD_CODES_BY_SCHEME.items():
         if re.search(pattern, description):
             return bad_codes
@@ -307,7 +311,7 @@ def pop_status(sheet: Sheet, options: Options, *, trusted: bool) -> np.ndarray:
     """
     column = sheet.columns.pop("status", None)
     if column is not None:
-        is_left_to_user = match("status", options.accept) is not None
+        is_left_to_user = match_name("status", options.accept) is not None
         status = None if is_left_to_user else _parse_status(column)
         is_bare_numbers = column.numeric and "flag_meanings" not in column.attrs
         if status is not None and (trusted or not is_bare_numbers or _fits_values(status, sheet)):

@@ -32,8 +32,14 @@ from xdarn.io.observations.uncertainty import (
     convert_errors_to_value_units,
     rename_bare_error,
 )
-from xdarn.observations.columns import mark
-from xdarn.observations.spellings import OWN, decode, implied_standard_name, match, shapes_operator
+from xdarn.observations.columns import mark_excluded
+from xdarn.observations.spellings import (
+    OWN_COLUMNS,
+    affects_operator,
+    decode,
+    implied_standard_name,
+    match_name,
+)
 
 #: The first `flag_meanings` of a `status` that xdarn wrote.
 _OWN_STATUS_MEANINGS = "used missing_value"
@@ -140,7 +146,9 @@ def _screened_rows(sheet: Sheet, measured: list[str], status: np.ndarray, option
             column.status = status.copy()
         else:
             column.status = np.where(status != Status.USED, status, column.status)
-        mark(column.status, rejected[name] | fills.outside_valid_range(column), Status.SOURCE_REJECTED)
+        mark_excluded(
+            column.status, rejected[name] | fills.outside_valid_range(column), Status.SOURCE_REJECTED
+        )
 
     if measured == ["value"]:
         return long_rows(sheet)
@@ -170,7 +178,7 @@ def _apply_variables_option(rows: SheetRows, options: Options, is_long: bool) ->
 
     is_wanted = []
     for i, file_name in enumerate(rows.file_names):
-        key = match(file_name, options.variables) or match(default_names[i], options.variables)
+        key = match_name(file_name, options.variables) or match_name(default_names[i], options.variables)
         is_wanted.append(key is not None)
         rows.state_names[i] = options.variables[key] if key else file_name
 
@@ -192,7 +200,7 @@ def _apply_variables_option(rows: SheetRows, options: Options, is_long: bool) ->
             rows.state_names.append(state_name)
             is_wanted.append(True)
 
-    mark(rows.status, ~np.array(is_wanted, bool)[rows.variable], Status.OTHER_VARIABLE)
+    mark_excluded(rows.status, ~np.array(is_wanted, bool)[rows.variable], Status.OTHER_VARIABLE)
 
 
 def _apply_instrument_option(rows: SheetRows, options: Options) -> None:
@@ -230,7 +238,7 @@ def _keep_standard_names(rows: SheetRows, of_measured: list[str | None], options
             standard_names.append("")
 
     attribute_says_all = set(standard_names) == {columns["value"].attrs.get("standard_name")}
-    if any(map(shapes_operator, standard_names)) and not attribute_says_all:
+    if any(map(affects_operator, standard_names)) and not attribute_says_all:
         columns["standard_name"] = Column(decode(rows.variable, standard_names))
 
 
@@ -257,7 +265,7 @@ def _apply_passive_option(rows: SheetRows, options: Options) -> None:
     passive = dict.fromkeys(options.passive, True)
     codes, entries = rows.entries_of(passive, *_names_of_file(rows.sheet))
     is_passive = np.array([entry is not None for entry in entries], bool)
-    mark(rows.status, is_passive[codes], Status.PASSIVE)
+    mark_excluded(rows.status, is_passive[codes], Status.PASSIVE)
 
 
 def _to_dataset(rows: SheetRows) -> xr.Dataset:
@@ -275,8 +283,8 @@ def _to_dataset(rows: SheetRows) -> xr.Dataset:
     rows.status[~np.isfinite(columns["value"].values)] = Status.MISSING_VALUE
     columns["status"] = Column(rows.status.astype(np.int8), Status.attributes())
 
-    names = [name for name in OWN if name in columns]
-    names += [name for name in columns if name not in (*OWN, "obs", "obs_2", "member")]
+    names = [name for name in OWN_COLUMNS if name in columns]
+    names += [name for name in columns if name not in (*OWN_COLUMNS, "obs", "obs_2", "member")]
     # NetCDF allows no "/" in a name, which a variable from a group has.
     dataset = xr.Dataset({name.replace("/", "_"): _to_variable(name, columns[name]) for name in names})
 

@@ -17,7 +17,7 @@ import xarray as xr
 
 from xdarn.errors import InputError, suggest
 from xdarn.io.observations.options import EVERY, look_up
-from xdarn.observations.spellings import encode, match, position_axis
+from xdarn.observations.spellings import encode, match_name, position_axis
 
 _Entry = TypeVar("_Entry")
 
@@ -161,7 +161,7 @@ class SheetRows:
         taken = {name.casefold() for name in (EVERY, "value", *self.reserved_names)}
         taken |= {name.casefold() for name in (*self.file_names, *self.state_names)}
         free = [key for key in keys if key and key.casefold() not in taken]
-        return [match(name, free) for name in self.instruments]
+        return [match_name(name, free) for name in self.instruments]
 
     def entries_of(self, option: Mapping[str, _Entry], *file: str) -> tuple[np.ndarray, list[_Entry | None]]:
         """Return `(codes, entries)`, such that an option's entry for row i, or None, is `entries[codes[i]]`.
@@ -189,7 +189,7 @@ def find_names(wanted: Iterable[str], available: list[str], source: str) -> list
     The rest are no error here, since they may be in another file.
     """
     names = list(wanted)
-    matches = [match(name, available) for name in names]
+    matches = [match_name(name, available) for name in names]
     found = [name for name in matches if name is not None]
     if not found:
         raise InputError(f"{source}: has no column or variable {names[0]!r}; {suggest(names[0], available)}")

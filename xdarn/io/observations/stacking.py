@@ -21,7 +21,7 @@ from xdarn.io.observations.options import Options
 from xdarn.io.observations.quality import is_flag
 from xdarn.io.observations.sheet import Column, Sheet, SheetRows, find_names, format_names, repeated_texts
 from xdarn.io.observations.uncertainty import error_std_of, find_error_columns, name_errors_of_value
-from xdarn.observations.spellings import OWN, is_label, is_operator_input, match
+from xdarn.observations.spellings import OWN_COLUMNS, describes_platform, is_operator_input, match_name
 
 #: The attributes that `value` keeps, if all the stacked columns agree on them.
 _SHARED_ATTRIBUTES = ("standard_name", "long_name", "cell_methods", "positive")
@@ -66,11 +66,11 @@ def _may_be_measured(name: str, sheet: Sheet, options: Options) -> bool:
         return False
     if column.dims or column.values.dtype == bool:
         return False
-    if name in OWN or name in options.names or match(name, options.accept):
+    if name in OWN_COLUMNS or name in options.names or match_name(name, options.accept):
         return False
     return not (
         sheet.is_position(name)
-        or is_label(name)
+        or describes_platform(name)
         or is_instrument_column(name, column.values)
         or is_operator_input(name, sheet.columns)
         or (is_date_part(name) and "time" in sheet.columns)

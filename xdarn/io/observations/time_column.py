@@ -20,7 +20,7 @@ from xdarn.io.observations.missing import blank_coordinate_fills
 from xdarn.io.observations.options import Options
 from xdarn.io.observations.sheet import Column, Sheet
 from xdarn.io.observations.times import read_times
-from xdarn.observations.spellings import is_time, own_spelling, plain
+from xdarn.observations.spellings import is_time, normalised_name, own_spelling
 
 #: The rank of a name that is no spelling of "time". The spellings have ranks from 0, the most usual, upwards.
 _NOT_A_SPELLING = 100
@@ -93,7 +93,9 @@ def _rank_as_time(name: str, column: Column) -> _TimeRank | None:
     if not has_standard_name and not has_axis:
         if own_name != "time":
             return None
-        if spelling == _NOT_A_SPELLING and (not _holds_dates(name, column) or "reference" in plain(name)):
+        if spelling == _NOT_A_SPELLING and (
+            not _holds_dates(name, column) or "reference" in normalised_name(name)
+        ):
             return None
 
     is_called_time = has_standard_name or has_axis or spelling != _NOT_A_SPELLING
@@ -103,13 +105,15 @@ def _rank_as_time(name: str, column: Column) -> _TimeRank | None:
         has_axis=has_axis,
         stored_size=column.stored_size if is_called_time else 0,
         has_standard_name=has_standard_name,
-        is_named_utc=is_called_time and not column.numeric and re.search("utc|gmt", plain(name)) is not None,
+        is_named_utc=is_called_time
+        and not column.numeric
+        and re.search("utc|gmt", normalised_name(name)) is not None,
         spelling=-spelling,
     )
 
 
 def _holds_dates(name: str, column: Column) -> bool:
-    if plain(name) == "valid" and column.values.dtype == object:  # either the valid time, or a flag
+    if normalised_name(name) == "valid" and column.values.dtype == object:  # either the valid time, or a flag
         return any(re.match(r"\d{4}-", str(text)) for text in column.values[:5])
     return calendars.counts_dates(column.units) or column.values.dtype.kind == "M"
 

@@ -1,7 +1,7 @@
 """Parsing a column of times: numbers with units, or text as people write it.
 
 Text is handled as `(codes, labels)`: the distinct texts, and each row's index into them. Each label is parsed
-into `Fields`, which are its year, month, day and seconds since that day's start in UTC.
+into `DateFields`, which are its year, month, day and seconds since that day's start in UTC.
 """
 
 from __future__ import annotations
@@ -16,11 +16,11 @@ import pandas as pd
 from xdarn import notes
 from xdarn.errors import InputError
 from xdarn.grids import calendars
-from xdarn.grids.calendars import Fields
+from xdarn.grids.calendars import DateFields
 from xdarn.io.observations.numerals import BLANKS
 from xdarn.io.observations.options import Options, is_number
 from xdarn.io.observations.sheet import Column, Sheet
-from xdarn.observations.spellings import encode, plain
+from xdarn.observations.spellings import encode, normalised_name
 
 #: Raises an error that names the row of a label, given the label and what is wrong with it.
 _Refuse: TypeAlias = Callable[[str, str], NoReturn]
@@ -79,11 +79,14 @@ def _from_numbers(sheet: Sheet, name: str, options: Options) -> Column:
     units = column.units
     if units != "1" and calendars.zone_offset(units) is not None:  # a zone, as in "time (UTC)", is no unit
         units = ""
-    is_unix_time = not units and plain(original_name) in _UNIX_TIME_NAMES
+    is_unix_time = not units and normalised_name(original_name) in _UNIX_TIME_NAMES
     if is_unix_time and not (column.values > _LARGEST_UNIX_SECONDS).any():
         units = "seconds since 1970-01-01"
 
-    if calendars.counts_dates(units) and "none" not in (options.calendar, calendars.declared(column.attrs)):
+    if calendars.counts_dates(units) and "none" not in (
+        options.calendar,
+        calendars.calendar_in_attributes(column.attrs),
+    ):
         attrs = {"calendar": options.calendar} if options.calendar else column.attrs
         what = f"{sheet.source}: {name!r}"
         return Column(calendars.from_numbers(column.values, attrs | {"units": units}, what))
@@ -95,7 +98,7 @@ def _from_numbers(sheet: Sheet, name: str, options: Options) -> Column:
         codes, labels = column.encoded()
         if all(not label or _is_compact_date(label) for label in labels):
             return _from_texts(codes, labels, sheet, name, options)
-    if plain(original_name) in _DATE_NAMES:
+    if normalised_name(original_name) in _DATE_NAMES:
         raise InputError(
             f"{sheet.source}: {original_name!r} holds numbers such as {numbers[0]:.12g}; say what they "
             "count, as in --units 'time=seconds since 1970-01-01' (a spreadsheet's are "
@@ -115,7 +118,7 @@ def _is_compact_date(text: str) -> bool:
 def _from_texts(codes: np.ndarray, labels: list[str], sheet: Sheet, name: str, options: Options) -> Column:
     """Return a column of text as dates. Unless the user gave a calendar, it notes that none was stated."""
     attrs = {} if options.calendar else {notes.CALENDAR_UNSTATED: True}
-    if options.calendar in (None, *calendars.REAL) and not options.time_format:
+    if options.calendar in (None, *calendars.REAL_CALENDARS) and not options.time_format:
         dates = _parse_iso(labels)
         if dates is not None:
             return Column(dates[codes], attrs)
@@ -156,7 +159,7 @@ def _parse_iso(labels: list[str]) -> np.ndarray | None:
         return None
 
 
-def _parse_with_format(label: str, time_format: str, refuse: _Refuse) -> Fields:
+def _parse_with_format(label: str, time_format: str, refuse: _Refuse) -> DateFields:
     time = calendars.strptime(label, time_format)
     if time is None:
         refuse(label, f"which does not fit time_format {time_format!r}")
@@ -164,7 +167,7 @@ def _parse_with_format(label: str, time_format: str, refuse: _Refuse) -> Fields:
     return time.year, time.month, time.day, seconds
 
 
-def _parse_without_format(labels: list[str], refuse: _Refuse) -> list[Fields]:
+def _parse_without_format(labels: list[str], refuse: _Refuse) -> list[DateFields]:
     """Return the fields of each label. Whether 01/02 has the day or the month first must show in another."""
     all_readings = [_readings_by_order(label) for label in labels]
 
@@ -185,7 +188,7 @@ def _parse_without_format(labels: list[str], refuse: _Refuse) -> list[Fields]:
     return [readings[order] for readings in all_readings]
 
 
-def _readings_by_order(label: str) -> dict[str, Fields]:
+def _readings_by_order(label: str) -> dict[str, DateFields]:
     """Return what a text means under "day first" and under "month first". Omit an impossible reading."""
     text = _LEADING_WEEKDAY.sub("", " ".join(label.casefold().split()))
     text, seconds = _split_off_time_of_day(text)

@@ -16,7 +16,7 @@ from xdarn.flags import Status
 from xdarn.grids.units import convert, convertible, is_salinity, root_units
 from xdarn.io.observations.options import EVERY, Options, StatedError
 from xdarn.io.observations.sheet import Column, Sheet, SheetRows, repeated_texts
-from xdarn.observations.spellings import ERRORS, decode, encode, plain
+from xdarn.observations.spellings import ERROR_COLUMNS, decode, encode, normalised_name
 from xdarn.observations.table import signed_root
 
 #: Names that do not say whether they are of a standard deviation or of a variance.
@@ -46,7 +46,7 @@ def rename_bare_error(sheet: Sheet, options: Options) -> None:
 
     If the file does not say which, and the user gives no errors, it is refused.
     """
-    name = next((name for name in sheet.columns if plain(name) in _BARE_ERROR_NAMES), None)
+    name = next((name for name in sheet.columns if normalised_name(name) in _BARE_ERROR_NAMES), None)
     if name is None or _has_errors(sheet) or EVERY in options.error_std:
         return
 
@@ -61,7 +61,7 @@ def rename_bare_error(sheet: Sheet, options: Options) -> None:
 
 
 def _has_errors(sheet: Sheet) -> bool:
-    return any(name in sheet.columns for name in ERRORS)
+    return any(name in sheet.columns for name in ERROR_COLUMNS)
 
 
 def _kind_of_error(error: Column, value: Column | None) -> str | None:
@@ -85,8 +85,8 @@ def find_error_columns(sheet: Sheet, names: list[str]) -> dict[str, ErrorColumn]
     One with the CF standard name "... standard_error" comes first, and then one that is named after it.
     """
     measured = {name: sheet.columns[name] for name in names if name in sheet.columns}
-    by_spelling = {plain(column.original_name(name)): name for name, column in measured.items()}
-    by_spelling |= {plain(name): name for name in measured}
+    by_spelling = {normalised_name(column.original_name(name)): name for name, column in measured.items()}
+    by_spelling |= {normalised_name(name): name for name in measured}
 
     by_name: dict[str, list[ErrorColumn]] = {}
     by_standard_name: dict[str, list[ErrorColumn]] = {}
@@ -114,7 +114,7 @@ def _variable_in_error_name(name: str) -> tuple[str, bool]:
     """Return the variable whose errors a column is named as, or "", and whether it is named as a variance."""
     if name in _GHRSST_ERRORS:
         return _GHRSST_ERRORS[name], False
-    parts = _ERROR_OF_VARIABLE.fullmatch(plain(name))
+    parts = _ERROR_OF_VARIABLE.fullmatch(normalised_name(name))
     if parts is None:
         return "", False
     return parts["before"] or parts["after"], bool(parts["variance"])
@@ -160,7 +160,7 @@ def name_errors_of_value(sheet: Sheet) -> None:
     if error is not None and not _has_errors(sheet):
         columns["error_variance" if error.is_variance else "error_std"] = columns.pop(error.name)
 
-    for name in ERRORS:
+    for name in ERROR_COLUMNS:
         if name not in columns:
             continue
         columns[name] = _normalised_error(
@@ -224,7 +224,7 @@ def convert_errors_to_value_units(rows: SheetRows) -> None:
     `error_units` stays only for rows whose values state no units, and is used once the state's are known.
     """
     columns = rows.sheet.columns
-    name = next((name for name in ERRORS if name in columns), None)
+    name = next((name for name in ERROR_COLUMNS if name in columns), None)
     if name is None or "error_units" not in columns:
         return
 

@@ -17,7 +17,7 @@ from xdarn.grids import calendars
 from xdarn.grids.units import convert, convertible
 from xdarn.io.observations.options import Options, is_number
 from xdarn.io.observations.sheet import Column, Sheet
-from xdarn.observations.spellings import plain
+from xdarn.observations.spellings import normalised_name
 
 _ZONE_COLUMNS = ("tz", "tz_cd", "time_zone", "timezone", "utc_offset")
 #: Abbreviations that mean different zones in different countries (CST, BST, IST) are left out.
@@ -50,7 +50,7 @@ _DECIMAL_HOURS = re.compile(r"[-+]?\d\d?\.\d+")
 
 def name_without_zone(name: str) -> str:
     """Return a column's plain name without any zone in it: "Hour_UTC" becomes "hour"."""
-    return _ZONE_IN_NAME.sub("", plain(name))
+    return _ZONE_IN_NAME.sub("", normalised_name(name))
 
 
 def seconds_ahead_of_utc(sheet: Sheet, as_written: Column, options: Options) -> np.ndarray | float:
@@ -62,7 +62,7 @@ def seconds_ahead_of_utc(sheet: Sheet, as_written: Column, options: Options) -> 
     zone = as_written.units or str(
         as_written.attrs.get("time_zone") or as_written.attrs.get("timezone") or ""
     )
-    time_name = plain(as_written.original_name(""))
+    time_name = normalised_name(as_written.original_name(""))
     first_text = next((text for text in as_written.values[:200] if isinstance(text, str) and text), "")
 
     parser_applied_zone = calendars.counts_dates(zone) or _TIME_WITH_OFFSET.search(first_text)
@@ -72,7 +72,7 @@ def seconds_ahead_of_utc(sheet: Sheet, as_written: Column, options: Options) -> 
         return _offset_of_zone(zone, times, sheet.source)
 
     # A vague word in the name, such as "local", gives way to a column of zones.
-    zone_column = next((name for name in sheet.columns if plain(name) in _ZONE_COLUMNS), None)
+    zone_column = next((name for name in sheet.columns if normalised_name(name) in _ZONE_COLUMNS), None)
     in_name = _ZONE_IN_NAME.search(f"_{time_name}")
     if in_name and (zone_column is None or in_name[1] in _HOURS_AHEAD):
         return _offset_of_zone(in_name[1], times, sheet.source)

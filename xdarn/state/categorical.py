@@ -63,7 +63,7 @@ def is_mask_or_flag(name: Hashable, variable: xr.Variable) -> bool:
     return standard_name.endswith("binary_mask") or "flag_meanings" in variable.attrs
 
 
-def quantities(ensemble: xr.Dataset) -> list[str]:
+def physical_variables(ensemble: xr.Dataset) -> list[str]:
     """Return the state variables that are updated by default: all but masks, classes and counts.
 
     Those are known by CF's flag attributes, or else are whole numbers without units that have a model's name
@@ -89,7 +89,7 @@ def quantities(ensemble: xr.Dataset) -> list[str]:
     return physical
 
 
-def pieces(data: Any) -> Iterator[np.ndarray]:
+def blocks_of(data: Any) -> Iterator[np.ndarray]:
     """Yield a NumPy array whole, or a dask array block by block, so that a search can stop early."""
     if not hasattr(data, "dask"):
         yield np.asarray(data)
@@ -115,7 +115,7 @@ def _classify(name: str, variable: xr.Variable) -> _VariableNature:
     distinct = np.zeros(0)
     count = 0
     members_differ = False
-    for piece in pieces(variable.transpose("member", ...).data):
+    for piece in blocks_of(variable.transpose("member", ...).data):
         first_member = piece[:1]  # which is enough to recognise most quantities
         if not (_all_whole(first_member) and _all_whole(piece)):
             return _VariableNature.QUANTITY

@@ -122,7 +122,7 @@ def _by_parameter(parameters: Parameters) -> _Variables:
     }
 
 
-def summary(diagnostics: xr.Dataset) -> list[str]:
+def calibration_summary(diagnostics: xr.Dataset) -> list[str]:
     """Return a few lines that sum up a calibration's diagnostics."""
     lines = list(analysis_summary(diagnostics))
 

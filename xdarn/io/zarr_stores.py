@@ -6,8 +6,8 @@ from pathlib import Path
 
 import xarray as xr
 
-from xdarn.io.atomic import writing
-from xdarn.io.formats import library
+from xdarn.io.atomic import translating_write_errors
+from xdarn.io.formats import import_format_library
 from xdarn.io.stream import Sink
 
 #: The keys of an encoding that apply to Zarr as well as to NetCDF.
@@ -22,7 +22,7 @@ def create_store(path: Path, name: str, dataset: xr.Dataset, chunk_by_member: bo
 
     The format is version 2 with consolidated metadata, which every Zarr reader and NetCDF-C understand.
     """
-    zarr = library("Zarr", name)
+    zarr = import_format_library("Zarr", name)
     dataset = dataset.copy()
     dask_arrays = {}
     for key, variable in dataset.variables.items():
@@ -34,7 +34,7 @@ def create_store(path: Path, name: str, dataset: xr.Dataset, chunk_by_member: bo
         else:
             variable.load()
 
-    with writing(name):
+    with translating_write_errors(name):
         dataset.to_zarr(path, mode="w", compute=False, zarr_format=2, consolidated=True)
         group = zarr.open_group(path.absolute(), mode="r+")
         return [

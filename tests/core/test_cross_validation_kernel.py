@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from local_reference import lapack_letkf, smooth_case, tapers
 
-from xdarn.core.letkf import left_out
+from xdarn.core.letkf import letkf_cross_validation
 from xdarn.core.neighbours import Neighbours
 
 
@@ -21,11 +21,15 @@ def test_it_is_the_letkf_without_the_columns_own_group(members, error, tolerance
         taper = tapers(columns, sources, radius) * (groups[0][:, None] != groups[1])
         expected, new = lapack_letkf(taper, anomalies, Y, d)
 
-        increment, variance = left_out(Neighbours(columns, sources, radius), Y, d, anomalies, groups)
+        increment, variance = letkf_cross_validation(
+            Neighbours(columns, sources, radius), Y, d, anomalies, groups
+        )
         np.testing.assert_allclose(increment, expected, rtol=0, atol=tolerance)
         np.testing.assert_allclose(variance, new.var(axis=0, ddof=1), rtol=1e-6)
 
-        increment, _ = left_out(Neighbours(columns, sources, radius), Y, d, anomalies, groups, variance=False)
+        increment, _ = letkf_cross_validation(
+            Neighbours(columns, sources, radius), Y, d, anomalies, groups, variance=False
+        )
         np.testing.assert_allclose(increment, expected, rtol=0, atol=tolerance)
 
 
@@ -34,5 +38,5 @@ def test_very_accurate_observations_do_not_need_the_svd(monkeypatch):
     columns, sources, anomalies, Y, d = smooth_case(20, 60, error=1e-5)
     groups = np.arange(30), np.arange(60)
     expected, _ = lapack_letkf(tapers(columns, sources, 0.6) * (1 - np.eye(30, 60)), anomalies, Y, d)
-    increment, _ = left_out(Neighbours(columns, sources, 0.6), Y, d, anomalies, groups)
+    increment, _ = letkf_cross_validation(Neighbours(columns, sources, 0.6), Y, d, anomalies, groups)
     np.testing.assert_allclose(increment, expected, rtol=0, atol=1e-8)

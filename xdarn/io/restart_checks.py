@@ -26,7 +26,7 @@ _WRAP_SHIFT = np.pi / 1000
 _LONGITUDE_TOLERANCE = 1e-4
 
 
-def check_fit(ensemble: xr.Dataset, file: MemberFile) -> None:
+def check_matches_file(ensemble: xr.Dataset, file: MemberFile) -> None:
     """Refuse a state that was sorted, flipped, rolled or converted after opening. New labels do no harm."""
     state_names = state_variables(ensemble)
     with keeping_open():

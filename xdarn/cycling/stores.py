@@ -20,12 +20,12 @@ from xdarn.cycling import in_files
 from xdarn.cycling.batch import Batch
 from xdarn.cycling.checkpoint import read_checkpoint, remove_checkpoint, write_checkpoint
 from xdarn.cycling.loop import Loop
-from xdarn.cycling.run import FILES, PART_FILES, PENDING, Run, assemble, growing_dim, save
+from xdarn.cycling.run import PART_FILES, PENDING, RUN_FILES, Run, assemble_run, growing_dim, save_run_files
 from xdarn.errors import InputError
-from xdarn.io.access import LOCK, changing, open_raw, slabs
-from xdarn.io.atomic import flush, writing
-from xdarn.io.folder import RESTART
-from xdarn.io.restart import has_sources, restart_paths
+from xdarn.io.access import LOCK, open_for_writing, open_raw, slabs
+from xdarn.io.atomic import flush, translating_write_errors
+from xdarn.io.folder import RESTART_FOLDER
+from xdarn.io.restart import is_from_netcdf_files, restart_paths
 from xdarn.io.source import attributes
 from xdarn.settings.folder import Folder
 
@@ -55,7 +55,7 @@ class MemoryRunStore:
 
     def result(self) -> Run:
         """Return the run so far."""
-        run = assemble([*self._parts, self._pending], self._last_analysis)
+        run = assemble_run([*self._parts, self._pending], self._last_analysis)
         run.diagnostics.attrs.update(_divergence_attrs(self._loop))
         return run
 
@@ -87,16 +87,16 @@ class FolderRunStore:
         an error, the parts are joined into the run's final files.
         """
         settings = self._attrs["xdarn_settings"]
-        if not self._overwrite and self._folder.holds(FILES["mean"], settings):
+        if not self._overwrite and self._folder.is_finished(RUN_FILES["mean"], settings):
             yield False
             return
 
         # An ensemble that stays in its model's own restart files also ends in such files.
         initial = self._loop.ensemble
         restart_files = []
-        if in_files.is_in_files(initial) and has_sources(initial):
-            restart_files = restart_paths(initial, self._folder.path / RESTART)
-        result_names = list(FILES.values())
+        if in_files.is_in_files(initial) and is_from_netcdf_files(initial):
+            restart_files = restart_paths(initial, self._folder.path / RESTART_FOLDER)
+        result_names = list(RUN_FILES.values())
         restart_names = [str(path.relative_to(self._folder.path)) for path in restart_files]
 
         with self._folder.claim([*result_names, *restart_names], settings, self._overwrite, self._inputs):
@@ -119,10 +119,10 @@ class FolderRunStore:
         scratch = self._folder.scratch()
         state = _last_analysis(self._loop, batch)
         datasets = _label(batch, self._attrs) | {"ensemble": state}
-        save(scratch, _by_file_name(datasets), self._attrs)
+        save_run_files(scratch, _by_file_name(datasets), self._attrs)
         pending = batch.label_smoothed(pending=True)
         if pending:
-            save(scratch / PENDING, _by_file_name(pending), self._attrs)
+            save_run_files(scratch / PENDING, _by_file_name(pending), self._attrs)
         write_checkpoint(self._loop.checkpoint, state, self._loop.ensemble, scratch)
         self._parts.append(self._folder.add_part(scratch, len(self._parts)))
 
@@ -134,17 +134,17 @@ class FolderRunStore:
     def _join_parts(self) -> Path:
         """Build the run's final files in a scratch folder, and return that folder."""
         scratch = self._folder.scratch()
-        for name in FILES.values():
+        for name in RUN_FILES.values():
             pieces = self._pieces_of(name)
             if not pieces:
                 continue
             score_pieces = []
             attrs = {}
-            if name == FILES["diagnostics"]:
+            if name == RUN_FILES["diagnostics"]:
                 score_pieces = self._pieces_of(PART_FILES["smoothed_scores"])
                 attrs = _divergence_attrs(self._loop)
-            with writing(self._folder.path / name):
-                concatenate(pieces, score_pieces, scratch / name, attrs)
+            with translating_write_errors(self._folder.path / name):
+                concatenate_files(pieces, score_pieces, scratch / name, attrs)
         return scratch
 
     def _pieces_of(self, name: str) -> list[Path]:
@@ -155,7 +155,7 @@ class FolderRunStore:
             return [path for path in candidates if path.exists()]
         if not (last / name).exists():
             return []
-        if name == FILES["ensemble"]:
+        if name == RUN_FILES["ensemble"]:
             return [last / name]
         return [part / name for part in self._parts]
 
@@ -195,10 +195,10 @@ def _last_analysis(loop: Loop, batch: Batch) -> xr.Dataset:
     state = loop.checkpoint.state
     if isinstance(state, xr.Dataset):
         return state
-    return loop.clock.dated(batch.forecaster.layout.unflatten(state), loop.checkpoint.time)
+    return loop.clock.with_time(batch.forecaster.layout.unflatten(state), loop.checkpoint.time)
 
 
-def concatenate(
+def concatenate_files(
     parts: Sequence[Path], beside: Sequence[Path], target: Path, attrs: Mapping[str, Any]
 ) -> None:
     """Join the NetCDF files `parts` along `time` and `obs` into `target`, and add `attrs` to theirs.
@@ -207,7 +207,7 @@ def concatenate(
     more variables over the same span of time, but may be cut at other places.
     """
     sizes = _joined_sizes(parts)
-    with changing(target, "w") as joined, LOCK:
+    with open_for_writing(target, "w") as joined, LOCK:
         for name, size in sizes.items():
             joined.createDimension(name, size)
         _append_files(parts, joined, attrs)
