@@ -1,6 +1,5 @@
 """The scores of observations that have instruments, a bias, or correlated errors."""
 
-import dask
 import numpy as np
 import pytest
 import xarray as xr
@@ -40,28 +39,17 @@ def test_a_bias_that_was_subtracted_changes_no_score(diagnostics, score, has_pre
     xr.testing.assert_allclose(score(biased), score(diagnostics))
 
 
-def test_scores_go_by_instrument_and_variable(mixed):
-    result = scores.departures(mixed)
-    innovation = (mixed.value - mixed.background).values
-    for first, channel in enumerate([("float", "t"), ("float", "s"), ("radiometer", "t")]):
-        assert result.rms_background.loc[channel] == pytest.approx(np.mean(innovation[first::3] ** 2) ** 0.5)
-    assert np.isnan(result.rms_background.loc["radiometer", "s"])
-    assert result["count"].loc["radiometer", "s"] == 0
-    assert result.rms_background.units == "K"
-
-
-@pytest.mark.parametrize("group", ["variable", "instrument"])
-def test_grouping_first_gives_the_same_figures(mixed, group):
-    grouped = mixed.groupby(group).map(scores.departures).rms_background
-    xr.testing.assert_allclose(grouped, scores.departures(mixed).rms_background, check_dim_order=False)
-
-
 @pytest.mark.parametrize("score", POOLING_SCORES)
-def test_scores_by_instrument_stay_lazy(mixed, score):
-    lazy = mixed.chunk(obs=250).assign(instrument=mixed.instrument, variable=mixed.variables["variable"])
-    with dask.config.set(scheduler=lambda *_, **__: pytest.fail("computed too early")):
-        result = score(lazy)
-    xr.testing.assert_allclose(result.compute(), score(mixed))
+def test_naming_instruments_changes_no_pooled_score(mixed, score):
+    xr.testing.assert_equal(score(mixed), score(mixed.drop_vars("instrument")))
+
+
+def test_scores_can_be_grouped_by_instrument_and_variable(mixed):
+    result = mixed.groupby(["instrument", "variable"]).map(scores.departures)
+    innovation = (mixed.value - mixed.background).values
+    for first, (instrument, variable) in enumerate([("float", "t"), ("float", "s"), ("radiometer", "t")]):
+        found = result.rms_background.sel(instrument=instrument, variable=variable)
+        assert found == pytest.approx(np.mean(innovation[first::3] ** 2) ** 0.5)
 
 
 def test_departures_include_those_without_the_platform(diagnostics):

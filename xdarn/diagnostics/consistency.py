@@ -30,7 +30,7 @@ from xdarn.diagnostics.innovations import (
     leave_one_out_prediction,
     require_columns,
 )
-from xdarn.diagnostics.instruments import by_instrument, corrected_value, has_correlated_errors, text_column
+from xdarn.diagnostics.instruments import corrected_value, has_correlated_errors, text_column
 from xdarn.flags import NudgingStatus, Status
 
 # With fewer observations than this, nothing is estimated.
@@ -63,7 +63,6 @@ class Estimate(NamedTuple):
         return self.value + 3 * self.error
 
 
-@by_instrument
 def error_variance_factor(diagnostics: xr.Dataset) -> xr.Dataset:
     """Estimate the factor by which R should be multiplied, and its standard error.
 
@@ -77,9 +76,8 @@ def error_variance_factor(diagnostics: xr.Dataset) -> xr.Dataset:
     Parameters
     ----------
     diagnostics
-        The diagnostics of an analysis or a run. If they have an `instrument` column, the result lies on
-        `instrument` and `variable`. Otherwise all rows are pooled, so for several units apply the score with
-        `.groupby("variable").map(...)`.
+        The diagnostics of an analysis or a run. All rows are pooled. To score them apart, apply the score
+        with `.groupby("variable").map(...)`, or group by "instrument" too.
 
     Returns
     -------

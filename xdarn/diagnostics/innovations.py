@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from xdarn.diagnostics.averaging import labelled, mean
-from xdarn.diagnostics.instruments import bias_corrected, by_instrument, corrected_value, has_column
+from xdarn.diagnostics.instruments import bias_corrected, corrected_value, has_column
 from xdarn.errors import InputError, origin, suggest
 from xdarn.flags import Status
 
@@ -23,7 +23,6 @@ STANDARD_COLUMNS = ("value", "error_std", "background", "analysis", "background_
 LARGEST_VALUE = 1e30
 
 
-@by_instrument
 def departures(diagnostics: xr.Dataset, *, status: str = "used") -> xr.Dataset:
     """Return the mean and root mean square of the observations' departures from three predictions.
 
@@ -34,9 +33,8 @@ def departures(diagnostics: xr.Dataset, *, status: str = "used") -> xr.Dataset:
     Parameters
     ----------
     diagnostics
-        The diagnostics of an analysis or a run. If they have an `instrument` column, the result lies on
-        `instrument` and `variable`. Otherwise all rows are pooled, so for several units apply the score with
-        `.groupby("variable").map(...)`.
+        The diagnostics of an analysis or a run. All rows are pooled. To score them apart, apply the score
+        with `.groupby("variable").map(...)`, or group by "instrument" too.
     status
         Which observations to score. "passive" gives those withheld from the analysis.
 
@@ -105,7 +103,6 @@ def leave_one_out_prediction(diagnostics: xr.Dataset) -> xr.DataArray:
     return prediction.where(diagnostics["status"] == Status.USED, analysis)
 
 
-@by_instrument
 def chi_square(diagnostics: xr.Dataset) -> xr.Dataset:
     """Return the innovation chi-square per observation. It is 1 on average if spread and R are both right.
 
@@ -121,9 +118,8 @@ def chi_square(diagnostics: xr.Dataset) -> xr.Dataset:
     Parameters
     ----------
     diagnostics
-        The diagnostics of an analysis or a run. If they have an `instrument` column, the result lies on
-        `instrument` and `variable`. Otherwise all rows are pooled, so for several units apply the score with
-        `.groupby("variable").map(...)`.
+        The diagnostics of an analysis or a run. All rows are pooled. To score them apart, apply the score
+        with `.groupby("variable").map(...)`, or group by "instrument" too.
 
     Returns
     -------
@@ -144,7 +140,6 @@ def chi_square(diagnostics: xr.Dataset) -> xr.Dataset:
     return _with_count(scores, rows)
 
 
-@by_instrument
 def desroziers(diagnostics: xr.Dataset) -> xr.Dataset:
     """Return Desroziers' estimates of the mean diagonals of R and H B H^T, and the values assumed.
 
@@ -159,9 +154,8 @@ def desroziers(diagnostics: xr.Dataset) -> xr.Dataset:
     Parameters
     ----------
     diagnostics
-        The diagnostics of an analysis or a run. If they have an `instrument` column, the result lies on
-        `instrument` and `variable`. Otherwise all rows are pooled, so for several units apply the score with
-        `.groupby("variable").map(...)`.
+        The diagnostics of an analysis or a run. All rows are pooled. To score them apart, apply the score
+        with `.groupby("variable").map(...)`, or group by "instrument" too.
 
     Returns
     -------
@@ -195,7 +189,6 @@ def desroziers(diagnostics: xr.Dataset) -> xr.Dataset:
     return _with_count(scores, rows)
 
 
-@by_instrument
 def degrees_of_freedom(diagnostics: xr.Dataset) -> xr.Dataset:
     """Return the degrees of freedom for signal: how many independent values the observations determined.
 
@@ -209,9 +202,8 @@ def degrees_of_freedom(diagnostics: xr.Dataset) -> xr.Dataset:
     Parameters
     ----------
     diagnostics
-        The diagnostics of an analysis or a run. If they have an `instrument` column, the result lies on
-        `instrument` and `variable`. Otherwise all rows are pooled, so for several units apply the score with
-        `.groupby("variable").map(...)`.
+        The diagnostics of an analysis or a run. All rows are pooled. To score them apart, apply the score
+        with `.groupby("variable").map(...)`, or group by "instrument" too.
 
     Returns
     -------

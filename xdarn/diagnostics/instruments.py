@@ -6,16 +6,12 @@ variable. A *channel* is what one instrument measures of one variable.
 
 from __future__ import annotations
 
-import functools
 import json
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-
-Score = TypeVar("Score", bound=Callable[..., xr.Dataset])
 
 # Errors count as correlated if more than this share of their variance is.
 _CORRELATED_SHARE = 0.1
@@ -78,32 +74,3 @@ def has_correlated_errors(rows: xr.Dataset) -> bool:
         return False
     names = {*instrument_column(rows), *text_column(rows, "variable")}
     return not names.isdisjoint(stated)
-
-
-def by_instrument(score: Score) -> Score:
-    """Make a score go by instrument and variable, for diagnostics that have an `instrument` column.
-
-    The result then always has both dimensions, even if they are of length 1. Otherwise joining the scores of
-    several groups would copy an instrument's figure to variables that it does not measure.
-    """
-
-    @functools.wraps(score)
-    def scored(diagnostics: xr.Dataset, **options: Any) -> xr.Dataset:
-        names_instruments = isinstance(diagnostics, xr.Dataset) and has_column(diagnostics, "instrument")
-        if not names_instruments or not diagnostics.sizes["obs"]:
-            return score(diagnostics, **options)
-
-        instrument_codes, instruments = pd.factorize(instrument_column(diagnostics), sort=True)
-        variable_codes, variables = pd.factorize(text_column(diagnostics, "variable"), sort=True)
-        of_instruments = []
-        for instrument in range(len(instruments)):
-            of_variables = []
-            for variable in range(len(variables)):
-                rows = np.flatnonzero((instrument_codes == instrument) & (variable_codes == variable))
-                of_variables.append(score(diagnostics.isel(obs=rows), **options))
-            of_instruments.append(xr.concat(of_variables, "variable", data_vars="all"))
-
-        scores = xr.concat(of_instruments, "instrument", data_vars="all")
-        return scores.assign_coords(instrument=instruments.astype(str), variable=variables.astype(str))
-
-    return cast(Score, scored)

@@ -264,7 +264,7 @@ def _departure_tables(channels: list[ObservedChannel]) -> Iterator[TextTable]:
 
 def _departure_record(channel: ObservedChannel) -> dict[str, str]:
     """Return one channel's row of that table, by heading. O is observation, B background and A analysis."""
-    rows = channel.used.drop_vars("instrument", errors="ignore")  # so that each score is one number
+    rows = channel.used
     departures = scores.departures(rows)
     variances = scores.desroziers(rows)
     cross_validated = channel.departures.compare(channel.departures.with_status(Status.USED), "residual")
