@@ -2,6 +2,10 @@
 
 The mathematics is in `xdarn.estimation`. This file builds the model from the filter's settings and from what
 earlier analyses learnt, and turns the fit into a bias to subtract, outliers to reject, and an R.
+
+A *stationary* error is background error that the members lack, with a correlation that depends on distance
+alone. Its `Profile` is its relative size by level. A *channel* is one variable of one instrument, and an
+*anchor* is a channel that is taken as unbiased. The `Survey` is a sample of the prior.
 """
 
 from __future__ import annotations

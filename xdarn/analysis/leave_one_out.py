@@ -45,6 +45,7 @@ def leave_one_out_predictions(
     weights = _weights(setup, departures.choices, bounded)
     count = len(network.used)
 
+    # Under a radius, the shortcut below is only for few rows, and for the ensemble's covariance alone.
     is_small = count <= _ALWAYS_PREDICTED and not weights.climatology
     is_plain = not whiten.correlated and departures.choices.stationary is None
     if is_plain and (is_small or departures.localisation is None):
@@ -74,7 +75,10 @@ def leave_platform_out_predictions(
 def with_nudged_predictions(
     setup: Setup, departures: Departures, nudging: NudgingResult, weights: CovarianceWeights, radii: Radii
 ) -> NudgingResult:
-    """Add to `nudging` the predictions under the safeguard's covariance, where it recomputed the mean."""
+    """Add to `nudging` the leave-one-out predictions of the regions in which it recomputed the mean.
+
+    It did so under the hybrid covariance of these `weights`, and with R multiplied by each region's gamma.
+    """
     gamma = nudging.gamma[nudging.bounds.region]
     rows = np.flatnonzero(gamma > 0)
     if not setup.scored or not len(rows):
@@ -163,9 +167,10 @@ def _predictions(
 def _increments_by_model(
     setup: Setup, departures: Departures, weights: CovarianceWeights, groups: np.ndarray, most: int
 ) -> np.ndarray:
-    """Return the increments under correlated errors or kriging, where no whitened row can be left out.
+    """Return the increments under correlated errors or kriging.
 
-    They come from the model of the innovations, block by block, with the covariance that the filter used.
+    Whitening then mixes the observations, so leaving out a whitened row would not leave out one of them. The
+    increments come from the model of the innovations instead, with the covariance that the filter used.
     """
     observed = departures.observed
     network = observed.network

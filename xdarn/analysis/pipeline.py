@@ -64,6 +64,7 @@ def analyse(
         background = background_of(observed, inflate)
 
         observed, notes = screen(setup, observed, background)
+        # Whatever is left to the observations is chosen here: errors, biases, radii, hybrid weight, damping.
         observed, choices, learnt_by_choosing = choose(setup, observed, background, learnt)
         to_carry.update(learnt_by_choosing)
         if not len(observed.network.used):
@@ -95,7 +96,8 @@ def analyse(
             leave_one_out = None  # the closed forms say nothing of an update whose formula is unknown
         else:
             only_updated = solve is None and len(state.stages) == 1
-            if leave_one_out is None and only_updated:  # the analysis itself may then show the predictions
+            if leave_one_out is None and only_updated:
+                # After a plain Kalman update they follow from the leverages diag(H K), which is cheaper.
                 leave_one_out = leverage_of(setup, departures)
             if leave_one_out is None:
                 leave_one_out = leave_one_out_predictions(setup, departures, bounded_by_filter)
@@ -127,6 +129,7 @@ def update(setup: Setup, departures: Departures, inflate: PriorInflation) -> Upd
     choices = departures.choices
     members = len(departures.stencil)
     if method.bounds_its_residual and departures.observed.function is None:
+        # The paper's filter solves for its bound in closed form, which a transformed variable would break.
         departures.observed.require_untransformed("ETKFRN")
 
     rule = method.update(departures)
@@ -143,6 +146,7 @@ def update(setup: Setup, departures: Departures, inflate: PriorInflation) -> Upd
         parameter_rule = spatial_average(rule, departures)
 
     stage = AnalysisStage(inflate, rule, relax, localisation, Damping.of(space.tiling, choices.damping))
+    # `wrap` makes the stage work on the scales of any `transforms`.
     state = prior.state.apply(space.scales.wrap(with_parameters(stage, space.tiling, parameter_rule)))
     if choices.stationary is not None:
         state = state.apply(choices.stationary.kriging_stage(state))

@@ -109,10 +109,12 @@ class AnalysisStage:
     relax: Relaxation
     localisation: Localisation | None
     damping: Damping | None = None
+    #: The stage accepts float32 members, so they need not be converted first.
     takes_single = True
 
     @property
     def ignores_climatology(self) -> bool:
+        """Whether the stage can run without the climatology being read."""
         inflation_is_fixed = type(self.inflate) is PriorInflation or self.inflate.factor is not None
         # A rule may be any function, and only the package's own declare this.
         return inflation_is_fixed and getattr(self.update, "_ignores_climatology", False)
@@ -128,13 +130,13 @@ class AnalysisStage:
 
         # Values that are masked, have no spread or lie out of reach keep their members bit for bit, and are
         # not inflated. A climatological covariance may still move their mean.
-        active = variance
+        active = variance  # zero wherever the members are to be kept
         if self.damping is not None:
             # The inflation is damped too, or a variable that is never narrowed would spread without end.
             factor = self.damping.at(columns)
             increment = factor * increment
             posterior = anomalies + factor * (posterior - anomalies)
-            if self.relax.rotation is None:
+            if self.relax.rotation is None:  # a rotation must reach every variable, or their members part
                 active = active * factor
         result = join(self.relax.rotated(posterior), mean + increment, prior.dtype)
 

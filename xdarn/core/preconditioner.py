@@ -1,5 +1,7 @@
 """A preconditioner for A + diag(gamma), in memory linear in the number of observations.
 
+It speeds up the conjugate gradients with which residual nudging solves under gamma times R.
+
 A is the localised covariance of the predicted observations, in units of their errors. The preconditioner is
 the approximation of Vecchia (1988), also known as the factorised sparse approximate inverse. The observations
 are ranked from coarse to fine, and each is regressed only on the nearest of those ranked before it. Those

@@ -157,8 +157,8 @@ def cycle(
 def _check_legs_and_list_units(loop: Loop, schedule: Schedule, operator: OperatorLike | None) -> set[Any]:
     """Set up each leg in advance, and return the distinct units of the observations in all of them.
 
-    A bad row near the end then stops the run at its start. A run of one leg needs neither the check nor the
-    units, and gives an empty set.
+    A bad row near the end then stops the run at its start. A run of one leg gives an empty set, since it is
+    set up at its start anyway, and has no other leg whose units might differ.
     """
     units: set[Any] = set()
     for leg in schedule.legs(operator):

@@ -51,7 +51,7 @@ def load_or_spill(ensemble: xr.Dataset, model: Any, may_stay_in_files: bool) -> 
     newly_chunked = {name: variable.chunk() for name, variable in state.items() if variable.chunks is None}
     ensemble = _with_variables(ensemble, newly_chunked)
     if not restarts.matches_its_files(ensemble):
-        ensemble = restarts.with_origins(ensemble, None)
+        ensemble = restarts.with_origins(ensemble, None)  # it then has no sources
 
     members_first = {
         name: ensemble.variables[name].transpose("member", ...) for name in _lazy_member_variables(ensemble)
@@ -173,6 +173,7 @@ class FileForecaster(Forecaster):
         return with_computed(outcome, ensemble, learnt, scalars, columns)
 
     def write_moments(self, state: Any, out: np.ndarray, row: int) -> None:
+        """Put the mean and the spread of `state` in `out[:, row]`, block by block."""
         variables = [unchunked(state.variables[name]) for name in self.layout.variables]
         has_data = np.zeros(len(variables[0]), dtype=bool)
         for member in range(len(has_data)):
@@ -188,6 +189,7 @@ class FileForecaster(Forecaster):
         stream(sinks, "averaging")
 
     def offload(self, series: xr.Dataset) -> xr.Dataset:
+        """Return a series of results with its fields moved from memory to disk."""
         fields = {name: series.variables[name].chunk("auto") for name in self.layout.variables}
         return _with_variables(series, spill(fields, self.model.folder))
 

@@ -42,7 +42,7 @@ def damping_factors(slopes: Mapping[str, Slope]) -> dict[str, float]:
 def regression_sums(G: np.ndarray, G_noise: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return, for each of some state values, the sums over members of error * increment and increment^2.
 
-    `x` (values, n) holds their anomalies. With Y as in `Departures` and W a value's tapers,
+    `x` (values, n) holds their anomalies. With Y = R^-1/2 H X' / sqrt(n - 1) and W a value's tapers,
     `G` (values, n, n) is Y^T W Y and `G_noise` is Y^T W^2 Y. Both sums are expected values over the
     observations' noise.
     """

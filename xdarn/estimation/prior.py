@@ -6,11 +6,17 @@ It is a penalty on the log likelihood, as in the lasso. Each departure from the 
 - the climatological, the stationary and the correlated variances are pulled to zero;
 - a channel's white error is pulled to the stated one, from either side.
 
-The penalty also settles what the likelihood cannot. Where one instrument alone sees a smooth signal, that
-might be its own correlated error or the background's. A lone platform's is always the background's. Among
-several platforms it is so too, unless they disagree, or the instrument's white error has proved smaller than
-stated. The rest of the stated variance is then taken to be correlated. That is only done in a cycle, where
-the background has had its chance to take up what is real.
+A *channel* is one variable of one instrument, and its *white* error is the uncorrelated part.
+
+The penalty also settles what the likelihood cannot. A smooth signal in one instrument's innovations might be
+that instrument's correlated error, or the background's error. It counts as the background's, because a
+correlated error has the larger penalty. There are two qualifications:
+
+- With only one platform there is nothing to compare it with. A correlated error that has the shape of a
+  background component is then ruled out altogether.
+- If the white error has proved smaller than stated, the rest of the stated variance is *room* for a
+  correlated error, which has a lower penalty within it. That applies only in a cycle, where the background
+  has had its chance to take up what is real.
 """
 
 from __future__ import annotations
@@ -30,8 +36,8 @@ SIGNIFICANCE = 1.0
 LEAST_STATED_SHARE = 0.01
 
 #: A correlated error, or a white one below the stated, needs this many times as much evidence as any other
-#: change. (Too large an error costs a filter little, and too small a one much.) A correlated error within the
-#: stated variance needs this many times less.
+#: change. (Too large an error costs a filter little, and too small a one much.) Within its room, a correlated
+#: error needs `SIGNIFICANCE` divided by this.
 ERROR_SCEPTICISM = 2.0
 # A penalty, in standard errors, that no evidence overcomes.
 _FORBIDDEN = 1e3
@@ -66,6 +72,7 @@ class VariancePrior:
         shortest = min((c.length for c in components if c.shape is Shape.STATIONARY), default=0.0)
         for k in self._correlated.tolist():
             component = components[k]
+            # The background has no component that is shorter than `shortest`, or that lies within a profile.
             might_be_background = component.length >= shortest and component.vertical_length == np.inf
             if component.channel in lone and might_be_background:
                 self._penalty[k] = _FORBIDDEN
@@ -89,8 +96,9 @@ class VariancePrior:
         It is solved as non-negative least squares. The unknowns are, in this order:
 
         - each variance above its lowest value, times the root of its information;
-        - the part of each correlated variance that lies within the stated one, in the same units;
-        - for each channel its white error's excess over the stated one, its deficit, and the room left over.
+        - `within`: the part of each correlated variance that lies within its channel's room, in those units;
+        - for each channel: the `excess` of its white error over the stated one, its `deficit`, and the
+          `spare` room. These make the absolute values and the inequality linear.
         """
         count = len(variances)
         channels = len(self._stated)
@@ -111,6 +119,7 @@ class VariancePrior:
         slope = gradient @ to_variances - SIGNIFICANCE * np.sqrt(2) * penalty
 
         # Two equations for each channel:  white - excess + deficit = 1,  and  within + spare = room.
+        # Each is scaled by a `unit` that makes it as stiff as the likelihood of the variances in it.
         unit = scale[self._stated]
         white_equations = unit[:, None] * self._white @ to_variances
         white_equations[np.arange(channels), excess] = -1.0

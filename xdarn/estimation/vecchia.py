@@ -67,6 +67,7 @@ def inverse_root(
 
 def ordering(rows: Rows) -> np.ndarray:
     """Return the rows in a sweep across the domain, in which a row's predecessors are always near it."""
+    # The innovation only breaks ties, so that the order in which the rows were given has no say.
     return np.lexsort((rows.innovation, rows.channel, rows.level, rows.place))
 
 
@@ -76,7 +77,8 @@ def _predecessors(model: InnovationModel, rows: Rows, members: np.ndarray, by_pl
     extent = float(np.linalg.norm(np.ptp(coordinates[0], axis=0))) or 1.0
     level = np.nan_to_num(rows.level[members])
     if np.ptp(level) > 0:
-        # The radii say what a step in the vertical is worth. Without them, a profile comes before all else.
+        # The radii say what a step in the vertical is worth. Without them it is worth almost nothing, so
+        # that the rows of one profile are each other's nearest neighbours.
         stretch = model.taper.horizontal / model.taper.vertical if max(model.taper) < math.inf else 0.0
         stretch = max(stretch, 1e-6 * extent / np.ptp(level))
         coordinates.append(stretch * level[:, None])

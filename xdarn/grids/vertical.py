@@ -3,8 +3,9 @@
 `vertical_coordinates` finds how a state defines such levels. Here they are computed, only in the columns that
 are needed, from the ensemble mean of the fields that they depend on.
 
-"Node", "corner" and "indexer" are as in `locators`. The "datum" is a fixed level such as the geoid, and the
-"surface" is the ground or the moving surface of the sea.
+A "node" is a point of the grid, the "corners" of a position are the nodes that it is interpolated from, and
+an "indexer" picks nodes out of a variable. The "datum" is a fixed level such as the geoid, and the "surface"
+is the ground or the moving surface of the sea.
 """
 
 from __future__ import annotations
@@ -243,7 +244,10 @@ class VaryingLevels(AlignedFields, Locator):
     # Interpolating
 
     def extend(self, corners: Corners, positions: Sequence[np.ndarray]) -> Corners:
-        """Interpolate in each corner's column. One that does not reach the position leaves it to the rest."""
+        """Add the vertical to horizontal `corners`, by interpolating in each corner's column.
+
+        A column that does not reach the position's level gives its weight to the other corners.
+        """
         shape = (*corners.weight.shape, 2)  # (row, corner, the two levels)
         nodes = np.zeros(shape, np.intp)
         weight = np.zeros(shape)

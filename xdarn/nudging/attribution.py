@@ -1,13 +1,17 @@
 """Before the safeguard acts on its automatic bound: is the background at fault, or the observations?
 
-The model of the innovations judges. It first gives the errors that the data support, so that the bound is not
-held against an understated R or a gross error. A region that still breaks its bound has innovations larger
-than the model's S allows. Two explanations are then compared by their likelihood:
+The safeguard (`ResidualNudging`) puts an upper bound on the residual norm in each *region*, a group of nearby
+observations. Where the filter's analysis breaks that bound, the safeguard recomputes the mean.
+
+Whether it should is judged by the model of the innovations d, which gives their covariance S. It first gives
+the errors that the data support, so that the bound is not held against an understated R or a gross error. A
+region that still breaks its bound has innovations larger than the model's S allows. Two explanations are then
+compared by their likelihood:
 
     the filter has diverged there:      S + t H C H^T,   with the safeguard's own covariance C
     the errors are larger there:        S + t R
 
-The safeguard acts unless the second is clearly the likelier. Otherwise the bound gives way.
+The safeguard acts unless the second is clearly the likelier. Otherwise the bound is raised to the residual.
 
 The model is linear, so under a nonlinear H its own error looks like the observations'. It then finds only the
 gross errors, and the safeguard acts wherever the other observations break the bound.
@@ -163,7 +167,9 @@ def under_own_errors(
 ) -> NudgingResult:
     """Return the result in terms of the filter's `own` errors, under which the residual is reported.
 
-    Each bound gains what the `supported` errors account for. `first` are the bounds before any gave way.
+    The safeguard worked under the larger, `supported` errors, where the same residual has a smaller norm. So
+    each squared bound is raised by the difference of the squared norms. A region counts as widened if it
+    holds now, but breaks its `first` bound: the one from before `attribute`.
     """
     bounds = result.bounds
     residual = own.residual(analysed)

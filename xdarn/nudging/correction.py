@@ -2,6 +2,10 @@
 
 The new mean is x_b + C H^T (H C H^T + Gamma R)^-1 (y - H x_b), with the hybrid covariance C and, in each
 broken region, the gamma nearest 1 that meets its bounds. It fades into the filter's own mean with distance.
+Gamma is the diagonal matrix of each observation's gamma.
+
+In units of the errors, A = R^-1/2 H C H^T R^-T/2, d is the innovation, and z = (A + Gamma)^-1 d. The new mean
+then fits A z of the innovation.
 """
 
 from __future__ import annotations
@@ -68,9 +72,10 @@ class MeanCorrection:
             undo = prior_mean - split(current)[0]
         else:
             undo = 0 * prior_mean  # NaN where the state is masked
-        # What has no position keeps the filter's update, unless H reads it and so the bound rests on it.
-        stencil = self.increment.localisation
-        if stencil is not None and np.isfinite(stencil.sources.xyz).all():
+        # Values without a position, such as global parameters, keep the filter's update. The exception is an
+        # H that reads any of them, for then the bound rests on them too.
+        around_inputs_of_h = self.increment.localisation
+        if around_inputs_of_h is not None and np.isfinite(around_inputs_of_h.sources.xyz).all():
             undo[:, np.isnan(columns.points.xyz).any(axis=1)] = 0.0
 
         increment = self.increment(columns, self.inflate(columns, anomalies, variance))

@@ -332,7 +332,7 @@ class BoundNetwork:
 
         Those predictions cannot be had from the state at the time of the analysis, so they are the stencil.
         """
-        # It is made from a copy, since nothing that this network caches may refer back to it.
+        # It is made from a copy, since a cached reference to this network would keep its memory alive.
         return self.cached("other times", lambda: replace(self)._at_other_times())
 
     def _at_other_times(self) -> BoundNetwork:

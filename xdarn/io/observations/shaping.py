@@ -98,11 +98,13 @@ def shape_sheet(sheet: Sheet, options: Options, *, from_file: bool) -> ShapedShe
     # One row for each observation.
     parts = []
     known_instruments: dict[str, set[str]] = defaultdict(set)
+    # Raw and adjusted variables (Argo's TEMP and TEMP_ADJUSTED) each have their own positions.
     for group in positions.group_by_adjustment(sheet, measured):
         rows = _screened_rows(sheet.copy(), group, status, options)
         rows.reserved_names = known_names
 
-        # The options `variables` and `instrument` go by the file's instruments, and the rest by the result.
+        # The options `variables` and `instrument` name instruments as the file does. The other options name
+        # them as they are once `instrument` has replaced them.
         read_instruments(rows, [sheet.columns[name] for name in group], options)
         if is_long:
             known_instruments["variables"].update(rows.instruments)
@@ -136,6 +138,7 @@ def _screened_rows(sheet: Sheet, measured: list[str], status: np.ndarray, option
 
     `status` is the file's own for each row of the sheet, and outranks that of a single column.
     """
+    # Where two columns give the same position, such as PRES and PRES_ADJUSTED, one of them is set aside.
     outranked = positions.find_outranked(sheet, measured, options)
     rejected = rejected_rows(sheet, measured, options, outranked_positions=outranked)
     positions.rename_positions(sheet, measured, outranked)
@@ -158,7 +161,13 @@ def _screened_rows(sheet: Sheet, measured: list[str], status: np.ndarray, option
 def _apply_variables_option(rows: SheetRows, options: Options, is_long: bool) -> None:
     """Fill in `rows.state_names`, and mark the rows that were not asked for.
 
-    In a long sheet the option may name instruments too. In a wide one it has chosen the columns.
+    A wide sheet has a column for each variable, and the option has already chosen among those. A long sheet
+    has one column of values, and there the option may name instruments too:
+
+        ["temp"]           use the rows of the variable temp
+        {"temp": "t"}      the same, as observations of the state's t
+        ["argo"]           use the rows of the instrument argo, whose variables keep their names
+        {"avhrr": "sst"}   use the rows of the instrument avhrr, as observations of the state's sst
     """
     default_names = [rows.sheet.state_names.get(name, name) for name in rows.file_names]
     rows.state_names = list(default_names)
@@ -167,7 +176,8 @@ def _apply_variables_option(rows: SheetRows, options: Options, is_long: bool) ->
     instrument_keys = rows.instrument_keys(options.variables) if is_long else []
 
     if rows.file_names == [""]:
-        # The file names no variable, so a single entry says which it holds, unless that picks out some rows.
+        # The file names no variable, so a single entry says which it holds, unless it names an instrument
+        # that only some of the rows have.
         is_single = len(options.variables) == 1
         if is_single and len(set(instrument_keys)) <= 1:
             rows.file_names = list(options.variables)
@@ -205,6 +215,7 @@ def _apply_variables_option(rows: SheetRows, options: Options, is_long: bool) ->
 
 def _apply_instrument_option(rows: SheetRows, options: Options) -> None:
     """Replace the instruments of the rows that the option `instrument` covers."""
+    # The option's entry for row i is entries[codes[i]].
     codes, entries = rows.entries_of(options.instrument, *_names_of_file(rows.sheet))
     is_stated = np.array([name is not None for name in entries], bool)
     if not is_stated.any():
@@ -309,7 +320,7 @@ def _tidy_units(columns: dict[str, Column]) -> None:
     if any(units):
         columns["units"] = Column(decode(codes, units))
     if len(units) == 1 and units[0]:
-        columns["value"].attrs["units"] = units[0].removeprefix(DELTA)
+        columns["value"].attrs["units"] = units[0].removeprefix(DELTA)  # the marker of a difference
 
 
 def _to_variable(name: str, column: Column) -> xr.Variable:
