@@ -122,7 +122,7 @@ ensemble, climatology, observations = basin()
 for filter in xdarn.LETKF(4, nudging=xdarn.ResidualNudging(climatology)), xdarn.EAKF(4), xdarn.EAKF():
     filter.assimilate(ensemble, observations)
 assert not cached()
-fallback.expect(10**6, 40, 1000)
+fallback.expect_analysis(10**6, 40, 1000)
 members.split(np.ones((2, 2)))
 assert cached()
 """

@@ -4,7 +4,7 @@ In the ETKF, DEnKF, LETKF and EAKF the new anomalies do not depend on the values
 of the mean is a gain matrix times the innovation. So times that have the same prior, and observe the same
 places with the same errors, need just one update of the anomalies and one gain.
 
-- A "site" is an observation apart from its value and time. Y has a row for each, of R^-1/2 H X' / sqrt(n - 1).
+- A "site" is an observation apart from its value and time. Y has a row for each: R^-1/2 H X' / sqrt(n - 1).
 - A "network" is the list of sites that some times observe.
 - A "column" is all the state values at one position. A "block" of columns is (member, depth, column).
 """
