@@ -87,22 +87,25 @@ def kriging_error(diagnostics):
 def compare(ensemble, archive, table):
     guard = {"inflation": xdarn.AdaptiveInflation(), "nudging": xdarn.ResidualNudging(archive)}
     automatic = xdarn.LETKF("auto", errors="learnt", **guard)
-    rows = {
-        "automatic": (automatic, withheld_error),
-        "its 90% intervals hold": (automatic, coverage),
-        "automatic, no climatology": (xdarn.LETKF("auto", errors="learnt"), withheld_error),
-        "kriging": (xdarn.LETKF("500 km"), kriging_error),  # of which only the background is used
-    }
+    # Each filter, with the rows of the table that are made from its analyses.
+    contenders = [
+        (automatic, {"automatic": withheld_error, "its 90% intervals hold": coverage}),
+        (xdarn.LETKF("auto", errors="learnt"), {"automatic, no climatology": withheld_error}),
+        (xdarn.LETKF("500 km"), {"kriging": kriging_error}),  # of which only the background is used
+    ]
     for radius in ("500 km", "800 km", "2000 km"):
-        rows[f"safeguarded {radius}"] = (xdarn.LETKF(radius, outlier_threshold=4, **guard), withheld_error)
+        safeguarded = xdarn.LETKF(radius, outlier_threshold=4, **guard)
+        contenders.append((safeguarded, {f"safeguarded {radius}": withheld_error}))
 
     print("| stated error | 0.5 K | 1 K | 2 K | 1 K, 2% gross |\n" + "|---" * 5 + "|")
-    for name, (filter, score) in rows.items():
-        cells = []
-        for case in ((0.5,), (1.0,), (2.0,), (1.0, 0.02)):
-            analyses = (filter.assimilate(ensemble, split(table, seed, *case)) for seed in SPLITS)
-            cells.append(f"{np.mean([score(analysis.diagnostics) for analysis in analyses]):.2f}")
-        print(f"| {name} |", " | ".join(cells), "|", flush=True)
+    for filter, scores in contenders:
+        columns = [
+            [filter.assimilate(ensemble, split(table, seed, *case)).diagnostics for seed in SPLITS]
+            for case in ((0.5,), (1.0,), (2.0,), (1.0, 0.02))
+        ]
+        for name, score in scores.items():
+            cells = (f"{np.mean([score(diagnostics) for diagnostics in column]):.2f}" for column in columns)
+            print(f"| {name} |", " | ".join(cells), "|", flush=True)
 
 
 def main(data, folder="surface-reports"):

@@ -137,7 +137,8 @@ class Survey:
         spacing = self._observed.network.cached_across_errors(
             ("spacing", name), lambda: typical_spacing(observed_xyz)
         )
-        return list(stationary_components(name, max(grid_spacing, spacing or extent), extent))
+        # Several observations must see a component, but the grid can hold one that is half as wide.
+        return list(stationary_components(name, max(grid_spacing / 2, spacing or extent), extent))
 
     def _spacing_and_extent(self, name: str) -> tuple[float, float] | None:
         """Return the horizontal spacing and size of a variable's grid; None if it has a single position."""
