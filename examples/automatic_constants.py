@@ -82,7 +82,10 @@ def scaled(name, factor):
     for module_name, module in list(sys.modules.items()):
         if module_name.startswith("xdarn.") and name in vars(module):
             value = vars(module)[name]
-            stack.enter_context(patch.object(module, name, type(value)(value * factor)))
+            changed = type(value)(value * factor)
+            if name == "EQUAL_ACCURACY":  # a ratio to the smallest error, so at least 1
+                changed = max(changed, 1.0)
+            stack.enter_context(patch.object(module, name, changed))
     return stack
 
 

@@ -43,7 +43,7 @@ def measure(side, levels):
     guard = {"inflation": xdarn.AdaptiveInflation(), "nudging": xdarn.ResidualNudging(climatology)}
     automatic, chosen = timed(xdarn.LETKF("auto", errors="learnt", **guard), ensemble, observations)
     radius, weight = chosen.radius_u.item(), chosen.hybrid_weight.item()
-    with mock.patch("xdarn.analysis.pipeline.leave_out", lambda *_: None):
+    with mock.patch("xdarn.analysis.pipeline.leave_one_out_predictions", lambda *_: None):
         bare = timed(xdarn.LETKF(radius), ensemble, observations)[0]
     plain, guarded = (timed(xdarn.LETKF(radius, **more), ensemble, observations)[0] for more in ({}, guard))
     ratios = f"{plain / bare - 1:.0%} | {automatic / guarded:.1f} | {automatic / plain:.1f}"

@@ -14,6 +14,7 @@ from xdarn.estimation.kriging import Profile
 from xdarn.estimation.places import number_places, representatives
 from xdarn.estimation.rows import euclidean
 from xdarn.estimation.suggested_radius import Sample, suggested_radii
+from xdarn.grids.localisation import AUTO
 from xdarn.state.support import spread_indices
 from xdarn.state.tiling import Group
 
@@ -137,8 +138,11 @@ class Survey:
         spacing = self._observed.network.cached_across_errors(
             ("spacing", name), lambda: typical_spacing(observed_xyz)
         )
-        # Several observations must see a component, but the grid can hold one that is half as wide.
-        return list(stationary_components(name, max(grid_spacing / 2, spacing or extent), extent))
+        # Kriging can put a feature on the grid that is too narrow for the members to have. A filter that does
+        # not krige cannot draw it, and must count it as observation error.
+        if self._setup.method.hybrid_weight == AUTO:
+            grid_spacing /= 2
+        return list(stationary_components(name, max(grid_spacing, spacing or extent), extent))
 
     def _spacing_and_extent(self, name: str) -> tuple[float, float] | None:
         """Return the horizontal spacing and size of a variable's grid; None if it has a single position."""
