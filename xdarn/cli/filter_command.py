@@ -46,7 +46,9 @@ class FilterCommand(click.Command):
         for heading, group in self._groups.items():
             sections[heading] = [parameter for parameter in group if parameter.name not in listed_already]
 
-        sections["Running"].append(by_name["help"])
+        help_option = self.get_help_option(ctx)
+        if help_option is not None:
+            sections["Running"].append(help_option)
 
         for heading, parameters in sections.items():
             records = [parameter.get_help_record(ctx) for parameter in parameters]
