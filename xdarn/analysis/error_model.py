@@ -54,9 +54,8 @@ class ErrorModel:
     rows: Rows
     weight: np.ndarray  # below 1 for a likely gross error
     profiles: Mapping[str, Profile]  # of the variables that can have a stationary error
-    unresolved: (
-        np.ndarray
-    )  # at every row, used or not: the stationary variance that falls between grid points
+    # At every row, used or not: the stationary variance that falls between grid points.
+    unresolved: np.ndarray
     used: np.ndarray  # which of those rows these are
 
     @property
@@ -80,7 +79,12 @@ def stated_model(setup: Setup, observed: ObservedPrior, background: Background, 
     rows = _rows(setup, observed, background, {})
     model = _model(setup, observed, radii, {Component(Shape.ENSEMBLE): 1.0}).with_stated_errors()
     return ErrorModel(
-        model, rows, np.ones(len(rows)), {}, np.zeros(len(observed.rows)), observed.network.used
+        model=model,
+        rows=rows,
+        weight=np.ones(len(rows)),
+        profiles={},
+        unresolved=np.zeros(len(observed.rows)),
+        used=observed.network.used,
     )
 
 
@@ -137,8 +141,15 @@ def fitted_model(
 
     row_bias = design @ bias.to_apply() if bias.terms else np.zeros(len(observed.rows))
     rows = replace(rows, innovation=rows.innovation - row_bias[network.used])
-    unresolved = _unresolved_variance(setup, observed, fit.model, profiles)
-    return ErrorModel(fit.model, rows, weight, profiles, unresolved, network.used), row_bias
+    errors = ErrorModel(
+        model=fit.model,
+        rows=rows,
+        weight=weight,
+        profiles=profiles,
+        unresolved=_unresolved_variance(setup, observed, fit.model, profiles),
+        used=network.used,
+    )
+    return errors, row_bias
 
 
 def _unresolved_variance(
@@ -159,10 +170,10 @@ def _unresolved_variance(
 
     corners = np.nan_to_num(euclidean(network.support.columns.points).xyz)
     corners -= corners.mean(axis=0)
-    squared = network.matrix @ np.square(corners).sum(axis=1) - np.square(network.matrix @ corners).sum(
-        axis=1
-    )
-    distance = np.sqrt(np.maximum(squared, 0.0))
+    # Under H's weights, the corners' mean square distance from their mean is E|x|^2 - |E x|^2.
+    mean_square = network.matrix @ np.square(corners).sum(axis=1)
+    square_of_mean = np.square(network.matrix @ corners).sum(axis=1)
+    distance = np.sqrt(np.maximum(mean_square - square_of_mean, 0.0))
     for component, variance in terms:
         rows = np.flatnonzero(network.variable == setup.observing.state_names.index(component.variable))
         near = gaspari_cohn(distance[rows], component.length)
@@ -273,9 +284,8 @@ def _record_channels(rows: Rows, present: Mapping[Channel, int], memory: ModelMe
         count = int(of_channel.sum())
         earlier = memory.channels.get(channel, ChannelRecord(0.0, 0.0, 0.0))
         share = count / (earlier.rows + count)
-        stated_variance = (1 - share) * earlier.stated_std**2 + share * np.mean(
-            rows.stated_std[of_channel] ** 2
-        )
+        variance_now = np.mean(rows.stated_std[of_channel] ** 2)
+        stated_variance = (1 - share) * earlier.stated_std**2 + share * variance_now
         # The median, since gross errors have not been found yet.
         departure = (1 - share) * earlier.mean_departure + share * np.median(rows.innovation[of_channel])
         of_variable = rows.variable == rows.variable[of_channel][0]
