@@ -13,6 +13,7 @@ import numpy as np
 
 from xdarn.core.fallback import vectorised
 from xdarn.core.neighbours import Neighbours
+from xdarn.core.svd import thin_svd
 
 
 def letkf(
@@ -69,7 +70,7 @@ def update_by_svd(
         x = np.full((len(taper), *x.shape[-2:]), np.nan)
         return x[:, 0], x
 
-    U, s, Vt = np.linalg.svd(Z, full_matrices=False)
+    U, s, Vt = thin_svd(Z)
     root = np.hypot(1.0, s)  # sqrt(1 + s^2), which cannot overflow
     projected_x = Vt @ x
 

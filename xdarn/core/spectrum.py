@@ -21,6 +21,8 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.linalg.lapack import dposv
 
+from xdarn.core.svd import thin_svd
+
 # The most observations for which a p-by-p matrix is decomposed.
 DENSE_LIMIT = 3000
 # Above this many observations, a few dozen products with A usually beat a decomposition.
@@ -171,7 +173,7 @@ class _FactoredSpectrum(Spectrum):
 
     @cached_property
     def _modes(self) -> _Modes:
-        vectors, singular_values, _ = np.linalg.svd(self._Z, full_matrices=False)
+        vectors, singular_values, _ = thin_svd(self._Z)
         return _Modes.of(singular_values[::-1] ** 2, np.ascontiguousarray(vectors[:, ::-1]), self._d)
 
     def solve(self, gamma: float, delta: float = 1.0) -> np.ndarray:

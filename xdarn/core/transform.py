@@ -16,6 +16,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from xdarn.core.fallback import vectorised
+from xdarn.core.svd import thin_svd
 
 # Forming Y^T Y squares the condition number. Past this eigenvalue the SVD of Y is used, to keep the digits.
 _LARGEST_SAFE_EIGENVALUE = 1e5
@@ -37,7 +38,7 @@ class EnsembleSpace:
         # Y V, if the SVD was needed. The values then descend, and V may have fewer than n columns.
         self._YV: np.ndarray | None = None
         if failed or not self._values[-1] < _LARGEST_SAFE_EIGENVALUE:
-            U, singular_values, Vt = np.linalg.svd(Y, full_matrices=False)
+            U, singular_values, Vt = thin_svd(Y)
             self._values = singular_values**2
             self._V = Vt.T
             self._YV = U * singular_values
