@@ -5,7 +5,7 @@ from scipy import linalg
 
 
 def thin_svd(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return U, s and V^T of a matrix, or of each in a stack, as `numpy.linalg.svd(full_matrices=False)` does.
+    """Return the thin U, s and V^T of a matrix, or of each in a stack.
 
     NumPy's divide-and-conquer method now and then fails to converge when many singular values are near zero,
     as they are if members repeat. LAPACK's slower QR iteration is used then.
