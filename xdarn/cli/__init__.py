@@ -18,7 +18,17 @@ import click
 from xdarn.errors import InputError, XdarnWarning
 from xdarn.version import __version__
 
-COMMANDS = ("assimilate", "calibrate", "climatology", "inspect", "reconstruct", "report", "reproduce", "run")
+COMMANDS = (
+    "assimilate",
+    "calibrate",
+    "climatology",
+    "inspect",
+    "perturb",
+    "reconstruct",
+    "report",
+    "reproduce",
+    "run",
+)
 
 _EXIT_BAD_INPUT = 2
 #: What a shell reports for a program that Ctrl-C ended.

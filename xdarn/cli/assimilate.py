@@ -56,6 +56,11 @@ class _AssimilateCommand(FilterCommand):
     "--restart", is_flag=True, help="Also write each member to DIR/restart, in the form of its input file."
 )
 @click.option(
+    "--increments",
+    is_flag=True,
+    help="Also write each member's analysis less its prior to DIR/increments, for a model to apply itself.",
+)
+@click.option(
     "--format",
     type=click.Choice(["netcdf", "zarr"]),
     default="netcdf",
@@ -73,6 +78,7 @@ def command(
     previous: str | None,
     window: str | None,
     restart: bool,
+    increments: bool,
     format: str,
     overwrite: bool,
     scheduler: str | None,
@@ -85,10 +91,12 @@ def command(
     ENSEMBLE is one file or Zarr store that holds all the members, or one for each member. With --radius and
     --climatology, the filter is the LETKF with adaptive inflation and residual nudging.
     """
-    from xdarn.analysis.result import check_output
+    from xdarn.analysis.result import Analysis, check_output
     from xdarn.cli import filter_options, operator_options
+    from xdarn.io.atomic import check_writable
     from xdarn.io.climatology import open_climatology
     from xdarn.io.ensemble import open_ensemble, open_state
+    from xdarn.io.increments import increment_paths, write_increments
 
     operator = operator_options.take_operator(flags)
     filter_settings = filter_options.parse_flags(flags)
@@ -107,14 +115,21 @@ def command(
         filter = filter_options.build_filter(filter_settings, archive)
         # An output that cannot be written is refused now, before the work.
         restart_files = check_output(output, format, prior if restart else None, overwrite, input_files)
+        increment_folder = Path(output) / "increments"
+        increment_files = increment_paths(prior, increment_folder) if increments else []
+        check_writable(increment_files, overwrite, input_files)
 
         analysis = filter.assimilate(prior, observations, operator, previous=previous, window=window)
         write = analysis.to_zarr if format == "zarr" else analysis.to_netcdf
         write(output, overwrite=overwrite, restart=restart)
+        if increments:  # from the file, so that a lazy analysis is not computed again
+            write_increments(prior, Analysis.open(output).ensemble, increment_folder, overwrite=overwrite)
 
     _print_summary(analysis, filter, output)
     if restart_files:
         click.echo(f"wrote {len(restart_files)} restart file(s) in {Path(output) / 'restart'}")
+    if increment_files:
+        click.echo(f"wrote {len(increment_files)} increment file(s) in {increment_folder}")
 
 
 def _print_summary(analysis: Analysis, filter: Filter, output: str) -> None:

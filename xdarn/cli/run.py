@@ -60,7 +60,22 @@ def command(
         click.echo(summary_of(result))
     else:
         click.echo(repr(result))
+        if isinstance(result, Run) and result.forecasts is not None:
+            click.echo(_table_of_forecast_errors(result))
     click.echo(f"results: {planned.output}")
+
+
+def _table_of_forecast_errors(run: Any) -> str:
+    """Return the RMSE of a run's forecasts and their rivals, with a row for each instrument and lead."""
+    from xdarn.diagnostics.leads import by_lead, format_lead
+
+    rmse = by_lead(run)["rmse"]
+    if not rmse.size:
+        return "no observation could be compared with a forecast"
+    table = rmse.assign_coords(lead=list(map(format_lead, rmse["lead"].values))).to_series()
+    table = table.unstack("source", sort=False)
+    text = table.to_string(float_format="{:.3g}".format, na_rep="-", max_rows=_MAX_PRINTED_ROWS)
+    return f"RMSE against the observations\n{text}"
 
 
 def _table_of_medians(sweep: Any) -> str:

@@ -7,6 +7,7 @@ the start of that leg. States are flat: one vector holds all the state variables
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -81,13 +82,15 @@ class Batch:
         # The sum of the members at each model step between analyses, (cycle, step, value).
         self._sums_between = None
         if leg.truth_between is not None:
-            self._sums_between = np.empty((capacity, *leg.truth_between.shape[1:]))
+            self._sums_between = np.full((capacity, *leg.truth_between.shape[1:]), np.nan)
         # The smoothed ensembles as the last cycle left them, (member, time, value).
         self._latest_smoothed: np.ndarray | None = None
 
         # The filter's diagnostics in each cycle: those with one value, and those with one per observation.
         self._scalars: list[dict[str, Any]] = []
         self._columns: list[dict[str, np.ndarray]] = []
+        #: If the run has leads: gives the forecasts of these cycles' observations, from their diagnostics.
+        self.label_forecasts: Callable[[xr.Dataset], xr.Dataset] | None = None
 
     def __len__(self) -> int:
         return len(self._scalars)
@@ -219,6 +222,8 @@ class Batch:
             "spread": as_spread(label_fields(spread), layout),
             "diagnostics": self._diagnostics(time),
         }
+        if self.label_forecasts is not None:
+            datasets["forecasts"] = self.label_forecasts(datasets["diagnostics"])
         if self._ensembles is not None:
             datasets["ensembles"] = label_fields(self._ensembles[:count])
         if self.leg.truth is not None:

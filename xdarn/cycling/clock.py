@@ -78,6 +78,10 @@ class Clock:
         """Return the `time` coordinate of analyses at these offsets."""
         return xr.Variable("time", offsets, {"long_name": "model time", "units": "1"})
 
+    def lead_coordinate(self, leads: np.ndarray, dim: str) -> xr.Variable:
+        """Return the `lead` coordinate of forecasts over these differences of offsets."""
+        return xr.Variable(dim, leads, {"long_name": "lead time", "units": "1"})
+
 
 @dataclass
 class DateClock(Clock):
@@ -116,7 +120,7 @@ class DateClock(Clock):
 
     def times(self, offsets: np.ndarray) -> np.ndarray:
         if isinstance(self.origin, np.datetime64):
-            return self.origin + np.round(offsets * 1e6).astype("m8[us]")
+            return self.origin + as_durations(offsets)
         dates = [self.origin + datetime.timedelta(seconds=offset) for offset in offsets]
         return np.array(dates, dtype=object)
 
@@ -137,6 +141,10 @@ class DateClock(Clock):
         attrs = {"standard_name": "time", "long_name": "time of the analysis"}
         return xr.Variable("time", self.times(offsets), attrs, self.encoding())
 
+    def lead_coordinate(self, leads: np.ndarray, dim: str) -> xr.Variable:
+        attrs = {"standard_name": "forecast_period", "long_name": "lead time"}
+        return xr.Variable(dim, as_durations(leads), attrs, {"units": "seconds", "dtype": "float64"})
+
     def encoding(self) -> dict[str, Any]:
         """Return the NetCDF encoding of dates, which must be the same in all the files of one run."""
         epoch = str(self.origin).replace("T", " ")[:19]  # YYYY-MM-DD hh:mm:ss
@@ -144,6 +152,11 @@ class DateClock(Clock):
         if not has_ordinary_year:  # not every reader accepts a year outside 1 to 9999
             epoch = "0001-01-01"
         return {"units": f"seconds since {epoch}", "calendar": self.calendar, "dtype": "float64"}
+
+
+def as_durations(seconds: np.ndarray) -> np.ndarray:
+    """Return numbers of seconds as `numpy.timedelta64`, to the microsecond."""
+    return np.round(seconds * 1e6).astype("m8[us]")
 
 
 def clock_for(start: Any, ensemble: xr.Dataset, sample_time: Any) -> Clock:

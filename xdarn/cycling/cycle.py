@@ -7,18 +7,21 @@ are prepared together. `run_loop` then takes the time loop through the legs; twi
 from __future__ import annotations
 
 import json
+import math
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import fields, is_dataclass
 from datetime import timedelta
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from numpy.typing import ArrayLike
 from tqdm import tqdm
 
 from xdarn.cycling.earlier_runs import observations_as_begun
 from xdarn.cycling.in_files import load_or_spill
+from xdarn.cycling.leads import LeadForecasts
 from xdarn.cycling.leg import Leg
 from xdarn.cycling.loop import Loop
 from xdarn.cycling.run import Run
@@ -32,6 +35,9 @@ from xdarn.io.ensemble import EnsembleLike
 from xdarn.io.observations import ObservationsLike, open_observations
 from xdarn.models.base import Date, Model
 from xdarn.models.external import ExternalModel, ModelError
+from xdarn.noise.declaration import Noise, NoiseLike, noise_by_variable
+from xdarn.noise.evolution import ModelNoise
+from xdarn.noise.perturbation import with_error_variables
 from xdarn.operators.base import OperatorLike
 from xdarn.settings import describe, is_number
 from xdarn.settings.dependencies import noting_self_changes
@@ -50,6 +56,10 @@ def cycle(
     operator: OperatorLike | None = None,
     step: Step | None = None,
     lag: int | None = None,
+    noise: NoiseLike | None = None,
+    leads: Sequence[float | str | timedelta] | None = None,
+    forecast_every: int = 1,
+    free_run: bool = False,
     output: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     keep_ensembles: bool = False,
@@ -65,7 +75,7 @@ def cycle(
         ``model(ensemble, start, stop)`` returns the ensemble at `stop`.
     ensemble : Dataset or path
         The initial ensemble. With an `ExternalModel`, a large or chunked one stays in files, in the model's
-        own format, unless there is a `step`, a `lag` or `keep_ensembles`.
+        own format, unless there is a `step`, a `lag`, `noise`, a `free_run` or `keep_ensembles`.
     observations : Dataset or path
         The observations of the whole run. Each needs a `time`, and they may come in any order.
     start : float or date, optional
@@ -81,10 +91,24 @@ def cycle(
     operator : Operator, matrix or callable, optional
         As in `Filter.assimilate`, with a row for each observation of the run, or for each of one analysis.
     step : Step, optional
-        What is done in each window; by default a forecast and an analysis. `IEnKS` iterates them.
+        What is done in each window; by default a forecast and an analysis. `IEnKS` iterates them, and
+        `IAU` applies the increments gradually.
     lag : int, optional
         Smooth: each analysis also updates the ensembles of this many earlier analyses, which gives
         `Run.smoothed_mean` and `Run.smoothed_spread`. By default the lag of an `IEnKS`, or else none.
+    noise : mapping, optional
+        The `Noise` of some variables, which every forecast gets each time the model stops. That is at least
+        once in the median interval between analyses, where a window is a multiple of it. The filter's `seed`
+        fixes the draws, and its limits hold. `Run.ensemble` keeps the mean of each forcing as
+        `NAME_reference`, for a run that goes on from it.
+    leads : list of floats or durations, optional
+        Also forecast each observation from the last analysis at least this long before it, which gives
+        `Run.forecasts`, and go on beyond the last analysis, which gives `Run.outlook`. Each forecast runs on
+        a copy of the model, and on the active dask Client if there is one.
+    forecast_every : int
+        Start those forecasts only from every so many analyses. The others' are NaN.
+    free_run : bool
+        Also run the initial ensemble, with its noise, through the whole period without any analysis.
     output : path, optional
         A folder to which results are written as the run goes. Calling again with the same settings resumes
         the run, and gives the same results bit for bit.
@@ -115,14 +139,41 @@ def cycle(
     if output is not None and not overwrite:
         observations = observations_as_begun(observations, output)
 
-    needs_whole_ensemble = step is not None or lag is not None or keep_ensembles
+    noise_of = {} if noise is None else noise_by_variable(noise)
+    if free_run not in (True, False):
+        raise InputError(f"free_run must be True or False, not {free_run!r}")
+    needs_whole_ensemble = step is not None or lag is not None or bool(noise_of) or free_run or keep_ensembles
     ensemble = load_or_spill(ensemble, model, may_stay_in_files=not needs_whole_ensemble)
     for note in direction_warnings(ensemble, "ensemble", "in a cycle"):
         warn(note)
 
     schedule = Schedule(ensemble, observations, start, times, window, slot, operator)
-    loop = Loop(filter, model, ensemble, schedule.clock, step=step, keep_ensembles=keep_ensembles, lag=lag)
+    initial, model_noise = _with_noise(ensemble, noise_of, schedule, filter._method().seed)
+    loop = Loop(
+        filter,
+        model,
+        initial,
+        schedule.clock,
+        step=step,
+        keep_ensembles=keep_ensembles,
+        lag=lag,
+        noise=model_noise,
+    )
     observed_units = _check_legs_and_list_units(loop, schedule, operator)
+    if leads is not None or free_run:
+        loop.forecasts = LeadForecasts(
+            schedule,
+            initial,
+            schedule.legs(operator),
+            loop.setup_function(),
+            leads=leads,
+            forecast_every=forecast_every,
+            free_run=free_run,
+            step=step,
+            keep_ensembles=keep_ensembles,
+        )
+    elif forecast_every != 1:
+        raise InputError("forecast_every says how often to forecast at `leads`, so give those too")
 
     settings = {
         "filter": filter,
@@ -136,11 +187,17 @@ def cycle(
         "operator": operator,
         "keep_ensembles": keep_ensembles,
     }
-    # These two are recorded only if they are set, so that the settings of a run without them still match.
+    # These are recorded only if they are set, so that the settings of a run without them still match.
     if step is not None:
         settings["step"] = step
     if lag is not None:
         settings["lag"] = lag
+    if noise_of:
+        settings["noise"] = noise_of
+    if loop.forecasts is not None:
+        settings["leads"] = loop.forecasts.leads.tolist()
+        settings["forecast_every"] = forecast_every
+        settings["free_run"] = free_run
 
     return run_loop(
         loop,
@@ -152,6 +209,30 @@ def cycle(
         overwrite=overwrite,
         checkpoint_seconds=checkpoint_seconds,
     )
+
+
+def _with_noise(
+    ensemble: xr.Dataset, noise_of: Mapping[str, Noise], schedule: Schedule, seed: int
+) -> tuple[xr.Dataset, ModelNoise | None]:
+    """Return the ensemble that the run starts from, which has any model errors in it, and the run's noise."""
+    if not noise_of:
+        return ensemble, None
+
+    correlation_times = {}
+    for name, noise in noise_of.items():
+        if noise.time in (0, math.inf):  # these need no unit
+            correlation_times[name] = float(noise.time)  # type: ignore[arg-type]
+        elif noise.time is not None:
+            correlation_times[name] = schedule.clock.duration(
+                noise.time, f"the time of the noise of {name!r}"
+            )
+
+    initial = with_error_variables(ensemble, noise_of)
+    model_noise = ModelNoise(
+        initial, noise_of, correlation_times=correlation_times, interval=schedule.interval, seed=seed
+    )
+    initial = model_noise.with_first_errors(initial, [name for name in noise_of if name not in ensemble])
+    return initial.drop_vars(model_noise.references, errors="ignore"), model_noise
 
 
 def _check_legs_and_list_units(loop: Loop, schedule: Schedule, operator: OperatorLike | None) -> set[Any]:

@@ -46,10 +46,10 @@ class FieldLabeller:
                 others[name] = variable
         self._grid = xr.Dataset(others, coords)
 
-    def __call__(self, flat: np.ndarray) -> xr.Dataset:
-        """Return the Dataset for an array of shape (time, value) or (time, member, value)."""
+    def __call__(self, flat: np.ndarray, second_dim: str = "member") -> xr.Dataset:
+        """Return the Dataset for an array of shape (time, value) or (time, second_dim, value)."""
         template = self._layout.template
-        leading_dims = ("time", "member")[: flat.ndim - 1]
+        leading_dims = ("time", second_dim)[: flat.ndim - 1]
         variables = {
             name: self._variable(field, flat, leading_dims) for name, field in self._layout.variables.items()
         }

@@ -7,7 +7,7 @@ Times are offsets: floats on the run's `Clock`.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import lru_cache
 from typing import Any
@@ -20,8 +20,15 @@ from xdarn.core.jit import jit
 from xdarn.cycling.clock import Clock, DateClock
 from xdarn.models.base import SteppedModel
 from xdarn.models.output_checks import checked_forecast
+from xdarn.noise.evolution import ModelNoise
 from xdarn.state.layout import Field, Layout
 from xdarn.threads import single_blas_thread
+
+#: What a forecast or an analysis raises when the state has blown up.
+OVERFLOWS = (FloatingPointError, OverflowError, np.linalg.LinAlgError)
+#: Takes a state, in a forecaster's form, from one offset to another.
+Advance = Callable[[Any, float, float], Any]
+Extras = Mapping[str, xr.Variable]
 
 
 class Forecaster:
@@ -31,6 +38,10 @@ class Forecaster:
         self.model = model
         self.layout = layout
         self.clock = clock
+        #: What is added each time the model stops, if anything.
+        self.noise: ModelNoise | None = None
+        #: The lower and upper limits of some variables, which noise and increments must not break.
+        self.limits: Mapping[str, tuple[Any, Any]] = {}
         #: The type of the array that `write_moments` is to be given.
         self.moments_dtype = np.dtype(float)
 
@@ -42,14 +53,76 @@ class Forecaster:
         """Return an ensemble, which may be a Dataset, in the form that this forecaster works on."""
         return state
 
-    def __call__(self, state: Any, start: float, stop: float) -> Any:
-        """Return the forecast of `state` from `start` to `stop`."""
+    @property
+    def hidden_names(self) -> list[str]:
+        """The state variables that the model is not given."""
+        return [] if self.noise is None else self.noise.error_names
+
+    def __call__(self, state: Any, start: float, stop: float, extras: Extras | None = None) -> Any:
+        """Return the forecast of `state` from `start` to `stop`, with its noise.
+
+        `extras` are coordinates that the model is given at `start`, and that are no part of the result.
+        """
         if stop == start:
             return state
+        if self.noise is None:
+            return self._run_model(state, start, stop, extras)
+
+        for end in self.noise.stops(start, stop):
+            forecast = self._run_model(state, start, end, extras)
+            arrays = self._arrays(forecast)
+            noisy = self.noise.applied(self._arrays(state), arrays, end - start, self.clock.time(end))
+            for name, values in noisy.items():
+                noisy[name] = self.layout.variables[name].cast(self._limited(name, values, arrays[name]))
+            state = self._with_arrays(forecast, noisy)
+            start = end
+            extras = None
+        return state
+
+    def _run_model(self, state: Any, start: float, stop: float, extras: Extras | None) -> Any:
         # The model gets a copy: it may work in place, and may then fail with the last analysis half changed.
-        result = self.model(_copy_in_c_order(state), self.clock.time(start), self.clock.time(stop))
-        forecast = checked_forecast(result, state, self.layout)
+        given = _copy_in_c_order(state)
+        hidden = {name: given.variables[name] for name in self.hidden_names}
+        if hidden or extras:
+            given = given.drop_vars(hidden).assign_coords(extras)
+
+        result = self.model(given, self.clock.time(start), self.clock.time(stop))
+        if extras and isinstance(result, xr.Dataset):
+            result = result.drop_vars(extras, errors="ignore")
+        if hidden:
+            visible = state.drop_vars(hidden)
+            visible_layout = Layout(self.layout.template.drop_vars(hidden))
+            forecast = checked_forecast(result, visible, visible_layout).assign(hidden)
+        else:
+            forecast = checked_forecast(result, state, self.layout)
         return self.clock.with_time(forecast, stop)
+
+    def _arrays(self, state: Any) -> dict[str, np.ndarray]:
+        """Return each state variable on (member, *dims)."""
+        return {name: np.asarray(data) for name, data in self.layout.arrays(state).items()}
+
+    def _with_arrays(self, state: Any, arrays: Mapping[str, np.ndarray]) -> Any:
+        """Return a state with some variables replaced."""
+        return self.layout.rebuild(arrays, state)
+
+    def with_values(self, state: Any, values: np.ndarray) -> Any:
+        """Return a state with its values replaced by a (member, value) matrix."""
+        return self.layout.unflatten(values, state)
+
+    def within_limits(self, values: np.ndarray, before: np.ndarray) -> np.ndarray:
+        """Return a flat state in which the values that differ from those `before` are within the limits."""
+        if not self.limits:
+            return values
+        values = values.copy()
+        for name in self.limits:
+            field = self.layout.variables[name]
+            field.view(values)[...] = self._limited(name, field.view(values), field.view(before))
+        return values
+
+    def _limited(self, name: str, values: np.ndarray, before: np.ndarray) -> np.ndarray:
+        if name not in self.limits:
+            return values
+        return np.where(values == before, values, np.clip(values, *self.limits[name]))
 
     def computed(self, outcome: Outcome) -> Outcome:
         """Return an analysis with all its lazy parts computed."""
@@ -89,10 +162,20 @@ class ArrayForecaster(Forecaster):
             return state
         return self.layout.flatten(state)
 
-    def __call__(self, state: Any, start: float, stop: float) -> Any:
-        if stop == start:
-            return state
+    def _run_model(self, state: Any, start: float, stop: float, extras: Extras | None) -> Any:
         return self.model.advance(state, start, stop)
+
+    def _arrays(self, state: Any) -> dict[str, np.ndarray]:
+        return {name: field.view(state) for name, field in self.layout.variables.items()}
+
+    def _with_arrays(self, state: Any, arrays: Mapping[str, np.ndarray]) -> Any:
+        changed = state.copy()
+        for name, values in arrays.items():
+            self.layout.variables[name].view(changed)[...] = values
+        return changed
+
+    def with_values(self, state: Any, values: np.ndarray) -> Any:
+        return values
 
     def flatten(self, state: Any) -> np.ndarray:
         return state

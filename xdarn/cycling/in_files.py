@@ -23,7 +23,7 @@ import xarray as xr
 from xdarn import notes
 from xdarn.analysis.measure import Outcome, with_computed
 from xdarn.cycling.clock import Clock
-from xdarn.cycling.forecast import Forecaster, write_mean_and_spread
+from xdarn.cycling.forecast import Extras, Forecaster, write_mean_and_spread
 from xdarn.io.access import slabs
 from xdarn.io.atomic import PathLike, replacing_all
 from xdarn.io.netcdf import write_datasets
@@ -89,9 +89,7 @@ class FileForecaster(Forecaster):
         state_dtypes = [field.dtype for field in layout.variables.values()]
         self.moments_dtype = np.result_type(np.float32, *state_dtypes)
 
-    def __call__(self, state: Any, start: float, stop: float) -> Any:
-        if stop == start:
-            return state
+    def _run_model(self, state: Any, start: float, stop: float, extras: Extras | None) -> Any:
         members = _readable_by_member(state)
         labels_in_inputs: list[dict[str, xr.Variable]] = []
 

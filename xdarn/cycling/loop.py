@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import KW_ONLY, dataclass, field
+from functools import partial
 from time import monotonic
 from typing import Any
 
@@ -22,14 +23,16 @@ from xdarn.core.fallback import always_compile
 from xdarn.cycling.batch import Batch
 from xdarn.cycling.checkpoint import Checkpoint
 from xdarn.cycling.clock import Clock
-from xdarn.cycling.forecast import Forecaster, forecaster_for
+from xdarn.cycling.forecast import OVERFLOWS, Forecaster, forecaster_for
 from xdarn.cycling.ienks import IEnKS
 from xdarn.cycling.in_files import FileForecaster, is_in_files
 from xdarn.cycling.lagged import SMOOTHED, FixedLagSmoother
+from xdarn.cycling.leads import LeadForecasts
 from xdarn.cycling.leg import MAX_LAG, Leg
 from xdarn.cycling.step import Step, Window, take_step
 from xdarn.errors import InputError
 from xdarn.filters.base import Filter
+from xdarn.noise.evolution import ModelNoise
 from xdarn.settings import kinds
 
 #: The values that the setting `lag` may take.
@@ -53,6 +56,11 @@ class Loop:
     step: Step | None = None
     keep_ensembles: bool = False
     lag: int | None = None
+    noise: ModelNoise | None = None
+    #: Makes the forecasts at leads and the free run, if there are any.
+    forecasts: LeadForecasts | None = None
+    #: Their forecast beyond the last analysis, once the run has ended.
+    outlook: xr.Dataset | None = None
     checkpoint_seconds: float = np.inf
     #: Whether anyone will read the diagnostics of single observations. If not, some are not computed.
     needs_observation_diagnostics: bool = True
@@ -80,18 +88,19 @@ class Loop:
 
     def setup(self, leg: Leg) -> Setup:
         """Return the filter, prepared for the observations of one leg."""
-        return Setup(
-            self.filter._method(),
-            self.ensemble,
-            leg.observations,
-            leg.operator,
-            synthetic=leg.truth is not None,
-            scored=self.needs_observation_diagnostics,
-            row_numbers=leg.rows,
-        )
+        return self.setup_function()(leg)
+
+    def setup_function(self) -> Callable[[Leg], Setup]:
+        """Return `setup` as a function that holds nothing else of the run, and so can go to a worker."""
+        return partial(_setup, self.filter, self.ensemble, self.needs_observation_diagnostics)
 
     def run(self, legs: Iterable[Leg], store_batch: Callable[[Batch], None]) -> None:
         """Go on from `checkpoint` to the end of `legs`, or until the state overflows."""
+        if self.forecasts is not None:
+            self.forecasts.resume(self.checkpoint.carried)
+        if self.noise is not None and self.checkpoint.cycles:  # a stored state has these for a later run
+            self.checkpoint.state = self.checkpoint.state.drop_vars(self.noise.references, errors="ignore")
+
         previous = None
         try:
             for leg in legs:
@@ -99,21 +108,34 @@ class Loop:
                 previous = leg
                 if self.checkpoint.cycles < leg.end:  # a resumed run skips the legs that it has finished
                     self._run_leg(leg, store_batch)
-        except (FloatingPointError, OverflowError, np.linalg.LinAlgError) as error:
+        except OVERFLOWS as error:
             self.diverged_cycle = self.checkpoint.cycles
             self.divergence_cause = f" ({error})" if str(error) else ""
+            return
 
-    def _run_leg(self, leg: Leg, store_batch: Callable[[Batch], None]) -> None:
-        """Run what is left of one leg. Finished cycles are stored even if an exception ends their batch."""
-        setup = self.setup(leg)
+        if self.forecasts is not None and previous is not None:
+            forecaster = self._forecaster(self.setup(previous))
+            with forecaster.loop_context():
+                self.outlook = self.forecasts.outlook(forecaster, self.checkpoint)
+
+    def _forecaster(self, setup: Setup) -> Forecaster:
         forecaster: Forecaster
         if is_in_files(self.ensemble):
             forecaster = FileForecaster(self.model, setup.space.layout, self.clock)
         else:
             forecaster = forecaster_for(self.model, setup.space.layout, self.clock)
+        forecaster.noise = self.noise
+        forecaster.limits = setup.method.limits
+        return forecaster
+
+    def _run_leg(self, leg: Leg, store_batch: Callable[[Batch], None]) -> None:
+        """Run what is left of one leg. Finished cycles are stored even if an exception ends their batch."""
+        setup = self.setup(leg)
+        forecaster = self._forecaster(setup)
 
         while self.checkpoint.cycles < leg.end:
-            first_cycle = self.checkpoint.cycles - leg.first
+            before_batch = self.checkpoint
+            first_cycle = before_batch.cycles - leg.first
             batch = Batch(
                 leg, setup, forecaster, first_cycle, keep_ensembles=self.keep_ensembles, lag=self.lag
             )
@@ -123,8 +145,19 @@ class Loop:
             finally:
                 batch.close(self.checkpoint.cycles, self.checkpoint.carried.get(SMOOTHED))
                 if len(batch):
+                    self._settle_forecasts(batch, before_batch)
                     store_batch(batch)
             setup = batch.setup  # a new one, if the model has moved the grid
+
+    def _settle_forecasts(self, batch: Batch, before_batch: Checkpoint) -> None:
+        """Give a batch its forecasts. If one that ran on a cluster has failed, the batch is lost."""
+        if self.forecasts is None:
+            return
+        try:
+            batch.label_forecasts = self.forecasts.settle(before_batch.cycles, self.checkpoint)
+        except BaseException:
+            self.checkpoint = before_batch
+            raise
 
     def _run_batch(self, batch: Batch) -> None:
         """Run cycles until `batch` is full or a checkpoint is due."""
@@ -137,16 +170,23 @@ class Loop:
             previous = self.checkpoint
             window = Window(batch, cycle, previous.time, previous.learnt)
             ensemble = batch.forecaster.to_working_form(previous.state)
-            outcome, carried = take_step(step, window, ensemble, previous.carried)
+            carried = previous.carried
+            if self.forecasts is not None:
+                self.forecasts.before_cycle(batch.forecaster)
+                carried = self.forecasts.without_own(carried)
+            outcome, carried = take_step(step, window, ensemble, carried)
 
             batch.add(cycle, outcome, carried.get(SMOOTHED))
-            self.checkpoint = Checkpoint(
+            latest = Checkpoint(
                 cycles=previous.cycles + 1,
                 time=float(batch.leg.times[cycle]),
                 state=outcome.ensemble,
                 learnt=outcome.learnt,
                 carried=carried,
             )
+            if self.forecasts is not None:
+                self.forecasts.after_cycle(batch.forecaster, previous, latest)
+            self.checkpoint = latest
 
             for text in outcome.notes:
                 if text not in self.warnings:
@@ -155,6 +195,18 @@ class Loop:
             self.on_cycle()
             if monotonic() >= deadline:
                 return
+
+
+def _setup(filter: Filter, ensemble: xr.Dataset, scored: bool, leg: Leg) -> Setup:
+    return Setup(
+        filter._method(),
+        ensemble,
+        leg.observations,
+        leg.operator,
+        synthetic=leg.truth is not None,
+        scored=scored,
+        row_numbers=leg.rows,
+    )
 
 
 def check_step_and_lag(filter: Filter, step: object, lag: object) -> None:

@@ -15,7 +15,9 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from xdarn.cycling.clock import as_durations
 from xdarn.cycling.summary import summarise
+from xdarn.diagnostics.leads import format_lead
 from xdarn.errors import InputError
 from xdarn.flags import Status
 from xdarn.io.integrity import check_netcdf
@@ -36,6 +38,8 @@ RUN_FILES = {
     "indices": "indices.nc",
     "skill": "skill.nc",
     "records": "records.nc",
+    "forecasts": "forecasts.nc",
+    "outlook": "outlook.nc",
 }
 #: The files of a part. A smoother's scores are known only `lag` cycles later, so they have a file of their
 #: own, and go into the diagnostics when the parts are joined.
@@ -72,6 +76,14 @@ class Run:
     skill, records
         A reconstruction's scores on the years and sites that were withheld, and the calibration of its
         records.
+    forecasts
+        With `leads`: the `forecast` of each observation, on `lead` and `obs`, and its `origin`, the index
+        into `time` of the analysis that it started from. With it come `forecast_spread`, `forecast_crps` and
+        `forecast_pit`, the probability that it gave to a lower observation, allowing for that one's error.
+        A `free_run` has the same on `obs`. If ensembles are kept, so are the `forecast_members`.
+    outlook
+        With `leads`: the forecast from the last analysis, on `time`. Each variable is on `percentile`, and
+        has a `NAME_mean` and a `NAME_spread`.
 
     Examples
     --------
@@ -93,6 +105,8 @@ class Run:
     indices: xr.Dataset | None = None
     skill: xr.Dataset | None = None
     records: xr.Dataset | None = None
+    forecasts: xr.Dataset | None = None
+    outlook: xr.Dataset | None = None
 
     @property
     def diverged_cycle(self) -> int | None:
@@ -197,6 +211,9 @@ class Run:
             )
             lines.append(("nudging", text))
 
+        if self.forecasts is not None:
+            leads = ", ".join(map(format_lead, self.forecasts["lead"].values))
+            lines.append(("forecasts", f"at {leads}; xdarn.scores.by_lead scores them"))
         if self.records is not None:
             status = self.records["status"].values
             lines.append(("records", f"{np.count_nonzero(status == 0):,} calibrated of {len(status):,}"))
@@ -302,8 +319,18 @@ def _read_all_series(
     series = {}
     for name, file in files.items():
         if name != "ensemble" and (name in required or (folder / file).exists()):
-            series[name] = _read_series(folder / file, is_part)
+            series[name] = with_lead_decoded(_read_series(folder / file, is_part))
     return series
+
+
+def with_lead_decoded(series: xr.Dataset) -> xr.Dataset:
+    """Return a series from a file with its `lead`, if that is in seconds there, as durations."""
+    lead = series.variables.get("lead")
+    if lead is None or lead.attrs.get("units") != "seconds":
+        return series
+    attrs = {key: value for key, value in lead.attrs.items() if key not in ("units", "dtype")}
+    encoding = {"units": "seconds", "dtype": "float64"}
+    return series.assign_coords(lead=xr.Variable(lead.dims, as_durations(lead.values), attrs, encoding))
 
 
 def assemble_run(parts: Sequence[Mapping[str, xr.Dataset]], ensemble: xr.Dataset) -> Run:
@@ -334,7 +361,9 @@ def _join_pieces(pieces: list[xr.Dataset]) -> xr.Dataset:
 
 
 def growing_dim(dims: Sequence) -> str | None:
-    """Return the first of a variable's `dims` if that gets longer as a run goes on, and otherwise None."""
+    """Return the one of a variable's `dims` that gets longer as a run goes on, if any."""
+    if tuple(dims[:2]) == ("lead", "obs"):
+        return "obs"
     if dims and dims[0] in ("time", _NUMERIC_TIME, "obs"):
         return dims[0]
     return None

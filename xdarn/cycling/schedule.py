@@ -48,6 +48,8 @@ class Schedule:
         Those arguments as differences of offsets, or None.
     outside
         For each observation, whether it falls in no window.
+    edges
+        With the observations in the order of their cycles, cycle k has the rows `edges[k]:edges[k + 1]`.
     """
 
     def __init__(
@@ -199,7 +201,7 @@ class Schedule:
 
         # Cycle k has the rows order[edges[k]:edges[k + 1]].
         self._order = np.argsort(cycle, kind="stable")
-        self._edges = np.searchsorted(cycle[self._order], np.arange(len(self.times) + 1))
+        self.edges = np.searchsorted(cycle[self._order], np.arange(len(self.times) + 1))
 
         if begins_too_early.any():
             warn(
@@ -213,13 +215,28 @@ class Schedule:
                 "assimilation window, and are left out"
             )
 
+    @cached_property
+    def interval(self) -> float:
+        """The usual time between analyses: the median, or for a single analysis the time from the start."""
+        spans = np.diff(self.times)
+        if not len(spans):
+            return float(self.times[0] - self.clock.start) or 1.0
+        return float(np.sort(spans)[(len(spans) - 1) // 2])
+
+    def origins(self, lead: float) -> np.ndarray:
+        """Return the last analysis at least `lead` before each observation, or -1, in the order of cycles."""
+        made_at = self._observation_times if self._periods is None else self._periods[1]
+        latest = made_at - lead + min(self._tolerance, lead / 2)
+        origins = np.searchsorted(self.times, latest, side="right") - 1
+        return np.where(self.outside, -1, origins)[self._order]
+
     def legs(self, operator: Any, mixed_units: bool = False) -> Iterator[Leg]:
         """Yield the run in legs of about `LEG_ROWS` observations, each with its own rows of `operator`."""
         first = 0
         while first < len(self.times):
-            last_edge_that_fits = np.searchsorted(self._edges, self._edges[first] + LEG_ROWS, "right") - 1
+            last_edge_that_fits = np.searchsorted(self.edges, self.edges[first] + LEG_ROWS, "right") - 1
             stop = min(max(int(last_edge_that_fits), first + 1), first + LEG_ROWS)
-            edges = self._edges[first : stop + 1]
+            edges = self.edges[first : stop + 1]
             rows = self._order[edges[0] : edges[-1]]
             yield Leg(
                 first=first,

@@ -19,6 +19,7 @@ from xdarn.analysis.pipeline import analyse
 from xdarn.analysis.setup import Learnt, Setup
 from xdarn.analysis.update import AppliedUpdate, Update
 from xdarn.cycling.batch import Batch
+from xdarn.cycling.forecast import Advance, Forecaster
 from xdarn.cycling.inner_loop import Forecast, Members, OuterLoop, run_outer_loop
 from xdarn.errors import InputError
 from xdarn.filters.base import Filter
@@ -50,6 +51,8 @@ class Window:
     #: What the filter learnt in the previous analysis, such as its adaptive inflation.
     _learnt: Learnt
     _steps_recorded: bool = False
+    #: What runs the model through this window, if not simply the batch's forecaster.
+    _advance: Advance | None = None
 
     @property
     def start(self) -> float | Date:
@@ -89,6 +92,7 @@ class Window:
         """
         batch = self._batch
         leg = batch.leg
+        advance = self._advance or batch.forecaster
         now = self._start_offset
         stop = float(leg.times[self._cycle])
 
@@ -97,7 +101,7 @@ class Window:
             rows = self._rows()
             predicted = np.zeros((batch.setup.ensemble.sizes["member"], len(rows)))
             for model_stop in leg.model_stops(rows):
-                ensemble = batch.forecaster(ensemble, now, model_stop.time)
+                ensemble = advance(ensemble, now, model_stop.time)
                 now = model_stop.time
                 setup = self._setup_for(ensemble)
                 observed = observe(setup.space, setup.observing, ensemble, rows[model_stop.observations], 0)
@@ -105,10 +109,10 @@ class Window:
 
         # A twin experiment may score the model steps between analyses. Only the window's first forecast
         # counts for that, since later ones may have seen the observations.
-        if leg.truth_between is not None and not self._steps_recorded:
+        if leg.truth_between is not None and not self._steps_recorded and advance is batch.forecaster:
             self._steps_recorded = True
             return Forecast(batch.forecast_recording_steps(self._cycle, np.asarray(ensemble), now), predicted)
-        return Forecast(batch.forecaster(ensemble, now, stop), predicted)
+        return Forecast(advance(ensemble, now, stop), predicted)
 
     def rerun(self, ensemble: Members, back: int) -> Members:
         """Run the model over an earlier window.
@@ -291,6 +295,10 @@ class Step(Settings):
         """
         forecast = window.forecast(ensemble)
         return window.analyse(forecast), carried
+
+    def _advance_after(self, forecaster: Forecaster, carried: Carried, start: float, stop: float) -> Advance:
+        """Return what runs the model on from the analysis at `start`, whose next window ends at `stop`."""
+        return forecaster
 
     def _filter_to_run(self, filter: Filter) -> Filter:
         """Return `filter` without those of its defaults that do not suit this step."""

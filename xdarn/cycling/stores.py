@@ -10,6 +10,7 @@ import os
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -57,7 +58,7 @@ class MemoryRunStore:
         """Return the run so far."""
         run = assemble_run([*self._parts, self._pending], self._last_analysis)
         run.diagnostics.attrs.update(_divergence_attrs(self._loop))
-        return run
+        return replace(run, outlook=self._loop.outlook)
 
 
 class FolderRunStore:
@@ -145,6 +146,8 @@ class FolderRunStore:
                 attrs = _divergence_attrs(self._loop)
             with translating_write_errors(self._folder.path / name):
                 concatenate_files(pieces, score_pieces, scratch / name, attrs)
+        if self._loop.outlook is not None:
+            save_run_files(scratch, _by_file_name({"outlook": self._loop.outlook}), self._attrs)
         return scratch
 
     def _pieces_of(self, name: str) -> list[Path]:
@@ -193,9 +196,11 @@ def _by_file_name(datasets: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
 def _last_analysis(loop: Loop, batch: Batch) -> xr.Dataset:
     """Return the loop's latest analysis as a Dataset, even if the loop holds it as a matrix."""
     state = loop.checkpoint.state
-    if isinstance(state, xr.Dataset):
-        return state
-    return loop.clock.with_time(batch.forecaster.layout.unflatten(state), loop.checkpoint.time)
+    if not isinstance(state, xr.Dataset):
+        state = loop.clock.with_time(batch.forecaster.layout.unflatten(state), loop.checkpoint.time)
+    if loop.noise is not None and loop.noise.references:
+        state = state.assign(loop.noise.references)
+    return state
 
 
 def concatenate_files(

@@ -29,7 +29,11 @@ from xdarn.experiments.tables import (
     naming_table_in_errors,
 )
 from xdarn.experiments.twin import Twin
+from xdarn.filters.base import Filter
 from xdarn.io.ensemble import open_ensemble, open_state
+from xdarn.models.external import ExternalModel
+from xdarn.noise.declaration import noise_by_variable
+from xdarn.noise.perturbation import perturb
 
 #: The arguments of `Twin` that have top-level tables of their own. The rest go under [twin].
 _OBJECT_TABLES = ("filter", "model", "truth_model", "network")
@@ -38,6 +42,8 @@ _TWIN_FIELDS = [field.name for field in dataclasses.fields(Twin)]
 _TWIN_RUN_KEYS = ("seed", "keep_ensembles", "checkpoint_seconds")
 #: The arguments of `cycle` that do not come from [cycle].
 _CYCLE_ARGUMENTS_SET_ELSEWHERE = ("filter", "model", "ensemble", "observations", "output", "overwrite")
+#: The keys of [ensemble] that are passed to `perturb`.
+_PERTURB_KEYS = ("noise", "members", "seed")
 
 _COMMON_KEYS = ("output", "filter", "model", "climatology")
 _TWIN_AND_SWEEP_KEYS = (*_COMMON_KEYS, "twin", "truth_model", "network")
@@ -104,6 +110,8 @@ class Experiment:
                 if key in table:
                     self._tables.check(key, table[key], f"{table_name}.{key}")
 
+        with naming_table_in_errors("[cycle]"):
+            noise_by_variable(cycle_table.get("noise", {}))
         for table in (document, cycle_table):
             if not isinstance(table.get("keep_ensembles", False), bool):
                 raise InputError("keep_ensembles must be true or false")
@@ -128,23 +136,30 @@ class Experiment:
         tables = self._tables
         filter = tables.build("filter", self.document["filter"], "filter")
         model = tables.build("model", self.document["model"], "model")
-        if workers and hasattr(model, "workers"):
+        if workers and isinstance(model, ExternalModel):
             model = dataclasses.replace(model, workers=workers)
 
-        path, open_options = tables.path_and_options(
-            "ensemble", argument_names(open_ensemble, without=["source", "single"])
-        )
-        with naming_table_in_errors("[ensemble]"):
-            if filter._fewest_members == 1:  # such as EnOI, which may cycle a single state
-                ensemble = open_state(path, **open_options)
-            else:
-                ensemble = open_ensemble(path, **open_options)
-        observations = tables.read_observations()
-
         options = self._build_values("cycle")
+        ensemble = self._initial_ensemble(filter, options.get("noise"))
+        observations = tables.read_observations()
         return cycle(
             filter, model, ensemble, observations, **options, output=self.output, overwrite=overwrite
         )
+
+    def _initial_ensemble(self, filter: Filter, noise_of_cycle: Any) -> xr.Dataset:
+        """Return the ensemble that [ensemble] names or, with `members` or `noise` there, makes of a state."""
+        known = [*argument_names(open_ensemble, without=["source", "single"]), *_PERTURB_KEYS]
+        path, open_options = self._tables.path_and_options("ensemble", known)
+        perturb_options = {key: open_options.pop(key) for key in _PERTURB_KEYS if key in open_options}
+
+        with naming_table_in_errors("[ensemble]"):
+            if perturb_options:
+                if perturb_options.setdefault("noise", noise_of_cycle) is None:
+                    raise InputError("needs `noise`, or the `noise` of [cycle], to make its members")
+                return perturb(open_state(path, **open_options), **perturb_options)
+            if filter._fewest_members == 1:  # such as EnOI, which may cycle a single state
+                return open_state(path, **open_options)
+            return open_ensemble(path, **open_options)
 
     def _run_twin(self, overwrite: bool) -> Run:
         options = {key: self.document[key] for key in _TWIN_RUN_KEYS if key in self.document}

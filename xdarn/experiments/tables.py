@@ -21,7 +21,9 @@ import xarray as xr
 
 from xdarn.climatology.archive import archive_climatology
 from xdarn.climatology.model_run import model_climatology
+from xdarn.cycling.iau import IAU
 from xdarn.errors import InputError, suggest
+from xdarn.experiments.python_code import PythonModel, load_object
 from xdarn.experiments.twin import Twin
 from xdarn.filters.base import Filter
 from xdarn.filters.catalogue import FILTERS
@@ -36,7 +38,7 @@ from xdarn.settings.declaration import declared_settings
 
 def _classes_by_setting() -> dict[str, Mapping[str, Any]]:
     """Return, for each setting whose value is an object, the classes that its `name` chooses from."""
-    models = {**MODELS, "external": ExternalModel}
+    models = {**MODELS, "external": ExternalModel, "python": PythonModel}
     classes: dict[str, Mapping[str, Any]] = {
         "filter": FILTERS,
         "operator": OPERATORS,
@@ -182,6 +184,10 @@ class Tables:
             settings = {name: self.build(name, item, f"{where}.{name}") for name, item in table.items()}
             if cls is ExternalModel:
                 settings = self._with_external_paths_resolved(settings)
+            if cls is PythonModel:
+                return PythonModel(**settings).load(self.folder)
+            if cls is IAU and "balance" in settings:
+                settings["balance"] = load_object(settings["balance"], self.folder)
             return cls(**settings)
 
     def _with_external_paths_resolved(self, settings: dict[str, Any]) -> dict[str, Any]:

@@ -18,6 +18,7 @@ from xdarn.climatology.model_run import draw_ensemble
 from xdarn.cycling.clock import Clock
 from xdarn.cycling.cycle import check_filter, run_loop
 from xdarn.cycling.forecast import can_run_on_arrays
+from xdarn.cycling.iau import IAU
 from xdarn.cycling.ienks import IEnKS
 from xdarn.cycling.leg import Leg
 from xdarn.cycling.loop import LAG_KIND, Loop, check_step_and_lag
@@ -127,7 +128,7 @@ class Twin(Settings):
     spin_up: float | None = setting(kinds.number(least=0), default=None)
     burn_in: int = setting(kinds.whole_number(0), default=0)
     average: str = setting(kinds.choice("analyses", "steps"), default="analyses")
-    step: Step | None = setting(kinds.instance(ienks=IEnKS, plain=Step), default=None, added=True)
+    step: Step | None = setting(kinds.instance(ienks=IEnKS, iau=IAU, plain=Step), default=None, added=True)
     lag: int | None = setting(LAG_KIND, default=None, added=True)
     parameter_error: float = setting(kinds.number(above=0), default=0.25, added=True)
 

@@ -9,10 +9,11 @@ from pathlib import Path
 import jinja2
 
 from xdarn.analysis import result
+from xdarn.cycling.run import RUN_FILES, Run
 from xdarn.errors import InputError
 from xdarn.io.atomic import check_writable, replacing
 from xdarn.io.netcdf import read_result
-from xdarn.report import analyses, calibration, reconstruction, sweeps
+from xdarn.report import analyses, calibration, forecasts, reconstruction, sweeps
 from xdarn.report.content import Content
 from xdarn.version import __version__
 
@@ -97,4 +98,7 @@ def _read_content(folder: Path) -> Content:
     ensemble = read_result(ensemble_path) if ensemble_path.exists() else None
     if "iteration" in diagnostics.dims:
         return calibration.content(diagnostics, ensemble)
-    return analyses.content(diagnostics, ensemble)
+    content = analyses.content(diagnostics, ensemble)
+    if "time" in diagnostics.dims and (folder / RUN_FILES["forecasts"]).exists():
+        return forecasts.opening(content, Run.open(folder))
+    return content

@@ -119,7 +119,7 @@ class Settings:
         shown = []
         for field in fields:
             value = getattr(self, field.name)
-            if isinstance(value, xr.Dataset) or value != field.default:
+            if isinstance(value, xr.Dataset | xr.DataArray) or value != field.default:
                 shown.append(f"{field.name}={brief(value)}")
         return f"{type(self).__name__}({', '.join(shown)})"
 
