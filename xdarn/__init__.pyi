@@ -13,6 +13,7 @@ from .climatology.archive import archive_climatology as archive_climatology
 from .climatology.model_run import draw_ensemble as draw_ensemble
 from .climatology.model_run import model_climatology as model_climatology
 from .cycling.cycle import cycle as cycle
+from .cycling.iau import IAU as IAU
 from .cycling.ienks import IEnKS as IEnKS
 from .cycling.inner_loop import Forecast as Forecast
 from .cycling.inner_loop import InnerLoop as InnerLoop
@@ -37,10 +38,13 @@ from .filters.local import EAKF as EAKF
 from .filters.local import LETKF as LETKF
 from .filters.local import LocalFilter as LocalFilter
 from .io.ensemble import open_ensemble as open_ensemble
+from .io.increments import write_increments as write_increments
 from .io.inspection import inspect_files as inspect_files
 from .io.observations import open_observations as open_observations
 from .io.observations.reducing import superob as superob
 from .io.observations.reducing import thin as thin
+from .noise.declaration import Noise as Noise
+from .noise.perturbation import perturb as perturb
 from .nudging.projection import ResidualProjection as ResidualProjection
 from .nudging.residual import ResidualNudging as ResidualNudging
 from .operators.base import Grid as Grid
