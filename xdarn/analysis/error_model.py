@@ -23,10 +23,10 @@ from xdarn.analysis.setup import Setup
 from xdarn.analysis.survey import Survey
 from xdarn.core.local_whitening import LocalWhitener
 from xdarn.core.points import Points
-from xdarn.core.taper import gaspari_cohn
 from xdarn.errors import InputError
 from xdarn.estimation.bias import BiasEstimate
 from xdarn.estimation.components import Component, Shape, StatedCorrelation, Taper, correlated_components
+from xdarn.estimation.interpolation import HorizontalInterpolation
 from xdarn.estimation.kriging import Profile
 from xdarn.estimation.likelihood import fit_variances
 from xdarn.estimation.memory import ChannelRecord, ModelMemory
@@ -54,38 +54,23 @@ class ErrorModel:
     rows: Rows
     weight: np.ndarray  # below 1 for a likely gross error
     profiles: Mapping[str, Profile]  # of the variables that can have a stationary error
-    # At every row, used or not: the stationary variance that falls between grid points.
-    unresolved: np.ndarray
-    used: np.ndarray  # which of those rows these are
 
     @property
     def added_variance(self) -> np.ndarray:
-        """What the unresolved variance and the weights add to the diagonal of the model's R."""
+        """What the weights add to the diagonal of the model's R."""
         variance = self.model.error_variance(self.rows.channel, self.rows.stated_std)
-        return (variance + self.unresolved[self.used]) / self.weight - variance
+        return variance / self.weight - variance
 
     def with_stated_errors(self) -> ErrorModel:
-        """Return the same model of the background, with the errors and the weights as the user gave them."""
-        return replace(
-            self,
-            model=self.model.with_stated_errors(),
-            weight=np.ones(len(self.rows)),
-            unresolved=0 * self.unresolved,
-        )
+        """Return the same model of the background, with the errors as the user gave them, at full weight."""
+        return replace(self, model=self.model.with_stated_errors(), weight=np.ones(len(self.rows)))
 
 
 def stated_model(setup: Setup, observed: ObservedPrior, background: Background, radii: Radii) -> ErrorModel:
     """Return the model as the user states it: the ensemble's covariance, and the errors that were given."""
     rows = _rows(setup, observed, background, {})
     model = _model(setup, observed, radii, {Component(Shape.ENSEMBLE): 1.0}).with_stated_errors()
-    return ErrorModel(
-        model=model,
-        rows=rows,
-        weight=np.ones(len(rows)),
-        profiles={},
-        unresolved=np.zeros(len(observed.rows)),
-        used=observed.network.used,
-    )
+    return ErrorModel(model=model, rows=rows, weight=np.ones(len(rows)), profiles={})
 
 
 def fitted_model(
@@ -141,52 +126,13 @@ def fitted_model(
 
     row_bias = design @ bias.to_apply() if bias.terms else np.zeros(len(observed.rows))
     rows = replace(rows, innovation=rows.innovation - row_bias[network.used])
-    errors = ErrorModel(
-        model=fit.model,
-        rows=rows,
-        weight=weight,
-        profiles=profiles,
-        unresolved=_unresolved_variance(setup, observed, fit.model, profiles),
-        used=network.used,
-    )
-    return errors, row_bias
-
-
-def _unresolved_variance(
-    setup: Setup, observed: ObservedPrior, model: InnovationModel, profiles: Mapping[str, Profile]
-) -> np.ndarray:
-    """Return, for every row, how much of the stationary variance interpolation from the grid must miss.
-
-    The model is fitted at the observations' own positions, but the analysis lives on the grid. What lies
-    between its points is an error of representation. It is computed as if the row lay midway between two
-    points, at the root mean square distance s of its own corners: with a correlation c, interpolation then
-    misses the share 1 - 2 c(s) + (1 + c(2 s)) / 2.
-    """
-    network = observed.network
-    unresolved = np.zeros(len(observed.rows))
-    terms = [(c, variance) for c, variance in model.terms(Shape.STATIONARY) if c.variable in profiles]
-    if not terms:
-        return unresolved
-
-    corners = np.nan_to_num(euclidean(network.support.columns.points).xyz)
-    corners -= corners.mean(axis=0)
-    # Under H's weights, the corners' mean square distance from their mean is E|x|^2 - |E x|^2.
-    mean_square = network.matrix @ np.square(corners).sum(axis=1)
-    square_of_mean = np.square(network.matrix @ corners).sum(axis=1)
-    distance = np.sqrt(np.maximum(mean_square - square_of_mean, 0.0))
-    for component, variance in terms:
-        rows = np.flatnonzero(network.variable == setup.observing.state_names.index(component.variable))
-        near = gaspari_cohn(distance[rows], component.length)
-        far = gaspari_cohn(2 * distance[rows], component.length)
-        std = profiles[component.variable].at(network.positions().take(rows))
-        unresolved[rows] += variance * std**2 * np.maximum(1.5 - 2 * near + far / 2, 0.0)
-    return unresolved
+    return ErrorModel(model=fit.model, rows=rows, weight=weight, profiles=profiles), row_bias
 
 
 def with_errors_of(errors: ErrorModel, observed: ObservedPrior) -> tuple[ObservedPrior, ErrorModel]:
     """Return the observations under a model's R and without its outliers, and the model on the rows left."""
     network = observed.network
-    variance = errors.model.error_variance(network.channel, network.error_std) + errors.unresolved
+    variance = errors.model.error_variance(network.channel, network.error_std)
     variance[network.used] /= errors.weight
 
     is_kept = errors.weight >= LEAST_WEIGHT
@@ -194,9 +140,7 @@ def with_errors_of(errors: ErrorModel, observed: ObservedPrior) -> tuple[Observe
         rejected = np.zeros(len(observed.rows), dtype=bool)
         rejected[network.used] = ~is_kept
         observed = observed.without(rejected, Status.OUTLIER)
-        errors = replace(
-            errors, rows=errors.rows.take(is_kept), weight=errors.weight[is_kept], used=observed.network.used
-        )
+        errors = replace(errors, rows=errors.rows.take(is_kept), weight=errors.weight[is_kept])
 
     error_std = np.sqrt(variance)
     whitener = None
@@ -261,6 +205,13 @@ def _rows(
         of_variable = np.flatnonzero(variable == variables.index(name))
         stationary_std[of_variable] = profile.at(points.take(of_variable))
 
+    interpolation = None
+    if profiles:
+        interpolation = network.cached_across_errors(
+            "horizontal interpolation",
+            lambda: HorizontalInterpolation.of(network.operator, euclidean(network.support.columns.points)),
+        )
+
     has_climatology = setup.space.climatology is not None
     return Rows(
         innovation=(observed.values - background.mean)[used],
@@ -274,6 +225,7 @@ def _rows(
         xyz=np.nan_to_num(euclidean(points).xyz),
         level=level,
         stationary_std=stationary_std,
+        interpolation=interpolation,
     )
 
 

@@ -24,7 +24,7 @@ from xdarn.core.local_whitening import LocalWhitener
 from xdarn.estimation.components import Shape
 from xdarn.estimation.kriging import KrigedField, StationaryCovariance, kriging_weights
 from xdarn.estimation.model import Block
-from xdarn.estimation.robust import Weights, factorise
+from xdarn.estimation.robust import factorise
 from xdarn.estimation.sampling import FITTED_ROWS, compact_blocks
 from xdarn.estimation.vecchia import inverse_root, ordering
 from xdarn.state.columns import Columns, Stage, Tally
@@ -106,10 +106,9 @@ class StationaryError:
             S = block.covariance(model)
             without = S - block.covariance(model, Shape.STATIONARY)
             added[block.index] = _residual_variance(S) - _residual_variance(without)
-            added[block.index] -= errors.unresolved[errors.used[block.index]]  # which R already holds
             squared_profile[block.index] = block.rows.stationary_std**2
 
-        variable = self.observed.network.variable[errors.used]
+        variable = self.observed.network.variable[self.observed.network.used]
         remaining = {}
         for number in self._variances_by_variable(tiling):
             if total := squared_profile[variable == number].sum():
@@ -128,7 +127,7 @@ class StationaryError:
 
 def _residual_variance(S: np.ndarray) -> np.ndarray:
     """Return the variance of each row's leave-one-out residual."""
-    return 1 / factorise(S, np.zeros(len(S)), Weights.full(len(S))).inverse.diagonal()
+    return 1 / factorise(S, np.zeros(len(S))).inverse.diagonal()
 
 
 @dataclass(frozen=True, eq=False)

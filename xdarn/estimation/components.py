@@ -110,7 +110,11 @@ def error_shape(component: Component, pairs: Pairs, stated: StatedCorrelation | 
 
 def stationary_shape(component: Component, pairs: Pairs, taper: Taper) -> np.ndarray:
     """Return a stationary component among some rows of its variable. Its depth is the vertical radius."""
-    return pairs.outer(pairs.rows.stationary_std) * correlation(pairs, component.length, taper.vertical)
+    variances = pairs.outer(pairs.rows.stationary_std)
+    if pairs.interpolation is None or not pairs.interpolation.blurs(component.length):
+        return variances * correlation(pairs, component.length, taper.vertical)
+    horizontal = pairs.interpolation.observed(lambda distance: _gaspari_cohn(distance, component.length))
+    return variances * horizontal * correlation(pairs, math.inf, taper.vertical)
 
 
 def stationary_components(variable: str, spacing: float, extent: float) -> Iterator[Component]:

@@ -22,7 +22,7 @@ import numpy as np
 from xdarn.estimation.bias import BiasEstimate
 from xdarn.estimation.model import Block, InnovationModel
 from xdarn.estimation.prior import VariancePrior
-from xdarn.estimation.robust import Factorised, Weights, factorise, reweighted
+from xdarn.estimation.robust import Factorised, Weights, factorise, robust_weights
 
 _MOST_ROUNDS = 12
 # F only sets the size of the steps, so it is estimated from this many random vectors.
@@ -81,11 +81,11 @@ def fit_variances(
             innovation = block.rows.innovation - known_bias.mean
             error_variance = model.error_variance(block.rows.channel, block.rows.stated_std)
 
-            solved = factorise(covariance, innovation, weights[number])
-            new_weights = reweighted(block, solved, weights[number], error_variance)
-            if new_weights.differs_from(weights[number]):  # a gross error must not enter even one step
-                weights_changed = True
-                solved = factorise(covariance, innovation, new_weights)
+            solved = factorise(covariance, innovation)
+            new_weights = robust_weights(block, solved, error_variance)
+            weights_changed |= new_weights.differs_from(weights[number])
+            if new_weights.added_variance.any():
+                solved = factorise(covariance, innovation, new_weights.added_variance)
             weights[number] = new_weights
             evidence = evidence.plus(_evidence_of(block, model, solved))
 

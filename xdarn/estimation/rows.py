@@ -9,6 +9,7 @@ import numpy as np
 
 from xdarn.core.fallback import vectorised
 from xdarn.core.points import Points
+from xdarn.estimation.interpolation import HorizontalInterpolation
 
 _NO_LEVEL = 1e100
 
@@ -28,13 +29,15 @@ class Rows:
     xyz: np.ndarray  # (p, d): that position, in the space of `euclidean`
     level: np.ndarray  # the vertical position; NaN if there is none
     stationary_std: np.ndarray  # the profile of the stationary background error; 0 where it has none
+    interpolation: HorizontalInterpolation | None = None  # None if every row lies on a grid column
 
     def __len__(self) -> int:
         return len(self.innovation)
 
     def take(self, index: np.ndarray | slice) -> Rows:
         """Return the rows at `index`."""
-        return Rows(**{field.name: getattr(self, field.name)[index] for field in fields(self)})
+        columns = {field.name: getattr(self, field.name) for field in fields(self)}
+        return Rows(**{name: column[index] for name, column in columns.items() if column is not None})
 
     @cached_property
     def order(self) -> np.ndarray:
@@ -64,6 +67,13 @@ class Pairs:
     def same_platform(self) -> np.ndarray:
         platform = self.rows.platform[self.index]
         return platform[..., :, None] == platform[..., None, :]
+
+    @cached_property
+    def interpolation(self) -> HorizontalInterpolation | None:
+        """How the rows of one set are interpolated from the grid. Many small sets go without, for speed."""
+        if self.rows.interpolation is None or not isinstance(self.index, slice):
+            return None
+        return self.rows.interpolation[self.index]
 
     def outer(self, values: np.ndarray) -> np.ndarray:
         """Return the products of `values`, which has an entry for each of all the rows."""

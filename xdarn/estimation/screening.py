@@ -9,9 +9,7 @@ import numpy as np
 
 from xdarn.estimation.bias import BiasEstimate
 from xdarn.estimation.model import Block, InnovationModel
-from xdarn.estimation.robust import Weights, factorise, reweighted
-
-_MOST_ROUNDS = 4
+from xdarn.estimation.robust import factorise, robust_weights
 
 
 class Screened(NamedTuple):
@@ -32,17 +30,12 @@ def screen_rows(model: InnovationModel, blocks: Iterable[Block], bias: BiasEstim
         innovation = block.rows.innovation - prior.mean
         error_variance = model.error_variance(block.rows.channel, block.rows.stated_std)
 
-        # A gross error wrongs its neighbours until it has lost its weight, so this takes a few rounds.
-        weights = Weights.full(len(block))
-        for _ in range(_MOST_ROUNDS):
-            last = weights
-            weights = reweighted(block, factorise(with_bias, innovation, last), last, error_variance)
-            if not weights.differs_from(last):
-                break
+        weights = robust_weights(block, factorise(with_bias, innovation), error_variance)
         weight[block.index] = weights.weight
 
         if bias.terms:
-            equations.append(bias.equations_in(block, factorise(covariance, innovation, weights).inverse))
+            solved = factorise(covariance, innovation, weights.added_variance)
+            equations.append(bias.equations_in(block, solved.inverse))
     return Screened(weight, bias.updated(equations) if bias.terms else bias)
 
 
@@ -54,7 +47,7 @@ def predicted_increments(
     C is the background's covariance among the rows. With A = (C + R)^-1 and alpha = A d, leaving out the
     group g turns the increment (C alpha)_g into (C alpha)_g - (C A)_gg A_gg^-1 alpha_g.
     """
-    solved = factorise(C + R, innovation, Weights.full(len(innovation)))
+    solved = factorise(C + R, innovation)
     gain = C @ solved.inverse
     increment = C @ solved.alpha
 

@@ -78,9 +78,10 @@ def attribute(
     model = replace(errors.model, taper=taper_of(setup, observed, radii))
     safeguard = model.with_background(*weights, stationary=False)
     order = errors.rows.order
-    # Among many regions, one will favour the errors by chance (Bonferroni).
-    needed_gain = _CLEARLY_LIKELIER + np.log(len(bounds))
-    for region in np.flatnonzero(norms > bounds.upper):
+    broken = np.flatnonzero(norms > bounds.upper)
+    # Among many broken regions, one will favour the errors by chance (Bonferroni).
+    needed_gain = _CLEARLY_LIKELIER + np.log(max(len(broken), 1))
+    for region in broken:
         rows = order[(bounds.region[order] == region) & (errors.weight[order] >= LEAST_WEIGHT)]
         if not len(rows):
             continue
