@@ -68,7 +68,7 @@ def fitted(rows, model=MODEL, earlier=None, blocks=compact_blocks):
         earlier or Evidence.none(4),
         [Block(rows, index, model) for index in blocks(rows)],
         BiasEstimate.none(len(rows)),
-        prior.VariancePrior(COMPONENTS, {RADAR: 0.2}, is_cycled=False),
+        prior.VariancePrior(COMPONENTS, {RADAR: 0.2}),
     )
 
 

@@ -15,7 +15,7 @@ from xdarn.reconstruction import repeats, sharing
 TIMES = 9
 MEMBERS = 12
 #: The dimensions of the tables that one analysis hands on to the next.
-LEARNT_TABLES = {"component", "channel", "taper", "slope", "bias_term"}
+LEARNT_TABLES = {"component", "channel", "tuned", "slope", "bias_term"}
 INDICES = {"north": {"variable": "t", "lat": (0, 90)}, "dateline": {"variable": "q", "lon": (150, -120)}}
 
 

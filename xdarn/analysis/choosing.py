@@ -1,7 +1,8 @@
 """The step of an analysis in which the observations choose whatever settings are left to them.
 
 In order: the ensemble suggests radii; the model of the innovations is fitted, which gives the errors, the
-bias and the background covariance; cross-validation improves the radii; and the ensemble gives the damping.
+bias and the background covariance; cross-validation improves the radii and the hybrid weight; and the
+ensemble gives the damping.
 """
 
 from __future__ import annotations
@@ -16,14 +17,13 @@ from xdarn.analysis.background import Background
 from xdarn.analysis.damping import estimate_damping
 from xdarn.analysis.departures import Choices, departures_of
 from xdarn.analysis.error_model import ErrorModel, fitted_model, stated_model, with_errors_of
-from xdarn.analysis.hybrid_mean import hybrid_departures
 from xdarn.analysis.method import Learnt
 from xdarn.analysis.migration import memory_of_version_1_1
 from xdarn.analysis.observed import ObservedPrior
-from xdarn.analysis.radii import cross_validate_radii, radii_of, radius_diagnostics, suggest_radii
 from xdarn.analysis.setup import Setup
 from xdarn.analysis.stationary import StationaryError
 from xdarn.analysis.survey import Survey
+from xdarn.analysis.tuning import cross_validate, radii_of, radius_diagnostics, suggest_radii
 from xdarn.errors import InputError
 from xdarn.estimation.components import Shape
 from xdarn.estimation.damping import damping_factors
@@ -59,7 +59,7 @@ def choose(
         survey = Survey(setup, observed)
         if AUTO in setup.radii:
             suggest_radii(setup, observed, background, survey, memory)
-        choices = replace(choices, radii=radii_of(setup, memory.radii.values()))
+        choices = replace(choices, radii=radii_of(setup, memory.tuned))
 
         if method.fits_model:
             errors, bias = fitted_model(
@@ -76,17 +76,15 @@ def choose(
             observed, errors = _with_stated_correlations(setup, observed, background, choices)
             choices = replace(choices, errors=errors)
 
-        if AUTO in setup.radii:
-            hybrid = hybrid_departures(setup, departures_of(observed, background, choices))
-            cross_validate_radii(setup, observed, hybrid.anomalies, hybrid.innovation, memory)
-        choices = replace(choices, radii=radii_of(setup, memory.radii.values()))
+        if AUTO in (*setup.radii, method.hybrid_weight) and setup.radii.given:
+            choices = cross_validate(setup, departures_of(observed, background, choices), memory)
         if method.damping == AUTO:
             estimate_damping(setup, departures_of(observed, background, choices), survey, memory)
         memory.analyses += 1
 
     if method.damping == AUTO:
         choices = replace(choices, damping=damping_factors(memory.slopes))
-    choices = replace(choices, radii=radii_of(setup, memory.radii.values()))
+    choices = replace(choices, radii=radii_of(setup, memory.tuned))
 
     diagnostics = {
         **radius_diagnostics(setup, observed, memory),

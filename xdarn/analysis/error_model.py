@@ -115,7 +115,7 @@ def fitted_model(
         fitted_blocks = [Block(rows, index, model) for index in sampled_blocks(rows)]
     stated_variance = {channel: record.stated_std**2 for channel, record in memory.channels.items()}
     lone = [channel for channel, record in memory.channels.items() if not record.has_company]
-    prior = VariancePrior(model.components, stated_variance, lone=lone, is_cycled=memory.analyses > 0)
+    prior = VariancePrior(model.components, stated_variance, lone=lone, analyses=memory.length)
     fit = fit_variances(model, memory.evidence, fitted_blocks, bias, prior)
     weight, bias = screen_rows(fit.model, blocks, bias, len(rows))
 

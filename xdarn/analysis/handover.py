@@ -55,13 +55,13 @@ _TABLES = {
         "std": "standard error of the coefficient",
         "centre": "value of the predictor at which the term is zero",
     },
-    "taper": {
-        "instrument": "instrument",
-        "direction": "direction of the radius",
-        "radius": "localisation radius before rounding",
-        "suggested_radius": "radius that the ensemble's correlations suggest",
-        "gradient": "gradient of the cross-validation score in log2 of the radius",
-        "information": "curvature of the cross-validation score in log2 of the radius",
+    "tuned": {
+        "name": "setting that is cross-validated: a horizontal or vertical radius, or the hybrid factor",
+        "instrument": "instrument whose radius it is",
+        "value": "value of the setting before rounding",
+        "suggested": "value of the setting that is the centre of its prior",
+        "gradient": "gradient of the cross-validation score in log2 of the value",
+        "information": "curvature of the cross-validation score in log2 of the value",
     },
     "slope": {
         "variable": "state variable",

@@ -17,7 +17,7 @@ from xdarn.estimation.bias import BiasTerm, Coefficient, Effect
 from xdarn.estimation.components import Component, Shape
 from xdarn.estimation.damping import Slope
 from xdarn.estimation.likelihood import Evidence
-from xdarn.estimation.radius import RadiusEstimate
+from xdarn.estimation.tuning import Estimate, TunedSetting
 from xdarn.observations.instruments import Channel
 
 #: Evidence fades with this memory, in analyses.
@@ -33,9 +33,7 @@ class ChannelRecord(NamedTuple):
     stated_std: float  # their root mean square stated error
     mean_departure: float  # from the background, before any bias correction
     is_anchor: bool = False
-    has_company: bool = (
-        False  # whether its variable has ever been seen by two platforms or instruments at once
-    )
+    has_company: bool = False  # whether two platforms or instruments have ever seen its variable at once
 
 
 @dataclass(eq=False)
@@ -48,13 +46,18 @@ class ModelMemory:
     variances: dict[Component, float] = field(default_factory=dict)
     evidence: Evidence = field(default_factory=lambda: Evidence.none(0))  # in the order of `variances`
     bias: dict[BiasTerm, Coefficient] = field(default_factory=dict)
-    radii: dict[tuple[str, str], RadiusEstimate] = field(default_factory=dict)  # by instrument and direction
+    tuned: dict[TunedSetting, Estimate] = field(default_factory=dict)  # the radii and the hybrid weight
     slopes: dict[str, Slope] = field(default_factory=dict)
+
+    @property
+    def length(self) -> float:
+        """How many analyses the evidence is worth, counting the present one."""
+        return min(1 + YOUNG_MEMORY * self.analyses, MEMORY)
 
     @property
     def retention(self) -> float:
         """The share of its evidence that the last analysis hands to this one."""
-        return 1 - 1 / min(1 + YOUNG_MEMORY * self.analyses, MEMORY)
+        return 1 - 1 / self.length
 
     def fade(self) -> None:
         """Weaken all the evidence by one analysis's age. The estimates themselves stay."""
@@ -67,9 +70,9 @@ class ModelMemory:
             self.channels[channel] = record._replace(rows=kept * record.rows)
         for term, coefficient in self.bias.items():
             self.bias[term] = coefficient._replace(std=coefficient.std / kept**0.5)
-        for key, radius in self.radii.items():
-            self.radii[key] = radius._replace(
-                gradient=kept * radius.gradient, information=kept * radius.information
+        for setting, estimate in self.tuned.items():
+            self.tuned[setting] = estimate._replace(
+                gradient=kept * estimate.gradient, information=kept * estimate.information
             )
         for name, slope in self.slopes.items():
             self.slopes[name] = Slope(
@@ -92,7 +95,7 @@ class ModelMemory:
         }
         arrays |= _columns("channel", list(self.channels)) | _columns("channel", list(self.channels.values()))
         arrays |= _columns("bias_term", list(self.bias)) | _columns("bias_term", list(self.bias.values()))
-        arrays |= _columns("taper", list(self.radii.values()))
+        arrays |= _columns("tuned", list(self.tuned)) | _columns("tuned", list(self.tuned.values()))
         arrays |= _columns("slope", list(self.slopes.values()))
         if self.variances:
             arrays |= _columns("component", list(self.variances))
@@ -111,8 +114,8 @@ class ModelMemory:
             term._replace(effect=Effect(term.effect)) for term in _records("bias_term", BiasTerm, arrays)
         ]
         memory.bias = dict(zip(terms, _records("bias_term", Coefficient, arrays), strict=True))
-        for radius in _records("taper", RadiusEstimate, arrays):
-            memory.radii[radius.instrument, radius.direction] = radius
+        settings = _records("tuned", TunedSetting, arrays)
+        memory.tuned = dict(zip(settings, _records("tuned", Estimate, arrays), strict=True))
         memory.slopes = {slope.variable: slope for slope in _records("slope", Slope, arrays)}
         if "component_variance" in arrays:
             components = [c._replace(shape=Shape(c.shape)) for c in _records("component", Component, arrays)]

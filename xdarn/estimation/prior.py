@@ -59,16 +59,17 @@ class VariancePrior:
         stated_variance: Mapping[Channel, float],
         *,
         lone: Collection[Channel] = (),
-        is_cycled: bool,
+        analyses: float = 1.0,
     ) -> None:
         shapes = np.array([component.shape for component in components])
         self._lowest = np.where(shapes == Shape.STATED, LEAST_STATED_SHARE, 0.0)
         self._stated = np.flatnonzero(shapes == Shape.STATED)
         self._correlated = np.flatnonzero(shapes == Shape.CORRELATED)
-        self._is_cycled = is_cycled
+        self._is_cycled = analyses > 1
 
         self._penalty = np.isin(shapes, [Shape.CLIMATOLOGY, Shape.STATIONARY]).astype(float)
         self._penalty[self._correlated] = ERROR_SCEPTICISM
+        self._penalty *= np.sqrt(1 + np.log(analyses))
         shortest = min((c.length for c in components if c.shape is Shape.STATIONARY), default=0.0)
         for k in self._correlated.tolist():
             component = components[k]
