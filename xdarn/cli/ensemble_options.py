@@ -20,6 +20,11 @@ _OPTIONS = (
         multiple=True,
         help="Read only these state variables. Restart files keep the others as they are.",
     ),
+    click.option(
+        "--description",
+        metavar="FILE",
+        help="A TOML file that says what the model's files mean. `xdarn inspect --describe` drafts one.",
+    ),
     click.option("--grid", metavar="FILE", help="A separate file with coordinates and land masks."),
     click.option(
         "--mask",
@@ -58,7 +63,7 @@ def options(command: Callable[..., Any]) -> Callable[..., Any]:
 def _take_settings(flags: dict[str, Any]) -> dict[str, Any]:
     """Remove this module's flags from `flags`, and return those that were given as keywords."""
     settings = {}
-    for name in ("member_dim", "grid"):
+    for name in ("member_dim", "grid", "description"):
         value = flags.pop(name)
         if value is not None:
             settings[name] = value

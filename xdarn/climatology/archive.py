@@ -39,6 +39,8 @@ from xdarn.climatology.moments import (
     mixing_matrix,
     variable_weight,
 )
+from xdarn.descriptions.form import NO_DESCRIPTION
+from xdarn.descriptions.reading import read_description
 from xdarn.io.climatology import time_dim
 from xdarn.io.ensemble import Chunks, EnsembleLike, Mask, open_ensemble
 from xdarn.io.paths import member_files
@@ -74,8 +76,9 @@ def archive_climatology(archive: EnsembleLike, members: int | None = None, **opt
         1, which lose nothing, and a larger one at most 100, which hold the leading modes, each variable
         counting alike in any units.
     **options
-        Those of `open_ensemble`: `member_dim`, `variables`, `grid`, `mask` and `chunks`. The steps lie along
-        `member_dim`, which is by default a member dimension if there is one, else time, else one file each.
+        Those of `open_ensemble`: `member_dim`, `variables`, `grid`, `mask`, `chunks` and `description`.
+        The steps lie along `member_dim`, which is by default a member dimension if there is one, else time,
+        else one file each.
 
     Returns
     -------
@@ -118,8 +121,11 @@ def _open_archive(source: EnsembleLike, options: dict[str, Any]) -> xr.Dataset:
     elif not isinstance(source, xr.Dataset | str | os.PathLike):
         source = member_files(source)
 
-    if options.get("member_dim") is None:
-        first = source if isinstance(source, xr.Dataset) else open_source(member_files(source)[0]).dataset
+    description = read_description(options.get("description") or NO_DESCRIPTION)
+    if (options.get("member_dim") or description.member_dim) is None:
+        first = source
+        if not isinstance(first, xr.Dataset):
+            first = open_source(member_files(first)[0], description).dataset
         options = options | {"member_dim": time_dim(first)}
     open_chunked = partial(open_ensemble, source, **options)
     if options.get("chunks", "auto") != "auto":

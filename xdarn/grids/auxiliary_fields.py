@@ -1,4 +1,4 @@
-"""Recognising the fields that help to locate a state's values, under the names that models give them.
+"""Recognising the fields that help to locate a state's values, by a description or by their standard names.
 
 These are the height of the ground, the sea level and the sea floor, surface pressure, the thickness of
 layers, and the angle by which the grid is turned.
@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import xarray as xr
 
-from xdarn.grids.roles import attribute
+from xdarn.descriptions.form import ROLE_ATTRIBUTE
+from xdarn.grids.roles import attribute, described_roles
 from xdarn.grids.staggering import fits
 from xdarn.grids.units import convert, convertible
 
@@ -26,24 +27,32 @@ _NEVER = "(?!)"
 class AuxiliaryField(NamedTuple):
     """A kind of field, such as the height of the ground, and how to recognise it in a Dataset."""
 
+    #: Its role in a description.
+    role: str
     #: A regular expression for its CF standard names.
-    standard_names: str
-    #: A regular expression for its usual variable names, in lower case.
-    names: str
+    standard_names: str = _NEVER
+    #: A regular expression for further names in lower case, which only the context makes likely.
+    names: str = _NEVER
     #: The units in which it is wanted.
     units: str = "m"
     #: Units of other quantities that stand for it, each with how many of them make one of `units`.
     proxy_units: tuple[tuple[str, float], ...] = ()
 
     def rank(self, name: str, variable: xr.Variable) -> int | None:
-        """Return 0 if a variable has this field's standard name, 1 if only its name, and otherwise None.
+        """Return how surely a variable is this field, or None if it is not.
 
-        A variable that is not numeric, or whose units do not convert, also gives None.
+        0 means that the user said so, 1 that it has the standard name, and 2 that it has a known name.
+        A variable that is not numeric, or whose units do not convert, gives None.
         """
-        if re.fullmatch(self.standard_names, attribute(variable, "standard_name")):
+        has_role = self.role in described_roles(name, variable)
+        if ROLE_ATTRIBUTE in variable.attrs:
+            if not has_role:
+                return None
             rank = 0
-        elif re.fullmatch(self.names, name.lower()):
+        elif re.fullmatch(self.standard_names, attribute(variable, "standard_name")):
             rank = 1
+        elif has_role or re.fullmatch(self.names, name.lower()):
+            rank = 2
         else:
             return None
 
@@ -88,38 +97,35 @@ class AuxiliaryField(NamedTuple):
 
 
 GROUND = AuxiliaryField(
+    role="ground",
     standard_names="surface_altitude|surface_geopotential|surface_height_above_geopotential_datum",
-    names="hgt|hgt_m|hgtsfc|orog|orography|ter|terrain|hsurf|topography_c|phis|surface_altitude",
     proxy_units=(("m2 s-2", GRAVITY),),
 )
 SEA_LEVEL = AuxiliaryField(
+    role="sea_level",
     standard_names=(
         "sea_surface_(height|elevation)(_above_(geoid|mean_sea_level|geopotential_datum|sea_level))?"
     ),
-    names="zeta|ssh|sshn|zos|sossheig|sfc|ave_ssh|surf_el",
 )
 SEA_FLOOR = AuxiliaryField(
+    role="sea_floor",
     standard_names="sea_floor_depth(_below_(geoid|mean_sea_level|geopotential_datum|sea_level|sea_surface))?",
-    names="deptho|depth_ocean|bottomdepth|bathy_meter|bathy_metry",
 )
-SURFACE_PRESSURE = AuxiliaryField(
-    standard_names="surface_air_pressure", names="ps|sp|aps|psfc|pressfc|surface_pressure", units="Pa"
-)
+SURFACE_PRESSURE = AuxiliaryField(role="surface_pressure", standard_names="surface_air_pressure", units="Pa")
 #: The air temperature 2 m above the ground.
-SCREEN_TEMPERATURE = AuxiliaryField(standard_names=_NEVER, names="t2|t2m|2t|tas|trefht|tmp2m|t_2m", units="K")
-#: The thickness of an ocean's layers. HYCOM counts 9806 Pa to the metre, and MOM6 without the Boussinesq
-#: approximation stores mass.
+SCREEN_TEMPERATURE = AuxiliaryField(role="screen_temperature", units="K")
+#: The thickness of an ocean's layers. Some models store it as a pressure, at 9806 Pa to the metre, and those
+#: without the Boussinesq approximation as a mass.
 THICKNESS = AuxiliaryField(
+    role="thickness",
     standard_names="cell_thickness|ocean_layer_thickness",
-    names="h|thkcello|thknss|layer_?thickness|timemonthly_avg_layerthickness|dp",
     proxy_units=(("Pa", 9806.0), ("kg m-2", 1035.0)),
 )
 
-# The angle from east to the grid's x axis, anticlockwise. ROMS, POP and CICE store the angle itself, and WRF
-# and MITgcm its cosine and sine.
-ANGLE = AuxiliaryField(standard_names="angle_of_rotation_from_east_to_x", names="angle", units="radian")
-COSINE = AuxiliaryField(standard_names=_NEVER, names="cosalpha|(angle)?cs", units="1")
-SINE = AuxiliaryField(standard_names=_NEVER, names="sinalpha|(angle)?sn", units="1")
+# The angle from east to the grid's x axis, anticlockwise. A model stores it, or its cosine and sine.
+ANGLE = AuxiliaryField(role="angle", standard_names="angle_of_rotation_from_east_to_x", units="radian")
+COSINE = AuxiliaryField(role="cosine", units="1")
+SINE = AuxiliaryField(role="sine", units="1")
 
 #: The fields that give levels or directions, and that no forecast changes.
 FIXED_FIELDS = (GROUND, SEA_FLOOR, ANGLE, COSINE, SINE)

@@ -21,6 +21,7 @@ import pandas as pd
 import xarray as xr
 
 from xdarn import notes
+from xdarn.descriptions.known import in_cf_spelling
 from xdarn.errors import InputError
 from xdarn.grids.roles import attribute
 
@@ -39,7 +40,6 @@ _HELD_AS = {
     "": "standard",
     "utc": "standard",
     "tai": "standard",
-    "no_leap": "noleap",
     "365": "noleap",
     "360": "360_day",
 }
@@ -57,6 +57,16 @@ _TIME_UNITS = re.compile(
     r"(?:[T_ ] *(?P<hour>\d\d?)(?::?(?P<minute>\d\d?)(?::?(?P<second>\d\d?(?:\.\d*)?))?)?)?"
     r" *(?P<zone>.*?)\s*"
 )
+#: Units of time that name no date to count from.
+_TIME_STEP = re.compile(
+    r"(?i)\s*(milliseconds?|s|secs?|seconds?|mins?|minutes?|h|hrs?|hours?|d|days?|weeks?)\s*"
+)
+#: A date as in "01-JAN-1900 00:00:00" or "1900-JAN-01 00:00:00".
+_DATE_WITH_MONTH_NAME = re.compile(
+    r"(?:(?P<day>\d\d?)|(?P<year_first>\d{4}))-(?P<month>[A-Za-z]{3})-(?:(?P<year>\d{4})|(?P<day_last>\d\d?))"
+    r"(?P<rest>( .*)?)"
+)
+_MONTH_NAMES = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 #: A time zone that is UTC or an offset from it, such as "Z", "-6" or "GMT+05:30".
 _ZONE = re.compile(r"(?i)(?:z|utc?|gmt)? ?(?:(?P<sign>[-+]?)(?P<hours>\d\d?)(?::?(?P<minutes>\d\d))?)?")
 #: A date with an optional time and zone, such as "2020-01-31T18:00+02" or WRF's "2020-01-31_18:00:00".
@@ -82,7 +92,7 @@ def are_comparable(first: str, second: str) -> bool:
 
 def _held_as(calendar: object) -> str:
     """Return the calendar in which dates are held, for any spelling of a calendar's name."""
-    name = str(calendar).strip().lower()
+    name = in_cf_spelling("calendar", str(calendar).strip().lower())
     return _HELD_AS.get(name, name)
 
 
@@ -110,7 +120,7 @@ def calendar_of(variable: xr.Variable) -> str | None:
         first = next((value for value in variable.values.flat if not pd.isna(value)), None)
         if hasattr(first, "timetuple"):
             return calendar_of_date(first)
-    if kind in "fiu" and counts_dates(variable.attrs.get("units")):
+    if kind in "fiu" and counts_dates(time_units(variable.attrs)):
         return calendar_in_attributes(variable.encoding | variable.attrs)
     return None
 
@@ -138,6 +148,33 @@ def text_of(value: Any) -> str:
 
 
 # Units of time
+
+
+def time_units(attrs: Mapping[Any, Any]) -> str:
+    """Return a variable's units, completed by the date in its attribute `time_origin` if they lack one."""
+    units = str(attrs.get("units"))
+    if "time_origin" not in attrs or counts_dates(units) or not _TIME_STEP.fullmatch(units):
+        return units
+    origin = str(attrs["time_origin"]).strip()
+    spelt = _DATE_WITH_MONTH_NAME.fullmatch(origin)
+    if spelt and spelt["month"].lower() in _MONTH_NAMES:
+        month = _MONTH_NAMES.index(spelt["month"].lower()) + 1
+        year = spelt["year"] or spelt["year_first"]
+        day = spelt["day"] or spelt["day_last"]
+        origin = f"{year}-{month}-{day}{spelt['rest']}"
+    return f"{units.strip()} since {origin}"
+
+
+def inherited_by_bounds(time: xr.Variable, bounds: xr.Variable) -> dict[str, Any]:
+    """Return the units and calendar of a time's bounds, which may give none, or no date to count from."""
+    units = time_units(time.attrs)
+    own_units = str(bounds.attrs.get("units"))
+    if counts_dates(own_units):
+        units = own_units
+    elif _TIME_STEP.fullmatch(own_units):
+        _, reference = units.split(maxsplit=1)
+        units = f"{own_units.strip()} {reference}"
+    return {"units": units, "calendar": _calendar_attribute(time.attrs | bounds.attrs)}
 
 
 def counts_dates(units: object) -> bool:
@@ -189,7 +226,7 @@ def _normalise_counts(counts: np.ndarray, attrs: Mapping[Any, Any]) -> tuple[np.
 
     Weeks become days, and leap seconds are taken out.
     """
-    units = _normalise_units(str(attrs.get("units")))
+    units = _normalise_units(time_units(attrs))
     calendar = calendar_in_attributes(attrs)
     if re.match("weeks? ", units):
         counts = 7 * counts
@@ -439,11 +476,11 @@ def from_numbers(values: np.ndarray, attrs: Mapping[Any, Any], what: str) -> np.
 def decode(variable: xr.Variable, inherited: dict[str, Any]) -> xr.Variable | None:
     """Return a state's numeric times as dates in their own calendar, or None if they cannot be read so.
 
-    `inherited` holds attributes that the variable need not repeat, as bounds need not repeat their units.
+    `inherited` holds attributes that take the place of the variable's own, as a time's do for its bounds.
     """
     if variable.dtype.kind not in "iuf" or "month_lengths" in variable.attrs:
         return None
-    attrs = inherited | variable.attrs
+    attrs = variable.attrs | inherited
     counts = variable.values
     present = np.isfinite(counts)
     if not present.any():

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xdarn.descriptions.known import known_entries
 from xdarn.errors import InputError, origin
 from xdarn.grids import calendars
 from xdarn.grids.roles import GEOGRAPHIC, LENGTHS, Origin, Role, attribute, origin_of, role_of
@@ -52,6 +53,9 @@ class Coordinate:
     origin: Origin | None = None
     #: Whether a position that counts from the other origin is to be read as missing.
     strict: bool = False
+    #: Whether it labels independent units, such as river basins, from one to another of which no radius
+    #: reaches.
+    independent: bool = False
 
     @classmethod
     def of(cls, name: str, variable: xr.Variable, role: Role | None, units: str | None) -> Coordinate:
@@ -104,8 +108,9 @@ def as_numbers(variable: xr.Variable) -> np.ndarray:
 def in_degrees(name: str, variable: xr.Variable, role: Role) -> np.ndarray:
     """Return a longitude or latitude of the state in degrees, with NaN for impossible values."""
     units = standard_units(attribute(variable, "units"))
-    if units is None and name.endswith(("Cell", "Edge", "Vertex")):  # MPAS's lonCell and so on
-        units = "radian"
+    if units is None:
+        known = (entry.attributes["units"] for entry in known_entries(name) if "units" in entry.attributes)
+        units = next(known, None)
     values = convert(as_numbers(variable), units, "degree", what=name)
 
     lowest, highest = VALID_DEGREES[role]

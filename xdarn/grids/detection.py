@@ -13,6 +13,7 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
+from xdarn.descriptions.known import known_models
 from xdarn.errors import InputError
 from xdarn.grids.horizontal import HorizontalGrid
 from xdarn.grids.horizontal_detection import HorizontalGridFinder, listed_coordinates
@@ -121,12 +122,13 @@ class GridFinder:
         return name in self._dataset.coords or has_coordinate_attribute or self._roles[name] is not None
 
     def _main_axis(self, dim: str) -> AxisLocator:
-        """Return a dimension's axis that is known to be horizontal, or else its own coordinate or index."""
+        """Return a dimension's horizontal axis, or its units' labels, or its own coordinate or index."""
         axes = self._axes_along(dim)
         horizontal = [axis for axis in axes if _is_horizontal(axis)]
         if horizontal:
             return min(horizontal, key=lambda axis: "axis" not in axis.variable.attrs)
-        return next(axis for axis in axes if axis.name == dim)
+        labels = [axis for axis in axes if axis.labels_independent_units]
+        return next(axis for axis in axes if axis in labels or (not labels and axis.name == dim))
 
     def _role_of_dim(self, dim: str) -> Role | None:
         return self._roles.get(dim, role_of(dim))
@@ -227,6 +229,8 @@ class GridFinder:
         axis = self._main_axis(dim)
         if _is_horizontal(axis):
             return True
+        if axis.labels_independent_units and not _CATEGORY_DIM.fullmatch(dim.lower()):
+            return True
         if _CATEGORY_DIM.fullmatch(dim.lower()) or "flag_values" in axis.variable.attrs:
             return False
         return axis.role is None and axis.variable.dtype.kind in "fiu" and axis.variable.size > 1
@@ -309,8 +313,9 @@ class GridFinder:
         )
         physical_axes = [axis for axis in axes if axis.role in PHYSICAL]
         other_axes = [axis for axis in axes if axis.role not in (*PHYSICAL, Role.TIME)]
-        if dim in ("s_rho", "bottom_top"):  # ROMS's and WRF's observation files count levels from 1
-            numbered = xr.Dataset(coords={"level": (dim, np.arange(1, sizes[dim] + 1))})
+        first_level = known_models().dimension(dim).first_level
+        if first_level is not None:
+            numbered = xr.Dataset(coords={"level": (dim, first_level + np.arange(sizes[dim]))})
             other_axes.append(AxisLocator(numbered, "level"))
 
         # Levels that differ by column go before an axis of the same kind, if that is only nominal.

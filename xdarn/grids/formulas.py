@@ -19,7 +19,8 @@ from xdarn.grids.roles import Role
 Term = Any  # an xarray Variable, though NumPy's type hints say that its functions return arrays
 LevelFunction = Callable[..., Term]
 
-_WRF_GRAVITY = 9.81
+# The gravity, in m s-2, of the models that split their geopotential in two.
+_ROUNDED_GRAVITY = 9.81
 
 
 def as_stored(level: Term) -> Term:
@@ -31,9 +32,8 @@ def base_plus_perturbation(base: Term, perturbation: Term) -> Term:
     return base + perturbation
 
 
-def wrf_height(base: Term, perturbation: Term) -> Term:
-    """Return height from the two parts of WRF's geopotential."""
-    return (base + perturbation) / _WRF_GRAVITY
+def height_of_geopotential_sum(base: Term, perturbation: Term) -> Term:
+    return (base + perturbation) / _ROUNDED_GRAVITY
 
 
 def midway(first: Term, second: Term) -> Term:
@@ -156,7 +156,6 @@ PARAMETRIC = {
         sleve, Role.HEIGHT, dimensional_terms=("zsurf1", "zsurf2", "ztop"), surface_terms=("zsurf1", "zsurf2")
     ),
     "ocean_sigma_coordinate": _ocean(ocean_sigma),
-    "ocean_sigma/general_coordinate": _ocean(ocean_sigma),  # as FVCOM writes it
     "ocean_s_coordinate": _ocean(ocean_s),
     "ocean_s_coordinate_g1": _ocean(ocean_s_g1),
     "ocean_s_coordinate_g2": _ocean(ocean_s_g2),

@@ -98,6 +98,25 @@ class HorizontalGrid(Locator):
         """The period of each coordinate of a plane, or 0 for one that has none."""
         return [modulo_of(stored, self._what) for stored in self._stored]
 
+    @cached_property
+    def channel_period(self) -> float | None:
+        """The degrees after which the longitude wraps round, if its `modulo` is less than 360."""
+        east = self._stored[0]
+        if not self.spherical or self.mapping is not None or not attribute(east, "modulo"):
+            return None
+        period = modulo_of(east, self._what)
+        if not 0 < period < 360:
+            return None
+        if "rectilinear" not in self.kind:
+            raise InputError(f"{self._what} have a modulo of {period:g} degrees, which needs two plain axes")
+        return period
+
+    @cached_property
+    def middle_latitude(self) -> float:
+        """The latitude midway between the grid's northern and southern edge."""
+        latitude = self.fields[1].values
+        return float(np.nanmin(latitude) + np.nanmax(latitude)) / 2
+
     @property
     def kind(self) -> str:
         """The kind of grid in words, such as "curvilinear on the sphere"."""
@@ -208,7 +227,12 @@ class HorizontalGrid(Locator):
         if len(np.unique(north.values, equal_nan=False)) < north.size:
             raise InputError(f"{self._what} repeat a row, so a position on it is ambiguous")
         return _RectilinearSearch(
-            east, north, self._bounds, spherical=self._in_degrees, precision=self._precision
+            east,
+            north,
+            self._bounds,
+            spherical=self._in_degrees,
+            precision=self._precision,
+            channel_period=self.channel_period,
         )
 
 
@@ -290,13 +314,14 @@ class _RectilinearSearch:
         *,
         spherical: bool,
         precision: float,
+        channel_period: float | None,
     ) -> None:
-        self._spherical = spherical
+        self._spherical = spherical and channel_period is None
         self._east_dims = east.dims
         self._north_dims = north.dims
         self._east = Axis(
             np.ravel(east),
-            period=360.0 if spherical else 0.0,
+            period=channel_period or (360.0 if spherical else 0.0),
             may_be_regional=True,
             extent=_single_cell_extent(bounds[0]),
             precision=precision,

@@ -11,6 +11,7 @@ import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import numpy as np
 import xarray as xr
 
 from xdarn.errors import InputError, origin
@@ -75,17 +76,37 @@ class HorizontalGridFinder:
             pole = None
             names = self._pair(name, sizes, (Role.LONGITUDE,), (Role.LATITUDE,))
 
+        centres = self._centre_positions(sizes)
+        if (
+            names is not None
+            and pole is None
+            and centres is not None
+            and self._are_nominal(name, names, centres)
+        ):
+            names = None
+
         if names is not None:
             # Beside the axes of a plane, one longitude and latitude only say where on Earth the plane is.
             is_single_place = all(dataset.variables[coordinate].size == 1 for coordinate in names)
             if not (is_single_place and has_plane_axes):
                 return self._grid(dataset, names, time_dim, mapping=pole)
 
-        centres = self._centre_positions(sizes)
         if centres is not None:
             moved = staggered_positions(dataset, centres, sizes)
             return self._grid(moved, tuple(moved), time_dim)
         return self._grid_in_x_and_y(name, sizes, time_dim)
+
+    def _are_nominal(self, name: str, names: tuple[str, str], centres: tuple[str, str]) -> bool:
+        """Return whether a variable's axes only label a curved grid, whose true positions are `centres`."""
+        variables = self._dataset.variables
+        if any(variables[axis].ndim != 1 or axis in listed_coordinates(variables[name]) for axis in names):
+            return False
+
+        def changes_along_two_dims(field: xr.Variable) -> bool:
+            changes = [(np.abs(np.diff(field.values, axis=axis)) > 1e-4).any() for axis in range(field.ndim)]
+            return np.count_nonzero(changes) > 1
+
+        return any(changes_along_two_dims(variables[centre]) for centre in centres)
 
     def _grid_in_x_and_y(
         self, name: str, sizes: dict[str, int], time_dim: str | None

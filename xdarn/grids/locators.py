@@ -18,11 +18,12 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
+from xdarn.descriptions.form import ROLE_ATTRIBUTE
 from xdarn.errors import InputError, origin
 from xdarn.grids import calendars
 from xdarn.grids.axes import SINGLE_PRECISION, Axis, Bracket
 from xdarn.grids.coordinates import Coordinate, as_numbers, as_text, in_degrees, units_of
-from xdarn.grids.roles import GEOGRAPHIC, LENGTHS, VERTICAL, Role, attribute, role_of
+from xdarn.grids.roles import GEOGRAPHIC, LENGTHS, VERTICAL, Role, attribute, described_roles, role_of
 from xdarn.grids.units import convert
 
 #: The index of some nodes along each of some dimensions.
@@ -34,6 +35,10 @@ _SURFACE_LAYER_METRES = 10.0
 _DATE_TOLERANCE = 1e-3
 #: The names of coordinates that number stations or river reaches, such as feature_id, COMID or site_no.
 _IDENTIFIER_NAME = re.compile(r"(\w+_|com|station|link|reach|riv)?id|\w+_(no|code)|station|reach|gauge")
+#: The names of coordinates that label independent units. Those of the second kind do so only if they are
+#: text.
+_UNIT_NAME = re.compile(r"((sub_?)?(basin|catchment)|watershed|hru|gru|lake)s?(_?(id|no|code))?")
+_TEXT_UNIT_NAME = re.compile(r"(site|station|gauge|well|plot)s?(_?(id|no|code|name))?")
 _LONGITUDES = (Role.LONGITUDE, Role.GRID_LONGITUDE)
 
 
@@ -176,6 +181,8 @@ class AxisLocator(Locator):
 
     def _corrected_role(self, dataset: xr.Dataset) -> Role | None:
         """Return the role that the name and attributes gave, corrected where the values contradict it."""
+        if ROLE_ATTRIBUTE in self.variable.attrs:
+            return self.role
         if self.is_index:  # an index is no height or longitude, whatever its dimension is called
             return self.role if self.role in (Role.X, Role.Y, Role.TIME) else None
         if self.role is Role.DEPTH and "positive" not in self.variable.attrs and self._is_negative():
@@ -215,12 +222,26 @@ class AxisLocator(Locator):
             coordinate = replace(coordinate, labels=tuple(as_text(np.ravel(self.variable.values))))
         if role is Role.TIME:
             coordinate = replace(coordinate, calendar=self.calendar, standard_name="")
-        return coordinate
+        return replace(coordinate, independent=self.labels_independent_units)
+
+    @cached_property
+    def labels_independent_units(self) -> bool:
+        """Whether each value names a unit that has no neighbours, such as a river basin or a site."""
+        if self.is_index or self.role is not None or not self.dims:
+            return False
+        if attribute(self.variable, ROLE_ATTRIBUTE) == "label":
+            return True
+        name = self.name.lower()
+        if self.has_labels:
+            return bool(_UNIT_NAME.fullmatch(name) or _TEXT_UNIT_NAME.fullmatch(name))
+        return bool(_UNIT_NAME.fullmatch(name)) and not (self.values % 1).any()
 
     @property
     def holds_identifiers(self) -> bool:
         """Whether the values are names or identifying numbers, between which there is nothing."""
-        if self.has_labels or "cf_role" in self.variable.attrs:
+        if self.has_labels or "cf_role" in self.variable.attrs or self.labels_independent_units:
+            return True
+        if not self.is_index and "label" in described_roles(self.name, self.variable):
             return True
         if self.is_index or self.role is not None or not _IDENTIFIER_NAME.fullmatch(self.name.lower()):
             return False

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from xdarn.core.points import EARTH_RADIUS, Points
+from xdarn.descriptions.known import known_models
 from xdarn.errors import InputError
 from xdarn.grids.coordinates import Coordinate
 from xdarn.grids.placement import VariableGrid
@@ -19,6 +20,8 @@ from xdarn.grids.units import convert, convertible, split_quantity, standard_uni
 
 #: The depth of sea water that weighs one decibar, near enough for a radius.
 _METRES_PER_DECIBAR = 0.99
+#: Independent units lie this far apart, which is beyond any finite radius that one would give.
+_BETWEEN_UNITS = 2.0**30
 
 
 def horizontal_coordinates(grid: VariableGrid) -> list[Coordinate]:
@@ -64,6 +67,8 @@ class Metric:
         coordinates = horizontal_coordinates(grid)
         if not coordinates or len(coordinates) != len(self.axes) or _is_spherical(grid) != self.spherical:
             return None
+        if sum(each.independent for each in coordinates) != sum(axis.independent for axis in self.axes):
+            return None
 
         matches = [_index_of_same_direction(coordinates, axis) for axis in self.axes]
         # The coordinates that match no axis are given, in order, to the axes that have no match.
@@ -87,8 +92,21 @@ class Metric:
             ]
 
         if self.spherical:
-            return Points.on_sphere(*along_axes)
-        return Points(np.column_stack(along_axes), np.array(self._periods()))
+            return self._points_on_earth(*along_axes)
+        stretch = [_BETWEEN_UNITS if axis.independent else 1.0 for axis in self.axes]
+        return Points(np.column_stack(along_axes) * stretch, np.array(self._periods()))
+
+    def _points_on_earth(self, lon: np.ndarray, lat: np.ndarray) -> Points:
+        """Return points on the sphere; or on a plane, in metres, if the grid is a periodic channel."""
+        grid = self.reference.horizontal
+        assert grid is not None
+        if grid.channel_period is None:
+            return Points.on_sphere(lon, lat)
+        # An equirectangular map, which is true to scale at the channel's middle latitude.
+        metres_per_degree = np.radians(EARTH_RADIUS)
+        eastwards = metres_per_degree * np.cos(np.radians(grid.middle_latitude))
+        xy = np.column_stack([eastwards * lon, metres_per_degree * lat])
+        return Points(xy, np.array([eastwards * grid.channel_period, 0.0]))
 
     def _units(self, axis: Coordinate) -> str | None:
         """Return the units of the points along an axis: those of the first axis, if its own convert."""
@@ -154,7 +172,8 @@ def level_scale(source: Coordinate, target: Coordinate) -> float | None:
     """Return the factor from one vertical coordinate to another, or None if they measure different things."""
     both_lengths = source.role in LENGTHS and target.role in LENGTHS
     both_pressures = source.role is Role.PRESSURE and target.role is Role.PRESSURE
-    same_levels = source.name == target.name or {source.name, target.name} == {"s_rho", "s_w"}  # ROMS's
+    centres = {known_models().dimension(each.name).centres or each.name for each in (source, target)}
+    same_levels = len(centres) == 1  # they are one coordinate, or its layers and their interfaces
     if not (both_lengths or both_pressures or same_levels) or not convertible(source.units, target.units):
         return None
 

@@ -1,7 +1,7 @@
 """Finding a state's parametric vertical coordinates, such as sigma or hybrid levels, and their terms.
 
 In CF, such a coordinate's standard name says which of the `formulas` applies, and its attribute
-`formula_terms` names the variable for each term. CAM and ROMS files are also recognised without those.
+`formula_terms` names the variable for each term. The known models' files may lack those.
 
 Throughout, `dim` is the vertical dimension of a state variable, and `sizes` holds all its dimensions.
 """
@@ -13,31 +13,41 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import xarray as xr
 
+from xdarn.descriptions.form import FORMULA_ATTRIBUTE, LevelsEntry, matches
+from xdarn.descriptions.known import known_models
 from xdarn.grids import formulas
 from xdarn.grids.coordinates import Coordinate
 from xdarn.grids.layers import NamedFields
-from xdarn.grids.level_definition import DERIVED_HEIGHT, ZERO, LevelDefinition, rescaled
+from xdarn.grids.level_definition import ZERO, LevelDefinition, rescaled
 from xdarn.grids.roles import Role, attribute, formula_terms
 from xdarn.grids.staggering import move_to_triangles
 
-#: CAM's variable for each term of its hybrid levels.
-CAM_TERMS = {"a": "hyam", "b": "hybm", "p0": "P0", "ps": "PS"}
 
-#: ROMS's variable for the stretching C(s) on each of its vertical dimensions.
-_ROMS_STRETCHING = {"s_rho": "Cs_r", "s_w": "Cs_w"}
-#: The formula for each value of ROMS's Vtransform.
-_ROMS_FORMULAS = {1: formulas.ocean_s_g1, 2: formulas.ocean_s_g2}
+def known_levels(dataset: xr.Dataset, dim: str) -> Iterator[LevelsEntry]:
+    """Yield the known models' formulas for the levels along `dim` whose conditions hold."""
+
+    def has_value(name: str, value: float) -> bool:
+        return name in dataset.variables and dataset.variables[name].values.flat[0] == value
+
+    for entry in known_models().levels:
+        if matches(entry.dimension, dim) and all(map(has_value, entry.only_if, entry.only_if.values())):
+            yield entry
 
 
 def cf_definitions(dataset: xr.Dataset, dim: str, sizes: Mapping[str, int]) -> Iterator[LevelDefinition]:
-    """Yield the parametric coordinates along `dim` whose terms are all there, and CAM's undeclared one."""
-    candidates = []
+    """Yield the parametric coordinates along `dim` whose terms are all there; the declared ones first."""
+    candidates: list[tuple[xr.Variable, formulas.ParametricFormula, Mapping[str, str]]] = []
     for variable in dataset.variables.values():
         formula = formulas.PARAMETRIC.get(attribute(variable, "standard_name"))
         if formula is not None and dim in variable.dims and formula_terms(variable):
             candidates.append((variable, formula, formula_terms(variable)))
-    if dim == "lev" and dim in dataset.variables and not formula_terms(dataset.variables[dim]):
-        candidates.append((dataset.variables[dim], formulas.HYBRID_PRESSURE, CAM_TERMS))
+    candidates.sort(key=lambda candidate: FORMULA_ATTRIBUTE not in candidate[0].attrs)
+
+    for entry in known_levels(dataset, dim):
+        if entry.formula in formulas.PARAMETRIC:
+            if dim not in dataset.variables:
+                dataset = dataset.assign_coords({dim: _even_s(dim, dataset.sizes[dim])})
+            candidates.append((dataset.variables[dim], formulas.PARAMETRIC[entry.formula], entry.terms))
 
     for coordinate, formula, names in candidates:
         terms = _read_terms(dataset, formula, names)
@@ -134,25 +144,8 @@ def _definition(formula: formulas.ParametricFormula, terms: NamedFields, units: 
     )
 
 
-def roms_definitions(dataset: xr.Dataset, dim: str) -> Iterator[LevelDefinition]:
-    """Yield ROMS's s-levels, if its usual variables are there. Its files often lack `formula_terms`."""
-    variables = dataset.variables
-    if dim not in _ROMS_STRETCHING or not {_ROMS_STRETCHING[dim], "h", "hc", "Vtransform"} <= set(variables):
-        return
-    formula = _ROMS_FORMULAS.get(int(dataset["Vtransform"].values.flat[0]))
-    if formula is None:
-        return
-
-    # Without a coordinate, s is evenly spaced from -1 to 0: s_w at the interfaces, and s_rho between them.
-    count = dataset.sizes[dim]
-    even_s = (np.arange(count) + 0.5) / count - 1 if dim == "s_rho" else np.linspace(-1, 0, count)
-    terms = {
-        "s": variables.get(dim, xr.Variable(dim, even_s)),
-        "eta": variables.get("zeta", ZERO),
-        "c": variables[_ROMS_STRETCHING[dim]],
-        "depth": variables["h"],
-        "depth_c": variables["hc"],
-    }
-    yield LevelDefinition(
-        DERIVED_HEIGHT, terms, formula, surface=terms["eta"], floor=-terms["depth"], in_sea=True
-    )
+def _even_s(dim: str, count: int) -> np.ndarray:
+    """Return s from -1 to 0 for a file that lacks it: at the layers' middles, or their interfaces."""
+    if known_models().dimension(dim).offset:
+        return np.linspace(-1, 0, count)
+    return (np.arange(count) + 0.5) / count - 1

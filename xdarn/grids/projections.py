@@ -198,9 +198,8 @@ def projection(dataset: xr.Dataset, name: str, units: tuple[str | None, str | No
         raise InputError(f"{name!r} does not say whether its grid_mapping is {' or '.join(map(repr, maps))}")
 
     mapping_name = next(iter(maps))
-    attrs = {
-        key: np.asarray(value).squeeze().tolist() for key, value in maps[mapping_name].items()
-    }  # for JSON
+    # Plain numbers and lists, as JSON needs.
+    attrs = {key: np.asarray(value).squeeze().tolist() for key, value in maps[mapping_name].items()}
     try:
         metres_per_unit = [_metres_per_unit(unit, attrs) for unit in units]
         for key, metres in zip(("false_easting", "false_northing"), metres_per_unit, strict=True):
@@ -208,7 +207,7 @@ def projection(dataset: xr.Dataset, name: str, units: tuple[str | None, str | No
         if 6300 < float(attrs.get("earth_radius", 0)) < 6400:  # THREDDS has written kilometres
             attrs["earth_radius"] = 1000 * float(attrs["earth_radius"])
 
-        definition = json.dumps(attrs, default=str)
+        definition = json.dumps(_spelt_out(attrs), default=str)
         metres_per_map_unit = _transformer(definition).target_crs.axis_info[0].unit_conversion_factor
     except (InputError, TypeError, ValueError) as error:
         raise InputError(f"the grid mapping {mapping_name!r} cannot be used: {error}") from error
@@ -216,6 +215,27 @@ def projection(dataset: xr.Dataset, name: str, units: tuple[str | None, str | No
     # An axis without units is in the map's own.
     x_scale, y_scale = (metres / metres_per_map_unit if metres else 1.0 for metres in metres_per_unit)
     return Projection(definition, scale=(x_scale, y_scale))
+
+
+def _spelt_out(attrs: dict[str, Any]) -> dict[str, Any]:
+    """Return a grid mapping with what CF leaves implicit spelt out, lest pyproj assume otherwise."""
+    attrs = dict(attrs)
+    kind = attrs.get("grid_mapping_name")
+
+    # A cone with one standard parallel is tangent there, wherever its origin lies.
+    is_conic = kind in ("albers_conical_equal_area", "lambert_conformal_conic")
+    if is_conic and isinstance(attrs.get("standard_parallel"), int | float):
+        attrs["standard_parallel"] = [attrs["standard_parallel"]] * 2
+        attrs.setdefault("latitude_of_projection_origin", attrs["standard_parallel"][0])
+
+    is_flattened = attrs.get("inverse_flattening") or "semi_minor_axis" in attrs
+    if "semi_major_axis" in attrs and not is_flattened:
+        attrs.pop("inverse_flattening", None)
+        attrs["earth_radius"] = attrs.pop("semi_major_axis")
+
+    if kind == "polar_stereographic" and "longitude_of_projection_origin" in attrs:  # its name since CF 1.11
+        attrs.setdefault("straight_vertical_longitude_from_pole", attrs["longitude_of_projection_origin"])
+    return attrs
 
 
 def _metres_per_unit(units: str | None, attrs: Mapping[str, Any]) -> float | None:

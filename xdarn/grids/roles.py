@@ -1,7 +1,7 @@
 """Telling what kind of coordinate a variable is, its "role": longitude, depth, time and so on.
 
-CF attributes decide where there are any. Otherwise the variable's name is compared with those that common
-models use.
+A role that the user's description gave is final. Next, CF attributes decide where there are any. Otherwise
+the variable's name is compared with the usual ones, and with those of the known models.
 """
 
 from __future__ import annotations
@@ -12,6 +12,8 @@ from enum import Enum
 
 import xarray as xr
 
+from xdarn.descriptions.form import COORDINATE_ROLES, FIXED_ROLES, ROLE_ATTRIBUTE, has_dimension
+from xdarn.descriptions.known import in_cf_spelling, known_models, known_roles
 from xdarn.grids.units import convertible, standard_units
 
 
@@ -74,22 +76,21 @@ _PREFIX = r"(?:nav_|obs_|geo|x|(?P<before>[tuvce]))?"
 _SUFFIX = r"(?:_?(?P<after>rho|psi|[uvtcmfhqr]|c[uv]|bu|cell|edge|vertex|stag)|_?\d+d?|_deg(?:rees?)?)?"
 #: Regular expressions for the usual variable names of each role, in lower case.
 _NAMES = {
-    Role.LONGITUDE: rf"{_PREFIX}(?:longitudes?|long|lons?|glam){_SUFFIX}",
-    Role.LATITUDE: rf"{_PREFIX}(?:latitudes?|lats?|gphi){_SUFFIX}",
+    Role.LONGITUDE: rf"{_PREFIX}(?:longitudes?|long|lons?){_SUFFIX}",
+    Role.LATITUDE: rf"{_PREFIX}(?:latitudes?|lats?){_SUFFIX}",
     Role.GRID_LONGITUDE: "s?rlon|grid_longitude",
     Role.GRID_LATITUDE: "s?rlat|grid_latitude",
     Role.X: rf"(?:obs_)?(?:x|easting){_SUFFIX}",
     Role.Y: rf"(?:obs_)?(?:y|northing){_SUFFIX}",
     Role.HEIGHT: r"(obs_)?(height|altitude|alt|z)(_?(rho|[uvwtcfl]|m|km|\d+))?|geopotential_height"
-    r"|zgrid|zmid|zcor|zcoordinates|z_ifc|z_mc|hhl|height_(agl|asl|msl)",
-    Role.DEPTH: r"(obs_|g)?(depth|dept|depw)(_?([uvwt]|m|\d+d?))?|s[tw]_ocean|nav_lev",
-    Role.PRESSURE: r"(obs_|air_)?(pressure|press?|plevs?|pfull|phalf|p)(_levels?|_h?pa|_mb|_dbar)?"
-    r"|isobaric\w*",
-    Role.LEVEL: r"i?lev(el)?s?|layers?|nz|sigma|s_rho|s_w|bottom_top(_stag)?|soil_layers_stag"
-    r"|model_level(_number)?|hybrid|nvertlevels(p1)?|sigl(ay|ev)|nschism_vgrid_layers",
+    r"|height_(agl|asl|msl)",
+    Role.DEPTH: r"(obs_)?depth(_?([uvwt]|m|\d+d?))?",
+    Role.PRESSURE: r"(obs_|air_)?(pressure|press?|plevs?|p)(_levels?|_h?pa|_mb|_dbar)?|isobaric\w*",
+    Role.LEVEL: r"i?lev(el)?s?|layers?|nz|sigma|model_level(_number)?|hybrid",
     Role.TIME: r"(\w+_)?times?(_counter|_centered|_instant|step)?|xtime|date(time)?",
 }
 
+_ROLE_OF_VALUE = {role.value: role for role in Role}
 #: The role that each value of the attribute `axis` declares.
 _ROLE_OF_AXIS = {"X": Role.X, "Y": Role.Y, "Z": Role.LEVEL, "T": Role.TIME}
 #: Fluxes have the attribute `positive` too, but are not levels.
@@ -109,19 +110,24 @@ _SURFACE_WORDS = re.compile(r"\bm?agl\b|(above|below) (the )?(ground|(sea )?surf
 
 
 def attribute(variable: xr.Variable, name: str) -> str:
-    """Return an attribute as text, or "" if there is none. Decoding may have moved it into the encoding."""
+    """Return an attribute as text in CF's spelling, or "" if there is none.
+
+    Decoding may have moved it into the encoding.
+    """
     for value in (variable.attrs.get(name), variable.encoding.get(name)):
         is_single_value = getattr(value, "size", 1) == 1
         if is_single_value and value:
-            return str(value).strip()
+            return in_cf_spelling(name, str(value).strip())
     return ""
 
 
 def role_of(name: Hashable, variable: xr.Variable | None = None) -> Role | None:
     """Return the kind of coordinate that a variable would be, if any. Without one, go by the name alone."""
-    role_by_name = _first_match(_NAMES, str(name))
     if variable is None:
-        return role_by_name
+        return _role_by_name(name, ())
+    if ROLE_ATTRIBUTE in variable.attrs:
+        return _ROLE_OF_VALUE.get(attribute(variable, ROLE_ATTRIBUTE))
+    role_by_name = _role_by_name(name, variable.dims)
     if _holds_dates(variable):
         return Role.TIME
 
@@ -137,6 +143,20 @@ def role_of(name: Hashable, variable: xr.Variable | None = None) -> Role | None:
     if role in LENGTHS:
         return _height_or_depth(variable, default=role)
     return role
+
+
+def _role_by_name(name: Hashable, dims: tuple[Hashable, ...]) -> Role | None:
+    usual = _first_match(_NAMES, str(name))
+    if usual is not None:
+        return usual
+    return next((_ROLE_OF_VALUE[role] for role in known_roles(name, dims) if role in _ROLE_OF_VALUE), None)
+
+
+def described_roles(name: Hashable, variable: xr.Variable) -> list[str]:
+    """Return the role that the user's description gave a variable, or else those of the known models."""
+    if ROLE_ATTRIBUTE in variable.attrs:
+        return [attribute(variable, ROLE_ATTRIBUTE)]
+    return known_roles(name, variable.dims)
 
 
 def _first_match(patterns: dict[Role, str], text: str) -> Role | None:
@@ -239,6 +259,8 @@ def stagger_of(name: Hashable) -> str:
         if match:
             prefix = match.groupdict().get("before")  # x and y have no such group
             return prefix or match["after"] or ""
+    if role_of(name) in GEOGRAPHIC and str(name)[-1] in "tuvfb":  # a known model's name, such as glamu
+        return str(name)[-1]
     return ""
 
 
@@ -259,13 +281,18 @@ def coordinate_names(dataset: xr.Dataset) -> set[str]:
         if _describes_grid(str(name), variable, dataset):
             names.add(str(name))
 
-    if {"s_rho", "s_w"} & set(dataset.dims):  # the terms of ROMS's levels
-        names.update(("h", "hc", "Cs_r", "Cs_w", "Vtransform"))
+    for levels in known_models().levels:
+        if levels.formula.endswith("_sum") or not has_dimension(levels.dimension, dataset.dims):
+            continue
+        names.update(held for term, held in levels.terms.items() if term not in ("ps", "eta"))
+        names.update(levels.only_if)
     return names & set(map(str, dataset.variables))
 
 
 def _describes_grid(name: str, variable: xr.Variable, dataset: xr.Dataset) -> bool:
     """Return whether a variable is a coordinate by its own attributes or name."""
+    if ROLE_ATTRIBUTE in variable.attrs:
+        return attribute(variable, ROLE_ATTRIBUTE) in (*COORDINATE_ROLES, *FIXED_ROLES)
     if {"grid_mapping_name", "axis", "modulo"} & set(variable.attrs):
         return True
 

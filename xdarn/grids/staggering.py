@@ -9,23 +9,21 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
+from functools import lru_cache
 
 import numpy as np
 import xarray as xr
 
-#: The name of a dimension, with its stem in a group: MOM6's lonh or xq; or else any name, with or without a
-#: suffix of WRF, ROMS or MITgcm.
-_DIMENSION = re.compile(r"(?P<mom6>lon|lat|x|y)[hq]|(?P<other>.+?)(?:_(?:stag|rho|psi|u|v|w|g))?")
-#: How far the points of each ROMS dimension lie from the rho points, in cells.
-_ROMS_SHIFTS = {"xi_u": 0.5, "xi_psi": 0.5, "eta_v": 0.5, "eta_psi": 0.5, "s_w": -0.5}
+from xdarn.descriptions.known import known_models
+
+#: The suffix by which a dimension's name says which points of a staggered grid it belongs to.
+_STAGGER_SUFFIX = re.compile(r"(?<=.)_(stag|rho|psi|u|v|w|g)$")
 
 
+@lru_cache(maxsize=1024)
 def stem(dim: str) -> str:
     """Return what the staggered forms of a dimension's name share: "xi" for xi_u and xi_rho."""
-    match = _DIMENSION.fullmatch(dim)
-    if match is None:
-        return dim
-    return match["mom6"] or match["other"]
+    return _STAGGER_SUFFIX.sub("", known_models().dimension(dim).centres or dim)
 
 
 def counterpart(dim: str, sizes: Mapping[str, int]) -> str | None:
@@ -40,11 +38,11 @@ def _shift_from_centres(dim: str, is_longer: bool) -> float:
 
     `is_longer` says whether it has more points than the dimension that it is compared with.
     """
-    if dim in ("lonq", "latq", "xq", "yq"):  # with symmetric memory, MOM6 also keeps the first face
-        return -0.5 if is_longer else 0.5
-    if dim.endswith(("_stag", "_g")):  # WRF and MITgcm
+    if dim.endswith(("_stag", "_g")):  # these begin with the face before the first cell
         return -0.5
-    return _ROMS_SHIFTS.get(dim, 0.0)
+    offset = known_models().dimension(dim).offset
+    keeps_first_face_too = offset > 0 and is_longer
+    return offset - 1 if keeps_first_face_too else offset
 
 
 def _offset(dim: str, size: int, target_dim: str, target_size: int) -> float:
@@ -80,13 +78,13 @@ def move_to_points(field: xr.Variable, sizes: Mapping[str, int]) -> xr.Variable:
         elif target != dim:
             offset = _offset(dim, field.sizes[dim], target, sizes[target])
             if offset:
-                field = _interpolate(field, dim, np.arange(sizes[target]) + offset)
+                field = interpolate_along(field, dim, np.arange(sizes[target]) + offset)
             renamed_dims = [target if other == dim else other for other in field.dims]
             field = xr.Variable(renamed_dims, field.data)
     return field
 
 
-def _interpolate(field: xr.Variable, dim: str, fractional_index: np.ndarray) -> xr.Variable:
+def interpolate_along(field: xr.Variable, dim: str, fractional_index: np.ndarray) -> xr.Variable:
     """Return a field at fractional indices along `dim`, linearly, extrapolating beyond its ends."""
     size = field.sizes[dim]
     lower = np.floor(fractional_index).clip(0, max(size - 2, 0)).astype(int)

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from xdarn.descriptions.known import in_cf_spelling
 from xdarn.errors import InputError
 
 #: Before a temperature's unit, as in Pint, this says that the values are differences.
@@ -88,7 +89,7 @@ def _respell(text: str) -> str | None:
     """Return the usual spelling of some units, or None if `text` says that there are none."""
     if text == "db":  # in lower case only, since dB is a decibel
         text = "dbar"
-    text = text.removeprefix(DELTA)
+    text = in_cf_spelling("units", text.removeprefix(DELTA))
 
     squeezed = re.sub(r"[\s_]", "", text.lower())
     if squeezed in _UNSTATED:

@@ -17,6 +17,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from xdarn.descriptions.form import PARTNER_ATTRIBUTE, ROLE_ATTRIBUTE, has_dimension, matches
+from xdarn.descriptions.known import in_cf_spelling, known_models
 from xdarn.errors import InputError, origin
 from xdarn.grids.auxiliary_fields import ANGLE, COSINE, SINE
 from xdarn.grids.cells import east_and_north, to_cartesian
@@ -33,24 +35,7 @@ DIRECTION_WORDS = {"eastward": (0, False), "northward": (1, False), "x": (0, Tru
 _DIRECTION_WORD = re.compile(r"(?<![^_])(grid_)?(eastward|northward|x|y)(?![^_])")
 
 
-class _ModelVector(NamedTuple):
-    """The names that a model gives to a vector's components along its grid, as regular expressions."""
-
-    quantity: str
-    x_names: str
-    y_names: str
-    #: For names as common as "u", the stem of a dimension that only this model has.
-    required_dim: str | None = None
-
-
-_MODEL_VECTORS = (
-    _ModelVector("wind", "U|U10|U_[12]", "V|V10|V_[12]", required_dim="west_east"),  # WRF
-    _ModelVector("sea_water_velocity", "u", "v", required_dim="xi"),  # ROMS
-    _ModelVector("barotropic_sea_water_velocity", "ubar", "vbar", required_dim="xi"),
-    _ModelVector("sea_water_velocity", "uo|un|uoce|vozocrtx|UVEL", "vo|vn|voce|vomecrty|VVEL"),
-    _ModelVector("sea_ice_velocity", "siu|u_?ice|SIuice", "siv|v_?ice|SIvice"),
-)
-#: In such a variable's description, these words say that it has been rotated to east and north after all.
+#: In the long name of a known model's component along the grid, these words say that it has been rotated.
 _EARTH_RELATIVE_WORDS = re.compile(r"eastward|northward|earth")
 
 # The usual names of the dimensions along a grid's x and y, in lower case.
@@ -90,18 +75,16 @@ class VectorComponent(NamedTuple):
     def of(cls, name: str, attrs: Mapping[Any, Any], dims: Iterable[Hashable]) -> VectorComponent | None:
         """Return the component that a state variable is, if any: by its standard name, or else its name."""
         if attrs.get("standard_name"):
-            stated = cls.named(str(attrs["standard_name"]))
+            stated = cls.named(in_cf_spelling("standard_name", str(attrs["standard_name"])))
             if stated is not None:
                 return stated
 
-        stems = {stem(str(dim)) for dim in dims}
-        description = f"{attrs.get('long_name')} {attrs.get('description')}".lower()
-        for vector in _MODEL_VECTORS:
-            if vector.required_dim is not None and vector.required_dim not in stems:
-                continue
-            for axis, pattern in enumerate((vector.x_names, vector.y_names)):
-                if re.fullmatch(pattern, name):
-                    on_grid = not _EARTH_RELATIVE_WORDS.search(description)
+        dims = tuple(dims)
+        long_name = f"{attrs.get('long_name')} {attrs.get('description')}".lower()
+        for vector in known_models().vectors:
+            for axis, pattern in enumerate((vector.x, vector.y)):
+                if matches(pattern, name) and has_dimension(vector.with_dimension, dims):
+                    on_grid = vector.along == "grid" and not _EARTH_RELATIVE_WORDS.search(long_name)
                     return cls(quantity=vector.quantity, axis=axis, on_grid=on_grid)
 
         return cls.named(name) if re.search("wind|velocity", name) else None
@@ -131,6 +114,9 @@ def other_component(state: xr.Dataset, names: list[str], name: str) -> str | Non
     component = component_of(name)
     if component is None:
         return None
+    declared = attribute(state.variables[name], PARTNER_ATTRIBUTE)
+    if declared:
+        return declared if declared in names else None
     wanted = component._replace(axis=1 - component.axis)
     stems = stems_of(name)
 
@@ -179,7 +165,9 @@ def _stored_angle(state: xr.Dataset, sizes: Mapping[str, int], nodes: dict) -> n
     """Return the angle of the grid's x that the state holds at some nodes, and NaN where it holds none."""
     cosine: Any = COSINE.find(state, sizes)
     sine: Any = SINE.find(state, sizes)
-    if cosine is None or sine is None:
+    angle_name = ANGLE.name_in(state, sizes)
+    is_angle_declared = angle_name is not None and ROLE_ATTRIBUTE in state.variables[angle_name].attrs
+    if is_angle_declared or cosine is None or sine is None:
         angle = ANGLE.find(state, sizes)
         if angle is None:
             return np.array(np.nan)

@@ -16,6 +16,8 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from xdarn.descriptions.form import FORMULA_ATTRIBUTE, ROLE_ATTRIBUTE, has_dimension
+from xdarn.descriptions.known import known_models
 from xdarn.grids import formulas, layers, parametric
 from xdarn.grids.auxiliary_fields import (
     EVOLVING_FIELDS,
@@ -37,41 +39,24 @@ from xdarn.grids.level_definition import (
     rescaled,
 )
 from xdarn.grids.locators import AxisLocator
-from xdarn.grids.roles import LENGTHS, PHYSICAL, Origin, Role, attribute, role_of
+from xdarn.grids.roles import (
+    LENGTHS,
+    PHYSICAL,
+    Origin,
+    Role,
+    attribute,
+    described_roles,
+    formula_terms,
+    role_of,
+)
 from xdarn.grids.staggering import fits, stem
 from xdarn.grids.units import convert
 
-
-class _SplitLevels(NamedTuple):
-    """Levels that a model stores in two variables, a base state and a perturbation."""
-
-    #: The model's vertical dimension, unstaggered.
-    dim: str
-    base: str
-    perturbation: str
-    coordinate: Coordinate
-    formula: formulas.LevelFunction = formulas.base_plus_perturbation
-
-
-#: WRF's pressure and height, and MPAS's pressure.
-_SPLIT_LEVELS = (
-    _SplitLevels("bottom_top", base="PB", perturbation="P", coordinate=DERIVED_PRESSURE),
-    _SplitLevels(
-        "bottom_top", base="PHB", perturbation="PH", coordinate=DERIVED_HEIGHT, formula=formulas.wrf_height
-    ),
-    _SplitLevels("nVertLevels", base="pressure_base", perturbation="pressure_p", coordinate=DERIVED_PRESSURE),
-)
-
-#: Variables that levels are computed from, and that are known only by their names.
-_TERMS_KNOWN_BY_NAME = {
-    *(split.base for split in _SPLIT_LEVELS),
-    *(split.perturbation for split in _SPLIT_LEVELS),
-    *parametric.CAM_TERMS.values(),
-    "lnsp",
-    "nv",
+#: For levels that a model stores as a base state and a perturbation: what the formula gives, and how.
+SUM_FORMULAS = {
+    "pressure_sum": (DERIVED_PRESSURE, formulas.base_plus_perturbation),
+    "geopotential_sum": (DERIVED_HEIGHT, formulas.height_of_geopotential_sum),
 }
-#: Variables that give levels and that no forecast changes.
-_FIXED_TERMS = {"zgrid", "z_ifc", "HHL", "hyam", "hybm", "P0", "nv"}
 
 # These regular expressions are for names in lower case.
 #: The vertical dimensions of layered ocean models.
@@ -95,23 +80,33 @@ def auxiliary_field_names(dataset: xr.Dataset, *, fixed: bool = False) -> set[st
         for name, variable in variables.items()
         if any(kind.rank(name, variable) is not None for kind in kinds)
     }
+    # lnsp is the logarithm of the surface pressure, and nv holds the corners of a mesh's triangles.
+    terms = {"lnsp", "nv", *(name for entry in known_models().levels for name in entry.terms.values())}
+    terms &= set(variables)
     if fixed:
-        return names | (_FIXED_TERMS & set(variables))
+        for name, variable in variables.items():
+            roles = described_roles(name, variable)
+            if "fixed" in roles and (name in terms or "height" in roles):
+                names.add(name)
+        return names | (terms & {"nv"})
 
     for name, variable in variables.items():
         if variable.ndim > 1 and _is_level_field(name, variable, role_of(name, variable), dataset):
             names.add(name)
     if "e" in variables and "zi" in dataset.dims:  # MOM6's interfaces
         names.add("e")
-    return names | (_TERMS_KNOWN_BY_NAME & set(variables))
+    return names | terms
 
 
 def _is_level_field(name: str, variable: xr.Variable, role: Role | None, dataset: xr.Dataset) -> bool:
     """Return whether a variable with this `role` can be trusted to be a height, a depth or a pressure."""
     if role not in PHYSICAL:
         return False
-    if name == "P" and any(stem(str(dim)) == "bottom_top" for dim in variable.dims):
-        return False  # WRF's P is only a perturbation
+    if ROLE_ATTRIBUTE in variable.attrs:
+        return True
+    for entry in known_models().levels:
+        if entry.terms.get("perturbation") == name and has_dimension(entry.dimension, variable.dims):
+            return False
 
     # A p or z that says nothing about itself could be anything.
     describes_itself = (
@@ -155,7 +150,6 @@ class VerticalCoordinateFinder:
         candidates = [
             *self._stored_levels(),
             *parametric.cf_definitions(self.dataset, self.dim, self.sizes),
-            *parametric.roms_definitions(self.dataset, self.dim),
             *self._split_levels(),
             *self._levels_between_interfaces(),
             *self._levels_from_thicknesses(),
@@ -254,10 +248,18 @@ class VerticalCoordinateFinder:
     def _split_levels(self) -> Iterator[LevelDefinition]:
         """Yield the levels that are stored as a base state and a perturbation."""
         variables = self.dataset.variables
-        for split in _SPLIT_LEVELS:
-            if stem(self.dim) == split.dim and split.base in variables and split.perturbation in variables:
-                terms = {"base": variables[split.base], "perturbation": variables[split.perturbation]}
-                yield LevelDefinition(split.coordinate, terms, split.formula)
+        candidates = [
+            (attribute(variable, FORMULA_ATTRIBUTE), formula_terms(variable))
+            for variable in variables.values()
+            if variable.dims == (self.dim,)
+        ]
+        for entry in parametric.known_levels(self.dataset, self.dim):
+            candidates.append((entry.formula, dict(entry.terms)))
+
+        for formula, names in candidates:
+            if formula in SUM_FORMULAS and all(name in variables for name in names.values()):
+                coordinate, function = SUM_FORMULAS[formula]
+                yield LevelDefinition(coordinate, {term: variables[names[term]] for term in names}, function)
 
     # Layers
 
@@ -340,7 +342,10 @@ class VerticalCoordinateFinder:
         if self.dim not in field.dims or (name == "h" and field.ndim == 1) or not fits(field, self.sizes):
             return False
         description = f"{attribute(field, 'long_name')} {attribute(field, 'standard_name')}".lower()
-        if THICKNESS.rank(name, field) is None or _NOT_SEA_WATER.search(description):
+        rank = THICKNESS.rank(name, field)
+        if rank == 0:  # the user said so
+            return True
+        if rank is None or _NOT_SEA_WATER.search(description):
             return False
 
         # An h or a dp may well be something else, so those names need more evidence.

@@ -6,6 +6,8 @@ from typing import Any
 
 import xarray as xr
 
+from xdarn.descriptions.form import NO_DESCRIPTION
+from xdarn.descriptions.reading import read_description
 from xdarn.errors import origin
 from xdarn.io.ensemble import EnsembleLike, open_ensemble
 from xdarn.io.kinds import find_member_dim, is_time, is_valid_time
@@ -21,7 +23,8 @@ def open_climatology(source: EnsembleLike, *, member_dim: str | None = None, **o
     if isinstance(source, xr.Dataset):
         first_file = source
     else:
-        first_file = open_source(member_files(source)[0]).dataset
+        description = read_description(options.get("description") or NO_DESCRIPTION)
+        first_file = open_source(member_files(source)[0], description).dataset
     if member_dim not in first_file.dims:
         member_dim = time_dim(first_file)
     return open_ensemble(source, member_dim=member_dim, **options)

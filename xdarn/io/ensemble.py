@@ -16,8 +16,10 @@ import pandas as pd
 import xarray as xr
 
 from xdarn import notes
+from xdarn.descriptions.form import NO_DESCRIPTION, Description
+from xdarn.descriptions.reading import DescriptionLike, read_description
 from xdarn.errors import InputError, origin
-from xdarn.io import kinds, state
+from xdarn.io import described, kinds, state
 from xdarn.io.access import keeping_open
 from xdarn.io.atomic import PathLike
 from xdarn.io.blocks import Chunks, load_or_chunk
@@ -40,6 +42,27 @@ class _Members(NamedTuple):
     is_single_state: bool
 
 
+class _Request(NamedTuple):
+    """How the user wants the members read: the arguments of `open_with_masks`, checked and completed."""
+
+    member_dim: str | None
+    wanted: list[str]
+    mask: Mask
+    description: Description
+    grid: xr.Dataset | None
+    allow_single_state: bool
+
+    def needed_beside_state(self, dataset: xr.Dataset) -> set[str]:
+        """Return the variables that the user has named to place or mask the state."""
+        return mask_names(self.mask) | described.names_needed(self.description, dataset.variables)
+
+    def check_description(self, dataset: xr.Dataset, where: str) -> None:
+        """Refuse a description that speaks of something which neither the state nor the grid file has."""
+        grid = xr.Dataset() if self.grid is None else self.grid
+        variables = {**grid.variables, **dataset.variables}
+        described.check_all_found(self.description, variables, [*dataset.dims, *grid.dims], where)
+
+
 def open_ensemble(
     source: EnsembleLike,
     *,
@@ -48,6 +71,7 @@ def open_ensemble(
     grid: PathLike | xr.Dataset | None = None,
     mask: Mask | None = None,
     chunks: Chunks = "auto",
+    description: PathLike | Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
     """Open an ensemble: a Dataset whose state variables have the dimension `member`.
 
@@ -65,12 +89,15 @@ def open_ensemble(
         A separate file with coordinates and land masks.
     mask
         A variable that is zero on land, or a mapping from state variables to such variables. By default
-        ROMS's masks are applied to files, and the usual ones of `grid`; False applies none.
+        the known models' masks are applied to files, and the usual ones of `grid`; False applies none.
     chunks
         "auto" loads a state of up to 128 MiB, and otherwise gives dask arrays in blocks of whole columns
         with every member. A block size ("16 MB") or block lengths ({"y": 100}) always give dask arrays
         (cut exactly as given if they name "member"), and None always loads. Under "auto" a Dataset that
         is in memory stays there, and one in dask arrays stays lazy.
+    description
+        A TOML file or a dict that says what the files mean: their group, coordinates, masks, ghost cells and
+        so on. It outranks whatever would be inferred from them, and the other arguments outrank it.
 
     Returns
     -------
@@ -91,7 +118,13 @@ def open_ensemble(
     ('member', 'x')
     """
     ensemble, _ = open_with_masks(
-        source, member_dim=member_dim, variables=variables, grid=grid, mask=mask, chunks=chunks
+        source,
+        member_dim=member_dim,
+        variables=variables,
+        grid=grid,
+        mask=mask,
+        chunks=chunks,
+        description=description,
     )
     return ensemble
 
@@ -138,6 +171,7 @@ def open_with_masks(
     grid: PathLike | xr.Dataset | None = None,
     mask: Mask | None = None,
     chunks: Chunks = "auto",
+    description: DescriptionLike | None = None,
     allow_single_state: bool = False,
     may_compute: bool = False,
 ) -> tuple[xr.Dataset, dict[str, str]]:
@@ -148,28 +182,47 @@ def open_with_masks(
     read for that. The other arguments are those of `open_ensemble`.
     """
     _check_option_types(member_dim, variables, grid, mask)
+    description = NO_DESCRIPTION if description is None else read_description(description)
+    member_dim = description.member_dim if member_dim is None else member_dim
+    variables = description.state if variables is None else variables
+    grid = description.grid if grid is None else grid
     wanted = [variables] if isinstance(variables, str) else list(variables or ())
     source = _as_dataset_or_paths(source)
     is_from_files = not isinstance(source, xr.Dataset)
+    uses_described_masks = mask is None
     if mask is None:
         mask = is_from_files or grid is not None
     if isinstance(chunks, Mapping):
         chunks = {"member" if dim == member_dim else dim: length for dim, length in chunks.items()}
 
     with keeping_open():
+        grid_dataset = None if grid is None else _open_grid(grid, description)
+        request = _Request(
+            member_dim=member_dim,
+            wanted=wanted,
+            mask=mask,
+            description=description,
+            grid=grid_dataset,
+            allow_single_state=allow_single_state,
+        )
         if isinstance(source, xr.Dataset):
-            members = _members_of_dataset(source, member_dim, wanted, allow_single_state)
+            members = _members_of_dataset(source, request)
         else:
-            members = _members_of_files(source, member_dim, wanted, allow_single_state, mask)
+            members = _members_of_files(source, request)
         dataset = members.dataset
         where = origin(dataset, "ensemble")
         _check_state(dataset, wanted, where)
 
         if wanted:  # the variables that are left only to place or mask the wanted ones are not state
             dataset = dataset.set_coords([name for name in state_variables(dataset) if name not in wanted])
-        if grid is not None:
-            dataset = _with_grid(dataset, grid, where, mask)
+        if grid_dataset is not None:
+            dataset = _with_grid(dataset, grid_dataset, where, request)
+        if description is not NO_DESCRIPTION:
+            dataset = described.with_meaning(dataset, description, where)
+
         masks = choose_masks(dataset, mask, has_grid_file=grid is not None, where=where)
+        if uses_described_masks:
+            masks = _with_described_masks(masks, dataset, description, where)
         dataset = load_or_chunk(dataset, chunks)
 
     if not is_from_files:  # files are unpacked as they are read
@@ -204,29 +257,28 @@ def _as_dataset_or_paths(source: EnsembleLike) -> xr.Dataset | PathLike | Iterab
     return source
 
 
-def _members_of_files(
-    paths: PathLike | Iterable[PathLike],
-    member_dim: str | None,
-    wanted: list[str],
-    allow_single_state: bool,
-    mask: Mask,
-) -> _Members:
+def _members_of_files(paths: PathLike | Iterable[PathLike], request: _Request) -> _Members:
     """Join the files along `member`, and note in the encoding which file each member came from."""
+    member_dim = request.member_dim
+    wanted = request.wanted
     files = member_files(paths)
     where = _name_of_files(paths, files)
-    sources = [open_source(file) for file in files]
+    sources = [open_source(file, request.description) for file in files]
+    request.check_description(sources[0].dataset, files[0])
     if wanted:
-        sources = [_with_only_wanted(source, wanted, mask) for source in sources]
+        sources = [_with_only_wanted(source, request) for source in sources]
 
     first = sources[0]
     dim = kinds.find_member_dim(first.dataset, member_dim, files[0]) or "member"
     is_single_state = len(files) == 1 and dim not in first.dataset.dims
-    if is_single_state and not allow_single_state:
+    if is_single_state and not request.allow_single_state:
         raise _no_members_error(first.dataset, where, first.groups)
 
     dataset = join_members(sources, dim)
     if dim not in dataset.dims:  # the files hold nothing but axes
         raise _no_members_error(first.dataset, where, first.groups)
+
+    dataset = described.cut_to_state(dataset, request.description, where)
 
     # In an archive the members are the steps of some other dimension, as a rule time.
     is_archive = member_dim is not None and dim.lower() not in kinds.MEMBER_NAMES
@@ -262,8 +314,9 @@ def _name_of_files(paths: PathLike | Iterable[PathLike], files: list[str]) -> st
     return f"{files[0]} ... {files[-1]}"
 
 
-def _with_only_wanted(source: Source, wanted: list[str], mask: Mask) -> Source:
-    dataset = state.select_variables(source.dataset, wanted, source.name, mask_names(mask))
+def _with_only_wanted(source: Source, request: _Request) -> Source:
+    needed = request.needed_beside_state(source.dataset)
+    dataset = state.select_variables(source.dataset, request.wanted, source.name, needed)
     return replace(source, dataset=dataset)
 
 
@@ -292,24 +345,26 @@ def _with_unique_member_labels(dataset: xr.Dataset, several_files: bool) -> xr.D
     return dataset.assign_coords(member=("member", numbers, attrs))
 
 
-def _members_of_dataset(
-    source: xr.Dataset, member_dim: str | None, wanted: list[str], allow_single_state: bool
-) -> _Members:
+def _members_of_dataset(source: xr.Dataset, request: _Request) -> _Members:
     """Return a shallow copy of the user's Dataset with its members along `member`."""
+    member_dim = request.member_dim
+    wanted = request.wanted
     where = origin(source, "ensemble")
     dataset = source.copy()
+    if request.description is not NO_DESCRIPTION:
+        dataset = _as_described(dataset, request, where)
     if member_dim is not None and _was_already_renamed(source, member_dim):
         member_dim = None
     dim = kinds.find_member_dim(dataset, member_dim, where) or "member"
     if wanted:
-        dataset = state.select_variables(dataset, wanted, where)
+        dataset = state.select_variables(dataset, wanted, where, request.needed_beside_state(dataset))
 
     def describe_member(index: int) -> str:
         return f"{dim} {index} of {where}"
 
     is_single_state = dim not in dataset.dims
     if is_single_state:
-        if not allow_single_state:
+        if not request.allow_single_state:
             raise _no_members_error(dataset, where)
         dataset = dataset.drop_vars("member", errors="ignore").expand_dims("member")
         dataset = state.separate_state(dataset, describe_member, is_archive=False, wanted=wanted)
@@ -329,6 +384,33 @@ def _members_of_dataset(
     return _Members(dataset, is_single_state)
 
 
+def _as_described(dataset: xr.Dataset, request: _Request, where: str) -> xr.Dataset:
+    """Return the user's Dataset with the described dimensions and attributes, and cut to the state."""
+    variables = {
+        str(name): variable.to_base_variable().copy(deep=False)
+        for name, variable in dataset.variables.items()
+    }
+    described.with_layout(variables, request.description, where)
+    try:
+        renamed = xr.Dataset(variables, attrs=dataset.attrs).set_coords(list(dataset.coords))
+    except ValueError as error:
+        raise InputError(f"{where}: its variables do not form a Dataset as described: {error}") from error
+    renamed.encoding = dataset.encoding
+    request.check_description(renamed, where)
+    return described.cut_to_state(renamed, request.description, where)
+
+
+def _with_described_masks(
+    masks: dict[str, str], dataset: xr.Dataset, description: Description, where: str
+) -> dict[str, str]:
+    """Return the `masks`, with the description's in the place of those that were inferred."""
+    stated = described.described_masks(dataset, description)
+    named = {name: mask for name, mask in stated.items() if isinstance(mask, str)}
+    named = {name: named[name] for name in state_variables(dataset) if name in named}
+    inferred = {name: mask for name, mask in masks.items() if name not in stated}
+    return inferred | choose_masks(dataset, named, has_grid_file=False, where=where)
+
+
 def _was_already_renamed(dataset: xr.Dataset, member_dim: str) -> bool:
     """Return whether `dataset` lacks `member_dim` because `open_ensemble` has renamed it to "member"."""
     if member_dim in dataset.variables or member_dim in dataset.dims:
@@ -344,13 +426,24 @@ def _files_read_by_xarray(dataset: xr.Dataset) -> list[str]:
     return sorted(os.path.abspath(file) for file in files)
 
 
-def _with_grid(dataset: xr.Dataset, grid: PathLike | xr.Dataset, where: str, mask: Mask) -> xr.Dataset:
+def _open_grid(grid: PathLike | xr.Dataset, description: Description) -> xr.Dataset:
+    """Return the grid file's root group, with the attributes that the description gives its variables."""
+    if not isinstance(grid, xr.Dataset):
+        return open_source(os.path.expanduser(grid), replace(description, group=None)).dataset
+    dataset = grid.copy()
+    described.set_attributes(dataset.variables, description)
+    return dataset
+
+
+def _with_grid(dataset: xr.Dataset, grid_dataset: xr.Dataset, where: str, request: _Request) -> xr.Dataset:
     """Add the coordinates and masks of a grid file, and list that file among the ensemble's sources."""
-    if isinstance(grid, xr.Dataset):
-        grid_dataset = grid.copy()
-    else:
-        grid_dataset = open_source(os.path.expanduser(grid)).dataset
-    dataset = add_grid(dataset, grid_dataset, where, mask_names(mask))
+    # A grid file may have the state's ghost cells, or not.
+    for dim, size in grid_dataset.sizes.items():
+        before, after = request.description.dimension(dim).ghost_cells
+        if before + after and size == dataset.sizes.get(dim, 0) + before + after:
+            grid_dataset = grid_dataset.isel({dim: slice(before, size - after)})
+    needed = request.needed_beside_state(grid_dataset)
+    dataset = add_grid(dataset, grid_dataset, where, needed, request.description)
 
     grid_file = grid_dataset.encoding.get("source")
     if isinstance(grid_file, str):
@@ -386,8 +479,8 @@ def _check_state(dataset: xr.Dataset, wanted: list[str], where: str) -> None:
 def _no_members_error(dataset: xr.Dataset, where: str, groups: Sequence[str] = ()) -> InputError:
     if groups and not dataset.data_vars:
         return InputError(
-            f"{where} has its variables in groups ({', '.join(groups)}), and only the root group is read as "
-            "state; open one with xarray.open_dataset(..., group=) and pass that"
+            f"{where} has its variables in groups ({', '.join(groups)}), and none in its root; name the "
+            f'group in a description (--description, description=), as in group = "{groups[0]}"'
         )
     sizes = ", ".join(f"{dim} ({size})" for dim, size in dataset.sizes.items()) or "none"
     return InputError(

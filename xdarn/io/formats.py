@@ -70,7 +70,7 @@ def import_format_library(format: str, path: PathLike) -> Any:
         ) from error
 
 
-def open_undecoded(path: PathLike, format: str) -> xr.Dataset:
+def open_undecoded(path: PathLike, format: str, group: str | None = None) -> xr.Dataset:
     """Open a Zarr store or a GRIB file lazily, with values and attributes as NetCDF would store them."""
     module = import_format_library(format, path)
     with translating_library_errors(path):
@@ -78,7 +78,7 @@ def open_undecoded(path: PathLike, format: str) -> xr.Dataset:
             return _open_grib(module, os.path.abspath(path))
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Failed to open Zarr store with consolidated")
-            return xr.open_dataset(os.path.abspath(path), engine="zarr", **_UNDECODED)
+            return xr.open_dataset(os.path.abspath(path), engine="zarr", group=group, **_UNDECODED)
 
 
 @contextmanager

@@ -7,14 +7,16 @@ Throughout, `where` is the name by which messages call the ensemble.
 
 from __future__ import annotations
 
-import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping, Sequence
 
 import numpy as np
 import xarray as xr
 
+from xdarn.descriptions.form import Description, DimensionEntry, matches
+from xdarn.descriptions.known import known_entries, known_models
 from xdarn.errors import InputError, origin, suggest
 from xdarn.grids.geometry import coordinate_names
+from xdarn.grids.roles import VERTICAL, described_roles, role_of
 from xdarn.grids.vertical_coordinates import auxiliary_field_names
 from xdarn.io import kinds
 from xdarn.io.members import same_values
@@ -23,33 +25,27 @@ from xdarn.state.layout import state_variables
 #: The name of one mask, the name of each state variable's mask, True for the usual masks, or False for none.
 Mask = str | Mapping[str, str] | bool
 
-_ROMS_MASKS = ("mask_rho", "mask_u", "mask_v", "mask_psi")
-_GRID_FILE_MASKS = (*_ROMS_MASKS, "tmask", "umask", "vmask", "tmaskutil", "umaskutil", "vmaskutil", "mask")
-#: ROMS's bathymetry, and the angle between its grid and east.
-_ROMS_GRID_FIELDS = ("h", "angle")
-
-#: The names of NEMO's variables at U and V points; all others lie at T points. NEMO gives all its grids the
-#: same dimensions, so only a variable's name tells which it is on.
-_NEMO_VELOCITY_NAMES = {
-    "u": re.compile(r"u[nbo]?|uos|vozocrtx|ssu_m|u_ice"),
-    "v": re.compile(r"v[nbo]?|vos|vomecrty|ssv_m|v_ice"),
-}
-# The names of NEMO's vertical dimension in a grid file, and in any file.
-_NEMO_GRID_LEVEL_DIMS = ("z", "nav_lev")
-_NEMO_LEVEL_DIMS = ("deptht", "depthu", "depthv", *_NEMO_GRID_LEVEL_DIMS)
+#: A grid file's mask of this name serves every variable that has no other.
+_PLAIN_MASK = "mask"
 
 #: A horizontal coordinate may differ by this much, in degrees as a rule, between the state and the grid file.
 _POSITION_TOLERANCE = 1e-3
 
 
-def add_grid(dataset: xr.Dataset, grid: xr.Dataset, where: str, requested_masks: set[str]) -> xr.Dataset:
-    """Return `dataset` with the grid's coordinates, masks and bathymetry, where it has none of that name."""
+def add_grid(
+    dataset: xr.Dataset, grid: xr.Dataset, where: str, requested: set[str], description: Description
+) -> xr.Dataset:
+    """Return `dataset` with the grid's coordinates, masks and bathymetry, where it has none of that name.
+
+    The variables that are `requested` are taken too, whatever they look like.
+    """
     grid_name = origin(grid, "grid")
-    grid = _on_dims_of_state(grid, dataset)
+    grid = _on_dims_of_state(grid, dataset, [*description.dimensions, *known_models().dimensions])
 
     coordinates = coordinate_names(grid) | set(grid.coords)
     coordinates |= {name for name, variable in grid.variables.items() if kinds.is_horizontal(name, variable)}
-    useful_names = coordinates | requested_masks | _auxiliary_names(grid, dataset)
+    coordinates |= {name for name, variable in grid.variables.items() if _is_label(name, variable)}
+    useful_names = coordinates | requested | _auxiliary_names(grid, dataset)
     useful = {
         name: variable
         for name, variable in grid.variables.items()
@@ -65,14 +61,19 @@ def add_grid(dataset: xr.Dataset, grid: xr.Dataset, where: str, requested_masks:
 
     added = {name: variable for name, variable in useful.items() if name not in dataset.variables}
     dataset = dataset.assign(added).set_coords([name for name in added if name in coordinates])
-    if "glamt" in added and "gphit" in added:
-        _link_nemo_coordinates(dataset)
+    _link_known_coordinates(dataset, added)
     return dataset
+
+
+def _is_label(name: Hashable, variable: xr.Variable) -> bool:
+    return "cf_role" in variable.attrs or "label" in described_roles(name, variable)
 
 
 def _auxiliary_names(grid: xr.Dataset, dataset: xr.Dataset) -> set[Hashable]:
     """Return the names, other than coordinates, that are worth taking from a grid file if it has them."""
-    names: set[Hashable] = {*_GRID_FILE_MASKS, *_ROMS_GRID_FIELDS}
+    mask_patterns = [entry.mask for entry in known_models().variables if isinstance(entry.mask, str)]
+    names: set[Hashable] = {_PLAIN_MASK}
+    names.update(name for name in grid.variables if any(matches(mask, name) for mask in mask_patterns))
     names.update(kinds.linked_names(grid))
     names.update(auxiliary_field_names(grid, fixed=True))
     for variable in dataset.variables.values():
@@ -80,8 +81,8 @@ def _auxiliary_names(grid: xr.Dataset, dataset: xr.Dataset) -> set[Hashable]:
     return names
 
 
-def _on_dims_of_state(grid: xr.Dataset, dataset: xr.Dataset) -> xr.Dataset:
-    """Return the grid without its time, and with NEMO's levels under the name that the state gives them."""
+def _on_dims_of_state(grid: xr.Dataset, dataset: xr.Dataset, entries: Sequence[DimensionEntry]) -> xr.Dataset:
+    """Return the grid without its time, and with its dimensions under the names that the state gives them."""
     times = [
         name
         for name, variable in grid.variables.items()
@@ -94,14 +95,18 @@ def _on_dims_of_state(grid: xr.Dataset, dataset: xr.Dataset) -> xr.Dataset:
     spare_dims = [dim for dim, size in grid.sizes.items() if size == 1 and dim not in shared_axes]
     grid = grid.isel(dict.fromkeys(spare_dims, 0), drop=True)
 
-    state_level_dim = next((dim for dim in _NEMO_LEVEL_DIMS if dim in dataset.dims), None)
-    for level_dim in _NEMO_GRID_LEVEL_DIMS:
-        if level_dim not in grid.dims or level_dim in dataset.dims:
-            continue
-        if state_level_dim is None:  # the state is at the surface
-            grid = grid.isel({level_dim: 0}, drop=True)
-        elif dataset.sizes[state_level_dim] == grid.sizes[level_dim]:
-            grid = grid.drop_vars(level_dim, errors="ignore").rename_dims({level_dim: state_level_dim})
+    for entry in entries:
+        state_dim = next((dim for dim in dataset.dims if matches(entry.name, dim)), None)
+        for grid_dim in entry.in_grid_file:
+            if grid_dim not in grid.dims or grid_dim in dataset.dims:
+                continue
+            is_vertical = role_of(grid_dim) in VERTICAL
+            if state_dim is None and is_vertical:  # the state is at the surface
+                grid = grid.isel({grid_dim: 0}, drop=True)
+            elif state_dim is not None and dataset.sizes[state_dim] == grid.sizes[grid_dim]:
+                if is_vertical:
+                    grid = grid.drop_vars(grid_dim, errors="ignore")
+                grid = grid.drop_indexes(grid_dim, errors="ignore").rename_dims({grid_dim: state_dim})
     return grid
 
 
@@ -126,24 +131,14 @@ def _check_same_grid(
         raise InputError(f"{grid_name} is not the grid of {where}: {name!r} differs between them")
 
 
-def _nemo_point(name: Hashable) -> str:
-    """Return the point of NEMO's cell at which a variable lies: "u", "v" or "t"."""
-    for point, names in _NEMO_VELOCITY_NAMES.items():
-        if names.fullmatch(str(name)):
-            return point
-    return "t"
-
-
-def _link_nemo_coordinates(dataset: xr.Dataset) -> None:
-    """Give each state variable that lists no coordinates the longitude and latitude of its point."""
+def _link_known_coordinates(dataset: xr.Dataset, added: Collection[Hashable]) -> None:
+    """Give each state variable that lists no coordinates those that a known model has for it, if `added`."""
     for name in state_variables(dataset):
         variable = dataset.variables[name]
-        point = _nemo_point(name)
-        longitude = f"glam{point}"
-        latitude = f"gphi{point}"
-        has_both = longitude in dataset.variables and latitude in dataset.variables
-        if has_both and "coordinates" not in variable.encoding:
-            variable.encoding = variable.encoding | {"coordinates": f"{longitude} {latitude}"}
+        for entry in known_entries(name, variable.dims):
+            are_there = entry.coordinates and all(coordinate in added for coordinate in entry.coordinates)
+            if are_there and "coordinates" not in variable.encoding:
+                variable.encoding = variable.encoding | {"coordinates": " ".join(entry.coordinates or ())}
 
 
 def mask_names(mask: Mask) -> set[str]:
@@ -160,7 +155,7 @@ def choose_masks(dataset: xr.Dataset, mask: Mask, has_grid_file: bool, where: st
     if not mask:
         return {}
     if isinstance(mask, bool):
-        return _usual_masks(dataset, _GRID_FILE_MASKS if has_grid_file else _ROMS_MASKS)
+        return _usual_masks(dataset, has_grid_file)
 
     requested = [mask] if isinstance(mask, str) else mask.values()
     for mask_name in requested:
@@ -186,24 +181,33 @@ def choose_masks(dataset: xr.Dataset, mask: Mask, has_grid_file: bool, where: st
     return dict(mask)
 
 
-def _usual_masks(dataset: xr.Dataset, usual_names: tuple[str, ...]) -> dict[str, str]:
-    """Return, for each state variable, the first of the usual masks that is present and on its grid."""
-    candidates = [mask_name for mask_name in usual_names if mask_name in dataset.variables]
+def _usual_masks(dataset: xr.Dataset, has_grid_file: bool) -> dict[str, str]:
+    """Return, for each state variable, the first of the known models' masks that is present and on its grid.
+
+    Without a grid file, only a model that is recognised by its dimensions has its masks applied.
+    """
+    present = sorted(map(str, dataset.variables))
     masks = {}
     for name in state_variables(dataset):
-        for mask_name in candidates:
-            # ROMS's masks ("mask_u") are told apart by their dimensions, and NEMO's ("umask") by name.
-            suits_point = mask_name.startswith(("mask", _nemo_point(name)))
-            if mask_name != name and suits_point and _mask_fits(dataset, mask_name, name):
-                masks[name] = mask_name
-                break
+        entries = known_entries(name, dataset.variables[name].dims)
+        patterns = [
+            entry.mask
+            for entry in entries
+            if isinstance(entry.mask, str) and (has_grid_file or entry.with_dimension)
+        ]
+        if has_grid_file:
+            patterns.append(_PLAIN_MASK)
+        candidates = [mask for pattern in patterns for mask in present if matches(pattern, mask)]
+        fitting = [mask for mask in candidates if mask != name and _mask_fits(dataset, mask, name)]
+        if fitting:
+            masks[name] = fitting[0]
     return masks
 
 
 def _mask_fits(dataset: xr.Dataset, mask_name: str, name: str) -> bool:
     """Return whether the variable `name` has all the mask's dimensions, other than levels and length 1."""
     mask_dims = {dim for dim, size in dataset.variables[mask_name].sizes.items() if size > 1}
-    horizontal_dims = mask_dims - set(_NEMO_LEVEL_DIMS)
+    horizontal_dims = {dim for dim in mask_dims if role_of(dim) not in VERTICAL}
     return horizontal_dims <= set(dataset.variables[name].dims)
 
 

@@ -1,7 +1,7 @@
 """Saying how files will be read, before anything is run.
 
 This module sorts the files into states and observations, opens them, and collects refusals and warnings. The
-lines that describe each input come from `descriptions.py`.
+lines that describe each input come from `summaries.py`.
 """
 
 from __future__ import annotations
@@ -15,17 +15,20 @@ from typing import Any
 
 import xarray as xr
 
+from xdarn.descriptions.form import NO_DESCRIPTION, Description
+from xdarn.descriptions.reading import read_description
 from xdarn.errors import InputError, XdarnWarning
 from xdarn.grids.roles import Role, role_of
 from xdarn.io.atomic import PathLike
-from xdarn.io.descriptions import Lines, describe_observations, describe_state
 from xdarn.io.ensemble import open_with_masks
 from xdarn.io.formats import state_format
+from xdarn.io.inferred_description import write_description
 from xdarn.io.integrity import check_netcdf
 from xdarn.io.observations import observation_format, open_and_reduce
 from xdarn.io.paths import member_files
 from xdarn.io.restart import as_ensemble
 from xdarn.io.source import open_source
+from xdarn.io.summaries import Lines, describe_observations, describe_state
 from xdarn.notes import ORIGINS
 from xdarn.state.layout import state_variables
 
@@ -57,6 +60,7 @@ def inspect_files(
     observations: Paths = (),
     ensemble_settings: Mapping[str, object] | None = None,
     observation_settings: Mapping[str, object] | None = None,
+    describe: PathLike | None = None,
 ) -> Inspection:
     """Say how files will be read: members, variables, grids, units, times and usable rows.
 
@@ -71,6 +75,9 @@ def inspect_files(
         Keywords of `open_ensemble`.
     observation_settings
         Keywords of `open_observations`, and the spacings `thin` and `superob`.
+    describe
+        A new TOML file, to which what was inferred about the one ensemble is written. Correct it, and pass it
+        as the `description` of `open_ensemble`.
 
     Returns
     -------
@@ -93,11 +100,13 @@ def inspect_files(
     rows        1 of 2 usable, 1 missing value
     """
     inspection = Inspection()
+    settings: Mapping[str, Any] = ensemble_settings or {}
+    description = read_description(settings.get("description") or NO_DESCRIPTION)
     observation_files = _file_names(observations)
     state_files: dict[frozenset[Any], list[str]] = {}  # by the names of their variables
     for file in _file_names(files):
         with _noting_problems(inspection):
-            state_names, has_observations = _classify(file)
+            state_names, has_observations = _classify(file, description)
             if state_names is not None:
                 state_files.setdefault(state_names, []).append(file)
             if has_observations and file not in observation_files:
@@ -105,10 +114,13 @@ def inspect_files(
     if not (state_files or observation_files or inspection.problems):
         raise InputError("no file to inspect was given")
 
+    if describe is not None and len(state_files) != 1 and not inspection.problems:
+        raise InputError(f"a description is of one ensemble, but the files hold {len(state_files)}")
+
     only_ensemble = None
     for group in state_files.values():
         with _noting_problems(inspection):
-            ensemble = _inspect_state(inspection, group, ensemble_settings or {})
+            ensemble = _inspect_state(inspection, group, settings, describe)
             if len(state_files) == 1:
                 only_ensemble = ensemble
 
@@ -143,7 +155,7 @@ def _noting_problems(inspection: Inspection) -> Iterator[None]:
             _add_line(inspection, "warning", message)
 
 
-def _classify(file: str) -> tuple[frozenset[Any] | None, bool]:
+def _classify(file: str, description: Description) -> tuple[frozenset[Any] | None, bool]:
     """Return the names of a file's variables if it holds a state, and whether it holds observations.
 
     It may hold both.
@@ -155,7 +167,7 @@ def _classify(file: str) -> tuple[frozenset[Any] | None, bool]:
     if format is None:
         return None, has_observations
 
-    dataset = open_source(file).dataset
+    dataset = open_source(file, description).dataset
     if _is_list_of_points(dataset):
         has_observations = True
     has_gridded_members = any(dataset.variables[name].ndim > 2 for name in state_variables(dataset))
@@ -176,7 +188,9 @@ def _is_list_of_points(dataset: xr.Dataset) -> bool:
     return dims_by_role.get(Role.LONGITUDE) == dims_by_role.get(Role.LATITUDE) == dims_by_role[Role.TIME]
 
 
-def _inspect_state(inspection: Inspection, files: list[str], settings: Mapping[str, Any]) -> xr.Dataset:
+def _inspect_state(
+    inspection: Inspection, files: list[str], settings: Mapping[str, Any], describe: PathLike | None
+) -> xr.Dataset:
     """Describe the ensemble or single state in `files`, and return it as an ensemble."""
     opened, masks = open_with_masks(files, allow_single_state=True, **settings)
     ensemble = as_ensemble(opened)
@@ -186,6 +200,9 @@ def _inspect_state(inspection: Inspection, files: list[str], settings: Mapping[s
     format = opened.encoding[ORIGINS].files[0].format
     title = f"{opened.encoding['source']}: {kind}, {format}"
     _add_description(inspection, title, describe_state(ensemble, masks, has_members))
+    if describe is not None:
+        write_description(describe, ensemble, masks, settings)
+        _add_line(inspection, "described", f"in {os.fspath(describe)}")
     return ensemble
 
 

@@ -8,8 +8,9 @@ from typing import Any
 
 import xarray as xr
 
+from xdarn.descriptions.form import ROLE_ATTRIBUTE
 from xdarn.errors import InputError, suggest
-from xdarn.grids.roles import EASTWARD, NORTHWARD, Role, role_of, stagger_of
+from xdarn.grids.roles import EASTWARD, NORTHWARD, Role, described_roles, role_of, stagger_of
 
 #: The usual names of the member dimension. These names, and the patterns below, are in lower case.
 MEMBER_NAMES = {
@@ -29,19 +30,8 @@ MEMBER_NAMES = {
 _VALID_TIME_NAME = re.compile(r"x?times?|(valid|ocean|scrum|model)_time|time_(counter|centered|instant)")
 #: The names of other times: bounds, steps, and the start and length of a forecast.
 _OTHER_TIME_NAME = re.compile(r"time_?(bnds|bounds|step)|forecast_(period|reference_time)|date(sec)?")
-#: The names that models give to fields which describe the grid, and do not change.
-_FIXED_NAME = re.compile(
-    r"""
-      h | hraw | hgt(_m)? | (bathy|topo|orog).* | terrain | depth | deptho | elevation  # sea floor or ground
-    | f                                                                 # the Coriolis parameter
-    | pm | pn | dndx | dmde | mapfac_.* | e[12][tuvf] | d[xy][tu]?      # cell widths and map factors
-    | [tu]?area(cell[ao])? | cell_area                                  # cell areas
-    | angle[t]? | (sin|cos)alpha                                        # the rotation of the grid
-    | e3[tuvw]_0 | c[sd]_[rw] | hy[ab][mi]                              # terms of vertical coordinates
-    | ph?b | mub                                                        # WRF's base state
-    """,
-    re.VERBOSE,
-)
+#: Plain names for the sea floor, the ground, and the sizes of cells.
+_FIXED_NAME = re.compile(r"(bathy|topo|orog).*|depth|elevation|d[xy]|area|cell_area")
 _FIXED_STANDARD_NAME = re.compile(r"cell_area|surface_altitude|sea_floor_depth.*|coriolis_parameter")
 #: The CF attributes by which a variable names others that describe its grid.
 _GRID_LINKS = ("bounds", "climatology", "grid_mapping", "cell_measures", "formula_terms")
@@ -100,7 +90,7 @@ def is_horizontal(name: Hashable, variable: xr.Variable) -> bool:
     """Return whether a variable is a horizontal position, such as a longitude or a projected x."""
     role = role_of(name, variable)
     if role in (Role.X, Role.Y):  # a bare x or y is as likely to be a toy model's state
-        is_declared = "standard_name" in variable.attrs or "axis" in variable.attrs
+        is_declared = not {"standard_name", "axis", ROLE_ATTRIBUTE}.isdisjoint(variable.attrs)
         return is_declared or stagger_of(name) in ("rho", "psi", "u", "v")
     return role in EASTWARD or role in NORTHWARD
 
@@ -112,6 +102,8 @@ def is_vertical(variable: xr.Variable) -> bool:
 
 def is_time(name: Hashable, variable: xr.Variable) -> bool:
     """Return whether a variable is a time of any kind: when the state is valid, when its forecast began..."""
+    if ROLE_ATTRIBUTE in variable.attrs:
+        return role_of(name, variable) is Role.TIME
     if variable.dtype.kind in "Mm" or _lower_case(variable.attrs, "axis") == "t":
         return True
     if " since " in _lower_case(variable.attrs, "units") + _lower_case(variable.encoding, "units"):
@@ -122,6 +114,8 @@ def is_time(name: Hashable, variable: xr.Variable) -> bool:
 
 def is_valid_time(name: Hashable, variable: xr.Variable) -> bool:
     """Return whether a variable is the time at which the state is valid."""
+    if ROLE_ATTRIBUTE in variable.attrs:
+        return role_of(name, variable) is Role.TIME
     standard_name = _lower_case(variable.attrs, "standard_name")
     if standard_name:
         return standard_name == "time"
@@ -131,6 +125,8 @@ def is_valid_time(name: Hashable, variable: xr.Variable) -> bool:
 def is_usually_fixed(name: Hashable, variable: xr.Variable) -> bool:
     """Return whether a variable has a name that models give to bathymetry, cell sizes and the like."""
     standard_name = _lower_case(variable.attrs, "standard_name")
+    if {"fixed", "ground", "sea_floor", "angle"} & set(described_roles(name, variable)):
+        return True
     return bool(_FIXED_NAME.fullmatch(str(name).lower()) or _FIXED_STANDARD_NAME.fullmatch(standard_name))
 
 

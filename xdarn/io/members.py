@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xdarn.descriptions.form import NO_DESCRIPTION, Description
 from xdarn.errors import InputError
 from xdarn.grids import calendars
 from xdarn.grids.units import standard_units
@@ -39,6 +40,8 @@ class MemberFile:
     count: int
     #: "Zarr", "GRIB", or a NetCDF data model such as "NETCDF4".
     format: str
+    #: The description by which it was read.
+    description: Description = NO_DESCRIPTION
 
     @classmethod
     def of(cls, source: Source, dim: str) -> MemberFile:
@@ -51,6 +54,7 @@ class MemberFile:
             dim=dim if dim in sizes else None,
             count=sizes.get(dim, 1),
             format=source.format,
+            description=source.description,
         )
 
 

@@ -7,7 +7,8 @@ changed are new. So it keeps the format, types, packing and other variables that
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,11 +21,12 @@ from xdarn.errors import InputError, warn
 from xdarn.io.access import LOCK, Region, keeping_open, open_for_writing, slabs, write_region
 from xdarn.io.atomic import PathLike, check_space, flush, translating_write_errors
 from xdarn.io.copying import check_unchanged, copy_with_new_values, preferred_chunks, values_in_region
+from xdarn.io.described_restart import DescribedRestart
 from xdarn.io.extract import extract_member
 from xdarn.io.members import MemberFile, Origins
 from xdarn.io.packing import Packing, factor_type, is_mistyped_fill, usable_fill
 from xdarn.io.restart_checks import check_matches_file
-from xdarn.io.source import attributes
+from xdarn.io.source import attributes, group_of
 from xdarn.io.stored import storage_chunks
 from xdarn.io.stream import run_writing_jobs
 from xdarn.io.xarray_internals import in_memory
@@ -111,16 +113,27 @@ def write_restarts(ensemble: xr.Dataset, targets: Sequence[Path], names: Sequenc
     """
     state = {key: ensemble.variables[key] for key in state_variables(ensemble)}
     locations = _locate_members(ensemble)
+    periodic_dims = _periodic_dims(ensemble)
     jobs = []
     for member, ((source, index), target, name) in enumerate(zip(locations, targets, names, strict=True)):
         member_state = {key: variable.isel(member=member) for key, variable in state.items()}
-        jobs.append(partial(_write_restart, member_state, source, index, target=target.absolute(), name=name))
+        if source.description.changes_layout:
+            job = partial(_write_described_restart, member_state, source, periodic_dims)
+        else:
+            job = partial(_write_restart, member_state, source, index)
+        jobs.append(partial(job, target=target.absolute(), name=name))
 
     # A state that is in memory is written from this process, rather than sent to a cluster's workers.
     is_in_memory = all(in_memory(variable) for variable in state.values())
     shared_folder = None if is_in_memory else targets[0].parent
     warnings_of_each_file = run_writing_jobs(jobs, shared_folder, label="restart files")
     _warn_once_each(names, warnings_of_each_file)
+
+
+def _periodic_dims(ensemble: xr.Dataset) -> list[Hashable]:
+    """Return the dimensions that a coordinate declares to wrap round."""
+    axes = [variable for variable in ensemble.coords.variables.values() if variable.ndim == 1]
+    return [axis.dims[0] for axis in axes if "modulo" in axis.attrs]
 
 
 def _warn_once_each(names: Sequence[Path], warnings_of_each_file: Sequence[list[str]]) -> None:
@@ -156,6 +169,29 @@ def _write_restart(
                         messages.append(message)
         flush(target)  # now, while other threads compute
     return messages
+
+
+def _write_described_restart(
+    state: dict[str, xr.Variable], source: MemberFile, periodic_dims: list[Hashable], target: Path, name: Path
+) -> list[str]:
+    """Write a restart file in the layout that its description gives, and return any warnings about it."""
+    messages = []
+    with translating_write_errors(name):
+        restart = DescribedRestart(source, target, periodic_dims)
+        if restart.is_plain_hdf5():
+            restart.write_by_h5py(state)
+        else:
+            for key, values in state.items():
+                whole = restart.values_to_store(key, values)
+                with open_for_writing(target, "r+") as file:
+                    with LOCK:
+                        group = group_of(file, source.description.group, name)
+                        in_file = xr.Variable(group.variables[key].dimensions, whole)
+                    messages.append(
+                        _VariableRewriter(group, key, in_file, replace(source, dim=None)).rewrite()
+                    )
+        flush(target)
+    return [message for message in messages if message is not None]
 
 
 class _RestartSlab(NamedTuple):

@@ -30,7 +30,7 @@ def check_matches_file(ensemble: xr.Dataset, file: MemberFile) -> None:
     """Refuse a state that was sorted, flipped, rolled or converted after opening. New labels do no harm."""
     state_names = state_variables(ensemble)
     with keeping_open():
-        stored_variables = open_source(file.path).dataset.variables
+        stored_variables = open_source(file.path, file.description).dataset.variables
         for name, variable in ensemble.variables.items():
             if name not in stored_variables:
                 continue

@@ -14,10 +14,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xdarn.errors import InputError
+from xdarn.descriptions.form import NO_DESCRIPTION, Description
+from xdarn.errors import InputError, suggest
 from xdarn.grids import calendars
 from xdarn.io.access import reading
 from xdarn.io.atomic import PathLike
+from xdarn.io.described import with_layout
 from xdarn.io.extents import find_extents
 from xdarn.io.formats import open_undecoded, state_format
 from xdarn.io.integrity import check_netcdf
@@ -34,7 +36,7 @@ from xdarn.io.stored import (
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """An opened file or store. Only its root group is read."""
+    """An opened file or store. Only one group is read: the root, unless the description names another."""
 
     #: The path as the user gave it, for messages.
     name: str
@@ -49,6 +51,7 @@ class Source:
     groups: tuple[str, ...]
     #: "Zarr", "GRIB", or a NetCDF data model such as "NETCDF4".
     format: str
+    description: Description
 
 
 @dataclass
@@ -63,7 +66,7 @@ class _FileContents:
     numeric: dict[str, StoredVariable] = field(default_factory=dict)
 
 
-def open_source(name: PathLike) -> Source:
+def open_source(name: PathLike, description: Description = NO_DESCRIPTION) -> Source:
     """Check a file or store, and read its header, its text and its times."""
     format = state_format(name) or "NetCDF"
     if format == "NetCDF":
@@ -71,9 +74,10 @@ def open_source(name: PathLike) -> Source:
     path = os.path.abspath(name)
     stamp = file_stamp(path)
     if format == "NetCDF":
-        contents = _netcdf_contents(name, path, stamp)
+        contents = _netcdf_contents(name, path, stamp, description.group)
     else:
-        contents = _zarr_or_grib_contents(name, path, stamp, format)
+        contents = _zarr_or_grib_contents(name, path, stamp, format, description.group)
+    with_layout(contents.variables, description, str(name))
 
     for key, dates in _decoded_times(contents.variables).items():
         contents.variables[key] = dates
@@ -94,6 +98,7 @@ def open_source(name: PathLike) -> Source:
         numeric=contents.numeric,
         groups=contents.groups,
         format=contents.format,
+        description=description,
     )
 
 
@@ -113,20 +118,22 @@ def checked_packing(dtype: np.dtype, attrs: dict[str, Any], name: str, file: Pat
     return packing
 
 
-def _netcdf_contents(name: PathLike, path: str, stamp: FileStamp) -> _FileContents:
+def _netcdf_contents(name: PathLike, path: str, stamp: FileStamp, group: str | None) -> _FileContents:
     """Read a NetCDF file's header and text. Variables of compound or variable-length types are left out."""
-    with reading(path) as file:
+    with reading(path) as root:
+        file = group_of(root, group, name)
         contents = _FileContents(
             format=file.data_model,
-            attrs=attributes(file),
+            attrs=attributes(root) | attributes(file),
             groups=tuple(file.groups),
             unlimited_dims={dim.name for dim in file.dimensions.values() if dim.isunlimited()},
         )
-        extents = find_extents(file, path)
+        extents = find_extents(root, path) if file is root else {}
 
         for key, stored in file.variables.items():
-            if len(set(stored.dimensions)) < stored.ndim:
-                continue  # xarray cannot hold a variable with a repeated dimension
+            dims = _distinct_dims(stored.dimensions)
+            if dims is None:
+                continue
             if stored.dtype is str or stored.dtype == "S1":
                 contents.variables[key] = _text_variable(stored)
             elif isinstance(stored.datatype, np.dtype) or hasattr(stored.datatype, "enum_dict"):
@@ -134,17 +141,40 @@ def _netcdf_contents(name: PathLike, path: str, stamp: FileStamp) -> _FileConten
                 reader = StoredVariable(
                     path=path,
                     stamp=stamp,
-                    name=key,
+                    name=key if file is root else f"{file.path}/{key}",
                     shape=stored.shape,
                     packing=checked_packing(stored.dtype, attrs, key, name),
                     storage_chunks=storage_chunks(stored),
                     extent=extents.get(key),
                 )
-                variable = _lazy_variable(stored.dimensions, attrs, reader)
+                variable = _lazy_variable(dims, attrs, reader)
                 variable.encoding |= _zlib_encoding(stored)
                 contents.numeric[key] = reader
                 contents.variables[key] = variable
     return contents
+
+
+def group_of(root: Any, group: str | None, file_name: PathLike) -> Any:
+    """Return an open NetCDF file's group at a path such as "ocean/core"; without one, the root."""
+    found = root
+    for name in filter(None, (group or "").split("/")):
+        if name not in found.groups:
+            raise InputError(f"{file_name} has no group {name!r}; {suggest(name, found.groups)}")
+        found = found.groups[name]
+    return found
+
+
+def _distinct_dims(dims: tuple[str, ...]) -> tuple[str, ...] | None:
+    """Return a variable's dimensions; None if one is repeated, which xarray cannot hold.
+
+    Plain HDF5 has no dimensions, and NetCDF makes up one for each length. Those are told apart by their
+    place.
+    """
+    if len(set(dims)) == len(dims):
+        return dims
+    if not all(dim.startswith("phony_dim") for dim in dims):
+        return None
+    return tuple(f"{dim}_{axis}" if dim in dims[:axis] else dim for axis, dim in enumerate(dims))
 
 
 def _zlib_encoding(stored: Any) -> dict[str, Any]:
@@ -155,9 +185,11 @@ def _zlib_encoding(stored: Any) -> dict[str, Any]:
     return {key: filters[key] for key in ("zlib", "complevel", "shuffle")}
 
 
-def _zarr_or_grib_contents(name: PathLike, path: str, stamp: FileStamp, format: str) -> _FileContents:
+def _zarr_or_grib_contents(
+    name: PathLike, path: str, stamp: FileStamp, format: str, group: str | None
+) -> _FileContents:
     """Open a Zarr store or a GRIB file through xarray, and read whatever is not numbers."""
-    undecoded = open_undecoded(name, format)
+    undecoded = open_undecoded(name, format, group)
     contents = _FileContents(format=format, attrs=dict(undecoded.attrs))
     for key in map(str, undecoded.variables):
         variable = undecoded.variables[key].to_base_variable()
@@ -248,7 +280,7 @@ def _decoded_times(variables: dict[str, xr.Variable]) -> dict[str, xr.Variable]:
     """Return the time coordinates and their bounds as dates. Fields of dates, on a grid, stay numbers."""
     decoded = {}
     for name, variable in variables.items():
-        if variable.ndim > 1 or not calendars.counts_dates(variable.attrs.get("units")):
+        if variable.ndim > 1 or not calendars.counts_dates(calendars.time_units(variable.attrs)):
             continue
         dates = calendars.decode(variable, {})
         if dates is None:
@@ -257,7 +289,7 @@ def _decoded_times(variables: dict[str, xr.Variable]) -> dict[str, xr.Variable]:
 
         bounds_name = str(variable.attrs.get("bounds", variable.attrs.get("climatology")))
         if bounds_name in variables:
-            inherited = {key: variable.attrs[key] for key in ("units", "calendar") if key in variable.attrs}
+            inherited = calendars.inherited_by_bounds(variable, variables[bounds_name])
             bounds = calendars.decode(variables[bounds_name], inherited)
             if bounds is not None:
                 decoded[bounds_name] = bounds

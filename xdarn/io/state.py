@@ -69,7 +69,7 @@ def _as_member_coordinate(dim: str, coordinate: xr.Variable) -> xr.Variable:
 
 
 def select_variables(
-    dataset: xr.Dataset, wanted: Sequence[str], where: str, masks: Collection[str] = ()
+    dataset: xr.Dataset, wanted: Sequence[str], where: str, also_needed: Collection[str] = ()
 ) -> xr.Dataset:
     """Drop the data variables that are neither `wanted` nor needed to place or mask those that are."""
     data_variables = dataset.data_vars.variables
@@ -78,7 +78,7 @@ def select_variables(
         if name not in numeric_names:
             raise InputError(f"{where} has no state variable {name!r}; {suggest(name, numeric_names)}")
 
-    needed = {*wanted, *masks, *auxiliary_field_names(dataset), *coordinate_names(dataset)}
+    needed = {*wanted, *also_needed, *auxiliary_field_names(dataset), *coordinate_names(dataset)}
     needed.update(kinds.linked_names(dataset))
     unneeded = [
         name

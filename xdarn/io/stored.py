@@ -165,7 +165,7 @@ def create_plain_variable(file: Any, name: str, shape: tuple[int, ...], dtype: n
 def _read_netcdf(path: str, name: str, region: Region, open_files: OpenFiles | None = None) -> np.ndarray:
     """Read the stored numbers in a region of the variable `name` through the NetCDF library."""
     with reading(path, open_files) as file:
-        variable = file.variables[name]
+        variable = file[name]  # the name may begin with the path of a group
         if isinstance(variable.chunking(), list):
             cache_bytes = variable.get_var_chunk_cache()[0]
             if cache_bytes:  # with a cache, HDF5 reads whole chunks and keeps them

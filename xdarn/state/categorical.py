@@ -14,22 +14,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xdarn.descriptions.form import ROLE_ATTRIBUTE
+from xdarn.descriptions.known import known_roles
 from xdarn.errors import origin, warn
 from xdarn.state.layout import state_variables
 
 # The patterns below are matched against text in lower case.
 
-#: The name of a land-sea mask, or of the count of wet levels that serves as one.
-_MASK_NAME = re.compile(r"(.*_)?([tuvfw]|land|sea|lake|landsea|ocean)?mask(_.*|util|\dd)?|lsm|xland|km[tu]")
-#: The name of a categorical variable in the restart files of WRF, MPAS, FV3, CLM, CICE, NEMO and the IFS.
+#: The name of a land-sea mask.
+_MASK_NAME = re.compile(r"(.*_)?([tuvfw]|land|sea|lake|landsea|ocean)?mask(_.*|util|\dd)?")
+#: The name of a flag, a class, a random seed, an index or a count. The known models add names of their own.
 _CATEGORICAL_NAME = re.compile(
-    # Flags, random seeds, and types of soil, vegetation and land use.
-    r".*(ma?sk|flag|_type|_class|_category|_code|seed).*|lu_index|i?(vg|sl|lc)typ|[vs]type|soiltyp|sct_dom"
-    r"|slt|tv[lh]"
-    # Counts of snow layers, and indices of levels.
-    r"|snl(sno)?|isnow(xy)?|snowxy|k(pbl|bot|top)|mbathy|mbk[tuv]|(min|max)level\w+|(top|bottom)_level"
-    # Other indices and counts.
-    r"|\w+_(ityp\w*|active|index)|n(um)?_?(snow_?)?(layers|levels)|n_?steps?"
+    r".*(ma?sk|flag|_type|_class|_category|_code|seed).*"
+    r"|\w+_index|k(bot|top)|n(um)?_?(snow_?)?(layers|levels)|n_?steps?"
 )
 #: A description of one, such as "soil type" or "number of snow layers", but not "ice area per category".
 _CATEGORICAL_DESCRIPTION = re.compile(
@@ -57,7 +54,9 @@ class _VariableNature(Enum):
 
 def is_mask_or_flag(name: Hashable, variable: xr.Variable) -> bool:
     """Return whether a variable's name or CF attributes say that it is a mask or a flag."""
-    if _MASK_NAME.fullmatch(str(name).lower()):
+    if ROLE_ATTRIBUTE in variable.attrs:
+        return variable.attrs[ROLE_ATTRIBUTE] in ("mask", "category")
+    if _MASK_NAME.fullmatch(str(name).lower()) or "mask" in known_roles(name, variable.dims):
         return True
     standard_name = str(variable.attrs.get("standard_name", "")).strip()
     return standard_name.endswith("binary_mask") or "flag_meanings" in variable.attrs
@@ -107,7 +106,7 @@ def _classify(name: str, variable: xr.Variable) -> _VariableNature:
         return _VariableNature.QUANTITY
 
     description = " ".join(str(attrs.get(key, "")) for key in ("standard_name", "long_name", "description"))
-    name_says_so = _CATEGORICAL_NAME.fullmatch(name.lower())
+    name_says_so = _CATEGORICAL_NAME.fullmatch(name.lower()) or "category" in known_roles(name, variable.dims)
     description_says_so = _CATEGORICAL_DESCRIPTION.search(description.lower().replace("_", " "))
     if variable.dtype.kind in "iu" and (name_says_so or description_says_so):
         return _VariableNature.CATEGORICAL
