@@ -18,7 +18,7 @@ from xdarn.errors import InputError
 from xdarn.estimation.components import Component, Shape
 from xdarn.estimation.memory import ModelMemory
 from xdarn.estimation.prior import ERROR_SCEPTICISM, SIGNIFICANCE
-from xdarn.estimation.tuning import PRIOR_OCTAVES, Estimate, TunedSetting
+from xdarn.estimation.tuning import PRIOR_OCTAVES, TunedSetting, TunedValue
 
 # The blocks that are taken over.
 _ADDED_ERROR = 1
@@ -54,7 +54,7 @@ def memory_of_version_1_1(setup: Setup, evidence: np.ndarray) -> ModelMemory:
                 radius = of_variable[block]
                 suggested = of_variable[_SUGGESTED_RADIUS[direction]]
                 # A gradient that just balances the prior's pull keeps the radius until there is new evidence.
-                memory.tuned[TunedSetting(direction, channel.instrument)] = Estimate(
+                memory.tuned[TunedSetting(direction, channel.instrument)] = TunedValue(
                     value=radius,
                     suggested=suggested,
                     gradient=math.log2(radius / suggested) / PRIOR_OCTAVES**2,

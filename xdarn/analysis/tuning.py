@@ -22,11 +22,11 @@ from xdarn.estimation.cross_validation import local_increments
 from xdarn.estimation.memory import ModelMemory
 from xdarn.estimation.places import number_places, platform_groups, representatives
 from xdarn.estimation.sampling import FITTED_ROWS
-from xdarn.estimation.tuning import HYBRID, Estimate, Estimates, TunedSetting, cross_validated
+from xdarn.estimation.tuning import HYBRID, TunedSetting, TunedValue, TunedValues, cross_validated
 from xdarn.grids.localisation import AUTO, Radii
 
 
-def radii_of(setup: Setup, estimates: Estimates) -> Radii:
+def radii_of(setup: Setup, estimates: TunedValues) -> Radii:
     """Return the filter's radii with these estimates, by instrument, in the place of "auto"."""
     chosen: dict[str, dict[str, float | str]] = {direction: {} for direction in _automatic(setup)}
     for setting, estimate in estimates.items():
@@ -52,7 +52,7 @@ def suggest_radii(
         for direction in _automatic(setup):
             suggested = horizontal if direction == "horizontal" else vertical
             setting = TunedSetting(direction, name)
-            earlier = memory.tuned.get(setting, Estimate(value=suggested, suggested=suggested))
+            earlier = memory.tuned.get(setting, TunedValue(value=suggested, suggested=suggested))
             averaged = earlier.suggested**memory.retention * suggested ** (1 - memory.retention)
             memory.tuned[setting] = earlier._replace(suggested=averaged)
 
@@ -72,7 +72,7 @@ def cross_validate(setup: Setup, departures: Departures, memory: ModelMemory) ->
     }
     tunes_weight = setup.method.hybrid_weight == AUTO and setup.space.climatology is not None
     if tunes_weight:
-        estimates[HYBRID] = memory.tuned.get(HYBRID, Estimate(value=1.0, suggested=1.0))
+        estimates[HYBRID] = memory.tuned.get(HYBRID, TunedValue(value=1.0, suggested=1.0))
     if not estimates:
         return choices
 
@@ -85,7 +85,7 @@ def cross_validate(setup: Setup, departures: Departures, memory: ModelMemory) ->
     ensemble, climatology = np.hsplit(hybrid.anomalies, [len(departures.stencil)])
     d = hybrid.innovation
 
-    def weight_of(trial: Estimates) -> float:
+    def weight_of(trial: TunedValues) -> float:
         """Return the likelihood's w, plus what adds f - 1 times the ensemble's variance to w B."""
         if not tunes_weight or not climatology.any():
             return choices.hybrid_weight
@@ -93,7 +93,7 @@ def cross_validate(setup: Setup, departures: Departures, memory: ModelMemory) ->
         weight = choices.hybrid_weight + (trial[HYBRID].rounded - 1) * variance_ratio
         return float(f"{max(weight, 0.0):.2g}")
 
-    def residuals(trial: Estimates) -> np.ndarray:
+    def residuals(trial: TunedValues) -> np.ndarray:
         localisation = setup.observing.localisation(network, radii_of(setup, trial))
         assert localisation is not None
         Y = hybrid.anomalies

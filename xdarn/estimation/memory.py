@@ -17,7 +17,7 @@ from xdarn.estimation.bias import BiasTerm, Coefficient, Effect
 from xdarn.estimation.components import Component, Shape
 from xdarn.estimation.damping import Slope
 from xdarn.estimation.likelihood import Evidence
-from xdarn.estimation.tuning import Estimate, TunedSetting
+from xdarn.estimation.tuning import TunedSetting, TunedValue
 from xdarn.observations.instruments import Channel
 
 #: Evidence fades with this memory, in analyses.
@@ -46,7 +46,7 @@ class ModelMemory:
     variances: dict[Component, float] = field(default_factory=dict)
     evidence: Evidence = field(default_factory=lambda: Evidence.none(0))  # in the order of `variances`
     bias: dict[BiasTerm, Coefficient] = field(default_factory=dict)
-    tuned: dict[TunedSetting, Estimate] = field(default_factory=dict)  # the radii and the hybrid weight
+    tuned: dict[TunedSetting, TunedValue] = field(default_factory=dict)  # the radii and the hybrid weight
     slopes: dict[str, Slope] = field(default_factory=dict)
 
     @property
@@ -115,7 +115,7 @@ class ModelMemory:
         ]
         memory.bias = dict(zip(terms, _records("bias_term", Coefficient, arrays), strict=True))
         settings = _records("tuned", TunedSetting, arrays)
-        memory.tuned = dict(zip(settings, _records("tuned", Estimate, arrays), strict=True))
+        memory.tuned = dict(zip(settings, _records("tuned", TunedValue, arrays), strict=True))
         memory.slopes = {slope.variable: slope for slope in _records("slope", Slope, arrays)}
         if "component_variance" in arrays:
             components = [c._replace(shape=Shape(c.shape)) for c in _records("component", Component, arrays)]

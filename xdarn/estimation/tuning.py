@@ -34,7 +34,7 @@ class TunedSetting(NamedTuple):
 HYBRID = TunedSetting("hybrid")
 
 
-class Estimate(NamedTuple):
+class TunedValue(NamedTuple):
     """One setting, and what is known of it. The last two are of the log likelihood in x, at this value."""
 
     value: float
@@ -48,19 +48,19 @@ class Estimate(NamedTuple):
         octaves = _RESOLUTION * round(math.log2(self.value) / _RESOLUTION)
         return float(f"{2**octaves:.3g}")
 
-    def scaled(self, octaves: float) -> Estimate:
+    def scaled(self, octaves: float) -> TunedValue:
         """Return the estimate moved by so many octaves, with the gradient that it then has."""
         return self._replace(
             value=self.value * 2**octaves, gradient=self.gradient - self.information * octaves
         )
 
 
-Estimates = Mapping[TunedSetting, Estimate]
+TunedValues = Mapping[TunedSetting, TunedValue]
 
 
 def cross_validated(
-    earlier: Estimates, residuals: Callable[[Estimates], np.ndarray], channel: np.ndarray
-) -> Estimates:
+    earlier: TunedValues, residuals: Callable[[TunedValues], np.ndarray], channel: np.ndarray
+) -> TunedValues:
     """Return the `earlier` estimates, improved by one more analysis.
 
     `residuals` gives, for any settings, the whitened errors in predicting some rows, each of one `channel`.
@@ -91,7 +91,7 @@ def cross_validated(
     return improved
 
 
-def _newton_step(estimate: Estimate) -> float:
+def _newton_step(estimate: TunedValue) -> float:
     """Return the step in octaves to the greatest posterior density."""
     prior_information = 1 / PRIOR_OCTAVES**2
     to_prior = math.log2(estimate.suggested / estimate.value)
