@@ -85,21 +85,30 @@ def cross_validate(setup: Setup, departures: Departures, memory: ModelMemory) ->
     ensemble, climatology = np.hsplit(hybrid.anomalies, [len(departures.stencil)])
     d = hybrid.innovation
 
+    ensemble_variance = np.vdot(ensemble, ensemble)
+    climatology_variance = np.vdot(climatology, climatology)
+    tunes_weight = tunes_weight and bool(climatology_variance)
+
     def weight_of(trial: TunedValues) -> float:
         """Return the likelihood's w, plus what adds f - 1 times the ensemble's variance to w B."""
-        if not tunes_weight or not climatology.any():
+        if not tunes_weight:
             return choices.hybrid_weight
-        variance_ratio = np.vdot(ensemble, ensemble) / np.vdot(climatology, climatology)
-        weight = choices.hybrid_weight + (trial[HYBRID].rounded - 1) * variance_ratio
-        return float(f"{max(weight, 0.0):.2g}")
+        added = max(trial[HYBRID].rounded - 1, 0.0) * ensemble_variance / climatology_variance
+        return float(f"{choices.hybrid_weight + added:.2g}")
+
+    def anomalies_at(weight: float) -> np.ndarray:
+        """Return a square root of P + w B, scaled to the variance that it has under the likelihood's w.
+
+        More variance is inflation's to give. The climatology must earn its weight by its correlations.
+        """
+        Y = np.hstack([ensemble, math.sqrt(weight) * climatology]) if weight else ensemble
+        wanted = ensemble_variance + choices.hybrid_weight * climatology_variance
+        return Y * math.sqrt(wanted / (np.vdot(Y, Y) or 1.0))
 
     def residuals(trial: TunedValues) -> np.ndarray:
         localisation = setup.observing.localisation(network, radii_of(setup, trial))
         assert localisation is not None
-        Y = hybrid.anomalies
-        if tunes_weight:
-            weight = weight_of(trial)
-            Y = np.hstack([ensemble, math.sqrt(weight) * climatology]) if weight else ensemble.copy()
+        Y = anomalies_at(weight_of(trial)) if tunes_weight else hybrid.anomalies
         return d[rows] - local_increments(network, localisation, Y, d, root=Y, rows=rows, groups=groups)
 
     memory.tuned.update(cross_validated(estimates, residuals, network.channel[network.used[rows]]))

@@ -70,7 +70,7 @@ class VariancePrior:
         self._penalty = np.isin(shapes, [Shape.CLIMATOLOGY, Shape.STATIONARY]).astype(float)
         self._penalty[self._correlated] = ERROR_SCEPTICISM
         # A cycle tests these components anew at each analysis, so that one would soon pass by chance, and
-        # kriging with it would add noise. Cross-validation checks the climatology's weight in any case.
+        # kriging with it would add noise. The climatology is spared, since a small ensemble needs it early.
         self._penalty[shapes != Shape.CLIMATOLOGY] *= np.sqrt(1 + np.log(analyses))
         shortest = min((c.length for c in components if c.shape is Shape.STATIONARY), default=0.0)
         for k in self._correlated.tolist():

@@ -386,6 +386,10 @@ def _label_indices(values: np.ndarray, labels: tuple[str, ...]) -> np.ndarray:
     """Return the index of each value among `labels`, as a float: -1 if it is unknown, and NaN if blank."""
     index_of = {label: float(index) for index, label in enumerate(labels)}
     index_of[""] = np.nan
+    # A column of digits may have been read as numbers, so 1022500 must match the label "01022500".
+    for index, label in enumerate(labels):
+        if label.isdecimal():
+            index_of.setdefault(str(int(label)), float(index))
 
     codes, distinct = pd.factorize(np.ravel(values))
     indices = []

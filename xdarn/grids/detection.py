@@ -21,7 +21,7 @@ from xdarn.grids.labels import LabelLocator, identifies_points
 from xdarn.grids.locators import AxisLocator, AxisProduct, Locator
 from xdarn.grids.placement import PlacementStep, VariableGrid
 from xdarn.grids.roles import EASTWARD, NORTHWARD, PHYSICAL, VERTICAL, Role, attribute, role_of
-from xdarn.grids.times import time_locator
+from xdarn.grids.times import ForecastTimes, time_locator
 from xdarn.grids.vertical import VaryingLevels, find_levels
 from xdarn.grids.vertical_coordinates import VerticalCoordinateFinder
 
@@ -65,7 +65,12 @@ class GridFinder:
         """
         sizes = grid.sizes
         time_dim = self._time_dim(sizes)
-        if time_dim is not None and sizes[time_dim] > 1:
+        time_dims = {time_dim}
+        forecast_times = self._forecast_times(name, sizes)
+        if forecast_times is not None:
+            time_dims.update(forecast_times.dims)
+            grid.steps.append(PlacementStep([forecast_times], optional=False, in_time=True))
+        elif time_dim is not None and sizes[time_dim] > 1:
             locator = time_locator(self._dataset, name, self._valid_time_axis(time_dim))
             grid.steps.append(PlacementStep([locator], optional=False, in_time=True))
 
@@ -74,7 +79,7 @@ class GridFinder:
         grid.horizontal = horizontal
 
         horizontal_dims = () if horizontal is None else horizontal.dims
-        other_dims = [dim for dim in sizes if dim != time_dim and dim not in horizontal_dims]
+        other_dims = [dim for dim in sizes if dim not in time_dims and dim not in horizontal_dims]
         vertical_dim = self._vertical_dim(name, sizes, other_dims, has_horizontal_grid=horizontal is not None)
         other_dims = [dim for dim in other_dims if dim != vertical_dim]
 
@@ -170,6 +175,19 @@ class GridFinder:
             return Role.TIME in roles and roles.isdisjoint((*EASTWARD, *NORTHWARD, *VERTICAL))
 
         return max(filter(is_time, sizes), key=lambda dim: sizes[dim], default=None)
+
+    def _forecast_times(self, name: str, sizes: dict[str, int]) -> ForecastTimes | None:
+        """Return the locator of a variable's valid time, if that varies with both a start and a step."""
+        variables = self._dataset.variables
+        for candidate in listed_coordinates(variables[name]) or map(str, self._dataset.coords):
+            variable = variables.get(candidate)
+            if variable is None or variable.ndim != 2 or min(variable.shape) < 2:
+                continue
+            if attribute(variable, "standard_name") == "time" and set(variable.dims) <= set(sizes):
+                starts = [variables[dim] for dim in variable.dims if dim in variables]
+                if any(attribute(start, "standard_name") == "forecast_reference_time" for start in starts):
+                    return ForecastTimes(self._dataset, candidate)
+        return None
 
     def _valid_time_axis(self, dim: str) -> AxisLocator:
         """Return the axis of the time at which the state is valid: dates if possible, and not its start."""

@@ -8,12 +8,13 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from xdarn.errors import origin
+from xdarn.errors import InputError, origin
 from xdarn.grids import calendars
 from xdarn.grids.axes import Axis, Bracket
 from xdarn.grids.coordinates import as_numbers
@@ -83,6 +84,30 @@ class Periods(Locator):
             found |= between.found
 
         return corners.times(Corners.along(self.dims, Bracket(nodes=nodes, weight=weight, found=found)))
+
+
+class ForecastTimes(Locator):
+    """The locator for a valid time on two dimensions: the start of a forecast, and its step."""
+
+    def __init__(self, dataset: xr.Dataset, name: str) -> None:
+        variable = dataset.variables[name]
+        self.dims = tuple(map(str, variable.dims))
+        self._shape = variable.shape
+        self._subject = f"{origin(dataset, 'ensemble')}: {name!r}"
+        in_one_line = xr.Variable(name, variable.values.ravel(), variable.attrs, variable.encoding)
+        self._axis = AxisLocator(xr.Dataset({name: in_one_line}), name)
+        self.coordinates = self._axis.coordinates
+
+    def extend(self, corners: Corners, positions: Sequence[np.ndarray]) -> Corners:
+        if len(np.unique(self._axis.values)) < len(self._axis.values):
+            raise InputError(
+                f"{self._subject} repeats a time, since the forecasts overlap; to say which is meant, "
+                f"select one {' or one '.join(map(repr, self.dims))} first"
+            )
+        along_line = self._axis.extend(corners, positions)
+        index = dict(along_line.index)
+        start_and_step = np.unravel_index(index.pop(self._axis.name), self._shape)
+        return replace(along_line, index=index | dict(zip(self.dims, start_and_step, strict=True)))
 
 
 def time_locator(dataset: xr.Dataset, name: str, clock: AxisLocator) -> Locator:

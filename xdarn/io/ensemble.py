@@ -71,7 +71,7 @@ def open_ensemble(
     grid: PathLike | xr.Dataset | None = None,
     mask: Mask | None = None,
     chunks: Chunks = "auto",
-    description: PathLike | Mapping[str, Any] | None = None,
+    description: PathLike | Mapping[str, object] | None = None,
 ) -> xr.Dataset:
     """Open an ensemble: a Dataset whose state variables have the dimension `member`.
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from xdarn.io import kinds
 from xdarn.io.access import slabs
 from xdarn.io.scratch import Scratch
 from xdarn.io.source import Source
-from xdarn.io.stored import FileStamp, StoredArray
+from xdarn.io.stored import FileStamp, StoredArray, WithUnitAxis
 from xdarn.state.ranges import with_widest_range
 
 #: The relative difference within which two numbers are equal but for rounding to float32.
@@ -91,6 +91,9 @@ def join_members(sources: Sequence[Source], dim: str) -> xr.Dataset:
     Where each file holds one member, every variable but the axes gets that dimension, even those of the grid.
     `state.separate_state` takes it off them again.
     """
+    with_several = next((source for source in sources if dim in source.dataset.dims), None)
+    if with_several is not None:  # such as a file of perturbed members, beside one of the control alone
+        sources = [_with_member_axis(source, with_several, dim) for source in sources]
     first, *others = sources
     for other in others:
         _check_same_names(first, other)
@@ -108,6 +111,27 @@ def join_members(sources: Sequence[Source], dim: str) -> xr.Dataset:
                 _check_same_coordinate(first, other, str(name))
             variables[name] = variable
     return xr.Dataset(variables, attrs=first.dataset.attrs).set_coords(list(first.dataset.coords))
+
+
+def _with_member_axis(source: Source, like: Source, dim: str) -> Source:
+    """Return a file of one member with the dimension `dim`, in those variables that have it in `like`."""
+    if dim in source.dataset.dims:
+        return source
+    variables = dict(source.dataset.variables)
+    numeric = dict(source.numeric)
+    for name, variable in source.dataset.variables.items():
+        wanted_dims = like.dataset.variables[name].dims if name in like.dataset.variables else ()
+        if dim not in wanted_dims or tuple(other for other in wanted_dims if other != dim) != variable.dims:
+            continue
+        axis = wanted_dims.index(dim)
+        if str(name) in numeric:
+            numeric[str(name)] = WithUnitAxis.of(numeric[str(name)], axis)
+            data = StoredArray([numeric[str(name)]]).lazy()
+        else:
+            data = np.expand_dims(variable.values, axis)
+        variables[name] = xr.Variable(wanted_dims, data, variable.attrs, variable.encoding)
+    dataset = xr.Dataset(variables, attrs=source.dataset.attrs).set_coords(list(source.dataset.coords))
+    return replace(source, dataset=dataset, numeric=numeric)
 
 
 def same_values(first: xr.Variable, other: xr.Variable, allow_rounding: bool = False) -> bool:

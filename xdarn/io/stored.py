@@ -156,6 +156,25 @@ class ZarrOrGribVariable(StoredVariable):
             return self.undecoded[region].values
 
 
+@dataclass(frozen=True, eq=False)
+class WithUnitAxis(StoredVariable):
+    """A stored variable with one more axis, of length 1."""
+
+    inner: StoredVariable
+    axis: int
+
+    @classmethod
+    def of(cls, inner: StoredVariable, axis: int) -> WithUnitAxis:
+        shape = (*inner.shape[:axis], 1, *inner.shape[axis:])
+        return cls(inner.path, inner.stamp, inner.name, shape, inner.packing, None, inner=inner, axis=axis)
+
+    def read(
+        self, region: Region, scratch: Scratch | None = None, out: np.ndarray | None = None
+    ) -> np.ndarray:
+        values = self.inner.read(region[: self.axis] + region[self.axis + 1 :], scratch)
+        return np.expand_dims(values, self.axis)
+
+
 def create_plain_variable(file: Any, name: str, shape: tuple[int, ...], dtype: np.dtype) -> Any:
     """Create a variable in a temporary file, neither compressed nor filled. Hold `LOCK` to call this."""
     dims = [file.createDimension(f"{name}_{axis}", length) for axis, length in enumerate(shape)]
