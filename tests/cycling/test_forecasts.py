@@ -99,6 +99,17 @@ def test_the_analysis_corrects_a_model_error_and_the_forecast_carries_it_on():
     assert run.forecasts.forecast[0, -1] == pytest.approx(20, abs=0.3)
 
 
+def test_a_built_in_model_gets_the_same_noise_as_a_function_that_calls_it():
+    model = xdarn.models.Lorenz96()
+    observations = pd.DataFrame({"time": [0.05, 0.1, 0.2], "site": 3, "value": 1.0, "error_std": 1.0})
+    for noise in ({"x": Noise(0.1, 3)}, {"error": Noise(0.1, 3, 0.5, adds_to="x")}):
+        on_arrays, on_datasets = (
+            xdarn.cycle(xdarn.ETKF(), each, model.initial(5), observations, noise=noise, leads=[0.1])
+            for each in (model, lambda *arguments: model(*arguments))
+        )
+        xr.testing.assert_allclose(on_arrays.outlook, on_datasets.outlook)
+
+
 def test_noise_keeps_to_the_limits():
     filter = xdarn.ETKF(limits={"wind": (0, None)})
     run = xdarn.cycle(

@@ -80,6 +80,7 @@ def test_the_scores_are_those_of_their_definitions(folder):
 
 def test_the_report_opens_with_how_long_the_forecast_is_better(folder):
     page = xdarn.write_report(folder).read_text()
+    assert "no evidence" not in page
     assert "The forecast of x beats the free run out to 2 and beats persistence" in page
 
 

@@ -41,6 +41,7 @@ from xdarn.noise.perturbation import with_error_variables
 from xdarn.operators.base import OperatorLike
 from xdarn.settings import describe, is_number
 from xdarn.settings.dependencies import noting_self_changes
+from xdarn.state.layout import state_variables
 
 
 def cycle(
@@ -140,6 +141,8 @@ def cycle(
         observations = observations_as_begun(observations, output)
 
     noise_of = {} if noise is None else noise_by_variable(noise)
+    if operator is None:
+        observations = _naming_the_only_variable(observations, ensemble, noise_of)
     if free_run not in (True, False):
         raise InputError(f"free_run must be True or False, not {free_run!r}")
     needs_whole_ensemble = step is not None or lag is not None or bool(noise_of) or free_run or keep_ensembles
@@ -209,6 +212,17 @@ def cycle(
         overwrite=overwrite,
         checkpoint_seconds=checkpoint_seconds,
     )
+
+
+def _naming_the_only_variable(
+    observations: xr.Dataset, ensemble: xr.Dataset, noise_of: Mapping[str, Noise]
+) -> xr.Dataset:
+    """Name the model's only variable in observations that name none, if model errors are to join it."""
+    errors = [name for name, noise in noise_of.items() if noise.adds_to is not None]
+    names = [name for name in state_variables(ensemble) if name not in errors]
+    if not errors or len(names) != 1 or "variable" in observations.variables:
+        return observations
+    return observations.assign(variable=("obs", np.full(observations.sizes["obs"], names[0])))
 
 
 def _with_noise(

@@ -99,11 +99,19 @@ class Forecaster:
 
     def _arrays(self, state: Any) -> dict[str, np.ndarray]:
         """Return each state variable on (member, *dims)."""
-        return {name: np.asarray(data) for name, data in self.layout.arrays(state).items()}
+        arrays = {}
+        for name, field in self.layout.variables.items():
+            variable = state.variables[name]
+            arrays[name] = variable.values.transpose(variable.get_axis_num(("member", *field.dims)))
+        return arrays
 
     def _with_arrays(self, state: Any, arrays: Mapping[str, np.ndarray]) -> Any:
-        """Return a state with some variables replaced."""
-        return self.layout.rebuild(arrays, state)
+        """Return a new forecast with some variables replaced. It is not copied, which saves time."""
+        for name, values in arrays.items():
+            variable = state.variables[name]
+            dims = ("member", *self.layout.variables[name].dims)
+            variable.data = values.transpose([dims.index(dim) for dim in variable.dims])
+        return state
 
     def with_values(self, state: Any, values: np.ndarray) -> Any:
         """Return a state with its values replaced by a (member, value) matrix."""

@@ -8,9 +8,11 @@ jackknife over the blocks gives confidence intervals which allow for correlation
 from __future__ import annotations
 
 from collections.abc import Callable
+from datetime import datetime
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
+import cftime
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -50,7 +52,23 @@ class _Source(NamedTuple):
         return _Source(mean=self.mean[index], crps=self.crps[index], pit=self.pit[index])
 
 
-def by_lead(run: Any, *, by: str = "instrument", since: Any = None, probability: float = 0.9) -> xr.Dataset:
+class RunWithForecasts(Protocol):
+    """What is read of a `Run`."""
+
+    @property
+    def diagnostics(self) -> xr.Dataset: ...
+
+    @property
+    def forecasts(self) -> xr.Dataset | None: ...
+
+
+def by_lead(
+    run: RunWithForecasts,
+    *,
+    by: str = "instrument",
+    since: float | str | np.datetime64 | datetime | cftime.datetime | None = None,
+    probability: float = 0.9,
+) -> xr.Dataset:
     """Score a run's forecasts at each lead, beside persistence and the free run.
 
     Persistence repeats the latest observation of the same quantity at the same place, as known when the

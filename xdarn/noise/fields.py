@@ -37,7 +37,7 @@ _MEMBERS_SHARING_WAVES = 25
 _POSITIONS_AT_ONCE = 512
 #: Places that are to be independent are put this many correlation lengths apart.
 _FAR_APART = 8.0
-#: Factors of matrix products are rounded to multiples of 2^-20. Their sums are then exact, and do not depend
+#: Waves and amplitudes are rounded to multiples of 2^-20. The sum of waves is then exact, and does not depend
 #: on the order in which BLAS takes them for a block of some shape.
 _RESOLUTION = 2.0**-20
 
@@ -110,7 +110,7 @@ class RandomField:
         coordinates = np.array(np.broadcast_arrays(*(axis.set_dims(self.variable.dims) for axis in axes)))
         # A value that has no position, such as one on land, is put at the origin.
         positions = np.nan_to_num(coordinates.reshape(len(axes), -1))
-        return Sites(shape=coordinates.shape[1:], positions=_rounded(positions), std=std)
+        return Sites(shape=coordinates.shape[1:], positions=positions, std=std)
 
     def _axes(self, indices: Mapping[str, xr.Variable], region: Mapping[str, slice]) -> list[xr.Variable]:
         """Return a block's coordinates, in correlation lengths, in a space where the noise is isotropic."""
@@ -207,12 +207,15 @@ def _sum_of_waves(positions: np.ndarray, members: int, seed: int) -> np.ndarray:
     for first in range(0, members, _MEMBERS_SHARING_WAVES):
         group = fields[first : first + _MEMBERS_SHARING_WAVES]
         # Wave vectors are in whole turns for each correlation length.
-        wave_vectors = _rounded(rng.normal(0.0, np.sqrt(2) / (2 * np.pi), (_WAVES, axes)))
+        wave_vectors = rng.normal(0.0, np.sqrt(2) / (2 * np.pi), (axes, _WAVES, 1))
         amplitudes = _rounded(rng.normal(0.0, 1 / np.sqrt(_WAVES), (len(group), 2 * _WAVES)))
 
         for start in range(0, size, _POSITIONS_AT_ONCE):
             part = slice(start, start + _POSITIONS_AT_ONCE)
-            turns = wave_vectors @ positions[:, part]  # (wave, site)
+            # k . x on (wave, site), axis by axis: a matrix product's round-off would depend on the block.
+            turns = wave_vectors[0] * positions[0, part]
+            for axis in range(1, axes):
+                turns += wave_vectors[axis] * positions[axis, part]
             turns -= np.rint(turns)
             phase = (2 * np.pi * turns).astype(np.float32)  # whose sines are ten times as fast
             waves = _rounded(np.concatenate([np.cos(phase), np.sin(phase)]))

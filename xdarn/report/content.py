@@ -90,7 +90,8 @@ class Content:
         if self.level is Level.ALARM:
             return " ".join([*headlines, *denials])
         if denials:
-            return " ".join([*denials, *headlines])
+            on_forecasts = [each.headline for each in important if each.topic == "Forecast"][:_MAX_HEADLINES]
+            return " ".join(dict.fromkeys([*on_forecasts, *denials, *headlines]))
 
         conclusion = "No other sign of trouble" if headlines else "No sign of trouble"
         if self.level is Level.UNKNOWN:

@@ -35,13 +35,17 @@ def opening(content: Content, run: Run) -> Content:
     for of_instrument in instruments:
         findings.append(_skill(of_instrument))
         findings += _coverage(of_instrument)
+    # Leave-one-out cannot see what a gauge does for its own later forecasts, but the free run shows it.
+    others = content.findings
+    if "free_run" in scores["source"] and (scores["improvement_low"].sel(source="free_run") > 0).any():
+        others = [finding for finding in others if not finding.denies_benefit]
     pictures = [
         picture(f"Forecast error: {each['instrument'].item()}", _CAPTION, plot.by_lead, each)
         for each in instruments[:MAX_CHANNELS_DRAWN]
     ]
     return replace(
         content,
-        findings=[*findings, *content.findings],
+        findings=[*findings, *others],
         pictures=[*pictures, *content.pictures],
         tables=[_table(instruments), *content.tables],
     )
