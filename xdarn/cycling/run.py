@@ -319,11 +319,13 @@ def _read_all_series(
     series = {}
     for name, file in files.items():
         if name != "ensemble" and (name in required or (folder / file).exists()):
-            series[name] = with_lead_decoded(_read_series(folder / file, is_part))
+            series[name] = _read_series(folder / file, is_part)
+    for name in series.keys() & {"forecasts", "outlook"}:
+        series[name] = _with_lead_decoded(series[name])
     return series
 
 
-def with_lead_decoded(series: xr.Dataset) -> xr.Dataset:
+def _with_lead_decoded(series: xr.Dataset) -> xr.Dataset:
     """Return a series from a file with its `lead`, if that is in seconds there, as durations."""
     lead = series.variables.get("lead")
     if lead is None or lead.attrs.get("units") != "seconds":
