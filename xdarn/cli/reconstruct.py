@@ -137,11 +137,8 @@ def command(
     indices = _parse_indices(index)
     operator = operator_options.take_operator(flags)
 
-    if calibration and (not target or len(obs) > 1 or observation_settings):
-        raise InputError(
-            "--calibration needs --target and one file of records, and takes none of the flags for reading "
-            "observations"
-        )
+    if calibration and (not target or len(obs) > 1):
+        raise InputError("--calibration needs --target and one file of records")
     if anomalies and ensemble_settings.keys() - {"variables"}:
         raise InputError("of the flags for reading an ensemble, only --state-variables goes with --anomalies")
     if (season and not anomalies) or (significance is not None and not calibration):
@@ -159,7 +156,9 @@ def command(
 
         if calibration:
             screening = only_given({"significance": significance})
-            observations = xdarn.calibrate_records(obs[0], target, calibration, **screening)
+            observations = xdarn.calibrate_records(
+                obs[0], target, calibration, **screening, **observation_settings
+            )
         else:
             observations = _read_observations(obs, observation_settings)
 

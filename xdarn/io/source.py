@@ -132,7 +132,7 @@ def _netcdf_contents(name: PathLike, path: str, stamp: FileStamp, group: str | N
 
         for key, stored in file.variables.items():
             dims = _distinct_dims(stored.dimensions)
-            if dims is None:
+            if dims is None or (not dims and key in file.dimensions):  # nor a scalar named as a dimension
                 continue
             if stored.dtype is str or stored.dtype == "S1":
                 contents.variables[key] = _text_variable(stored)

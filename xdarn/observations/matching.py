@@ -7,7 +7,7 @@ or the name of a vector's component that the state holds along other directions.
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -19,7 +19,15 @@ from xdarn.errors import InputError, origin, suggest, warn
 from xdarn.flags import Status
 from xdarn.grids.coordinates import ObservedCoordinates
 from xdarn.grids.roles import VERTICAL
-from xdarn.grids.units import DELTA, convert, is_difference, is_direction, is_salinity
+from xdarn.grids.units import (
+    DELTA,
+    convert,
+    convertible,
+    is_difference,
+    is_direction,
+    is_salinity,
+    standard_units,
+)
 from xdarn.grids.vectors import DIRECTION_WORDS, VectorComponent, split_direction_suffix
 from xdarn.observations.columns import is_live_row, mark_excluded, standard_names, text_column
 from xdarn.observations.spellings import decode, match_name
@@ -30,6 +38,10 @@ StateAttributes = Mapping[str, Attributes]
 
 #: The name of a column that describes layers: "depth_top", "kernel", "pressure_bounds", but no "time_bounds".
 _LAYER_COLUMN = re.compile(r"(?i)(^|_)(top|upper|levels|edges|kernel)(_|$)|(?<!time)_(bounds|bnds)$")
+
+
+#: How the standard name of a depth of liquid water, or of its rate, begins.
+_DEPTH_OF_WATER = re.compile(r"lwe_|thickness_of_\w*rainfall|\w*rainfall_rate")
 
 
 def variable_index(
@@ -209,27 +221,51 @@ def convert_to_state_units(
         target = state_attrs.get("units") or observed_units.removeprefix(DELTA)
         salinity = is_salinity(name, state_attrs) or is_salinity("", observed_attrs)
         to_target = partial(convert, target=target, salinity=salinity, what=what)
+        as_water = _water_equivalent(observed_attrs, observed_units, state_attrs)
         if observed_units and observed_units != target:
             difference = is_difference(observed_attrs) or is_difference(state_attrs, name)
-            value[rows] = to_target(value[rows], observed_units, difference=difference)
+            value[rows] = to_target(value[rows], as_water(observed_units), difference=difference)
             if predicted is not None:
-                predicted[:, rows] = to_target(predicted[:, rows], observed_units, difference=difference)
+                predicted[:, rows] = to_target(
+                    predicted[:, rows], as_water(observed_units), difference=difference
+                )
 
         # An error is a difference, so it is scaled but never shifted: 1 degC of error is 1 K.
         units_of_error = error_units[error_unit_code] or observed_units
         if units_of_error and target and units_of_error != target:
-            error_factor[rows] = to_target(1.0, units_of_error, difference=True, what=f"{what}, error")
+            error_factor[rows] = to_target(
+                1.0, as_water(units_of_error), difference=True, what=f"{what}, error"
+            )
 
         if _have_opposite_signs(observed_attrs, state_attrs):
             value[rows] = -value[rows]
+            if predicted is not None:
+                predicted[:, rows] = -predicted[:, rows]
             error_factor[rows] = -error_factor[rows]
         elif _have_opposite_directions(observed_attrs, state_attrs, name):
             value[rows] = (value[rows] + 180) % 360
+            if predicted is not None:
+                predicted[:, rows] = (predicted[:, rows] + 180) % 360
 
         final_codes[rows] = len(final_units)
         final_units.append(target)
 
     return UnitConversion(units=_units_of_rows(final_codes, final_units), error_factor=error_factor)
+
+
+def _water_equivalent(observed: Attributes, observed_units: str, state: Attributes) -> Callable[[str], str]:
+    """Return a function that respells units as the state's kind, if one is a depth of water and one its mass.
+
+    The one that is a depth must say so by its standard name, since a depth of snow is not one of water.
+    """
+    target = state.get("units")
+    for depth, density in ((observed, "(1000 kg m-3)"), (state, "(0.001 m3 kg-1)")):
+        is_water = _DEPTH_OF_WATER.match(str(depth.get("standard_name")))
+        if is_water and target and observed_units and not convertible(observed_units, target):
+            respelt = f"{density} ({{}})".format
+            if convertible(respelt(standard_units(observed_units)), target):
+                return lambda units: units if convertible(units, target) else respelt(standard_units(units))
+    return str
 
 
 def _error_units(observations: xr.Dataset) -> tuple[np.ndarray, list[str]]:

@@ -145,8 +145,9 @@ def screen(observations: xr.Dataset, positions: Sequence[str] = ()) -> np.ndarra
     # A blank vertical position is no fault here: the row may be of a variable that has no levels.
     axes = position_columns(observations)
     horizontal = {name: numbers(observations, name) for name, axis in axes.items() if axis != "vertical"}
-    for position in horizontal.values():
-        mark_excluded(status, np.isnan(position), Status.MISSING_POSITION)
+    for axis in {axes[name] for name in horizontal}:  # one column may fill the blanks of another
+        columns = [position for name, position in horizontal.items() if axes[name] == axis]
+        mark_excluded(status, np.isnan(columns).all(axis=0), Status.MISSING_POSITION)
     for name, position in horizontal.items():
         low, high = _VALID_RANGE.get(axes[name], (-np.inf, np.inf))
         mark_excluded(

@@ -29,6 +29,7 @@ from xdarn.errors import InputError, origin, suggest
 from xdarn.grids.geometry import Geometry
 from xdarn.operators.quantities import adjust_to_observed_quantity
 from xdarn.operators.rotation import RowWeights, VectorRotation
+from xdarn.operators.sea_temperature import sea_temperature_offset
 from xdarn.state.layout import Layout
 
 
@@ -182,7 +183,8 @@ class Sampler:
         """Return the stencil of the quantity that was observed, which is not always what the state stores.
 
         It starts from `make_stencil`, by default interpolation. Vectors are then rotated, and compass
-        directions and WRF's temperature are corrected as `quantities` describes.
+        directions and WRF's temperature are corrected as `quantities` describes, and the kinds of sea
+        temperature as `sea_temperature` does.
         """
         stencil = self.with_rotation(observations, make_stencil or partial(self.interpolate, observations))
 
@@ -197,11 +199,17 @@ class Sampler:
             observations=observations,
             values=self.values,
         )
-        if offset is None:
-            return stencil
-        if stencil.offset is not None:
-            offset = offset + stencil.offset
-        return replace(stencil, offset=offset)
+        sea_offset = None
+        if stencil.interpolates:  # and so it reads the temperature at one depth
+            sea_offset = sea_temperature_offset(
+                stencil.weights,
+                state=self.ensemble,
+                geometry=self.geometry,
+                rows_by_variable=rows_by_variable,
+                observations=observations,
+            )
+        offsets = [each for each in (offset, sea_offset, stencil.offset) if each is not None]
+        return replace(stencil, offset=np.sum(offsets, axis=0)) if offsets else stencil
 
 
 def _row_weights(stencil: Stencil) -> RowWeights:

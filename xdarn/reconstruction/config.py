@@ -11,7 +11,7 @@ from xdarn.errors import InputError
 from xdarn.experiments.config import Experiment
 from xdarn.experiments.tables import argument_names, checked_table, naming_table_in_errors
 from xdarn.io.ensemble import open_ensemble
-from xdarn.reconstruction.records import calibrate_records
+from xdarn.reconstruction.records import READING_OPTIONS, calibrate_records
 from xdarn.reconstruction.running import reconstruct
 from xdarn.reconstruction.years import YearlyField, target_anomalies, yearly_anomalies
 
@@ -21,7 +21,10 @@ _ANOMALY_KEYS = ("anomalies", *argument_names(yearly_anomalies, without=["source
 _KEYS_BY_TABLE = {
     "prior": ("anomalies", *argument_names(open_ensemble, without=["source"]), *_ANOMALY_KEYS),
     "target": _ANOMALY_KEYS,
-    "records": argument_names(calibrate_records, without=["records", "target"]),
+    "records": (
+        *argument_names(calibrate_records, without=["records", "target", "reading"]),
+        *READING_OPTIONS,
+    ),
 }
 _TOP_LEVEL_KEYS = ("output", "filter", "climatology", "observations", "reconstruct", *_KEYS_BY_TABLE)
 #: The arguments of `reconstruct` that do not come from [reconstruct].

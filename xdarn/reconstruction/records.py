@@ -24,6 +24,7 @@ from xdarn.io.access import LOCK, open_raw
 from xdarn.io.ensemble import EnsembleLike
 from xdarn.io.formats import translating_library_errors
 from xdarn.io.integrity import is_netcdf
+from xdarn.io.observations.options import Options
 from xdarn.io.source import open_source
 from xdarn.reconstruction.series import open_records
 from xdarn.reconstruction.times import Period, format_span, in_period
@@ -64,6 +65,10 @@ class _LineFit(NamedTuple):
     p_value: np.ndarray
 
 
+#: The options of `open_observations` that apply to a table of records.
+READING_OPTIONS = ("names", "ignore", "missing", "calendar", "time_format", "decimal", "encoding", "sheet")
+
+
 def calibrate_records(
     records: xr.Dataset | xr.DataArray | pd.DataFrame | str | os.PathLike[str],
     target: EnsembleLike,
@@ -72,6 +77,7 @@ def calibrate_records(
     variable: str | None = None,
     fewest_years: int = 25,
     significance: float = 0.05,
+    **reading: object,
 ) -> xr.Dataset:
     """Fit each record to a gridded one at its site, by least squares. The fit is its H and its error. ::
 
@@ -96,6 +102,9 @@ def calibrate_records(
     significance : float
         One whose correlation has a larger two-sided p-value, for independent years, is left out as
         `unrelated`. With 1 all are kept, and count for as little as their fit says.
+    **reading
+        Options of `open_observations` for reading a table: `names`, `ignore`, `missing`, `calendar`,
+        `time_format`, `decimal`, `encoding` and `sheet`.
 
     Returns
     -------
@@ -116,9 +125,16 @@ def calibrate_records(
         if not _SETTING_KINDS[name].accepts(setting):
             raise InputError(f"{name} must be {_SETTING_KINDS[name].wanted}, not {setting!r}")
 
+    for name in reading:
+        if name not in READING_OPTIONS:
+            raise InputError(
+                f"records cannot be read with the option {name!r}; {suggest(name, READING_OPTIONS)}"
+            )
+    options = Options(**reading)  # type: ignore[arg-type]
+
     field = YearlyField.open_target(target)
     season = np.atleast_1d(field.attrs["season"]) if "season" in field.attrs else None
-    result = open_records(records, season)
+    result = open_records(records, season, options)
     # The user's own columns make way for those of the result.
     clashes = [name for name in (*_FIT_LONG_NAMES, "status") if name in result.coords]
     result = result.rename({name: f"given_{name}" for name in clashes})

@@ -7,6 +7,7 @@ as the readers of observations give it, with its columns not yet interpreted.
 from __future__ import annotations
 
 import os
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,15 +16,12 @@ import pandas as pd
 import xarray as xr
 
 from xdarn.errors import InputError, origin, suggest
-from xdarn.grids.roles import Role, role_of
+from xdarn.grids.roles import VERTICAL, Role, role_of
 from xdarn.io.access import keeping_open
 from xdarn.io.observations import fills
-from xdarn.io.observations.delimited import read_delimited
-from xdarn.io.observations.frames import read_frame, read_parquet, read_workbook
-from xdarn.io.observations.opening import observation_format
+from xdarn.io.observations.opening import observation_format, read_table
 from xdarn.io.observations.options import Options
 from xdarn.io.observations.sheet import Column, Sheet
-from xdarn.io.observations.text import read_text
 from xdarn.io.observations.times import read_times
 from xdarn.io.source import open_source
 from xdarn.observations.spellings import is_time, match_name, normalised_name, position_stem
@@ -54,13 +52,13 @@ class _RecordColumns(NamedTuple):
         return bool(is_time(self.year)) and not self.month
 
 
-def open_records(source: Any, season: Any) -> xr.Dataset:
+def open_records(source: Any, season: Any, options: Options) -> xr.Dataset:
     """Return the records as `value` on (year, site), with whatever else describes the sites as coordinates.
 
     A record that resolves the seasons is averaged over the months of `season`, if that is given. Any other
     is averaged over the whole year.
     """
-    records = _extract_records(with_standard_time(_as_dataset(source)))
+    records = _extract_records(with_standard_time(_as_dataset(source, options)), options)
     resolves_seasons = _resolves_seasons(records)
 
     result = yearly_means(records)
@@ -71,39 +69,41 @@ def open_records(source: Any, season: Any) -> xr.Dataset:
     return result
 
 
-def _as_dataset(source: Any) -> xr.Dataset:
+def _as_dataset(source: Any, options: Options) -> xr.Dataset:
     """Return records in any form as a Dataset, with a dimension of time and one of sites."""
     if isinstance(source, xr.Dataset):
         return source
     if isinstance(source, xr.DataArray):
         return source.to_dataset(name="value")
     if isinstance(source, pd.DataFrame):
-        return _pivot_table(read_frame(source, "the records", Options()))
+        return _pivot_table(read_table(source, options, role="records"), options)
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"records must be a Dataset, a DataFrame or one path, not a {type(source).__name__}")
 
     path = Path(source).expanduser()
-    format = observation_format(path) if path.is_file() else None
-    if format == "CSV":
-        return _pivot_table(read_delimited(read_text(path, None), str(path), Options()))
-    if format == "Parquet":
-        return _pivot_table(read_parquet(path, Options()))
-    if format == "Excel workbook":
-        return _pivot_table(read_workbook(path, Options()))
+    if path.exists() and observation_format(path) in ("CSV", "Parquet", "Excel workbook"):
+        return _pivot_table(read_table(path, options), options)
     return open_source(path).dataset
 
 
-def _extract_records(dataset: xr.Dataset) -> xr.Dataset:
+def _extract_records(dataset: xr.Dataset, options: Options) -> xr.Dataset:
     """Return the records in memory as `value` on (time, site), with NaN for fill values such as -999."""
     source = origin(dataset, "records")
     variable = dataset[_name_of_records(dataset)]
     with keeping_open():
         coords = _site_coordinates(dataset, site_dim=variable.dims[1])
         values = variable.values.astype(float)
-    values[fills.is_usual_fill(values) | fills.outside_valid_range(Column(values, variable.attrs))] = np.nan
+    values[fills.outside_valid_range(Column(values, variable.attrs))] = np.nan
+    is_fill = (
+        fills.is_usual_fill(values) if options.fills is None else fills.equals_any(values, options.fills)
+    )
+    values[is_fill] = np.nan
 
     records = xr.Dataset({"value": (("time", "site"), values)}, {"time": dataset["time"], **coords})
     records.encoding = dataset.encoding
+
+    if options.fills is not None:
+        return records
 
     # A number such as -99.9 is a fill only if it is far from the rest, and each record has its own units.
     for site, record in zip(records["site"].values.tolist(), records["value"].values.T, strict=True):
@@ -152,11 +152,20 @@ def _resolves_seasons(records: xr.Dataset) -> np.ndarray:
     return (2 * seasonal_years > years_with_data).to_numpy()
 
 
-def _pivot_table(sheet: Sheet) -> xr.Dataset:
+def _pivot_table(sheet: Sheet, options: Options) -> xr.Dataset:
     """Turn a table with a row for each value into `value` on (year, site). The years may have fractions."""
-    names = _find_columns(sheet)
+    for name in list(sheet.columns):
+        if options.ignores(name):
+            del sheet.columns[name]
+    for new_name, old_name in options.names.items():
+        found = match_name(old_name, sheet.columns)
+        if found is None:
+            raise InputError(f"{sheet.source} has no column {old_name!r}; {suggest(old_name, sheet.columns)}")
+        sheet.columns = {new_name: sheet.columns.pop(found), **sheet.columns}
+
+    names = _find_columns(sheet, named=options.names)
     if names.has_dates:
-        times = read_times(sheet, names.year, Options())
+        times = read_times(sheet, names.year, options)
     else:
         times = sheet.columns[names.year]
     table = _checked_table(sheet, names, times)
@@ -174,15 +183,26 @@ def _pivot_table(sheet: Sheet) -> xr.Dataset:
     return dataset
 
 
-def _find_columns(sheet: Sheet) -> _RecordColumns:
-    """Find a table's columns, and check that those of numbers hold nothing else."""
-    names = _RecordColumns(
-        site=_required_column(sheet, "site"),
-        year=_required_column(sheet, "year"),
-        value=_required_column(sheet, "value"),
-        month=match_name("month", sheet.columns),
-        positions=[name for name in sheet.columns if role_of(position_stem(name)) not in (None, Role.TIME)],
-    )
+def _find_columns(sheet: Sheet, named: Collection[str]) -> _RecordColumns:
+    """Find a table's columns, and check that those of numbers hold nothing else. The user `named` some."""
+    year, value = (_candidates(sheet, wanted, named)[0] for wanted in ("year", "value"))
+    month = match_name("month", sheet.columns)
+
+    def rows_of(*columns: str | None) -> pd.DataFrame:
+        return pd.DataFrame({name: sheet.columns[name].values for name in columns if name})
+
+    # A column such as proxy may name each record, or only its kind. It must tell the rows of a year apart.
+    sites = _candidates(sheet, "site", named)
+    site = next((name for name in sites if not rows_of(name, year, month).duplicated().any()), sites[0])
+
+    # A depth that changes along a record is that of each sample in its core, and no position.
+    positions = []
+    for name in sheet.columns:
+        role = role_of(position_stem(name))
+        is_of_samples = role in VERTICAL and (rows_of(site, name).groupby(site)[name].nunique() > 1).any()
+        if role not in (None, Role.TIME) and not is_of_samples:
+            positions.append(name)
+    names = _RecordColumns(site=site, year=year, value=value, month=month, positions=positions)
 
     must_be_numeric = [names.value, *names.positions]
     if names.month:
@@ -198,12 +218,14 @@ def _find_columns(sheet: Sheet) -> _RecordColumns:
     return names
 
 
-def _required_column(sheet: Sheet, wanted: str) -> str:
-    """Return the table's own name for "site", "year" or "value"."""
+def _candidates(sheet: Sheet, wanted: str, named: Collection[str]) -> list[str]:
+    """Return the columns that could be the "site", "year" or "value", likeliest first."""
+    if wanted in named:
+        return [wanted]
     names = {normalised_name(name): name for name in sheet.columns}
-    for spelling in _SPELLINGS[wanted].split():
-        if spelling in names:
-            return names[spelling]
+    candidates = [names[spelling] for spelling in _SPELLINGS[wanted].split() if spelling in names]
+    if candidates:
+        return candidates
     raise InputError(
         f"{sheet.source} has no column {wanted!r}; {suggest(wanted, sheet.columns)}. A table of records has "
         "a row for each value, with its site, year and position"

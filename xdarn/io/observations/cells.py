@@ -28,6 +28,8 @@ from xdarn.observations.spellings import (
 _TEXT_COLUMNS = ("variable", "units", "error_units")
 #: An identifier that would be spoilt as a number: with a leading zero, too long for a float, or like 12E3.
 _NUMBER_LIKE_IDENTIFIER = re.compile(r"[-+]?0\d+|\d{16,}|\d+[eEdD]\d+")
+#: The names of columns that identify something other than a platform.
+_IDENTIFIER_COLUMN = re.compile(r"(sub)?basin|catchment|watershed|huc\d*|link|reach|gauge|record|\w+_id")
 _HEMISPHERES = {"longitude": "EW", "latitude": "NS"}
 
 
@@ -64,7 +66,9 @@ class CellParser:
         ):
             return True
         may_be_identifier = (
-            describes_platform(final_name) or normalised_name(final_name) in INSTRUMENT_SPELLINGS
+            describes_platform(final_name)
+            or normalised_name(final_name) in INSTRUMENT_SPELLINGS
+            or _IDENTIFIER_COLUMN.fullmatch(normalised_name(final_name))
         )
         if may_be_identifier and any(map(_NUMBER_LIKE_IDENTIFIER.fullmatch, sample)):
             return True

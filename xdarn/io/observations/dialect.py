@@ -16,7 +16,7 @@ from xdarn.grids.units import standard_units
 from xdarn.io.observations.numerals import BLANKS, looks_numeric
 from xdarn.io.observations.options import Options
 from xdarn.io.observations.quality import is_bare_flag_name
-from xdarn.observations.spellings import own_spelling, position_axis
+from xdarn.observations.spellings import is_time, own_spelling, position_axis
 
 #: The header is looked for within this many bytes and lines, and above this many rows of numbers.
 _SEARCHED_BYTES = 131_072
@@ -40,6 +40,7 @@ _COMMENT_MARK = re.compile(r"\s*(#+|%|//|!)\s*")
 #: The headings "depth [m]" and "depth (m)".
 _HEADINGS_WITH_UNITS = (re.compile(r"(.+?)\s*\[(.*)\]"), re.compile(r"(.+?)\s*\((.*)\)"))
 #: The width and type of a column, such as 15s, in the line below the header of a file of USGS.
+_ISO_DAY = re.compile(r"\d{4}-\d\d-\d\d")
 _USGS_COLUMN_FORMAT = re.compile(r"\d*[sdn]")
 
 
@@ -120,6 +121,12 @@ def detect_dialect(data: bytes, source: str, options: Options) -> Dialect:
 
     sample_lines = [line for line in lines[start : start + _SAMPLE_LINES] if not _COMMENT_MARK.match(line)]
     sample = [split_line(line, delimiter) for line in sample_lines]
+    # pandas leaves the heading of an index blank. One of dates is the time, unless another column is.
+    first_cells = [row[0] for row in sample if any(row)]
+    is_unnamed_time = not names[0] and first_cells and all(map(_ISO_DAY.match, first_cells))
+    if is_unnamed_time and not any(map(is_time, names)):
+        names[0] = "time"
+
     preamble = "\n".join(lines[: header.line_number])
     return Dialect(
         delimiter=delimiter,
@@ -250,7 +257,7 @@ def _split_heading(heading: str) -> tuple[str, str]:
 def _is_row_of_units(cells: list[str], width: int) -> bool:
     """Return whether the line below a header of `width` columns has no numbers, and mostly units."""
     words = [cell.strip("()[]") for cell in cells if cell.casefold() not in BLANKS and cell != "1"]
-    if len(cells) != width or any(map(looks_numeric, words)):
+    if len(cells) != width or any(map(looks_numeric, words)) or any(map(_ISO_DAY.match, words)):
         return False
     if not words:  # dashes, for no units
         return "-" in cells and "1" not in cells

@@ -1,29 +1,25 @@
-"""Reading DataFrames, Parquet files and Excel workbooks, each as the same table in CSV would be read."""
+"""Reading DataFrames and Parquet files, each as the same table in CSV would be read."""
 
 from __future__ import annotations
 
-import csv
-import datetime
 import importlib
-import io
 import re
-import warnings
 import zipfile
 from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
 
-from xdarn.errors import InputError, suggest
+from xdarn.errors import InputError
 from xdarn.grids.calendars import holds_cftime
 from xdarn.io.observations.cells import CellParser
-from xdarn.io.observations.delimited import read_delimited
-from xdarn.io.observations.dialect import detect_dialect, names_and_units
+from xdarn.io.observations.dialect import names_and_units
 from xdarn.io.observations.options import Options
-from xdarn.io.observations.sheet import Column, Sheet, format_names
-from xdarn.observations.spellings import encode, match_name, own_spelling
+from xdarn.io.observations.sheet import Column, Sheet
+from xdarn.observations.spellings import encode, own_spelling
 
 #: The first bytes of a zip archive, which an .xlsx file is, and of a Parquet file.
 _ZIP_SIGNATURE = b"PK\x03\x04"
@@ -37,7 +33,9 @@ _SAMPLE_CELLS = 200
 def table_format(path: Path) -> str | None:
     """Return "Parquet" or "Excel workbook" if the file is one, else None. Parquet may be a folder."""
     if path.is_dir():
-        is_parquet = path.suffix == ".parquet" or any(path.glob("*.parquet"))
+        is_parquet = (
+            path.suffix == ".parquet" or any(path.glob("*.parquet")) or any(path.glob("*=*/**/*.parquet"))
+        )
         return "Parquet" if is_parquet else None
 
     try:
@@ -51,7 +49,7 @@ def table_format(path: Path) -> str | None:
     return "Parquet" if signature == _PARQUET_SIGNATURE else None
 
 
-def _import_optional(module: str, extra: str, path: Path) -> Any:
+def import_optional(module: str, extra: str, path: Path) -> Any:
     """Import the module that is needed to read `path`, or say which of xdarn's extras installs it."""
     try:
         return importlib.import_module(module)
@@ -62,13 +60,38 @@ def _import_optional(module: str, extra: str, path: Path) -> Any:
 
 
 def read_parquet(path: Path, options: Options) -> Sheet:
-    """Return the columns of a Parquet file."""
-    pyarrow = _import_optional("pyarrow", "parquet", path)
+    """Return the columns of a Parquet file, or all those that any file in a folder has."""
+    pyarrow = import_optional("pyarrow", "parquet", path)
     try:
-        frame = pd.read_parquet(path, engine="pyarrow")
+        frame = _parquet_folder(path) if path.is_dir() else pd.read_parquet(path, engine="pyarrow")
+    except InputError:
+        raise
     except (OSError, ValueError, pyarrow.ArrowException) as error:
         raise InputError(f"{path}: this Parquet file is truncated or damaged ({error})") from error
     return read_frame(frame, str(path), options)
+
+
+def _parquet_folder(folder: Path) -> pd.DataFrame:
+    """Return the rows of a folder's files. A sub-folder such as station=007 gives its rows that column."""
+    frames = []
+    for path in sorted(folder.rglob("*")):
+        parts = path.relative_to(folder).parts
+        if path.is_dir() or any(part.startswith((".", "_")) for part in parts):  # such as _SUCCESS
+            continue
+        if path.suffix != ".parquet" and table_format(path) != "Parquet":
+            continue
+        with path.open("rb") as file:  # given the path, pyarrow would read the sub-folders' values as numbers
+            frame = pd.read_parquet(file, engine="pyarrow")
+        for key, equals, value in (unquote(part).partition("=") for part in parts[:-1]):
+            if equals and key not in frame:
+                frame[key] = "" if value == "__HIVE_DEFAULT_PARTITION__" else value
+        frames.append(frame)
+    if not frames:
+        raise InputError(f"{folder} holds no Parquet file")
+
+    # A file that lacks a column of true and false must not turn the others' into text.
+    frames = [frame.astype(dict.fromkeys(frame.select_dtypes(bool), "boolean")) for frame in frames]
+    return pd.concat(frames)
 
 
 def read_frame(frame: pd.DataFrame, source: str, options: Options) -> Sheet:
@@ -174,76 +197,3 @@ def _lists_to_column(name: str, values: np.ndarray, is_present: np.ndarray) -> C
 
 def _as_texts(values: np.ndarray) -> np.ndarray:
     return np.array([str(value) for value in values], object)
-
-
-def read_workbook(path: Path, options: Options) -> Sheet:
-    """Return the columns of the worksheet that `sheet` names, or else of the only one that holds a table."""
-    openpyxl = _import_optional("openpyxl", "excel", path)
-    try:
-        with path.open("rb") as file, warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # about styles and validation rules
-            book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-            titles = [worksheet.title for worksheet in book.worksheets]
-            wanted = titles if options.sheet is None else [match_name(options.sheet, titles)]
-            texts = {title: _worksheet_as_csv(book[title]) for title in wanted if title is not None}
-    except (OSError, KeyError, ValueError, SyntaxError, zipfile.BadZipFile) as error:
-        raise InputError(f"{path}: this workbook is damaged ({error})") from error
-    if not texts:
-        raise InputError(f"{path}: has no sheet {options.sheet!r}; {suggest(options.sheet, titles)}")
-
-    with_tables = [title for title, text in texts.items() if _holds_table(text, options)]
-    if len(with_tables) > 1:
-        raise InputError(
-            f"{path}: has tables on the sheets {format_names(with_tables)}; choose one (--sheet NAME)"
-        )
-    title = with_tables[0] if with_tables else next(iter(texts))
-
-    sheet = read_delimited(texts[title], str(path), options)
-    describe_line = sheet.describe_row
-    sheet.describe_row = lambda row: f"sheet {title!r}, {describe_line(row).replace('line', 'row')}"
-    return sheet
-
-
-def _holds_table(text: bytes, options: Options) -> bool:
-    """Return whether a worksheet, as CSV, has a header that xdarn recognises and rows below it."""
-    try:
-        dialect = detect_dialect(text, "", options)
-    except (InputError, csv.Error):
-        return False
-    return dialect.delimiter == "," and dialect.recognised_names > 0 and bool(dialect.sample)
-
-
-def _worksheet_as_csv(worksheet: Any) -> bytes:
-    """Return a worksheet as CSV, with a line for each of its rows but without its empty columns."""
-    worksheet.reset_dimensions()  # which some programs state wrongly
-    rows = []
-    percent_columns = set()  # those that have had a "%" in some text, such as their heading
-    filled_columns = set()
-    for cells in worksheet.iter_rows():
-        row = []
-        for i, cell in enumerate(cells):
-            if isinstance(cell.value, str) and "%" in cell.value:
-                percent_columns.add(i)
-            row.append(_cell_as_text(cell, in_percent=i in percent_columns))
-            if row[-1]:
-                filled_columns.add(i)
-        rows.append(row)
-
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    kept = sorted(filled_columns)
-    for row in rows:
-        writer.writerow([row[i] if i < len(row) else "" for i in kept])
-    return text.getvalue().encode()
-
-
-def _cell_as_text(cell: Any, in_percent: bool) -> str:
-    """Return a cell in full precision. If `in_percent`, one shown as 85% is 85, not the 0.85 stored."""
-    value = cell.value
-    if value is None:
-        return ""
-    if isinstance(value, datetime.datetime):
-        return value.isoformat().removesuffix("T00:00:00")
-    if isinstance(value, int | float) and in_percent and "%" in (cell.number_format or ""):
-        return f"{100 * value:.15g}"
-    return " ".join(str(value).split())

@@ -107,6 +107,8 @@ def _channels(variable: xr.Variable, root: dict[str, xr.Variable]) -> dict[str, 
         return {"": {}}
     dim = str(variable.dims[1])
     numbers = root[dim].values if dim in root else np.zeros(0)
+    if variable.shape[1] == 1 and "chan" not in dim.lower():  # a dimension of one, which lists no channels
+        return {"": {dim: 0}}
     if len(set(numbers)) != variable.shape[1]:
         numbers = np.arange(1, variable.shape[1] + 1)
     return {f"_{number:g}": {dim: i} for i, number in enumerate(numbers)}

@@ -24,13 +24,15 @@ from xdarn.io.formats import open_undecoded, state_format, translating_library_e
 from xdarn.io.integrity import is_netcdf
 from xdarn.io.observations.dart import is_obs_seq, read_obs_seq
 from xdarn.io.observations.delimited import read_delimited
-from xdarn.io.observations.frames import read_frame, read_parquet, read_workbook, table_format
+from xdarn.io.observations.frames import read_frame, read_parquet, table_format
 from xdarn.io.observations.joining import join_observations
 from xdarn.io.observations.netcdf import netcdf_format, read_dataset, read_netcdf
 from xdarn.io.observations.options import EVERY, Options
+from xdarn.io.observations.row_declarations import apply_declarations
 from xdarn.io.observations.shaping import shape_sheet
 from xdarn.io.observations.sheet import Sheet
 from xdarn.io.observations.text import read_text
+from xdarn.io.observations.workbooks import read_workbook
 from xdarn.observations import thinning
 from xdarn.observations.spellings import match_name
 
@@ -262,7 +264,7 @@ def _read_sheets(item: _Source, options: Options) -> list[Sheet]:
     if isinstance(item, xr.Dataset):
         return read_dataset(item, origin(item, "observations"), options)
     if isinstance(item, pd.DataFrame):
-        return [read_frame(item, "the observations", options)]
+        return [read_table(item, options)]
 
     gridded_format = state_format(item)
     if gridded_format in ("Zarr", "GRIB"):
@@ -271,18 +273,32 @@ def _read_sheets(item: _Source, options: Options) -> list[Sheet]:
                 stored.load()
             return read_dataset(stored, str(item), options)
 
-    table = table_format(item)
-    if table == "Parquet":
-        return [read_parquet(item, options)]
-    if table == "Excel workbook":
-        return [read_workbook(item, options)]
+    if table_format(item) is not None:
+        return [read_table(item, options)]
     if _is_netcdf(item):
         return read_netcdf(item, options)
 
     text = _read_text_file(item, options.encoding)
     if is_obs_seq(text):
         return [read_obs_seq(text, str(item), options)]
-    return [read_delimited(text, str(item), options)]
+    return [read_table(item, options, text=text)]
+
+
+def read_table(
+    item: Path | pd.DataFrame, options: Options, *, role: str = "observations", text: bytes | None = None
+) -> Sheet:
+    """Read a DataFrame, Parquet, a workbook or delimited text, of which `text` may have been read already."""
+    if isinstance(item, pd.DataFrame):
+        sheet = read_frame(item, f"the {role}", options)
+    elif text is None and table_format(item) == "Parquet":
+        sheet = read_parquet(item, options)
+    elif text is None and table_format(item) == "Excel workbook":
+        sheet = read_workbook(item, options)
+    else:
+        text = _read_text_file(item, options.encoding) if text is None else text
+        sheet = read_delimited(text, str(item), options)
+    apply_declarations(sheet)
+    return sheet
 
 
 def _copy_labels(original: xr.Dataset, part: xr.Dataset) -> None:

@@ -35,6 +35,7 @@ _PIXEL_OFFSET = re.compile(r"(\w+_)?dtime")
 class _TimeRank(NamedTuple):
     """A column's claim to be the time. Ranks are compared field by field, and greater is better."""
 
+    has_values: bool
     #: False for the time at which a forecast was issued.
     is_valid_time: bool
     is_coordinate: bool
@@ -43,6 +44,8 @@ class _TimeRank(NamedTuple):
     stored_size: int
     has_standard_name: bool
     is_named_utc: bool
+    #: Whether it can hold whole dates, which small numbers such as an hour of the day cannot.
+    has_dates: bool
     #: Minus the rank of its name among the spellings of "time".
     spelling: int
 
@@ -58,7 +61,9 @@ def choose_time_column(sheet: Sheet, options: Options, candidates: list[str]) ->
         return
 
     best, *others = sorted(ranks, key=ranks.__getitem__, reverse=True)
-    if "time" in sheet.columns and ranks.get("time") in (None, ranks[best]):  # it keeps its name in a tie
+    # A column that is called time may be the model's, so it keeps its name in a tie, with or without dates.
+    own_rank = ranks.get("time")
+    if "time" in sheet.columns and (own_rank is None or own_rank._replace(has_dates=True) >= ranks[best]):
         best = "time"
         others = [name for name in ranks if name != "time"]
     elif others and ranks[others[0]] == ranks[best]:
@@ -100,6 +105,8 @@ def _rank_as_time(name: str, column: Column) -> _TimeRank | None:
 
     is_called_time = has_standard_name or has_axis or spelling != _NOT_A_SPELLING
     return _TimeRank(
+        has_values=_has_values(column),
+        has_dates=not column.numeric or _holds_dates(name, column) or _has_eight_digits(column),
         is_valid_time=column.attrs.get("standard_name") != "forecast_reference_time",
         is_coordinate=column.is_coordinate,
         has_axis=has_axis,
@@ -110,6 +117,15 @@ def _rank_as_time(name: str, column: Column) -> _TimeRank | None:
         and re.search("utc|gmt", normalised_name(name)) is not None,
         spelling=-spelling,
     )
+
+
+def _has_values(column: Column) -> bool:
+    return not column.numeric or bool(np.isfinite(column.values).any())
+
+
+def _has_eight_digits(column: Column) -> bool:
+    """Return whether a column's numbers are as large as a date such as 20200228."""
+    return bool((column.values >= 1e7).any())
 
 
 def _holds_dates(name: str, column: Column) -> bool:
