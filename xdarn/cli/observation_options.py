@@ -90,7 +90,10 @@ _FLAGS = {
     "error_std": _ObservationFlag(
         flag="--error-std",
         metavar="[NAME=]ERROR",
-        help="The standard deviation of the observation error, as in 0.5, 'T=1.5 K' or argo=0.1.",
+        help=(
+            "The standard deviation of the observation error, as in 0.5, 'T=1.5 K', argo=0.1 "
+            "or 'flow=10% of value + 0.05'."
+        ),
         parse=_parse_by_variable,
     ),
     "units": _ObservationFlag(

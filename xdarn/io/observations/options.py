@@ -20,12 +20,19 @@ EVERY = "*"
 
 _Entry = TypeVar("_Entry")
 
+#: An error that grows with the value, as in "10% of value" or "10% of value + 0.05".
+_RELATIVE_ERROR = re.compile(
+    r"(?P<percent>\d+\.?\d*|\.\d+)\s*%\s*of\s+(?:the\s+)?value(?:\s*\+\s*(?P<constant>.+))?", re.IGNORECASE
+)
+
 
 class StatedError(NamedTuple):
     """A standard deviation that the user gave. Without units, it is in those of the values."""
 
     size: float
     units: str
+    #: The fraction of each value's magnitude that is added to `size`.
+    fraction: float = 0.0
 
 
 @dataclass
@@ -146,6 +153,25 @@ def _parse_instrument(name: Any) -> str:
 
 
 def _parse_error(error: Any) -> StatedError:
+    relative = _RELATIVE_ERROR.fullmatch(error.strip()) if isinstance(error, str) else None
+    if relative is None:
+        return _parse_absolute_error(error)
+
+    fraction = float(relative["percent"]) / 100
+    if fraction == 0:
+        raise InputError(f"error_std must be a positive percentage of the value, not {error!r}")
+    if relative["constant"] is None:
+        return StatedError(size=0.0, units="", fraction=fraction)
+    constant = _parse_absolute_error(relative["constant"])
+    if constant.units:
+        raise InputError(
+            f"error_std is {error!r}; give the constant as a plain number in the units of the values, "
+            "as in '10% of value + 0.05'"
+        )
+    return StatedError(size=constant.size, units="", fraction=fraction)
+
+
+def _parse_absolute_error(error: Any) -> StatedError:
     size, units = split_quantity(error, what="error_std")
     if not 0 < size < np.inf:
         raise InputError(f"error_std must be positive and finite, not {error!r}")

@@ -11,11 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xdarn.errors import InputError
+from xdarn.errors import InputError, warn
 from xdarn.flags import Status
 from xdarn.grids.units import convert, convertible, is_salinity, root_units
 from xdarn.io.observations.options import EVERY, Options, StatedError
 from xdarn.io.observations.sheet import Column, Sheet, SheetRows, repeated_texts
+from xdarn.observations.columns import is_live_row
 from xdarn.observations.spellings import ERROR_COLUMNS, decode, encode, normalised_name
 from xdarn.observations.table import signed_root
 
@@ -213,9 +214,43 @@ def apply_error_option(rows: SheetRows, options: Options) -> None:
 
     stated = [entry or StatedError(np.nan, "") for entry in entries]
     stated_errors = np.array([error.size for error in stated])[codes]
+    fractions = np.array([error.fraction for error in stated])[codes]
+    if fractions.any():
+        stated_errors = _with_relative_part(stated_errors, fractions, rows)
     stated_units = decode(codes, [error.units for error in stated])
+    _warn_of_ambiguous_percent(stated_units, rows)
     columns["error_std"] = Column(np.where(is_replaced, stated_errors, file_errors))
     columns["error_units"] = Column(np.where(is_replaced, stated_units, file_units))
+
+
+def _with_relative_part(constant: np.ndarray, fractions: np.ndarray, rows: SheetRows) -> np.ndarray:
+    """Return the errors `constant + fractions * |value|`. Refuse a value that would have no error at all."""
+    values = rows.sheet.columns["value"].values
+    is_relative = (fractions > 0) & np.isfinite(values)
+    errors = constant + fractions * np.where(is_relative, np.abs(values), 0.0)
+
+    is_exact = np.flatnonzero(is_relative & (errors == 0) & is_live_row(rows.status))
+    if len(is_exact):
+        name = rows.state_names[rows.variable[is_exact[0]]] or "value"
+        raise InputError(
+            f"{rows.sheet.source}: {name!r} has a value of 0, of which a percentage is no error at all; "
+            "add a constant to error_std, as in '10% of value + 0.05'"
+        )
+    return np.where(errors > 0, errors, np.nan)
+
+
+def _warn_of_ambiguous_percent(error_units: np.ndarray, rows: SheetRows) -> None:
+    """Warn of an error such as "10%" for values without units. It is a unit, but may be meant as a share."""
+    is_ambiguous = (error_units == "%") & is_live_row(rows.status)
+    if is_ambiguous.any() and "units" in rows.sheet.columns:
+        codes, units = rows.sheet.columns["units"].encoded()
+        is_ambiguous &= np.array([not text for text in units])[codes]
+    if is_ambiguous.any():
+        warn(
+            f"{rows.sheet.source}: error_std is in % but the values state no units, so it is taken as an "
+            "absolute error in percentage points. For a relative error write it as in '10% of value'; "
+            "otherwise give the values' units (--units)"
+        )
 
 
 def convert_errors_to_value_units(rows: SheetRows) -> None:
