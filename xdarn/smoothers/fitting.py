@@ -20,6 +20,7 @@ from scipy.optimize import brentq
 
 from xdarn.analysis.randomness import generator
 from xdarn.core.fallback import expect_analysis
+from xdarn.core.svd import thin_svd
 from xdarn.errors import InputError
 from xdarn.flags import Status
 from xdarn.grids.localisation import Localisation, Radii
@@ -88,7 +89,7 @@ class Iterate:
     @cached_property
     def svd(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """U, s and V^T of the thin decomposition Y = U diag(s) V^T."""
-        return np.linalg.svd(self.Y, full_matrices=False)
+        return thin_svd(self.Y)
 
     def residuals_of(self, members: np.ndarray) -> np.ndarray:
         """Return the residuals of some of the members that are alive."""

@@ -10,6 +10,7 @@ import math
 
 import numpy as np
 
+from xdarn.core.svd import thin_svd
 from xdarn.grids.localisation import Radii
 from xdarn.settings import settings
 from xdarn.smoothers.base import NormBounds, Smoother
@@ -83,16 +84,15 @@ class IES(Smoother):
             failed_trial = None
             cost_before, cost_after = search.costs(trial)
 
-            # A trial that fits too closely or raises the cost is shortened, unless the fit is good already.
+            # A trial that fits too closely is shortened, unless the fit is good already.
             if trial.norm < bounds.lower:
                 if has_left_prior and current.norm <= bounds.upper:
                     break
                 target = bounds.shortened_target(current.norm)
                 length *= max(step_length_to(target, current, trial), _SHORTEST_STEP)
                 continue
+            # A rise in the cost shows that the step was too long, not that the minimum has been reached.
             if cost_after > cost_before * (1 + 1e-12):
-                if has_left_prior and current.rms_member_norm <= bounds.upper:
-                    break
                 length /= 2
                 continue
 
@@ -211,7 +211,7 @@ class _SubspaceSearch:
         # Without perturbations it is the free energy, which the posterior's mean and covariance minimise. The
         # logarithms are the entropy, without which the members would all collapse on to the mode.
         n = len(rows)
-        spreads = np.linalg.svd(w - w.mean(axis=0), compute_uv=False)[: n - 1] / self._sqrt_n_minus_1
+        spreads = thin_svd(w - w.mean(axis=0))[1][: n - 1] / self._sqrt_n_minus_1
         return float(np.sum(w**2) + np.sum(residuals**2) - 2 * (n - 1) * np.log(spreads).sum())
 
 
@@ -223,13 +223,13 @@ def _gain_factors(slopes: np.ndarray, unexplained: np.ndarray) -> tuple[np.ndarr
 
         F = C^-1/2 U diag(s / (1 + s^2))
     """
-    _, e, error_directions = np.linalg.svd(unexplained, full_matrices=False)
+    _, e, error_directions = thin_svd(unexplained)
 
     def whitened(rows: np.ndarray) -> np.ndarray:
         """Return `rows @ C^-1/2`."""
         return rows + rows @ error_directions.T * ((1 + e * e) ** -0.5 - 1) @ error_directions
 
-    V, s, Ut = np.linalg.svd(whitened(slopes), full_matrices=False)
+    V, s, Ut = thin_svd(whitened(slopes))
     return V, s, whitened(Ut).T * (s / (1 + s * s))
 
 

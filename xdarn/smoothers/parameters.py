@@ -20,6 +20,7 @@ import xarray as xr
 
 from xdarn.analysis.update import AppliedUpdate
 from xdarn.core.members import split
+from xdarn.core.svd import thin_svd
 from xdarn.errors import InputError, origin
 from xdarn.grids.directions import direction_warnings
 from xdarn.grids.localisation import Radii
@@ -278,7 +279,7 @@ class Parameters:
             _, lazy_result = self._prior.analysis(self.initial_state.apply(gram.stage), NO_VALUES, gram)
             factor = compute_together(lazy_result)[0]["factor"]
 
-        vectors, singular_values, _ = np.linalg.svd(factor, full_matrices=False)
+        vectors, singular_values, _ = thin_svd(factor)
         return vectors[:, singular_values >= _RANK_TOLERANCE * singular_values.max(initial=0.0)]
 
 
