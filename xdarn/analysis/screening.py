@@ -9,6 +9,7 @@ import numpy as np
 from xdarn.analysis.background import Background
 from xdarn.analysis.observed import ObservedPrior
 from xdarn.analysis.outliers import ABSURD, IMPOSSIBLE, find_outliers, normalised_innovations
+from xdarn.analysis.pattern_check import FEWEST_ROWS, unrelated_pattern
 from xdarn.analysis.setup import Setup
 from xdarn.flags import Status
 
@@ -39,7 +40,26 @@ def screen(setup: Setup, observed: ObservedPrior, background: Background) -> tup
     if not setup.synthetic and len(observed.network.used) and not _plainly_sound(observed, background):
         for problem in _likely_mistakes(setup, observed, background):
             notes.append(f"{setup.observing.source}: {problem}")
+    if not setup.synthetic and len(observed.network.used) >= FEWEST_ROWS:
+        notes += _unrelated_patterns(setup, observed, background)
     return observed, notes
+
+
+def _unrelated_patterns(setup: Setup, observed: ObservedPrior, background: Background) -> Iterator[str]:
+    """Yield a warning for each variable whose background bears no relation to its observations."""
+    network = observed.network
+    variable = network.variable[network.used]
+    for number in np.unique(variable[variable >= 0]).tolist():
+        rows = network.used[variable == number]
+        innovation_variance = background.variance[rows] + network.error_std[rows] ** 2
+        correlation = unrelated_pattern(observed.values[rows], background.of_mean[rows], innovation_variance)
+        if correlation is not None:
+            yield (
+                f"{setup.observing.source}: the background of {setup.observing.state_names[number]!r} bears "
+                f"no relation to its observations: they correlate by {correlation.found:.2f}, where its "
+                f"spread and their errors promise {correlation.expected:.2f}. Positions, times or units may "
+                "be misread (see `xdarn inspect`), or the filter has lost track"
+            )
 
 
 def _plainly_sound(observed: ObservedPrior, background: Background) -> bool:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import shlex
 from functools import cached_property
 from typing import Any
 
@@ -151,8 +150,10 @@ def _model(
 
     program_settings = only_given(program_flags)
     if program is not None:
+        from xdarn.models.named_files import split_command
+
         try:
-            arguments = shlex.split(program)
+            arguments = split_command(program)
         except ValueError as error:
             raise InputError(f"--program {program}: {error}") from None
         return ExternalModel(arguments, **program_settings)

@@ -104,7 +104,7 @@ class HorizontalGridFinder:
 
         def changes_along_two_dims(field: xr.Variable) -> bool:
             changes = [(np.abs(np.diff(field.values, axis=axis)) > 1e-4).any() for axis in range(field.ndim)]
-            return np.count_nonzero(changes) > 1
+            return bool(np.count_nonzero(changes) > 1)
 
         return any(changes_along_two_dims(variables[centre]) for centre in centres)
 

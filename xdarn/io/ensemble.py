@@ -34,6 +34,12 @@ from xdarn.state.layout import state_variables
 EnsembleLike = xr.Dataset | xr.DataArray | PathLike | Iterable[PathLike]
 
 
+# A variable may be this many times larger than its file. Any file may hold one of `_SMALL_STATE_BYTES`.
+_MOST_COMPRESSION = 10**5
+_SMALL_STATE_BYTES = 2**32
+_LARGEST_STORE_BYTES = 10**15
+
+
 class _Members(NamedTuple):
     """An input with its members along `member`, before it is loaded, masked and screened."""
 
@@ -130,11 +136,8 @@ def open_ensemble(
 
 
 def open_prior(source: EnsembleLike) -> xr.Dataset:
-    """Open an ensemble for an analysis.
-
-    Unlike `open_ensemble`, this may compute a block of a Dataset's dask arrays, to find fill values in it.
-    """
-    ensemble, _ = open_with_masks(source, may_compute=True)
+    """Open an ensemble for an analysis, as `open_ensemble` does by default."""
+    ensemble, _ = open_with_masks(source)
     return ensemble
 
 
@@ -143,7 +146,7 @@ def open_state(source: EnsembleLike, **options: Any) -> xr.Dataset:
 
     `options` are those of `open_ensemble`.
     """
-    dataset, _ = open_with_masks(source, allow_single_state=True, may_compute=True, **options)
+    dataset, _ = open_with_masks(source, allow_single_state=True, **options)
     return dataset
 
 
@@ -173,13 +176,11 @@ def open_with_masks(
     chunks: Chunks = "auto",
     description: DescriptionLike | None = None,
     allow_single_state: bool = False,
-    may_compute: bool = False,
 ) -> tuple[xr.Dataset, dict[str, str]]:
     """Return an ensemble, and the name of the land mask that was applied to each of its state variables.
 
-    With `allow_single_state`, an input with no members is returned as it is rather than refused. With
-    `may_compute`, some of a Dataset's dask arrays may be computed to find fill values; files may always be
-    read for that. The other arguments are those of `open_ensemble`.
+    With `allow_single_state`, an input with no members is returned as it is rather than refused. The other
+    arguments are those of `open_ensemble`.
     """
     _check_option_types(member_dim, variables, grid, mask)
     description = NO_DESCRIPTION if description is None else read_description(description)
@@ -228,7 +229,7 @@ def open_with_masks(
     if not is_from_files:  # files are unpacked as they are read
         unpack_dataset(dataset, where)
     dataset = apply_masks(dataset, masks)
-    mask_undeclared_fills(dataset, where, look=may_compute or is_from_files)
+    mask_undeclared_fills(dataset, where)
 
     if members.is_single_state:
         dataset.encoding = dataset.encoding | {notes.STATE_NAMES: tuple(state_variables(dataset))}
@@ -264,6 +265,8 @@ def _members_of_files(paths: PathLike | Iterable[PathLike], request: _Request) -
     files = member_files(paths)
     where = _name_of_files(paths, files)
     sources = [open_source(file, request.description) for file in files]
+    for source in sources:
+        _check_size(source)
     request.check_description(sources[0].dataset, files[0])
     if wanted:
         sources = [_with_only_wanted(source, request) for source in sources]
@@ -303,6 +306,22 @@ def _members_of_files(paths: PathLike | Iterable[PathLike], request: _Request) -
         notes.ORIGINS: replace(origins, labels=dataset["member"].values.tolist()),
     }
     return _Members(dataset, is_single_state)
+
+
+def _check_size(source: Source) -> None:
+    """Refuse a file whose header declares far more values than any compression could fit into it."""
+    if source.format == "Zarr":  # a store's size is not known without listing it
+        limit = _LARGEST_STORE_BYTES
+        reason = "the limit for a store"
+    else:
+        limit = max(_MOST_COMPRESSION * source.stamp.size, _SMALL_STATE_BYTES)
+        reason = f"the limit for a file of {source.stamp.size:,} bytes"
+    for name, variable in source.dataset.variables.items():
+        if variable.nbytes > limit:
+            raise InputError(
+                f"{source.name}: {name!r} has the dimensions {dict(variable.sizes)}, or {variable.nbytes:,} "
+                f"bytes, and {reason} is {limit:,}; were its values ever written?"
+            )
 
 
 def _name_of_files(paths: PathLike | Iterable[PathLike], files: list[str]) -> str:

@@ -48,6 +48,12 @@ RESTART_FOLDER = "restart"
 #: The attribute of the diagnostics that lists the restart files, which the next analysis removes.
 RESTARTS_ATTRIBUTE = "xdarn_restarts"
 
+#: What a cycle, a reconstruction or a calibration writes beside an analysis and its diagnostics.
+_OTHER_RESULT_FILES = (
+    *("mean.nc", "spread.nc", "ensembles.nc", "truth.nc", "smoothed_mean.nc", "smoothed_spread.nc"),
+    *("percentiles.nc", "indices.nc", "skill.nc", "records.nc", "forecasts.nc", "outlook.nc"),
+)
+
 #: A file that marks the new `restart` until it is in place. After a swap, names alone would not tell which of
 #: the two folders is the new one.
 _NEW_MARKER = ".xdarn.new"
@@ -69,17 +75,40 @@ class AnalysisFolder:
         if self.restart.is_symlink():
             self._real_restart = Path(os.path.realpath(self.restart))
 
+        self._others = [self.path / name for name in _OTHER_RESULT_FILES]
         #: The entries, in the order in which they are moved into place.
-        self._entries = [self._real_restart, *self._analyses, self.diagnostics]
+        self._entries = [self._real_restart, *self._others, *self._analyses, self.diagnostics]
         self._partial_restart = _partial(self._real_restart)
         self._partial_diagnostics = _partial(self.diagnostics)
         self._ready_diagnostics = self.path / f".{DIAGNOSTICS_FILE}.ready"
 
     def check(self, paths: Sequence[Path], overwrite: bool, inputs: Iterable[PathLike]) -> None:
         """Raise `InputError` unless `paths` may be written, and the earlier analysis may be removed."""
-        earlier_analyses = [path for path in self._analyses if os.path.lexists(path)]
-        distinct_paths = dict.fromkeys([*paths, *earlier_analyses, *self._earlier_restart_files()])
-        check_writable(distinct_paths, overwrite, inputs)
+        check_writable(dict.fromkeys([*paths, *self._earlier_result()]), overwrite, inputs)
+
+    def remove_result(self, but_for: Sequence[Path], inputs: Iterable[PathLike]) -> None:
+        """Remove the earlier result's files, apart from those about to be replaced, and any `inputs`."""
+        kept = {os.path.realpath(path) for path in (*but_for, *inputs)}
+        remove([path for path in self._earlier_result() if os.path.realpath(path) not in kept])
+        with suppress(OSError):  # it may hold the user's own files
+            self.restart.rmdir()
+
+    def _earlier_result(self) -> list[Path]:
+        """Return the files of the result that is here now, of whatever kind, but for its diagnostics."""
+        analyses = [path for path in self._analyses if os.path.lexists(path)]
+        return [*analyses, *self._earlier_other_files(), *self._earlier_restart_files()]
+
+    def _earlier_other_files(self) -> list[Path]:
+        """Return the files that a run wrote here. They have the same settings as its diagnostics."""
+
+        def settings_in(path: Path) -> str | None:
+            with suppress(InputError), reading(str(path)) as file:
+                return attributes(file).get("xdarn_settings")
+            return None
+
+        present = [path for path in self._others if path.is_file()]
+        settings = settings_in(self.diagnostics) if present else None
+        return [path for path in present if settings is not None and settings_in(path) == settings]
 
     @contextmanager
     def claimed(self) -> Iterator[None]:
@@ -120,7 +149,7 @@ class AnalysisFolder:
                     flush(temporary)
 
                 earlier_restart_files = self._earlier_restart_files()
-                entries = [*self._analyses, self.diagnostics]
+                entries = [*self._earlier_other_files(), *self._analyses, self.diagnostics]
                 if earlier_restart_files or self._partial_restart.exists():
                     stray_files = self._carry_over_user_files(replaced={*earlier_restart_files, *paths})
                     entries.insert(0, self._real_restart)

@@ -194,6 +194,10 @@ def _zarr_or_grib_contents(
     for key in map(str, undecoded.variables):
         variable = undecoded.variables[key].to_base_variable()
         if variable.dtype.kind in "fiu":
+            if _has_default_zarr_fill(variable, path, is_axis=variable.dims == (key,)):
+                variable.attrs = {
+                    name: value for name, value in variable.attrs.items() if name != "_FillValue"
+                }
             reader = ZarrOrGribVariable(
                 path=path,
                 stamp=stamp,
@@ -211,6 +215,16 @@ def _zarr_or_grib_contents(
                 values = np.asarray(values.tolist())
             contents.variables[key] = xr.Variable(variable.dims, values, variable.attrs)
     return contents
+
+
+def _has_default_zarr_fill(variable: xr.Variable, path: str, is_axis: bool) -> bool:
+    """Return whether a fill value of 0 is only Zarr 2's default for chunks that were never written.
+
+    xarray stores `_FillValue` in that same place. A store that it wrote has consolidated metadata, as a rule.
+    """
+    is_zarr_2 = os.path.exists(os.path.join(path, ".zgroup"))
+    is_by_xarray = os.path.exists(os.path.join(path, ".zmetadata"))
+    return is_zarr_2 and variable.attrs.get("_FillValue") == 0 and (is_axis or not is_by_xarray)
 
 
 def _zarr_or_grib_chunks(variable: xr.Variable, format: str) -> tuple[int, ...] | None:

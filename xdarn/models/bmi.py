@@ -19,9 +19,10 @@ import xarray as xr
 
 from xdarn.errors import InputError, suggest
 from xdarn.grids.units import convert
+from xdarn.io.fills import mask_undeclared_fills
 from xdarn.models.base import Date, Seed, check_count, random_generator
 from xdarn.models.bmi_clock import advance_to, can_reach, from_model_time
-from xdarn.models.bmi_grids import call_optional, read_state, read_values
+from xdarn.models.bmi_grids import call_optional, read_state, read_values, type_of
 from xdarn.models.failure import ModelError
 from xdarn.models.output import checked_values
 from xdarn.models.program import as_text
@@ -162,6 +163,7 @@ class BMIModel:
             values = np.stack([states[index % len(states)][name].values for index in range(members)])
             ensemble[name] = (("member", *first.dims), values, first.attrs)
 
+        mask_undeclared_fills(ensemble, "BMIModel")
         rng = random_generator(seed)
         for name, std in (spread or {}).items():
             if name not in ensemble.data_vars:
@@ -234,11 +236,20 @@ class BMIModel:
         # The instance's own state shows the order of dimensions, the units and the types that it works in.
         native = read_state(bmi, names, self.geographic)
 
+        def current(name: str) -> np.ndarray:
+            return _get_values(bmi, name, native.variables[name], member.variables[name])
+
         self._set_values(bmi, member, native, names)
+        is_missing = {name: member.variables[name].isnull().values for name in names}
+        before = {name: current(name) for name in names if is_missing[name].any()}
         advance_to(bmi, stop)
-        return {
-            name: _get_values(bmi, name, native.variables[name], member.variables[name]) for name in names
-        }
+
+        forecast = {name: current(name) for name in names}
+        for name, old_values in before.items():  # a fill value that the model has left alone is missing still
+            forecast[name] = np.where(
+                is_missing[name] & (forecast[name] == old_values), np.nan, forecast[name]
+            )
+        return forecast
 
     def _set_values(self, bmi: Any, member: xr.Dataset, native: xr.Dataset, names: list[str]) -> None:
         """Give the instance the values of `member`, in the form of `native`. Read-only ones are left out."""
@@ -252,6 +263,7 @@ class BMIModel:
 
         for name in settable:
             values = checked_values(member, native, name, "the ensemble", moving_mask=[name])
+            values = np.where(np.isnan(values), native[name].values, values)  # the model's own fill values
             dtype = native[name].dtype
             if dtype.kind != "f":
                 values = np.rint(values)
@@ -299,9 +311,7 @@ class BMIModel:
     def _state_names(self, bmi: Any) -> list[str]:
         """Return the names of the variables that `initial` puts in the ensemble."""
         inputs = _input_names(bmi)
-        real_outputs = [
-            name for name in sorted(_output_names(bmi)) if np.dtype(bmi.get_var_type(name)).kind == "f"
-        ]
+        real_outputs = [name for name in sorted(_output_names(bmi)) if type_of(bmi, name).kind == "f"]
         settable_outputs = [name for name in real_outputs if name in inputs]
         if self.variables:
             chosen = self.variables

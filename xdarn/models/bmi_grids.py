@@ -7,6 +7,7 @@ edges or the faces. `bmi` is always an initialised instance of the model.
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -37,9 +38,23 @@ def call_optional(bmi: Any, method: str, *arguments: Any) -> Any:
     return None
 
 
+def type_of(bmi: Any, name: str) -> np.dtype:
+    """Return a variable's type. A model may name it in its own language, where "float" has four bytes."""
+    stated = str(bmi.get_var_type(name)).strip().lower()
+    kinds = {"f": r"float|double|real", "u": r"unsigned|uint", "i": r"int|long|short", "b": r"bool|logical"}
+    kind = next((kind for kind, words in kinds.items() if re.search(words, stated)), None)
+    size = call_optional(bmi, "get_var_itemsize", name)
+    try:
+        if kind is not None and size and not re.fullmatch(r"(float|u?int)\d+", stated):
+            return np.dtype(f"{'i' if kind == 'b' and size > 1 else kind}{size}")
+        return np.dtype(stated)
+    except TypeError:
+        raise InputError(f"BMIModel: {name!r} has the type {stated!r}, which is no known number") from None
+
+
 def read_values(bmi: Any, name: str) -> np.ndarray:
     """Return a flat copy of a variable."""
-    dtype = np.dtype(bmi.get_var_type(name))
+    dtype = type_of(bmi, name)
     size = bmi.get_var_nbytes(name) // dtype.itemsize
     return _read_array(bmi.get_value, name, np.zeros(size, dtype))
 

@@ -37,6 +37,7 @@ from xdarn.models.program import (
     as_text,
     is_existing_path,
 )
+from xdarn.models.stopping import stopping_programs_with_caller
 from xdarn.state.layout import Layout, state_variables
 
 __all__ = ["ExternalModel", "ModelError", "run_member"]
@@ -133,7 +134,7 @@ class ExternalModel:
                     )
 
         if shutil.which(program) is None:
-            raise _refusal(f"{program!r} is not an executable file, nor a program on the PATH")
+            raise _refusal(f"'{program}' is not an executable file, nor a program on the PATH")
 
     def _check_files(self) -> None:
         """Require that each of `files` exists, and can be copied into a working folder without a clash."""
@@ -235,7 +236,8 @@ def running_members(
     options: dict[str, Any] = {"num_workers": model.workers} if model.workers else {}
     try:
         run = dask.delayed(Launch.run, pure=False)
-        dask.compute(*(run(dask.delayed(launch, traverse=False)) for launch in launches), **options)
+        with stopping_programs_with_caller():
+            dask.compute(*(run(dask.delayed(launch, traverse=False)) for launch in launches), **options)
     except BaseException:
         with suppress(OSError):
             (root / HALT_FILE).touch()  # stops the members that are still running or waiting

@@ -25,7 +25,7 @@ def named_files(arguments: Sequence[str]) -> list[str]:
     words = list(arguments)
     for argument in arguments:
         with suppress(ValueError):
-            words += shlex.split(argument)  # an argument may be a whole command, as after `sh -c`
+            words += split_command(argument)  # an argument may be a whole command, as after `sh -c`
 
     paths = []
     previous_word = ""
@@ -89,3 +89,14 @@ def _module_files(folder: Path, dotted_name: str) -> Iterator[str]:
         for source in (path.with_suffix(".py"), path / "__init__.py"):
             if source.is_file():
                 yield str(source)
+
+
+def split_command(command: str) -> list[str]:
+    """Return the words of a command line. On Windows a backslash is part of a path, and escapes nothing."""
+    if os.name != "nt":
+        return shlex.split(command)
+    words = shlex.shlex(command, posix=True)
+    words.whitespace_split = True
+    words.commenters = ""
+    words.escape = ""
+    return list(words)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import re
 import shutil
-import signal
 import subprocess
 import time
 from collections.abc import Collection, Hashable, Sequence
@@ -21,6 +20,7 @@ from xdarn.errors import InputError
 from xdarn.io.source import open_source
 from xdarn.models.failure import ModelError
 from xdarn.models.output import checked_values, coordinates_agree, label_text
+from xdarn.models.stopping import RUNNING, kill_with_children
 
 #: Braces in an argument of the command. A shell's `${name}` matches neither form.
 PLACEHOLDER = re.compile(
@@ -91,6 +91,7 @@ class Launch:
         except (OSError, ValueError) as error:
             raise self._failure(f"the program could not be started ({error})") from error
 
+        RUNNING.add(process)
         deadline = time.monotonic() + self.timeout
         try:
             while process.poll() is None and not halt.exists():
@@ -99,8 +100,9 @@ class Launch:
                 with suppress(subprocess.TimeoutExpired):
                     process.wait(_POLL_SECONDS)
         finally:
+            RUNNING.discard(process)
             if process.poll() is None:
-                _kill_with_children(process)
+                kill_with_children(process)
 
         if process.returncode == 0 or halt.exists():
             return
@@ -266,16 +268,6 @@ def _duration(start: Any, stop: Any) -> float:
     if hasattr(difference, "total_seconds"):
         return difference.total_seconds()
     return difference
-
-
-def _kill_with_children(process: subprocess.Popen) -> None:
-    """Kill a program and, where the system has process groups, all that it started."""
-    with suppress(ProcessLookupError):
-        if hasattr(os, "killpg"):
-            os.killpg(process.pid, signal.SIGKILL)
-        else:
-            process.kill()
-    process.wait()
 
 
 def as_text(value: Any) -> str:

@@ -147,7 +147,7 @@ def screen(observations: xr.Dataset, positions: Sequence[str] = ()) -> np.ndarra
     horizontal = {name: numbers(observations, name) for name, axis in axes.items() if axis != "vertical"}
     for axis in {axes[name] for name in horizontal}:  # one column may fill the blanks of another
         columns = [position for name, position in horizontal.items() if axes[name] == axis]
-        mark_excluded(status, np.isnan(columns).all(axis=0), Status.MISSING_POSITION)
+        mark_excluded(status, np.isnan(np.fmax.reduce(columns)), Status.MISSING_POSITION)
     for name, position in horizontal.items():
         low, high = _VALID_RANGE.get(axes[name], (-np.inf, np.inf))
         mark_excluded(

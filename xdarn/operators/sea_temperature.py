@@ -101,7 +101,7 @@ def _absolute_salinity(
         if (
             is_salinity(str(other), field.attrs)
             and field.ndim == temperature.ndim
-            and fits(field, temperature.sizes)
+            and fits(field, geometry.grid(name).sizes)
         ):
             scale = 1.0 if "absolute" in attribute(field, "standard_name") else _REFERENCE_SCALE
             of_state = scale * _interpolated_mean(weights, field, name, geometry)

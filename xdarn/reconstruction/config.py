@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import dask
 import xarray as xr
 
@@ -18,7 +20,7 @@ from xdarn.reconstruction.years import YearlyField, target_anomalies, yearly_ano
 #: The keys of a table whose files are read as yearly anomalies.
 _ANOMALY_KEYS = ("anomalies", *argument_names(yearly_anomalies, without=["source"]))
 #: The keys, besides `path`, of each table that names files.
-_KEYS_BY_TABLE = {
+_KEYS_BY_TABLE: dict[str, Sequence[str]] = {
     "prior": ("anomalies", *argument_names(open_ensemble, without=["source"]), *_ANOMALY_KEYS),
     "target": _ANOMALY_KEYS,
     "records": (

@@ -41,7 +41,7 @@ _SETTING_KINDS = {
         "a list of numbers from 0 to 100",
         lambda value: isinstance(value, Sequence | np.ndarray) and all(map(_PERCENTILE.accepts, value)),
     ),
-    "repeats": kinds.whole_number(1),
+    "repeats": kinds.whole_number(1, most=100_000),
     "members": kinds.whole_number(2) | kinds.NONE,
     "withhold": kinds.number(least=0, most=1),
     "keep_ensembles": kinds.SWITCH,

@@ -165,7 +165,7 @@ def _read_variables(dataset: xr.Dataset, variables: Any) -> xr.Dataset:
         dataset = dataset.compute()
 
     as_ensemble = dataset.rename_dims(time="member")  # `screen` looks only at variables along `member`
-    fills.mask_undeclared_fills(as_ensemble, origin(dataset, "record"), look=True)
+    fills.mask_undeclared_fills(as_ensemble, origin(dataset, "record"))
     for name in as_ensemble.data_vars:
         dataset.variables[name].data = as_ensemble.variables[name].data
     return dataset

@@ -14,6 +14,7 @@ from collections.abc import Iterator
 from typing import Any, Literal, NamedTuple
 
 from xdarn.settings.dependencies import FILE, NAMED_FILE, changed_itself
+from xdarn.settings.fingerprint import ATTRIBUTES
 
 #: The most characters of a value that a message shows.
 _LONGEST_SHOWN = 70
@@ -67,6 +68,9 @@ def _table_differences(earlier: dict[str, Any], now: dict[str, Any], path: str) 
             yield Difference(path, "unrecorded")
         earlier = _without_dependencies(earlier)
         now = _without_dependencies(now)
+
+    if ATTRIBUTES not in earlier:  # it was recorded before attributes were
+        now = {key: value for key, value in now.items() if key != ATTRIBUTES}
 
     for key in earlier | now:
         yield from differences(earlier.get(key), now.get(key), f"{path}.{key}".lstrip("."))

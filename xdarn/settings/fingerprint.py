@@ -20,6 +20,10 @@ from xdarn.settings.authorship import is_xdarn_class
 from xdarn.settings.dependencies import closure_values, dependencies
 from xdarn.settings.digests import data_digest, digest
 
+#: The key under which a Dataset's attributes are described. Releases 1.0 and 1.1 did not record them.
+ATTRIBUTES = "(attributes)"
+_MERE_REMARKS = ("comment", "history", "source", "references", "institution", "checksum", "actual_range")
+
 
 def brief(value: Any) -> str:
     """Return a value in a few words, for a message or a `repr`."""
@@ -63,6 +67,10 @@ def _describe(
     # Containers and data
     if isinstance(value, xr.Dataset) and not digest_datasets:
         return brief(value)
+    if isinstance(value, xr.Dataset) and with_dependencies:
+        return {str(name): describe_part(array) for name, array in value.items()} | {
+            ATTRIBUTES: _meaningful_attributes(value)
+        }
     if isinstance(value, Mapping):  # a Dataset is one, of its DataArrays
         return {str(key): describe_part(item) for key, item in value.items()}
     if isinstance(value, list | tuple | range):
@@ -91,6 +99,22 @@ def _describe(
         return {"name": name, "uses": dependencies(value)}
     text = str(value)
     return name if " at 0x" in text else text  # a memory address differs from one process to the next
+
+
+def _meaningful_attributes(dataset: xr.Dataset) -> dict[str, str]:
+    """Return, as text, the attributes that can change what a Dataset's values mean, such as its units.
+
+    Of the global ones only numbers count, as for a map. Texts there tell of its history, and of nothing else.
+    """
+    attributes = {}
+    for name, variable in dataset.variables.items():
+        for key, value in variable.attrs.items():
+            if key not in _MERE_REMARKS:
+                attributes[f"{name}:{key}"] = str(np.asarray(value).tolist())
+    for key, value in dataset.attrs.items():
+        if np.asarray(value).dtype.kind in "fiu" and not str(key).startswith("xdarn_"):
+            attributes[f":{key}"] = str(np.asarray(value).tolist())
+    return dict(sorted(attributes.items()))
 
 
 def _describe_function(

@@ -6,7 +6,8 @@ Work in progress lives in its `checkpoint/`::
     lock             held by the process that is writing
     scratch/         where the next part, or the results, are built
     failed           an empty file, there if the last attempt ended in a failure of the model
-    part-000000000/  the finished parts
+    accept-changes   an empty file, by which the user says that the work is to go on with a changed model
+    part-000000000/  the finished parts, each with the list of its files
 
 A part appears by one rename, whole or not at all. Results take their final names before `checkpoint/` goes,
 so a folder that has one is unfinished, whatever else it holds.
@@ -14,7 +15,7 @@ so a folder that has one is unfinished, whatever else it holds.
 The settings include digests of a model's files (see `dependencies`), and work resumes only if they still
 match. There are two exceptions. A file that the model names, and that changes while the work goes on, is the
 model's own output, and is dropped from the record. And after the model has failed, the user may mend its
-files, which the record then lists under "mended".
+files, which the record then lists under "mended". So it does any change that the user has accepted.
 """
 
 from __future__ import annotations
@@ -32,13 +33,19 @@ import locket
 from xdarn.errors import InputError, warn
 from xdarn.io.access import LOCK, open_for_writing
 from xdarn.io.atomic import check_writable, replacing, translating_write_errors
+from xdarn.io.folder import DIAGNOSTICS_FILE, RESTART_FOLDER, RESTARTS_ATTRIBUTE, AnalysisFolder
 from xdarn.io.netcdf import read_result
 from xdarn.settings.comparison import dependency_tables, differences
 from xdarn.settings.dependencies import NAMED_FILE
+from xdarn.settings.parts import check_parts, record_contents
 from xdarn.version import FORMAT_VERSION, __version__
 
 #: What `checkpoint/` holds besides finished work.
-_BOOKKEEPING = ("settings.json", "lock", "scratch", "failed")
+_BOOKKEEPING = ("settings.json", "lock", "scratch", "failed", "accept-changes")
+#: The settings that hold the user's model. Only changes in these can be accepted.
+_MODEL_SETTINGS = ("model", "operator")
+#: How the record marks a change that the user accepted.
+_ACCEPTED = "accepted: "
 _VERSIONS = {"xdarn_version": __version__, "xdarn_format_version": FORMAT_VERSION}
 #: How many differences in the settings a message lists.
 _MOST_LISTED = 4
@@ -54,7 +61,11 @@ class Folder:
         self._lock_file = self.checkpoint / "lock"
         self._scratch = self.checkpoint / "scratch"
         self._failure_marker = self.checkpoint / "failed"
+        self._acceptance_marker = self.checkpoint / "accept-changes"
         self._trash = self.path / ".checkpoint.discarded"
+        #: The files that the work will write, and those that it reads.
+        self._claimed: list[Path] = []
+        self._inputs: Sequence = ()
         #: What settings.json holds.
         self._recorded: dict[str, Any] = {}
         #: The size and date of each file that the model names, from when the folder was claimed.
@@ -97,12 +108,15 @@ class Folder:
                 f"{self.checkpoint} is in the way, and is not xdarn's; move it or write elsewhere"
             )
 
+        self._claimed = [self.path / name for name in names]
+        self._inputs = inputs
         is_new = not self.path.exists()
         with translating_write_errors(self.path):
             self.checkpoint.mkdir(parents=True, exist_ok=True)
         with self._locked():
             self._begin_or_resume(_VERSIONS | json.loads(settings), overwrite)
             self._failure_marker.unlink(missing_ok=True)
+            self._acceptance_marker.unlink(missing_ok=True)
             self._note_named_files()
             try:
                 yield
@@ -126,10 +140,18 @@ class Folder:
     def add_part(self, built: Path, number: int) -> Path:
         """Make the folder `built` a finished part, and return its new path."""
         with translating_write_errors(built):
+            record_contents(built)
             return built.rename(self.checkpoint / f"part-{number:09d}")
 
     def publish(self, built: Path, names: Sequence[str]) -> None:
-        """Move the files `names` from `built` into the folder. An old one that `built` lacks is removed."""
+        """Move the files `names` from `built` into the folder. An old one that `built` lacks is removed.
+
+        If they replace the diagnostics of another kind of result, the rest of that result is removed too.
+        """
+        if DIAGNOSTICS_FILE in names:
+            with translating_write_errors(self.path):
+                AnalysisFolder(self.path).remove_result(but_for=self._claimed, inputs=self._inputs)
+            self._list_restart_files(built / DIAGNOSTICS_FILE)
         for name in names:
             with translating_write_errors(self.path / name):
                 if (built / name).exists():
@@ -137,6 +159,14 @@ class Folder:
                     os.replace(built / name, self.path / name)
                 else:
                     (self.path / name).unlink(missing_ok=True)
+
+    def _list_restart_files(self, diagnostics: Path) -> None:
+        """Note in the diagnostics which restart files belong to this result, for the next to remove."""
+        folder = self.path / RESTART_FOLDER
+        names = [path.relative_to(folder).as_posix() for path in self._claimed if folder in path.parents]
+        if names:
+            with open_for_writing(diagnostics, "a") as file, LOCK:
+                file.setncattr(RESTARTS_ATTRIBUTE, json.dumps(names))
 
     # Beginning and ending
 
@@ -157,6 +187,9 @@ class Folder:
             raise InputError(
                 f"{self.path} is being written by another process; wait, or write elsewhere"
             ) from None
+        except OSError:  # the file system has no locks, as on some clusters, so go on without one
+            yield
+            return
         try:
             yield
         finally:
@@ -166,7 +199,8 @@ class Folder:
         """Resume if there is finished work to keep. If not, clear the checkpoint and record the settings."""
         was_begun = self._settings_file.exists()
         if was_begun and not overwrite and not self._has_only_bookkeeping():
-            self._resume(json.loads(self._settings_file.read_text()), settings)
+            self._resume(self._read_record(), settings)
+            check_parts(self.parts())
             return
 
         if was_begun:  # should a kill interrupt the clearing, what is left must match no settings
@@ -176,11 +210,29 @@ class Folder:
                 self._discard(path)
         self._record(settings)
 
+    def _read_record(self) -> dict[str, Any]:
+        try:
+            return json.loads(self._settings_file.read_text(encoding="utf-8"))
+        except ValueError:
+            raise InputError(
+                f"{self._settings_file} is damaged, so the work cannot be resumed. Restore it, or begin "
+                "again with --overwrite (overwrite=True)"
+            ) from None
+
     def _resume(self, recorded: dict[str, Any], settings: dict[str, Any]) -> None:
         """Refuse `settings` that differ from those `recorded`, and bring the record up to date."""
         # An earlier release's work can be resumed. A later format's keeps its version, and so is refused.
         if recorded.get("xdarn_format_version", FORMAT_VERSION) <= FORMAT_VERSION:
             recorded |= _VERSIONS
+
+        if self._acceptance_marker.exists():
+            for key in recorded.keys() & set(_MODEL_SETTINGS):
+                changes = [
+                    _ACCEPTED + each.text for each in differences(recorded[key], settings.get(key), key)
+                ]
+                recorded[key] = settings.get(key)
+                if changes:
+                    recorded["mended"] = [*recorded.get("mended", ()), *changes]
 
         mended = self._check_same_settings(
             recorded, settings, verb="was begun with", files_may_change=self._failure_marker.exists()
@@ -236,10 +288,14 @@ class Folder:
             listed = "; ".join(refused[:_MOST_LISTED])
             if len(refused) > _MOST_LISTED:
                 listed += f"; and {len(refused) - _MOST_LISTED} more"
-            raise InputError(
-                f"{self.path} {verb} other settings: {listed}. "
-                "Restore them, write elsewhere, or begin again with --overwrite (overwrite=True)"
-            )
+            advice = "Restore them, write elsewhere, or begin again with --overwrite (overwrite=True)"
+            others = [{**each, **dict.fromkeys(_MODEL_SETTINGS)} for each in (comparable, settings)]
+            only_model_differs = all(each.kind == "unrecorded" for each in differences(others[0], others[1]))
+            if only_model_differs and self._settings_file.exists():
+                advice += (
+                    f". To go on with the changed model, create the empty file {self._acceptance_marker}"
+                )
+            raise InputError(f"{self.path} {verb} other settings: {listed}. {advice}")
 
         unrecorded = [difference.text for difference in found if difference.kind == "unrecorded"]
         if unrecorded:
@@ -251,7 +307,11 @@ class Folder:
         return [difference.text for difference in found if difference.kind == "file"]
 
     def _warn_if_mended(self, recorded: dict[str, Any]) -> None:
-        changes = dict.fromkeys(recorded.get("mended", ()))
+        notes = dict.fromkeys(recorded.get("mended", ()))
+        accepted = [note.removeprefix(_ACCEPTED) for note in notes if note.startswith(_ACCEPTED)]
+        if accepted:
+            warn(f"{self.path} was resumed although {'; '.join(accepted)}; the earlier work is kept")
+        changes = [note for note in notes if not note.startswith(_ACCEPTED)]
         if changes:
             warn(
                 f"{self.path}: since a failure of the model, {'; '.join(changes)}. The work before that "
@@ -280,10 +340,10 @@ class Folder:
     def _update_settings_in(self, result: Path) -> None:
         """Write the recorded settings into a result file, whose own may be from before the record changed.
 
-        Only tables of dependencies ever change, so settings without one need no update.
+        Only tables of dependencies change unless the user accepts more, so other settings need no update.
         """
         has_dependencies = next(dependency_tables(self._recorded), None) is not None
-        if result.suffix != ".nc" or not has_dependencies:
+        if result.suffix != ".nc" or not (has_dependencies or "mended" in self._recorded):
             return
         settings = {key: value for key, value in self._recorded.items() if key not in _VERSIONS}
         with open_for_writing(result, "a") as file, LOCK:

@@ -95,7 +95,10 @@ def _only_grid(headers: FieldHeaders, field: xr.Variable, subject: str) -> GridP
     points = field.attrs["GRIB_numberOfPoints"]
     grids = [grid for grid in headers.grids.values() if grid is not None and grid.stored_at.size == points]
     for other in grids[1:]:
-        if not all(map(np.array_equal, grids[0], other)):
+        if not (
+            np.array_equal(grids[0].longitude, other.longitude)
+            and np.array_equal(grids[0].latitude, other.latitude)
+        ):
             raise InputError(f"{subject} lies on several grids; write each to a file of its own")
     return grids[0] if grids else None
 

@@ -17,7 +17,7 @@ from xdarn.io.observations.sheet import Sheet
 from xdarn.observations.spellings import normalised_name, position_axis
 
 #: The initials of each axis's hemispheres: the positive one, then the negative one.
-_HEMISPHERES = {"longitude": "ew", "latitude": "ns"}
+_HEMISPHERES = {"longitude": ("e", "w"), "latitude": ("n", "s")}
 _COMPASS_WORD = r"(?:deg(?:rees?)?_?)?(?P<word>e|w|n|s|east|west|north|south)"
 #: The name of a column of hemispheres, such as NS, lat_hem or lon_dir.
 _HEMISPHERE_COLUMN = re.compile(
