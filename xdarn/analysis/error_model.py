@@ -35,7 +35,7 @@ from xdarn.estimation.places import number_places
 from xdarn.estimation.prior import VariancePrior
 from xdarn.estimation.robust import LEAST_WEIGHT
 from xdarn.estimation.rows import Rows, euclidean
-from xdarn.estimation.sampling import FITTED_ROWS, compact_blocks, sampled_blocks
+from xdarn.estimation.sampling import FULL_SIZES, BlockSizes, compact_blocks, sampled_blocks
 from xdarn.estimation.screening import screen_rows
 from xdarn.estimation.vecchia import inverse_root
 from xdarn.flags import Status
@@ -82,6 +82,7 @@ def fitted_model(
     memory: ModelMemory,
     *,
     with_bias: bool,
+    sizes: BlockSizes = FULL_SIZES,
 ) -> tuple[ErrorModel, np.ndarray]:
     """Return the fitted model and each row's bias. The fit goes on from the `memory`, and updates it."""
     observing = setup.observing
@@ -108,11 +109,11 @@ def fitted_model(
         bias, design = bias_prior(setup, observed, memory)
 
     # With few rows the same blocks serve both steps. With many, each is dropped as soon as it is done with.
-    blocks = (Block(rows, index, model) for index in compact_blocks(rows))
-    if len(rows) <= FITTED_ROWS:
+    blocks = (Block(rows, index, model) for index in compact_blocks(rows, sizes))
+    if len(rows) <= sizes.fitted_rows:
         blocks = fitted_blocks = list(blocks)  # type: ignore[assignment]
     else:
-        fitted_blocks = [Block(rows, index, model) for index in sampled_blocks(rows)]
+        fitted_blocks = [Block(rows, index, model) for index in sampled_blocks(rows, sizes)]
     stated_variance = {channel: record.stated_std**2 for channel, record in memory.channels.items()}
     lone = [channel for channel, record in memory.channels.items() if not record.has_company]
     prior = VariancePrior(model.components, stated_variance, lone=lone, analyses=memory.length)

@@ -6,6 +6,8 @@ Each is an array of row indices in `Rows.order`.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from xdarn.estimation.rows import Rows
@@ -18,9 +20,20 @@ _SMALL_BLOCK = 250
 LARGE_BLOCK = 700
 
 
-def compact_blocks(rows: Rows) -> list[np.ndarray]:
+class BlockSizes(NamedTuple):
+    """How many rows a fit takes. Smaller blocks are quicker, and see less of long correlations."""
+
+    fitted_rows: int
+    small: int  # the size of a block if there are more rows than `fitted_rows`
+    large: int  # and the most if there are not
+
+
+FULL_SIZES = BlockSizes(fitted_rows=FITTED_ROWS, small=_SMALL_BLOCK, large=LARGE_BLOCK)
+
+
+def compact_blocks(rows: Rows, sizes: BlockSizes = FULL_SIZES) -> list[np.ndarray]:
     """Return blocks of neighbouring rows that together hold every row once."""
-    largest = LARGE_BLOCK if len(rows) <= FITTED_ROWS else _SMALL_BLOCK
+    largest = sizes.large if len(rows) <= sizes.fitted_rows else sizes.small
     blocks = []
     to_split = [rows.order]
     while to_split:
@@ -35,7 +48,7 @@ def compact_blocks(rows: Rows) -> list[np.ndarray]:
     return blocks
 
 
-def sampled_blocks(rows: Rows) -> list[np.ndarray]:
+def sampled_blocks(rows: Rows, sizes: BlockSizes = FULL_SIZES) -> list[np.ndarray]:
     """Return blocks from which to fit the variances of very many rows.
 
     Each holds the rows nearest to some centre, and further ones ever more thinly. It thus has pairs at every
@@ -43,8 +56,8 @@ def sampled_blocks(rows: Rows) -> list[np.ndarray]:
     """
     order = rows.order
     channels = np.split(order, np.flatnonzero(np.diff(rows.channel[order])) + 1)
-    share = max(_SMALL_BLOCK // len(channels), 1)
-    centres = order[spread_indices(len(order), FITTED_ROWS // _SMALL_BLOCK)]
+    share = max(sizes.small // len(channels), 1)
+    centres = order[spread_indices(len(order), sizes.fitted_rows // sizes.small)]
 
     blocks = []
     for centre in rows.xyz[centres]:
