@@ -7,7 +7,7 @@ from scipy import sparse
 
 from xdarn.core.covariance import covariance_product, covariance_times, observed_covariance
 from xdarn.core.neighbours import Neighbours
-from xdarn.core.preconditioner import compact_order, conditioning_sets, inverse_factor, places_in_radii
+from xdarn.core.preconditioner import InverseFactor, compact_order, places_in_radii
 
 
 @pytest.mark.parametrize(("points", "observations"), [(20, 20), (0, 3), (301, 50), (100, 201), (701, 333)])
@@ -77,6 +77,6 @@ def test_the_preconditioner_brings_the_eigenvalues_near_one():
     A = tapers(points, points, 0.5) * (Z @ Z.T) + np.diag(gamma)
 
     places = places_in_radii(points, 0.5, None)
-    U = inverse_factor(Z, places, gamma, conditioning_sets(places)).toarray()
+    U = InverseFactor(Z, places).under(gamma).toarray()
     np.testing.assert_allclose(np.diag(U @ A @ U.T), 1, rtol=1e-9)
     assert np.linalg.cond(U @ A @ U.T) < 10 < 1000 < np.linalg.cond(A)

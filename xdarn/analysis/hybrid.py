@@ -1,12 +1,17 @@
 """The hybrid covariance C = a P + b B of ensemble and climatology, with or without a taper.
 
-EnOI, ETKFRN and the safeguard all move the mean in two steps:
+Three methods use it: `EnOI`, which has the climatology alone; `ETKFRN`, the ETKF with residual nudging; and
+the *safeguard* (`ResidualNudging`), which redoes another filter's mean where that has lost the observations.
+With d the whitened innovation, all move the mean in two steps:
 
     z = (A + gamma I)^-1 d,  with  A = R^-1/2 H C H^T R^-T/2        (`HybridCovariance`)
     increment = C H^T R^-T/2 z                                      (`HybridIncrement`)
 
+gamma multiplies R in the gain. It is 1 in `EnOI`. The other two choose it so that the norm of the analysis
+residual, d - A z, keeps within given *bounds*; see `core.spectrum`.
+
 The taper is applied between state values, not between observations. The whitened H of the increment is then
-exactly A z, which is what lets a residual bound be met rather than approached.
+exactly A z, which is what lets a bound be met rather than approached.
 """
 
 from __future__ import annotations
@@ -104,7 +109,8 @@ class HybridCovariance:
             self._operator = network.whitened_operator
             self._whiten = Whitener(np.ones(len(network.used)))
 
-        # S = anomalies * scale, of shape (k, q), with the ensemble's columns first.
+        # S = anomalies * scale, of shape (k, q), with the ensemble's columns first. The climatology's factor
+        # comes divided by the root of its own size less 1, so only the ensemble's anomalies still need that.
         _, climate_factor = departures.columns.climatology
         anomalies = np.concatenate([departures.stencil[:, 0], climate_factor[:, 0]]).T
         if network.support.any_frozen:  # values that are not updated have no covariance
@@ -191,13 +197,16 @@ class HybridCovariance:
     def weyl_bounds(self, tau_max: float | None) -> tuple[float, float]:
         """Return Weyl's lower and upper bound on the eigenvalues of A.
 
-        They are the climatological part's smallest, and the sum of both parts' largest. `tau_max` is the
-        largest eigenvalue of the untapered Y^T Y, if the ETKF has already found it.
+        From these two numbers `ETKFRN` derives an interval of gamma that is sure to meet its residual bounds,
+        without decomposing A. They are the climatological part's smallest eigenvalue, and the sum of both
+        parts' largest. `tau_max` is the largest eigenvalue of the untapered Y^T Y, if the ETKF has found it.
         """
         ensemble = slice(self._members)
         climatology = slice(self._members, None)
+        # The climatology's extremes (the paper's rho_min and rho_max) are the same in every cycle on a
+        # network.
         smallest, largest = self._network.cached(
-            ("rho", self.localisation), lambda: self._extreme_eigenvalues(climatology)
+            ("climatology's eigenvalues", self.localisation), lambda: self._extreme_eigenvalues(climatology)
         )
         if tau_max is None or self.localisation is not None or self._network.support.any_frozen:
             _, ensemble_largest = self._extreme_eigenvalues(ensemble, largest_only=True)
@@ -219,7 +228,11 @@ class HybridCovariance:
         return self.matrix.extremes(members, largest_only=largest_only)
 
     def increment(self, z: np.ndarray) -> HybridIncrement:
-        """Return the increment C H^T R^-T/2 z."""
+        """Return the increment C H^T R^-T/2 z.
+
+        C = S S^T has the scale twice. `_root` brings it for S^T, on the stencil. The other S is the anomalies
+        of whichever columns are updated, which come unscaled, so the weights take the scale once more.
+        """
         if self.localisation is None:
             return HybridIncrement((z @ self._observed_root) * self._scale, None)
         adjoint = self._whiten.transposed(z) @ self._operator  # H^T R^-T/2 z, of shape (k,)

@@ -4,6 +4,13 @@ S is a square root of the covariance on the stencil, the k state values that H r
 element by element. A acts on a vector as three products, the middle one on the stencil. So memory is linear
 in the observations, and the cost stops growing once they outnumber the grid. Systems are solved by
 preconditioned conjugate gradients.
+
+They are (delta A + gamma I) z = d, for the whitened innovation d, and leave the analysis residual d - A z.
+gamma multiplies R in the gain, and delta multiplies the covariance there; `core.spectrum` says when they are
+not 1. Residual nudging searches for the gamma that keeps the norm of that residual within a *bound*.
+
+The *corners* of an observation are the stencil values that it is interpolated from: up to four on a surface,
+and eight in a volume.
 """
 
 from __future__ import annotations
@@ -18,13 +25,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
 from xdarn.core.covariance import covariance_times, observed_covariance
-from xdarn.core.preconditioner import (
-    SET_SIZE,
-    compact_order,
-    conditioning_sets,
-    inverse_factor,
-    places_in_radii,
-)
+from xdarn.core.preconditioner import SET_SIZE, InverseFactor, compact_order, places_in_radii
 from xdarn.core.spectrum import Spectrum, extreme_eigenvalues
 from xdarn.core.tasks import KeptOnWorker, require_memory
 from xdarn.errors import warn
@@ -32,6 +33,9 @@ from xdarn.grids.localisation import Localisation
 
 # A is stored as a sparse matrix after all if it has at most this many entries for each stencil value.
 _MOST_STORED_ENTRIES = 48
+# Otherwise a search for gamma stores the covariance among the stencil values, up to this many entries (200
+# MB). That makes a product several times as fast, but costs more than a single solve would gain.
+_MOST_STORED_VALUE_PAIRS = 2**24
 # A product is split into one task for so many pairs of stencil values, up to a limit.
 _PAIRS_PER_TASK = 2_000_000
 _MOST_TASKS = 32
@@ -156,7 +160,11 @@ class _Problem:
         return _Problem, (self._localisation, self._S, self._H)
 
     def __sizeof__(self) -> int:
-        """Report the true size. dask runs a task beside its largest input, and the cache is here."""
+        """Return about the bytes in S and H, where Python would count only this object's few attributes.
+
+        dask runs a task on the worker that holds its largest input. It thus comes to the cached `_system`,
+        and this object is not sent elsewhere. A row of H, with four weights and their indices, is 64 bytes.
+        """
         return 8 * self._S.size + 64 * self._H.shape[0]
 
     @cached_property
@@ -219,11 +227,15 @@ class _System:
         self._places = places[self.order]
         self._S = S[stencil_order]
         self._H = H[self.order][:, stencil_order]
+        self._H_transposed = self._H.T
         self._values_per_row = np.diff(self._H.indptr)
         self._neighbours = localisation.take(stencil_order).among_themselves()
 
         # Count roughly the pairs within reach of each other, of stencil values and of observations. Each
         # observation is shared out among the values that it reads, and a taper averages 1/6 over its disc.
+        # A row that reads more values than a cell has corners is an average over a wide area. It has that
+        # many more neighbours, so it counts as one observation for every eight values. An empty row has no
+        # share.
         share = np.repeat(1 / self._values_per_row.clip(1, 8), self._values_per_row)
         observations_per_value = np.bincount(self._H.indices, share, k)
         in_reach = 6 * self._neighbours.sum(np.column_stack([np.ones(k), observations_per_value]))
@@ -231,9 +243,8 @@ class _System:
         observation_pairs = observations_per_value @ in_reach[:, 1]
         self._tasks = int(np.clip(value_pairs / _PAIRS_PER_TASK, 1, _MOST_TASKS))
         self._is_stored = observation_pairs <= _MOST_STORED_ENTRIES * k
-
-        self._preconditioner_gamma: np.ndarray | None = None
-        self._preconditioner: Any = None
+        self._covariance_fits = value_pairs <= _MOST_STORED_VALUE_PAIRS
+        self._solves = 0
 
     def _nonzero_columns(self, members: slice) -> np.ndarray:
         """Return these columns of S without those that are all zero, but at least one."""
@@ -257,10 +268,21 @@ class _System:
         tasks = self._tasks  # the function is cached on `self`, so it must not refer back to it
         return lambda z: H @ covariance_times(neighbours, S, z @ H, tasks)
 
+    def times(self, z: np.ndarray) -> np.ndarray:
+        """Return A z."""
+        is_searching = self._solves > 1
+        if is_searching and self._covariance_fits and not self._is_stored:
+            return self._H @ (self._stencil_covariance @ (self._H_transposed @ z))
+        return self._whole_product(z)
+
     @cached_property
-    def times(self) -> Callable[[np.ndarray], np.ndarray]:
-        """The function that multiplies by A."""
+    def _whole_product(self) -> Callable[[np.ndarray], np.ndarray]:
         return self.product(slice(None))
+
+    @cached_property
+    def _stencil_covariance(self) -> Any:
+        identity = sparse.eye_array(len(self._S), format="csr")
+        return observed_covariance(self._neighbours, self._nonzero_columns(slice(None)), identity)
 
     @cached_property
     def _matrix(self) -> Any:
@@ -271,9 +293,8 @@ class _System:
         return self._H @ self._nonzero_columns(slice(None))
 
     @cached_property
-    def _conditioning_sets(self) -> np.ndarray:
-        """For each observation, the few earlier ones that the preconditioner conditions it on."""
-        return conditioning_sets(self._places)
+    def _inverse_factor(self) -> InverseFactor:
+        return InverseFactor(self._observed_root, self._places)
 
     @cached_property
     def diagonal(self) -> np.ndarray:
@@ -297,9 +318,12 @@ class _System:
         self, gamma: np.ndarray, d: np.ndarray, start: np.ndarray, tolerance: float
     ) -> tuple[np.ndarray, int]:
         """Return z with (A + diag gamma) z = d, and the number of iterations that it took."""
-        U = self._inverse_factor(gamma)
+        self._solves += 1
+        # With gamma rounded to powers of two, one preconditioner serves many steps of a search.
+        U = self._inverse_factor.under(np.exp2(np.rint(np.log2(gamma))))
+        U_transposed = U.T
         system = LinearOperator(U.shape, lambda v: self.times(v) + gamma * v, dtype=float)
-        preconditioner = LinearOperator(U.shape, lambda v: (U @ v) @ U, dtype=float)
+        preconditioner = LinearOperator(U.shape, lambda v: U_transposed @ (U @ v), dtype=float)
         steps = 0
 
         def count(_: np.ndarray) -> None:
@@ -317,16 +341,3 @@ class _System:
             callback=count,
         )
         return z, steps
-
-    def _inverse_factor(self, gamma: np.ndarray) -> sparse.csr_array:
-        """Return a sparse U for which U^T U is near the inverse of A + diag gamma."""
-        # With gamma rounded to powers of two, one factor serves many steps of a search, and the result does
-        # not depend on whether it was kept from the last call.
-        rounded = np.exp2(np.rint(np.log2(gamma)))
-        if self._preconditioner_gamma is None or not np.array_equal(self._preconditioner_gamma, rounded):
-            self._preconditioner = self._preconditioner_gamma = None  # free the old one first
-            self._preconditioner = inverse_factor(
-                self._observed_root, self._places, rounded, self._conditioning_sets
-            )
-            self._preconditioner_gamma = rounded
-        return self._preconditioner

@@ -90,22 +90,38 @@ def conditioning_sets(places: np.ndarray) -> np.ndarray:
     return sets
 
 
-def inverse_factor(
-    Z: np.ndarray, places: np.ndarray, gamma: np.ndarray, sets: np.ndarray
-) -> sparse.csr_array:
-    """Return U, triangular in the order of rank, such that U^T U is near (taper o Z Z^T + diag gamma)^-1."""
-    count = len(sets)
-    rows = np.empty(sets.shape)
+class InverseFactor:
+    """A matrix U, triangular in the order of rank, with U^T U near (taper o Z Z^T + diag gamma)^-1."""
 
-    def fill_rows(first: int) -> None:
-        batch = slice(first, first + _BATCH)
-        rows[batch] = _inverse_rows(Z, places, gamma, sets[batch])
+    def __init__(self, Z: np.ndarray, places: np.ndarray) -> None:
+        self._Z = Z
+        self._places = places
+        self._sets = conditioning_sets(places)
+        # The gaps in a set hold zeros in U, so any valid column serves for them.
+        self._columns = np.where(self._sets < 0, self._sets[:, -1:], self._sets)
+        self._rows = np.empty(self._sets.shape)
+        self._gamma = np.full(len(places), np.nan)  # that of `_rows`
 
-    in_threads([partial(fill_rows, first) for first in range(0, count, _BATCH)])
+    def under(self, gamma: np.ndarray) -> sparse.csr_array:
+        """Return U for these gammas. It is valid until the next call.
 
-    row_starts = np.arange(0, sets.size + 1, SET_SIZE, dtype=sparse.get_index_dtype(maxval=sets.size))
-    columns = np.where(sets < 0, sets[:, -1:], sets)  # the gaps hold zeros, so any valid column serves
-    return sparse.csr_array((rows.ravel(), columns.ravel(), row_starts), (count, count))
+        A row depends only on the gammas of its conditioning set. Late in a search few gammas change, so only
+        the rows that they touch are computed again.
+        """
+        has_changed = gamma != self._gamma
+        outdated = np.flatnonzero(has_changed[self._columns].any(axis=1))
+
+        def fill_rows(first: int) -> None:
+            batch = outdated[first : first + _BATCH]
+            self._rows[batch] = _inverse_rows(self._Z, self._places, gamma, self._sets[batch])
+
+        in_threads([partial(fill_rows, first) for first in range(0, len(outdated), _BATCH)])
+        self._gamma = gamma
+
+        entries = self._rows.size
+        row_starts = np.arange(0, entries + 1, SET_SIZE, dtype=sparse.get_index_dtype(maxval=entries))
+        arrays = (self._rows.ravel(), self._columns.ravel(), row_starts)
+        return sparse.csr_array(arrays, (len(gamma), len(gamma)))
 
 
 @vectorised("preconditioner.inverse_rows")

@@ -4,6 +4,15 @@ A = R^-1/2 H C H^T R^-T/2 is the background covariance of the p predicted observ
 both in units of the observation errors. gamma multiplies R, and delta multiplies C in the gain's denominator.
 The state's increment is C H^T R^-T/2 z, which leaves the analysis residual d - A z.
 
+With gamma = delta = 1 this is the Kalman update. A smaller gamma trusts the observations more, and shortens
+the residual. *Residual nudging* chooses gamma so that the residual's norm lies between a lower and an upper
+*bound*. It comes in two forms: `ETKFRN`, the filter of Luo and Hoteit (2013), does so in every analysis, and
+the *safeguard* (`ResidualNudging`) only where another filter's analysis has broken a bound.
+
+Only `ETKFRN` has delta other than 1, or gamma below 0. It offers the paper's whole family of gains, in which
+delta is a setting, and its setting c can place gamma outside the interval that meets the bounds. A negative
+gamma is solved for like any other, but the matrix may then be indefinite, so never by Cholesky.
+
 Once d is known in the eigenvectors of A, the residual's norm for any gamma costs one pass over the
 eigenvalues. Nothing is decomposed until it is needed: a gamma known in advance takes one Cholesky solve.
 """

@@ -9,9 +9,14 @@ region that still breaks its bound has innovations larger than the model's S all
 compared by their likelihood:
 
     the filter has diverged there:      S + t H C H^T,   with the safeguard's own covariance C
-    the errors are larger there:        S + t R
+    the errors are larger there:        S + t diag(R)
 
-The safeguard acts unless the second is clearly the likelier. Otherwise the bound is raised to the residual.
+The safeguard acts unless the second is clearly the likelier. Otherwise the bound is raised to the residual,
+and the region is reported as *widened*. That tells the user that the observations there are worse than
+stated.
+
+Only the diagonal of R enters the second explanation. An error that the observations share over a region looks
+just like a diverged filter, and the safeguard must not be talked out of acting by it.
 
 The model is linear, so under a nonlinear H its own error looks like the observations'. It then finds only the
 gross errors, and the safeguard acts wherever the other observations break the bound.
@@ -19,11 +24,11 @@ gross errors, and the safeguard acts wherever the other observations break the b
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from xdarn.analysis.departures import Departures, departures_of
 from xdarn.analysis.error_model import ErrorModel, fitted_model, taper_of
@@ -37,7 +42,7 @@ from xdarn.estimation.memory import ModelMemory
 from xdarn.estimation.model import Block, InnovationModel
 from xdarn.estimation.prior import ERROR_SCEPTICISM, SIGNIFICANCE
 from xdarn.estimation.robust import LEAST_WEIGHT
-from xdarn.estimation.sampling import FITTED_ROWS, LARGE_BLOCK, compact_blocks, sampled_blocks
+from xdarn.estimation.sampling import FITTED_ROWS, compact_blocks, sampled_blocks
 from xdarn.grids.localisation import Radii
 from xdarn.state.support import spread_indices
 
@@ -45,6 +50,9 @@ from xdarn.state.support import spread_indices
 _EXCESS = np.append(0.0, np.geomspace(1e-2, 1e6, 49))
 # How much log likelihood it takes to blame the errors. A parameter k standard errors from zero gains k^2 / 2.
 _CLEARLY_LIKELIER = (ERROR_SCEPTICISM * SIGNIFICANCE) ** 2 / 2
+# The size of the blocks in which the model is held, and the most rows by which one region is judged.
+_BLOCK_ROWS = 100
+_MOST_ROWS_OF_A_REGION = 250
 
 
 class Attribution(NamedTuple):
@@ -74,27 +82,67 @@ def attribute(
     if observed.function is not None:
         return Attribution(departures, bounds, diverged=norms > bounds.upper)
 
-    diverged = np.zeros(len(bounds), dtype=bool)
+    is_broken = norms > bounds.upper
     model = replace(errors.model, taper=taper_of(setup, observed, radii))
-    safeguard = model.with_background(*weights, stationary=False)
-    order = errors.rows.order
-    broken = np.flatnonzero(norms > bounds.upper)
+    gain = _gain_by_larger_errors(replace(errors, model=model), weights, bounds.region, is_broken)
     # Among many broken regions, one will favour the errors by chance (Bonferroni).
-    needed_gain = _CLEARLY_LIKELIER + np.log(max(len(broken), 1))
-    for region in broken:
-        rows = order[(bounds.region[order] == region) & (errors.weight[order] >= LEAST_WEIGHT)]
-        if not len(rows):
-            continue
-        block = Block(errors.rows, rows[spread_indices(len(rows), LARGE_BLOCK)], model)
-        S, R = _covariances(block, model, errors.added_variance)
-        C = block.covariance(safeguard, *BACKGROUND_SHAPES)
-        d = block.rows.innovation
-        by_errors = _best_log_likelihood(d, S, np.diag(R.diagonal()))
-        by_divergence = _best_log_likelihood(d, S, C)
-        diverged[region] = by_errors - by_divergence <= needed_gain
+    needed_gain = _CLEARLY_LIKELIER + np.log(max(is_broken.sum(), 1))
+    diverged = is_broken & (gain <= needed_gain)
 
     upper = np.where(diverged, bounds.upper, np.maximum(bounds.upper, norms * (1 + 1e-9)))
     return Attribution(departures, replace(bounds, upper=upper), diverged)
+
+
+def _gain_by_larger_errors(
+    errors: ErrorModel, weights: CovarianceWeights, region: np.ndarray, is_broken: np.ndarray
+) -> np.ndarray:
+    """Return, for each broken region, the log likelihood under larger errors less that under divergence.
+
+    It is infinite for a region that has nothing but gross errors, and for those that are not broken.
+    """
+    model = errors.model
+    safeguard = model.with_background(*weights, stationary=False)
+    added_variance = errors.added_variance
+    order = errors.rows.order
+    judged = order[is_broken[region[order]] & (errors.weight[order] >= LEAST_WEIGHT)]
+
+    gain = np.full(len(is_broken), np.inf)
+    for index in _blocks_of_whole_regions(judged, region):
+        block = Block(errors.rows, index, model)
+        S, R = _covariances(block, model, added_variance)
+        C = block.covariance(safeguard, *BACKGROUND_SHAPES)
+        R_diagonal = np.diag(R.diagonal())
+
+        # The regions of one size are judged together, as a stack of small matrices.
+        numbers, sizes = np.unique(region[index], return_counts=True)
+        for size in np.unique(sizes):
+            alike = numbers[sizes == size]
+            _, region_by_region = np.nonzero(region[index] == alike[:, None])
+            rows = region_by_region.reshape(len(alike), size)
+            within = (rows[:, :, None], rows[:, None, :])
+            d = block.rows.innovation[rows]
+            by_errors = _best_log_likelihood(d, S[within], R_diagonal[within])
+            by_divergence = _best_log_likelihood(d, S[within], C[within])
+            gain[alike] = by_errors - by_divergence
+    return gain
+
+
+def _blocks_of_whole_regions(rows: np.ndarray, region: np.ndarray) -> Iterator[np.ndarray]:
+    """Share out the `rows` among blocks of a few regions each, in which they keep their order.
+
+    A block's matrices cost little more than one region's. Of a large region, only a sample is taken.
+    """
+    by_region = np.argsort(region[rows], kind="stable")
+    starts = np.flatnonzero(np.diff(region[rows[by_region]])) + 1
+    block: list[int] = []
+    for of_region in np.split(by_region, starts):
+        sample = of_region[spread_indices(len(of_region), _MOST_ROWS_OF_A_REGION)]
+        if block and len(block) + len(sample) > _BLOCK_ROWS:
+            yield rows[np.sort(block)]
+            block = []
+        block.extend(sample)
+    if block:
+        yield rows[np.sort(block)]
 
 
 def _with_supported_errors(
@@ -110,6 +158,8 @@ def _with_supported_errors(
     errors, _ = fitted_model(
         setup, observed, departures.background, radii, survey, ModelMemory(), with_bias=False
     )
+    # A correlated R is already factorised for the filter, and a model of single rows' variances cannot
+    # rescale it without changing the correlations that the user stated. So it stays as it is.
     if network.observer.whiten.correlated:
         return observed, errors
     if observed.function is not None or _divergence_explains_as_well(errors, weights):
@@ -123,19 +173,22 @@ def _with_supported_errors(
 def _divergence_explains_as_well(errors: ErrorModel, weights: CovarianceWeights) -> bool:
     """Return whether a diverged filter under the stated errors is about as likely as the fitted errors.
 
-    A few observations cannot tell the two apart, and the fit may then have settled on either.
+    A few observations cannot tell the two apart, and the fit may then have settled on either. Both
+    explanations get the divergence term t H C H^T, each with its own best t. They then differ in their errors
+    alone, and a filter that has diverged as well does not count against the fitted ones.
     """
     stated = errors.model.with_stated_errors()
     safeguard = errors.model.with_background(*weights, stationary=False)
+    added_variance = errors.added_variance
     gain = 0.0
     is_small = len(errors.rows) <= FITTED_ROWS
     for index in compact_blocks(errors.rows) if is_small else sampled_blocks(errors.rows):
         block = Block(errors.rows, index, errors.model)
         d = block.rows.innovation
         C = block.covariance(safeguard, *BACKGROUND_SHAPES)
-        S_fitted, _ = _covariances(block, errors.model, errors.added_variance)
-        S_stated, _ = _covariances(block, stated, errors.added_variance)
-        gain += _best_log_likelihood(d, S_fitted, C) - _best_log_likelihood(d, S_stated, C)
+        S_fitted, _ = _covariances(block, errors.model, added_variance)
+        S_stated, _ = _covariances(block, stated, added_variance)
+        gain += float(_best_log_likelihood(d, S_fitted, C) - _best_log_likelihood(d, S_stated, C))
     return gain <= _CLEARLY_LIKELIER
 
 
@@ -147,16 +200,24 @@ def _covariances(
     return R + block.covariance(model, *BACKGROUND_SHAPES), R
 
 
-def _best_log_likelihood(d: np.ndarray, S: np.ndarray, K: np.ndarray) -> float:
-    """Return the log likelihood of d under S + t K at the best t >= 0, without its constant."""
-    S = S + 1e-10 * np.diag(S.diagonal())  # so that round-off cannot make it indefinite
+def _best_log_likelihood(d: np.ndarray, S: np.ndarray, K: np.ndarray) -> np.ndarray:
+    """Return the log likelihood of d under S + t K at the best t >= 0, without its constant.
+
+    d is (..., m), and S and K are (..., m, m): the leading axes run over separate problems.
+    """
+    S = S * (1 + 1e-10 * np.eye(d.shape[-1]))  # so that round-off cannot make it indefinite
+    root = np.linalg.cholesky(S)
+    whitening = np.linalg.inv(root)
+
     # In these coordinates S is the identity and K is diagonal.
-    eigenvalues, vectors = linalg.eigh(K, S, check_finite=False)
+    eigenvalues, vectors = np.linalg.eigh(whitening @ K @ whitening.mT)
     eigenvalues = np.maximum(eigenvalues, 0.0)
-    squares = np.square(d @ vectors)
-    variances = 1 + _EXCESS[:, None] * eigenvalues / (eigenvalues.mean() or 1.0)
-    log_likelihood = -(np.log(variances) + squares / variances).sum(axis=1) / 2
-    return float(log_likelihood.max() - np.linalg.slogdet(S).logabsdet / 2)
+    squares = np.square(d[..., None, :] @ whitening.mT @ vectors)
+
+    relative = eigenvalues / np.maximum(eigenvalues.mean(axis=-1, keepdims=True), 1e-300)
+    variances = 1 + _EXCESS[:, None] * relative[..., None, :]  # (..., t, m)
+    log_likelihood = -(np.log(variances) + squares / variances).sum(axis=-1) / 2
+    return log_likelihood.max(axis=-1) - np.log(np.linalg.diagonal(root)).sum(axis=-1)
 
 
 def under_own_errors(

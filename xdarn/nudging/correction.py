@@ -6,12 +6,20 @@ Gamma is the diagonal matrix of each observation's gamma.
 
 In units of the errors, A = R^-1/2 H C H^T R^-T/2, d is the innovation, and z = (A + Gamma)^-1 d. The new mean
 then fits A z of the innovation.
+
+The upper bound catches a filter that has lost the observations, and is met by a gamma below 1. The lower
+bound, which is 0 unless the user sets one, catches a filter that follows them more closely than their errors
+warrant, and so fits their noise. It is met by a gamma above 1.
+
+Under a very wide radius, the large scales are corrected first, as `two_scales` describes. C then has the
+narrower radius of the fine pass, and d is what the coarse pass left of the innovation.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,6 +34,7 @@ from xdarn.flags import NudgingStatus
 from xdarn.grids.localisation import Localisation
 from xdarn.nudging.gamma import nearest_gamma
 from xdarn.nudging.regions import GAMMA_FLOOR, is_overfitted, regional_gammas
+from xdarn.nudging.two_scales import coarse_pass, gamma_of_whole_covariance
 from xdarn.state.columns import Columns, Stage, Tally
 
 # The Gaspari-Cohn taper at a quarter of its radius. That near to a broken region, the new mean holds wholly.
@@ -34,6 +43,9 @@ _FULL_WEIGHT_TAPER = 0.6849
 _MOST_WIDENINGS = 8
 # Up to this many observations, picking out the ones that matter costs more than it saves.
 FEW_OBSERVATIONS = 200
+# The solve takes in the observations within this many radii of a broken one. The correction reaches one
+# radius from it, and the margin gives the values near that edge observations on both sides.
+_SOLVED_RADII = 1.5
 
 UNREACHABLE = (
     "a residual bound cannot be reached: the observations contradict each other or vary in ways that neither "
@@ -48,13 +60,14 @@ NOT_CONVERGED = (
 
 @dataclass(frozen=True, eq=False)
 class MeanCorrection:
-    """The stage that replaces the analysis mean by the background's plus `increment`. The anomalies stay."""
+    """The stage that replaces the analysis mean by the background's plus `increments`. The anomalies stay."""
 
     inflate: PriorInflation
-    increment: HybridIncrement
+    increments: tuple[HybridIncrement, ...]  # one for each pass
     centres: Localisation | None  # the points from which the correction fades out; None if it is everywhere
     damping: Damping | None
-    from_background: bool = True  # if not, the increment is added to the analysis mean
+    # False in the later Gauss-Newton steps under a nonlinear H, each of which adds to the mean of the last.
+    from_background: bool = True
 
     def __call__(self, columns: Columns, prior: np.ndarray, current: np.ndarray, tally: Tally) -> np.ndarray:
         weight: np.ndarray | float = 1.0
@@ -74,14 +87,31 @@ class MeanCorrection:
             undo = 0 * prior_mean  # NaN where the state is masked
         # Values without a position, such as global parameters, keep the filter's update. The exception is an
         # H that reads any of them, for then the bound rests on them too.
-        around_inputs_of_h = self.increment.localisation
+        around_inputs_of_h = self.increments[-1].localisation
         if around_inputs_of_h is not None and np.isfinite(around_inputs_of_h.sources.xyz).all():
             undo[:, np.isnan(columns.points.xyz).any(axis=1)] = 0.0
 
-        increment = self.increment(columns, self.inflate(columns, anomalies, variance))
+        inflated = self.inflate(columns, anomalies, variance)
+        increment = sum(of_pass(columns, inflated) for of_pass in self.increments)
         if self.damping is not None:
             increment = increment * self.damping.at(columns)
         return shift(current, weight * (undo + increment))
+
+
+class _GammaProblem(NamedTuple):
+    """What the search for gamma starts from."""
+
+    earlier_increments: tuple[HybridIncrement, ...]  # the coarse pass's, if there was one
+    innovation: np.ndarray  # of every used observation, after those
+    localisation: Localisation | None
+    share: float = 1.0  # of the covariance C
+
+    def covariance(
+        self, departures: Departures, weights: CovarianceWeights, rows: np.ndarray | None = None
+    ) -> HybridCovariance:
+        """Return the matrix A of this problem, for some rows or for all."""
+        scaled = CovarianceWeights(self.share * weights.ensemble, self.share * weights.climatology)
+        return HybridCovariance(departures, scaled, self.localisation, rows)
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +122,7 @@ class MeanCorrector:
     inflate: PriorInflation
     weights: CovarianceWeights
     localisation: Localisation | None  # the values that H reads, with the radii of the taper on C
+    fine_localisation: Localisation | None  # the same with the fine pass's radius; None if one pass serves
     bounds: ResidualBounds
     slack: float  # how far rounding to the state's types can move a residual norm
 
@@ -103,6 +134,8 @@ class MeanCorrector:
         if not factors:
             return None
         tiling = observed.scales.tiling
+        # The probe's support is the state values that H reads. The network's is the same for a linear H, but
+        # where H is a function it is the predicted observations, which belong to no variable of the state.
         read = tiling.variable_numbers(observed.probe.support.columns)
         names = [name for number, name in enumerate(tiling.layout.variables) if number not in read]
         return Damping.of(tiling, {name: factors[name] for name in names if name in factors})
@@ -146,33 +179,63 @@ class MeanCorrector:
         region = self.bounds.region[rows]
         return rows[np.isin(region, region[reads_changed_value])]
 
+    def _gamma_problem(self, rows: np.ndarray, broken: np.ndarray) -> _GammaProblem:
+        """Make the coarse pass over these rows, if the radius calls for one. Return what is left to do."""
+        d = self.departures.innovation
+        if self.localisation is None or self.fine_localisation is None:
+            return _GammaProblem(earlier_increments=(), innovation=d, localisation=self.localisation)
+
+        coarse = coarse_pass(self.departures, self.weights, self.localisation, rows)
+        # The fine pass can only shorten the residual. So the coarse one must not take it below a lower bound.
+        if (broken & (self.bounds.norms(coarse.remaining) < self.bounds.lower)).any():
+            return _GammaProblem(earlier_increments=(), innovation=d, localisation=self.fine_localisation)
+        return _GammaProblem(
+            earlier_increments=(coarse.increment,),
+            innovation=coarse.remaining,
+            localisation=self.fine_localisation,
+            share=coarse.share,
+        )
+
     def _correct_single_region(self) -> tuple[MeanCorrection, NudgingResult]:
         """Find the one gamma by a scalar root, as the ETKFRN does."""
-        d = self.departures.innovation
-        covariance = HybridCovariance(self.departures, self.weights, self.localisation)
+        all_rows = np.arange(len(self.departures.innovation))
+        problem = self._gamma_problem(all_rows, broken=np.array([True]))
+        d = problem.innovation
+        covariance = problem.covariance(self.departures, self.weights)
         spectrum = covariance.spectrum(d)
         lower = float(self.bounds.lower[0])
         upper = float(self.bounds.upper[0])
 
-        choice = nearest_gamma(spectrum, lower, upper, floor=GAMMA_FLOOR, slack=self.slack + 1e-10 * upper)
+        floor = GAMMA_FLOOR * problem.share
+        choice = nearest_gamma(spectrum, lower, upper, floor=floor, slack=self.slack + 1e-10 * upper)
         z = spectrum.solve(choice.gamma)
-        result = choice.as_result(len(d))
+        gammas = np.array([choice.gamma, choice.gamma_max])
+        gamma, gamma_max = gamma_of_whole_covariance(gammas, problem.share)
+        result = choice._replace(gamma=gamma, gamma_max=gamma_max).as_result(len(d))
 
         fitted = d - choice.gamma * z  # A z
-        if choice.gamma < 1 and is_overfitted(covariance.diagonal(), d, z, fitted, self.bounds)[0]:
+        # A bound that takes an increment ten times as long as fitting each observation alone is given up.
+        if (
+            choice.gamma < 1
+            and is_overfitted(covariance.diagonal(), d, z, fitted, self.bounds, problem.share)[0]
+        ):
             z = spectrum.solve(1.0)
             status = np.array([NudgingStatus.UNREACHABLE])
             result = NudgingResult(self.bounds, status, gamma=np.ones(1), notes=(UNREACHABLE,))
-        return MeanCorrection(self.inflate, covariance.increment(z), None, self._damping), result
+        increments = (*problem.earlier_increments, covariance.increment(z))
+        return MeanCorrection(self.inflate, increments, None, self._damping), result
 
     def _correct_regions(self, broken: np.ndarray) -> tuple[MeanCorrection, NudgingResult]:
         """Find a gamma for each broken region, all together."""
         assert self.localisation is not None
         broken_rows = np.flatnonzero(broken[self.bounds.region])
         rows = self._rows_near(broken_rows)
-        covariance = HybridCovariance(self.departures, self.weights, self.localisation, rows)
+        problem = self._gamma_problem(rows, broken)
+        covariance = problem.covariance(self.departures, self.weights, rows)
         aim = self.bounds.take(rows).narrowed(self.slack + 1e-10 * self.bounds.upper)
-        z, gamma, status = regional_gammas(covariance.matrix, self.departures.innovation[rows], aim, broken)
+        z, gamma, status = regional_gammas(
+            covariance.matrix, problem.innovation[rows], aim, broken, problem.share
+        )
 
         centres = None
         if not broken.all():
@@ -180,7 +243,7 @@ class MeanCorrector:
             centres = self.localisation.take(values_read)
 
         status = np.where(broken, status, NudgingStatus.WITHIN_BOUNDS)
-        gamma = np.where(broken, gamma, np.nan)
+        gamma = np.where(broken, gamma_of_whole_covariance(gamma, problem.share), np.nan)
         notes = []
         if NudgingStatus.UNREACHABLE in status:
             notes.append(UNREACHABLE)
@@ -194,7 +257,8 @@ class MeanCorrector:
             gamma_max=np.nanmax(gamma),
             notes=tuple(notes),
         )
-        return MeanCorrection(self.inflate, covariance.increment(z), centres, self._damping), result
+        increments = (*problem.earlier_increments, covariance.increment(z))
+        return MeanCorrection(self.inflate, increments, centres, self._damping), result
 
     def _rows_near(self, broken_rows: np.ndarray) -> np.ndarray:
         """Return the observations that bear on the broken ones, in an order that ignores the input's."""
@@ -204,7 +268,8 @@ class MeanCorrector:
         rows = np.arange(len(points))
         if len(points) > FEW_OBSERVATIONS and len(broken_rows) < len(points):
             horizontal = replace(points, level=None)
-            neighbours = Neighbours(horizontal, horizontal.take(broken_rows), 1.5 * self.localisation.radius)
+            reach = _SOLVED_RADII * self.localisation.radius
+            neighbours = Neighbours(horizontal, horizontal.take(broken_rows), reach)
             rows = np.union1d(np.flatnonzero(neighbours.reached), broken_rows)
 
         values = observed.values[observed.network.used]

@@ -30,7 +30,7 @@ _TOLERANCE = 0.02
 _TWO_WAY_ROUNDS = 4
 _MOST_ROUNDS = 40
 # Up to this many observations, a direct solution is quicker than conjugate gradients.
-_MOST_DENSE_ROWS = 400
+MOST_DENSE_ROWS = 400
 
 
 def partition(points: Points, size: int) -> np.ndarray:
@@ -59,25 +59,34 @@ def partition(points: Points, size: int) -> np.ndarray:
 
 
 def is_overfitted(
-    diagonal: np.ndarray, d: np.ndarray, z: np.ndarray, fitted: np.ndarray, bounds: ResidualBounds
+    diagonal: np.ndarray,
+    d: np.ndarray,
+    z: np.ndarray,
+    fitted: np.ndarray,
+    bounds: ResidualBounds,
+    share: float = 1.0,
 ) -> np.ndarray:
     """Return which regions' increments are out of all proportion to their innovations.
 
     `diagonal` is that of A, and `fitted` is A z. So z . fitted is the increment's squared length in prior
-    standard deviations.
+    standard deviations. To fit observation i alone would take a squared length of d_i^2 / A_ii. A region is
+    overfitted if its part of z . fitted is over `_OVERFITTING_RATIO` times the sum of 1 + d_i^2 / A_ii.
+    If A holds only a `share` of the covariance, the lengths are still measured by the whole.
     """
-    to_fit_each_alone = d * d / np.maximum(diagonal, GAMMA_FLOOR)
-    return bounds.total(z * fitted) > _OVERFITTING_RATIO * bounds.total(1 + to_fit_each_alone)
+    to_fit_each_alone = d * d / np.maximum(diagonal / share, GAMMA_FLOOR)
+    return share * bounds.total(z * fitted) > _OVERFITTING_RATIO * bounds.total(1 + to_fit_each_alone)
 
 
 def regional_gammas(
-    A: Any, d: np.ndarray, bounds: ResidualBounds, adjustable: np.ndarray
+    A: Any, d: np.ndarray, bounds: ResidualBounds, adjustable: np.ndarray, share: float = 1.0
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return z, and each region's gamma and status. Gamma is as near 1 as the region's bounds allow.
 
     Only the regions marked `adjustable` get a gamma other than 1. They pull on each other, so their gammas
-    are found together, by secant steps on log norm against log gamma.
+    are found together, by secant steps on log norm against log gamma. If A holds only a `share` of the
+    covariance, gamma may fall that much further.
     """
+    floor = GAMMA_FLOOR * share
     adjustable = adjustable.copy()
     diagonal = A.diagonal()
     gamma = np.ones(len(bounds))
@@ -86,14 +95,14 @@ def regional_gammas(
     last_gamma = last_norms = None
 
     for round_number in range(_MOST_ROUNDS + 1):
-        z = _solve(A, gamma[bounds.region], d, start=z)
+        z = solve_with_gammas(A, gamma[bounds.region], d, start=z)
         fitted = A @ z
         norms = np.maximum(bounds.norms(d - fitted), 1e-300)
         too_high = norms > bounds.upper
         too_low = norms < bounds.lower
 
-        at_limit = (too_high & (gamma <= GAMMA_FLOOR)) | (too_low & (gamma >= _GAMMA_CEILING))
-        overfitted = (gamma < 1) & is_overfitted(diagonal, d, z, fitted, bounds)
+        at_limit = (too_high & (gamma <= floor)) | (too_low & (gamma >= _GAMMA_CEILING))
+        overfitted = (gamma < 1) & is_overfitted(diagonal, d, z, fitted, bounds, share)
         unreachable = adjustable & (at_limit | overfitted)
         moving = adjustable & (too_high | too_low)
         if round_number < _TWO_WAY_ROUNDS:  # these have overshot
@@ -114,7 +123,7 @@ def regional_gammas(
         depth = _TOLERANCE / 2 * max(1, round_number - _TWO_WAY_ROUNDS + 2)
         active_bound = np.where(too_low | (gamma > 1), bounds.lower, bounds.upper)
         aim = bounds.narrowed(depth * active_bound)
-        gamma = np.where(moving, _secant_step(gamma, norms, slope, aim, too_low), gamma)
+        gamma = np.where(moving, _secant_step(gamma, norms, slope, aim, too_low, floor), gamma)
 
         adjustable &= ~unreachable
         gamma[~adjustable] = 1.0
@@ -124,7 +133,12 @@ def regional_gammas(
 
 
 def _secant_step(
-    gamma: np.ndarray, norms: np.ndarray, slope: np.ndarray, aim: ResidualBounds, too_low: np.ndarray
+    gamma: np.ndarray,
+    norms: np.ndarray,
+    slope: np.ndarray,
+    aim: ResidualBounds,
+    too_low: np.ndarray,
+    floor: float,
 ) -> np.ndarray:
     """Return the next gammas. Each changes by at most a factor of ten, and stays on its side of 1."""
     serves_lower_bound = (gamma > 1) | ((gamma == 1) & too_low)
@@ -132,13 +146,13 @@ def _secant_step(
     factor = np.minimum(target / norms, 10.0) ** (1 / slope)
     stepped = gamma * np.clip(factor, 0.1, 10.0)
     above_one = np.clip(stepped, 1.0, _GAMMA_CEILING)
-    below_one = np.clip(stepped, GAMMA_FLOOR, 1.0)
+    below_one = np.clip(stepped, floor, 1.0)
     return np.where(serves_lower_bound, above_one, below_one)
 
 
-def _solve(A: Any, gamma: np.ndarray, d: np.ndarray, start: np.ndarray) -> np.ndarray:
+def solve_with_gammas(A: Any, gamma: np.ndarray, d: np.ndarray, start: np.ndarray) -> np.ndarray:
     """Return (A + diag gamma)^-1 d. It need not be exact: the residual is computed from the z returned."""
-    if len(d) <= _MOST_DENSE_ROWS:
+    if len(d) <= MOST_DENSE_ROWS:
         dense = A.toarray() if sparse.issparse(A) else A
         factors = linalg.lu_factor(dense + np.diag(gamma), check_finite=False)
         return linalg.lu_solve(factors, d, check_finite=False)

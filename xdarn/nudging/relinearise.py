@@ -75,8 +75,8 @@ def gauss_newton_correction(
         correction, linear_result = linear.correct(broken, None)
 
         for halving in range(_MOST_HALVINGS + 1):
-            increment = replace(correction.increment, weights=correction.increment.weights * 0.5**halving)
-            damped = replace(correction, increment=increment, from_background=step == 0)
+            halved = tuple(replace(one, weights=one.weights * 0.5**halving) for one in correction.increments)
+            damped = replace(correction, increments=halved, from_background=step == 0)
             candidate = measured(state.apply(observed.scales.wrap(damped)))
             if candidate.norm < start.norm or not candidate.broken.any():
                 break

@@ -11,6 +11,7 @@ from scipy.special import chdtri
 from xdarn.analysis.departures import Departures
 from xdarn.analysis.leave_one_out import with_nudged_predictions
 from xdarn.analysis.method import CovarianceWeights
+from xdarn.analysis.observed import ObservedPrior
 from xdarn.analysis.residual_bounds import NudgingResult, ResidualBounds
 from xdarn.analysis.setup import Setup
 from xdarn.analysis.stages import PriorInflation
@@ -21,6 +22,7 @@ from xdarn.nudging.attribution import attribute, under_own_errors
 from xdarn.nudging.correction import FEW_OBSERVATIONS, MeanCorrector
 from xdarn.nudging.regions import partition
 from xdarn.nudging.relinearise import gauss_newton_correction
+from xdarn.nudging.two_scales import fine_radius
 from xdarn.operators.network import BoundNetwork
 from xdarn.settings import Settings, kinds, setting, settings
 from xdarn.state.columns import Stage
@@ -141,15 +143,17 @@ class ResidualNudging(Settings):
         if not broken.any():
             return state, NudgingResult.idle(bounds)
 
+        fine_radii = _fine_radii(setup, observed, radii)
         if self.beta_upper != "auto" or self.beta_lower or network.covariance is not None:
-            state, result = self._correct(departures, inflate, state, analysed, bounds, broken)
+            state, result = self._correct(departures, inflate, state, analysed, bounds, broken, fine_radii)
         else:  # the automatic bound first asks whether it is the observations that are at fault
             departures, relaxed, broken = attribute(setup, departures, analysed, bounds, self._weights, radii)
-            state, result = self._correct(departures, inflate, state, analysed, relaxed, broken)
+            state, result = self._correct(departures, inflate, state, analysed, relaxed, broken, fine_radii)
             result = under_own_errors(
                 result, bounds, observed, departures.observed, observed.stencil_for_mean(state)
             )
-        return state, with_nudged_predictions(setup, departures, result, self._weights, radii)
+        # Of two passes, it is the fine one that decides the mean near the observations.
+        return state, with_nudged_predictions(setup, departures, result, self._weights, fine_radii or radii)
 
     def _correct(
         self,
@@ -159,6 +163,7 @@ class ResidualNudging(Settings):
         analysed: np.ndarray,
         bounds: ResidualBounds,
         broken: np.ndarray,
+        fine_radii: Radii | None,
     ) -> tuple[State, NudgingResult]:
         """Recompute the mean in the `broken` regions. `analysed` is the state at the values that H reads."""
         if not broken.any():
@@ -166,11 +171,15 @@ class ResidualNudging(Settings):
         observed = departures.observed
         network = observed.network
         radii = self._radii(departures.choices.radii)
+        fine_localisation = None
+        if fine_radii is not None:
+            fine_localisation = observed.observing.covariance_localisation(network, fine_radii)
         corrector = MeanCorrector(
             departures=departures,
             inflate=inflate,
             weights=self._weights,
             localisation=observed.observing.covariance_localisation(network, radii),
+            fine_localisation=fine_localisation,
             bounds=bounds,
             slack=observed.rounding_slack(),
         )
@@ -191,3 +200,16 @@ class ResidualNudging(Settings):
 
         correction, result = corrector.correct(broken, residual_after)
         return state.apply(observed.scales.wrap(correction)), result
+
+
+def _fine_radii(setup: Setup, observed: ObservedPrior, radii: Radii) -> Radii | None:
+    """Return the radii of the fine pass, if `radii` are so wide that the mean is redone in two scales."""
+    network = observed.network
+    localisation = observed.observing.covariance_localisation(network, radii)
+    if localisation is None:
+        return None
+    radius = fine_radius(network, localisation)
+    if radius is None:
+        return None
+    horizontal = f"{radius} m" if setup.space.spherical else radius
+    return Radii(horizontal, radii.vertical)
