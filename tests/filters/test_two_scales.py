@@ -9,6 +9,8 @@ import xdarn
 from xdarn.core.preconditioner import InverseFactor, compact_order
 from xdarn.nudging import two_scales
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*bears no relation")  # the ensemble is meant to be lost
+
 SIDE = 36
 OBSERVED_UP_TO = 26  # in x
 RADIUS = 80.0

@@ -42,7 +42,7 @@ from xdarn.estimation.memory import ModelMemory
 from xdarn.estimation.model import Block, InnovationModel
 from xdarn.estimation.prior import ERROR_SCEPTICISM, SIGNIFICANCE
 from xdarn.estimation.robust import LEAST_WEIGHT
-from xdarn.estimation.sampling import FITTED_ROWS, compact_blocks, sampled_blocks
+from xdarn.estimation.sampling import BlockSizes, compact_blocks, sampled_blocks
 from xdarn.grids.localisation import Radii
 from xdarn.state.support import spread_indices
 
@@ -50,8 +50,10 @@ from xdarn.state.support import spread_indices
 _EXCESS = np.append(0.0, np.geomspace(1e-2, 1e6, 49))
 # How much log likelihood it takes to blame the errors. A parameter k standard errors from zero gains k^2 / 2.
 _CLEARLY_LIKELIER = (ERROR_SCEPTICISM * SIGNIFICANCE) ** 2 / 2
-# The size of the blocks in which the model is held, and the most rows by which one region is judged.
-_BLOCK_ROWS = 100
+# The fit has only to tell wrong errors from a diverged filter. So it takes smaller blocks than one that the
+# analysis rests on, and a fifth of the time.
+_SIZES = BlockSizes(fitted_rows=1000, small=125, large=125)
+# A larger region is judged by a sample of this many rows.
 _MOST_ROWS_OF_A_REGION = 250
 
 
@@ -137,7 +139,7 @@ def _blocks_of_whole_regions(rows: np.ndarray, region: np.ndarray) -> Iterator[n
     block: list[int] = []
     for of_region in np.split(by_region, starts):
         sample = of_region[spread_indices(len(of_region), _MOST_ROWS_OF_A_REGION)]
-        if block and len(block) + len(sample) > _BLOCK_ROWS:
+        if block and len(block) + len(sample) > _SIZES.small:
             yield rows[np.sort(block)]
             block = []
         block.extend(sample)
@@ -156,7 +158,7 @@ def _with_supported_errors(
     network = observed.network
     survey = Survey(setup, observed)
     errors, _ = fitted_model(
-        setup, observed, departures.background, radii, survey, ModelMemory(), with_bias=False
+        setup, observed, departures.background, radii, survey, ModelMemory(), with_bias=False, sizes=_SIZES
     )
     # A correlated R is already factorised for the filter, and a model of single rows' variances cannot
     # rescale it without changing the correlations that the user stated. So it stays as it is.
@@ -181,8 +183,8 @@ def _divergence_explains_as_well(errors: ErrorModel, weights: CovarianceWeights)
     safeguard = errors.model.with_background(*weights, stationary=False)
     added_variance = errors.added_variance
     gain = 0.0
-    is_small = len(errors.rows) <= FITTED_ROWS
-    for index in compact_blocks(errors.rows) if is_small else sampled_blocks(errors.rows):
+    blocks_of = compact_blocks if len(errors.rows) <= _SIZES.fitted_rows else sampled_blocks
+    for index in blocks_of(errors.rows, _SIZES):
         block = Block(errors.rows, index, errors.model)
         d = block.rows.innovation
         C = block.covariance(safeguard, *BACKGROUND_SHAPES)
