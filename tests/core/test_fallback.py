@@ -86,13 +86,14 @@ def test_a_kernel_that_first_fails_in_a_dask_task_loses_nothing(kernels_failed, 
     from xdarn.core.simd import lanes, letkf_direct
 
     ensemble, _, observations = basin()
-    expected = xdarn.LETKF(4).assimilate(ensemble, observations).ensemble
+    letkf = xdarn.LETKF(4, precision="double")  # as the plain path is
+    expected = letkf.assimilate(ensemble, observations).ensemble
     monkeypatch.setattr(
         letkf_direct, "_solve_by_tridiagonal", lanes.kernel(lambda *arguments: arguments.missing)
     )
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", XdarnWarning)
-        result = xdarn.LETKF(4).assimilate(ensemble.chunk(x=8), observations).ensemble.compute()
+        result = letkf.assimilate(ensemble.chunk(x=8), observations).ensemble.compute()
     assert sum("vector kernels" in str(warning.message) for warning in caught) == 1
     xr.testing.assert_allclose(result, expected, rtol=0, atol=1e-6)
 

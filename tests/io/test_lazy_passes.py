@@ -28,7 +28,8 @@ def test_single_precision_blocks_give_the_double_precision_analysis_rounded_once
     climate = random_members(9, 1, 1.3)
     climate.deep[:3, 0, 1] = np.nan
     inflation = xdarn.AdaptiveInflation(climate, ceiling=0.9, initial=3)
-    letkf = xdarn.LETKF(5, inflation=inflation, variables=variables, limits={"deep": (-1.0, None)})
+    limits = {"deep": (-1.0, None)}
+    letkf = xdarn.LETKF(5, inflation=inflation, variables=variables, limits=limits, precision="double")
     before = prior.copy(deep=True)
     lazy = letkf.assimilate(prior.chunk(x=5), OBSERVATIONS).compute()
     double = letkf.assimilate(prior.astype("f8"), OBSERVATIONS).compute()

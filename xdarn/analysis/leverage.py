@@ -17,6 +17,10 @@ from xdarn.operators.network import BoundNetwork
 
 # Past this ratio of background to error variance, 1 - a / r has lost too many digits.
 _LARGEST_VARIANCE_RATIO = 1e3
+# In a state of less than double precision, the predictions may be off by this many observation errors.
+_LARGEST_ROUNDING_ERROR = 1e-3
+# About the error of an update in single precision, in the same units.
+_SINGLE_PRECISION_ERROR = 1e-5
 
 
 class Leverage(NamedTuple):
@@ -43,6 +47,8 @@ def leverage_of(setup: Setup, departures: Departures) -> Leverage | None:
     # The sum over all rows is the quicker test, and usually settles the matter.
     if not (np.vdot(Y, Y) < _LARGEST_VARIANCE_RATIO or np.vecdot(Y, Y).max() < _LARGEST_VARIANCE_RATIO):
         return None
+    if not setup.space.layout.is_float64 and not _survives_rounding(setup, departures):
+        return None
 
     def compute() -> Leverage | None:
         errors = network.observer.whiten
@@ -54,6 +60,16 @@ def leverage_of(setup: Setup, departures: Departures) -> Leverage | None:
         return Leverage(method.relax.inflation * errors.error_std**2)
 
     return network.cached("leverage", compute)
+
+
+def _survives_rounding(setup: Setup, departures: Departures) -> bool:
+    """Return whether the analysis, once rounded to its types, still has the digits that are needed."""
+    if any(field.dtype.kind != "f" for field in setup.space.layout.variables.values()):
+        return False
+    # Dividing by 1 - a / r magnifies an error by at most 1 plus the ratio of background to error variance.
+    magnification = 1 + np.vecdot(departures.anomalies, departures.anomalies).max()
+    error = departures.observed.rounding_slack() + _SINGLE_PRECISION_ERROR
+    return bool(magnification * error < _LARGEST_ROUNDING_ERROR)
 
 
 def _on_grid_points(network: BoundNetwork) -> bool:

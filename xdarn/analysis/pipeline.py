@@ -95,7 +95,8 @@ def analyse(
         if method.algorithm is Algorithm.CUSTOM or not setup.scored:
             leave_one_out = None  # the closed forms say nothing of an update whose formula is unknown
         else:
-            only_updated = solve is None and len(state.stages) == 1
+            changes = [stage for stage in state.stages if not getattr(stage, "only_rounds", False)]
+            only_updated = solve is None and len(changes) == 1
             if leave_one_out is None and only_updated:
                 # After a plain Kalman update they follow from the leverages diag(H K), which is cheaper.
                 leave_one_out = leverage_of(setup, departures)

@@ -17,7 +17,7 @@ from xdarn.core.svd import thin_svd
 
 
 def letkf(
-    neighbours: Neighbours, anomalies: np.ndarray, Y: np.ndarray, d: np.ndarray
+    neighbours: Neighbours, anomalies: np.ndarray, Y: np.ndarray, d: np.ndarray, *, single: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the increment of the mean, (depth, columns), and the new anomalies, (members, depth, columns).
 
@@ -26,9 +26,12 @@ def letkf(
     (I + G)^-1/2 x, and its mean moves by x . (I + G)^-1 Y^T W d / sqrt(members - 1).
 
     A column that nothing reaches, or whose anomalies are all zero, comes back bit for bit.
+
+    With `single`, the kernel may work in single precision where G is well conditioned. The arrays that go in
+    and come out are float64 all the same.
     """
     _check_shapes(neighbours, anomalies, Y, d)
-    increment, new_anomalies, pending = _start_letkf(neighbours, anomalies, Y, d)
+    increment, new_anomalies, pending = _start_letkf(neighbours, anomalies, Y, d, single)
     if not np.count_nonzero(pending):
         return increment, new_anomalies
 
@@ -42,7 +45,7 @@ def letkf(
 
 @vectorised("letkf_direct.solve")
 def _start_letkf(
-    neighbours: Neighbours, anomalies: np.ndarray, Y: np.ndarray, d: np.ndarray
+    neighbours: Neighbours, anomalies: np.ndarray, Y: np.ndarray, d: np.ndarray, single: bool
 ) -> tuple[np.ndarray, ...]:
     """Return the increment and the anomalies so far, and which columns are still to do.
 

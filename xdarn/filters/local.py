@@ -136,6 +136,9 @@ class LETKF(LocalFilter):
     weight_spacing : float, optional
         Compute the weights only at points this fraction of the radii apart, as in 0.33, and interpolate them.
         It saves time where that is several grid cells. After Yang et al. (2009); the lattice is ours.
+    precision : "auto" or "double"
+        With "auto", float32 variables are updated in single precision where the problem is well conditioned.
+        That is faster, and moves the members by up to about 1e-5 of their spread.
 
     Examples
     --------
@@ -147,6 +150,7 @@ class LETKF(LocalFilter):
 
     _: KW_ONLY
     weight_spacing: float | None = setting(kinds.number(above=0, most=1), default=None, added=True)
+    precision: str = setting(kinds.choice("auto", "double"), default="auto", added=True)
 
     _algorithm: ClassVar[Algorithm] = Algorithm.LETKF
 
@@ -158,7 +162,8 @@ class LETKF(LocalFilter):
         return _Interpolated(localisation.lattice(self.weight_spacing), localisation, departures.near)
 
     def update_block(self, anomalies: np.ndarray, nearby: Nearby) -> tuple[np.ndarray, np.ndarray]:
-        return letkf(nearby.taper, anomalies, nearby.anomalies, nearby.innovation)
+        single = self.precision == "auto" and nearby._columns.is_float32
+        return letkf(nearby.taper, anomalies, nearby.anomalies, nearby.innovation, single=single)
 
     def _weight_spacing(self) -> float | None:
         return self.weight_spacing

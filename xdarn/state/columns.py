@@ -49,6 +49,8 @@ class Columns:
     read_variance: Callable[[], np.ndarray] | None = None
     #: If the columns are predictions of observations: the number of each one's state variable, or -1.
     variable: np.ndarray | None = None
+    #: Whether all their values will be rounded to float32, so that no more accuracy is needed.
+    is_float32: bool = False
 
     @cached_property
     def points(self) -> Points:
@@ -83,6 +85,7 @@ class Columns:
             read_climatology=None if read_all is None else lambda: read_all()[..., index],
             index=None if self.index is None else self.index[index],
             variable=None if self.variable is None else self.variable[index],
+            is_float32=self.is_float32,
         )
         if "climatology" in vars(self):  # it is cached already, so it need not be read again
             mean, factor = self.climatology
@@ -99,6 +102,7 @@ class Columns:
             index=self.index,
             _cache=self._cache,
             variable=self.variable,
+            is_float32=self.is_float32,
         )
 
     def cached_for(self, owner: Any, make: Callable[[], T]) -> T:

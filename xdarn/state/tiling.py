@@ -274,6 +274,7 @@ class Tiling:
             read_numbers=patch.column_numbers,
             read_climatology=climatology,
             patch=number,
+            is_float32=all(field.dtype == np.float32 for field in patch.group.fields),
         )
 
     def holds_variables(self, names: Collection[str], columns: Columns) -> np.ndarray:

@@ -21,7 +21,7 @@ from xdarn.core.simd.operations import add_products, pack, quad_from, zero_quad
 from xdarn.core.simd.tridiagonal import POLES, reflection_start, row_of, strip_start, update_and_multiply
 
 # Keeps entries far from the diagonal out of the subnormal numbers, at which some processors are slow.
-_TINY = 1e-100
+_TINY = 1e-20
 
 
 @subroutine

@@ -13,7 +13,7 @@ import numpy as np
 
 from xdarn.core.simd.lanes import LANES, Pack, Quads, flat, flat_at, packs, subroutine
 from xdarn.core.simd.layout import LaneLayout
-from xdarn.core.simd.operations import absolute, gather, if_less, less_mask, pack, scatter
+from xdarn.core.simd.operations import absolute, gather, if_less, in_double, less_mask, pack, scatter
 from xdarn.core.simd.search import Search, SearchWork, find_sources
 
 
@@ -103,7 +103,7 @@ def store_values(update: PartialUpdate, group: int, active: Pack, first: int, x:
         else:
             target = flat(update.increment)
         for z in range(max(first, 0), min(first + 4, depth)):
-            value = packs(x + member)[z - first]
+            value = in_double(packs(x + member)[z - first])
             if less_mask(active, 1.0):  # some lane must keep what it has
                 value = if_less(0.0, active, value, gather(target, index, 1, z * columns))
             scatter(target, index, 1, z * columns, value)

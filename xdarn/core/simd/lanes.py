@@ -3,6 +3,9 @@
 A *pack* holds one float for each of `LANES` columns, and a *quad* is four packs. Both support + - * /. A
 narrower operand is repeated to fit, so a quad times a pack multiplies each of its four packs by that pack.
 
+Their floats are in double precision, or in single if they come from float32 memory. Where the two meet, the
+result is single. So one source serves both: a kernel works in the precision of the scratch that it is given.
+
 `packs(array)`, `quads(array)` and `flat(array)` view memory as a row of packs, of quads or of single numbers.
 A view is indexed, assigned to and offset (`view + 3`) like a C pointer, with no check of bounds.
 
@@ -27,7 +30,8 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, lower_cast, models, register_model, type_callable
+from numpy.typing import DTypeLike
 
 from xdarn.core.simd.jit import jit
 
@@ -76,12 +80,13 @@ def subroutine(function: Callable[..., Any]) -> Any:
     return kernel(function, no_cpython_wrapper=True)
 
 
-def scratch(count: int) -> np.ndarray:
+def scratch(count: int, dtype: DTypeLike = float) -> np.ndarray:
     """Return uninitialised memory for `count` packs, starting on a cache line."""
-    memory = np.empty(count * LANES + _CACHE_LINE_BYTES // 8)
+    float_bytes = np.dtype(dtype).itemsize
+    memory = np.empty(count * LANES + _CACHE_LINE_BYTES // float_bytes, dtype)
     address = addressof(c_char.from_buffer(memory))  # type: ignore[arg-type]
     bytes_to_skip = -address % _CACHE_LINE_BYTES
-    return memory[bytes_to_skip // 8 :]
+    return memory[bytes_to_skip // float_bytes :]
 
 
 def as_float64(array: np.ndarray) -> np.ndarray:
@@ -94,11 +99,18 @@ def as_float64(array: np.ndarray) -> np.ndarray:
 
 
 class _Vector(types.Type):
-    """The numba type of a pack or a quad: `width` floats."""
+    """The numba type of a pack or a quad: `width` floats of the type `dtype`."""
 
-    def __init__(self, width: int) -> None:
+    def __init__(self, width: int, dtype: Any) -> None:
         self.width = width
-        super().__init__(f"Vector({width})")
+        self.dtype = dtype
+        super().__init__(f"Vector({width}, {dtype})")
+
+    def unify(self, context: Any, other: Any) -> Any:
+        """Return the type of a variable that holds both, such as a sum that starts as `pack(0.0)`."""
+        if isinstance(other, _Vector) and other.width == self.width:
+            return widest(self, other)
+        return None
 
 
 class _View(types.Type):
@@ -106,13 +118,29 @@ class _View(types.Type):
 
     def __init__(self, item: _Vector) -> None:
         self.item = item
-        super().__init__(f"View({item.width})")
+        self.dtype = item.dtype
+        super().__init__(f"View({item})")
 
 
-PACK = _Vector(LANES)
-QUAD = _Vector(4 * LANES)
+def pack_type(dtype: Any) -> _Vector:
+    """Return the numba type of a pack of these floats."""
+    return _Vector(LANES, dtype)
+
+
+def quad_type(dtype: Any) -> _Vector:
+    """Return the numba type of a quad of these floats."""
+    return _Vector(4 * LANES, dtype)
+
+
+def llvm_type(kind: _Vector) -> Any:
+    """Return the LLVM vector that represents a pack or a quad."""
+    element = ir.FloatType() if kind.dtype == types.float32 else ir.DoubleType()
+    return ir.VectorType(element, kind.width)
+
+
 INT = ir.IntType(32)
-_DOUBLE = ir.DoubleType()
+# Views need not be aligned beyond a single float.
+FLOAT_ALIGNMENT = 4
 # The LLVM flag that lets a multiplication and an addition become one fused instruction.
 FUSE = ("contract",)
 
@@ -120,13 +148,13 @@ FUSE = ("contract",)
 @register_model(_Vector)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: _Vector) -> None:
-        super().__init__(manager, kind, ir.VectorType(_DOUBLE, kind.width))
+        super().__init__(manager, kind, llvm_type(kind))
 
 
 @register_model(_View)
 class _ViewModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: _View) -> None:
-        super().__init__(manager, kind, ir.VectorType(_DOUBLE, kind.item.width).as_pointer())
+        super().__init__(manager, kind, llvm_type(kind.item).as_pointer())
 
 
 # Generating code. A `builder` emits LLVM instructions, a `value` is an LLVM value, and its `kind` is its
@@ -140,31 +168,45 @@ def shuffle(builder: Any, first: Any, second: Any, picks: Iterable[int]) -> Any:
     return builder.shuffle_vector(first, second, mask)
 
 
-def _widen(context: Any, builder: Any, value: Any, kind: Any, width: int) -> Any:
-    """Emit a number or a pack, repeated until it is `width` floats wide."""
+def _widen(context: Any, builder: Any, value: Any, kind: Any, target: _Vector) -> Any:
+    """Emit a number, pack or quad in the precision of the `target` type, repeated until it is as wide."""
     if not isinstance(kind, _Vector):
-        number = context.cast(builder, value, kind, types.float64)
-        undefined = ir.Constant(ir.VectorType(_DOUBLE, 1), None)
+        number = context.cast(builder, value, kind, target.dtype)
+        undefined = ir.Constant(ir.VectorType(number.type, 1), None)
         value = builder.insert_element(undefined, number, INT(0))
+    elif kind.dtype != target.dtype:
+        convert = builder.fptrunc if target.dtype == types.float32 else builder.fpext
+        value = convert(value, llvm_type(_Vector(kind.width, target.dtype)))
 
     count = value.type.count
-    if count == width:
+    if count == target.width:
         return value
-    return shuffle(builder, value, value, (i % count for i in range(width)))
+    return shuffle(builder, value, value, (i % count for i in range(target.width)))
+
+
+@lower_cast(_Vector, _Vector)
+def _cast(context: Any, builder: Any, kind: Any, target: _Vector, value: Any) -> Any:
+    return _widen(context, builder, value, kind, target)
 
 
 def widest(*kinds: Any) -> _Vector:
-    """Return the type of an operation's result: a quad if any argument is one, and otherwise a pack."""
-    return QUAD if QUAD in kinds else PACK
+    """Return the type of an operation's result: a quad if any argument is one, and otherwise a pack.
+
+    It is in single precision if any pack or quad among them is. Plain numbers have no say in that.
+    """
+    vectors = [kind for kind in kinds if isinstance(kind, _Vector)]
+    width = max((vector.width for vector in vectors), default=LANES)
+    is_single = any(vector.dtype == types.float32 for vector in vectors)
+    return _Vector(width, types.float32 if is_single else types.float64)
 
 
 def _on_common_width(emit: Callable[..., Any]) -> Callable[..., Any]:
     """Return a code generator that widens the arguments to one width, and calls `emit(builder, *those)`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        width = widest(*signature.args).width
+        common = widest(*signature.args)
         widened = [
-            _widen(context, builder, value, kind, width)
+            _widen(context, builder, value, kind, common)
             for value, kind in zip(values, signature.args, strict=True)
         ]
         return emit(builder, *widened)
@@ -221,7 +263,7 @@ def _type_of_load(context: Any) -> Any:
 
 @lower_builtin(operator.getitem, _View, types.Integer)
 def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    return builder.load(_offset(context, builder, signature, values), align=8)
+    return builder.load(_offset(context, builder, signature, values), align=FLOAT_ALIGNMENT)
 
 
 @type_callable(operator.setitem)
@@ -232,8 +274,8 @@ def _type_of_store(context: Any) -> Any:
 @lower_builtin(operator.setitem, _View, types.Integer, types.Any)
 def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     view_kind, _, value_kind = signature.args
-    value = _widen(context, builder, values[2], value_kind, view_kind.item.width)
-    builder.store(value, _offset(context, builder, signature, values), align=8)
+    value = _widen(context, builder, values[2], value_kind, view_kind.item)
+    builder.store(value, _offset(context, builder, signature, values), align=FLOAT_ALIGNMENT)
     return context.get_dummy_value()
 
 
@@ -262,25 +304,25 @@ def _reinterpret(result: Any, *kinds: Any) -> Any:
 @intrinsic
 def packs(typing: Any, memory: Any) -> Any:
     """View memory as packs."""
-    return _reinterpret(_View(PACK), memory)
+    return _reinterpret(_View(pack_type(memory.dtype)), memory)
 
 
 @intrinsic
 def packs_at(typing: Any, memory: Any, offset: Any) -> Any:
     """View an array as packs, starting `offset` floats into it."""
-    return _reinterpret(_View(PACK), memory, types.intp)
+    return _reinterpret(_View(pack_type(memory.dtype)), memory, types.intp)
 
 
 @intrinsic
 def quads(typing: Any, memory: Any) -> Any:
     """View memory as quads."""
-    return _reinterpret(_View(QUAD), memory)
+    return _reinterpret(_View(quad_type(memory.dtype)), memory)
 
 
 @intrinsic
 def flat(typing: Any, memory: Any) -> Any:
     """View an array in C order, or packs, as single numbers. Negative indices do not wrap."""
-    return _reinterpret(types.CPointer(getattr(memory, "dtype", types.float64)), memory)
+    return _reinterpret(types.CPointer(memory.dtype), memory)
 
 
 @intrinsic

@@ -22,6 +22,7 @@ carries four values of each column through the update. `active` is a pack of 1 i
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cache
 from itertools import accumulate
 from typing import NamedTuple
@@ -54,7 +55,7 @@ from xdarn.core.simd.lanes import (
     subroutine,
 )
 from xdarn.core.simd.layout import LaneLayout
-from xdarn.core.simd.letkf_lanczos import solve_by_lanczos
+from xdarn.core.simd.letkf_lanczos import TOLERANCE, solve_by_lanczos
 from xdarn.core.simd.levels import LevelCache, matrix_by_levels, new_level_cache
 from xdarn.core.simd.operations import if_less, less_mask, pack, quad, scatter, zero_quad
 from xdarn.core.simd.rows import padded, subtract_from_members, to_observation_space
@@ -75,6 +76,14 @@ from xdarn.core.simd.tridiagonal import (
     tridiagonalise,
 )
 
+# In single precision, forming G costs about 1e-7 of its trace in accuracy. Up to this trace, that is
+# accepted.
+_LARGEST_SINGLE_TRACE = 2.0**10 - 1
+# The relative error that is allowed to a series or an iteration in single precision.
+_SINGLE_ERROR = 1e-7
+# Larger numbers in Y or d might overflow in it.
+_LARGEST_SINGLE_INPUT = 1e15
+
 # Empty arrays stand for "none", so that each kernel is compiled for one set of types.
 _NO_TABLE = np.empty((0, 0, 0, 4))
 _NO_LABELS = GroupLabels(columns=np.empty(0), sources=np.empty(0))
@@ -87,6 +96,8 @@ class _DirectTask(NamedTuple):
     d: np.ndarray
     #: y . y for each row of Y.
     squared_norms: np.ndarray
+    #: A group whose G has a larger trace is left to the next kernel.
+    largest_trace: float
     poles: np.ndarray
     update: PartialUpdate
     #: If not empty, it is filled with the columns' weights, and the anomalies are not updated.
@@ -114,13 +125,28 @@ class _DirectBuffers(NamedTuple):
     spare: Quads
 
 
-def solve(layout: LaneLayout, anomalies: np.ndarray, Y: np.ndarray, d: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Return the increment, the new anomalies, and which columns were too ill conditioned to be updated."""
+class _Attempt(NamedTuple):
+    """A kernel, and the groups that it takes."""
+
+    kernel: Callable[..., None]
+    dtype: type[np.floating]
+    poles: np.ndarray
+    largest_trace: float
+    observation_space_limit: int
+
+
+def solve(
+    layout: LaneLayout, anomalies: np.ndarray, Y: np.ndarray, d: np.ndarray, single: bool
+) -> tuple[np.ndarray, ...]:
+    """Return the increment, the new anomalies, and which columns were too ill conditioned to be updated.
+
+    With `single`, the accuracy of single precision is enough.
+    """
     update = start_update(layout, anomalies)
     Y = padded(Y, LANES)
     d = as_float64(d)
-    solve_by_lanczos(layout, Y, d, update)
-    still_pending = solve_pending(layout, Y, d, update)
+    solve_by_lanczos(layout, Y, d, update, tolerance=_SINGLE_ERROR if single else TOLERANCE)
+    still_pending = solve_pending(layout, Y, d, update, single=single)
     return update.increment, update.anomalies, still_pending
 
 
@@ -142,40 +168,66 @@ def solve_pending(
     update: PartialUpdate,
     table: np.ndarray = _NO_TABLE,
     labels: GroupLabels = _NO_LABELS,
+    single: bool = False,
 ) -> np.ndarray:
-    """Update the pending columns, and return which remain. Y's rows must be padded to whole packs."""
+    """Update the pending columns, and return which remain. Y's rows must be padded to whole packs.
+
+    With `single`, the groups that are well enough conditioned are updated in single precision.
+    """
     members, depth, columns = update.anomalies.shape
     squared_norms = np.vecdot(Y, Y)
-    levels = new_level_cache(layout, members)
 
-    # Each kernel, with the most observations for which it works in observation space.
-    solvers = [(_solve_by_tridiagonal, 3 * members // 4), (_solve_by_bidiagonal, members - 1)]
+    if single:
+        single = np.abs(d).max(initial=0.0) + squared_norms.max(initial=0.0) < _LARGEST_SINGLE_INPUT
+    attempts = _attempts(members, single)
     if len(labels.columns):  # cross-validation sends only its ill-conditioned columns here
-        del solvers[0]
+        attempts = attempts[-1:]
 
-    for solver, limit in solvers:
+    for attempt in attempts:
         if not np.count_nonzero(update.pending):  # a kernel that is not called need not be compiled
             break
+        limit = attempt.observation_space_limit
         if depth > 2 * members:  # Z Z^T is faster to reduce, but costs each value two products with Y
             limit = members // 2
         task = _DirectTask(
-            Y=Y,
+            Y=Y.astype(attempt.dtype, copy=False),
             d=d,
             squared_norms=squared_norms,
-            poles=pole_table(),
+            largest_trace=attempt.largest_trace,
+            poles=attempt.poles,
             update=update,
             table=table,
             observation_space_limit=limit,
-            levels=levels,
+            levels=new_level_cache(layout, members, attempt.dtype),
             labels=labels,
         )
         largest_size = members if len(d) > limit else len(d)
         ends = _buffer_ends(members, largest_size)
-        solver(layout.search, layout.new_work(), task, scratch(ends[-1]), ends)
+        attempt.kernel(layout.search, layout.new_work(), task, scratch(ends[-1], attempt.dtype), ends)
 
     still_pending = np.zeros(columns, dtype=bool)
     still_pending[update.order] = update.pending
     return still_pending
+
+
+def _attempts(members: int, single: bool) -> list[_Attempt]:
+    """Return the kernels from the fastest to the most accurate. Each takes what those before it have left."""
+    double = _Attempt(
+        kernel=_solve_by_tridiagonal,
+        dtype=np.float64,
+        poles=pole_table(),
+        largest_trace=LARGEST_EIGENVALUE,
+        observation_space_limit=3 * members // 4,
+    )
+    factored = double._replace(
+        kernel=_solve_by_bidiagonal, largest_trace=2.0**OCTAVES - 1, observation_space_limit=members - 1
+    )
+    if not single:
+        return [double, factored]
+    in_single = double._replace(
+        dtype=np.float32, poles=pole_table(_SINGLE_ERROR), largest_trace=_LARGEST_SINGLE_TRACE
+    )
+    return [in_single, double, factored]
 
 
 @cache
@@ -223,7 +275,7 @@ def _solve_by_tridiagonal(
     for group in range(len(search.columns.order) // LANES):
         k, active = start_group(search, work, task.update, group)
         size, trace = _size_and_trace(search, work, task, group, k)
-        well_conditioned = if_less(trace, LARGEST_EIGENVALUE, active, 0.0)
+        well_conditioned = if_less(trace, task.largest_trace, active, 0.0)
         if k == 0 or less_mask(well_conditioned, active):  # one ill-conditioned column rules out its group
             continue
 
@@ -251,7 +303,7 @@ def _solve_by_bidiagonal(
     for group in range(len(search.columns.order) // LANES):
         k, active = start_group(search, work, task.update, group)
         size, trace = _size_and_trace(search, work, task, group, k)
-        active = if_less(trace, 2.0**OCTAVES - 1, active, 0.0)
+        active = if_less(trace, task.largest_trace, active, 0.0)
         if not less_mask(0.0, active):
             continue
 

@@ -1,15 +1,31 @@
-"""The LETKF's kernel for large ensembles whose columns have few values. It iterates, and never reduces G.
+"""The LETKF's kernel for large ensembles whose columns have few values. It works by iteration.
 
 A *column* is all the values of the state at one position. With n members and k observations near it,
 Z = sqrt(taper) Y is (k, n), e = sqrt(taper) d, and G = Z^T Z. The update of a vector x of anomalies needs
-(I + G)^-1/2 x and (I + G)^-1 x. Lanczos' iteration from x gives a basis Q and a small tridiagonal T with
+(I + G)^-1/2 x and (I + G)^-1 x.
 
-    f(G) x = |x| Q f(T) e_1.
+The *direct method*, in `letkf_direct`, first *reduces* G: it brings the whole of it to tridiagonal form by
+Householder reflections. That costs n^3, however few the vectors. Here, m steps of Lanczos' iteration from x
+give an orthonormal basis Q, (n, m), and a tridiagonal T = Q^T G Q, (m, m). For either function f, nearly
+
+    f(G) x = |x| Q f(T) e_1,    with e_1 = (1, 0, ..., 0).
 
 The residual of (I + G)^-1 x bounds the error of both functions, and says when to stop.
 
+f(T) is evaluated without eigenvectors, as a sum of tridiagonal solves (see `tridiagonal`):
+
+    f(T) e_1 = sum_i c_i (T + (1 + s_i) I)^-1 e_1.
+
+The table `poles` has the shifts s_i, and the weights c_i of each function. Larger eigenvalues need more
+terms, so it has an entry for each doubling of the largest: an *octave*. `factorise` factorises all of an
+entry's shifted matrices, and `apply_function` solves with them and adds up the terms.
+
 A step costs two products with Y. With many observations it is cheaper to form G. With few, the iteration runs
-in observation space, on Z Z^T from Z x as in `letkf_direct`, and the lanes share Y Y^T.
+in *observation space*: on the smaller matrix Z Z^T, starting from Z x. All the lanes then share Y Y^T, and
+
+    (I + G)^-1/2 x = x - Z^T g(Z Z^T) Z x,    with g(t) = (1 - (1 + t)^-1/2) / t,
+
+which the table calls `ROOT_COMPLEMENT`.
 
 For columns of one value with about 130 observations in reach, this is 1.4 times as fast as the direct method
 at 60 members, 2.5 times at 100 and 5 times at 200. Columns that do not converge are left to that method.
@@ -69,8 +85,8 @@ from xdarn.core.simd.tridiagonal import (
     strip_start,
 )
 
-# The relative residual at which the iteration has converged.
-_TOLERANCE = 1e-13
+# The relative residual at which the iteration has converged to double precision.
+TOLERANCE = 1e-13
 # The iteration is tried only where the direct method would cost as much as this many steps.
 _MIN_STEPS = 30
 _MAX_STEPS = 255
@@ -95,7 +111,7 @@ class _LanczosBuffers(NamedTuple):
     spare: Quads
     #: A quad for each step, whose first two packs hold |x| f(T) e_1 for the two functions.
     coefficients: Packs
-    #: The vectors of Q, one after another.
+    #: The vectors of Q, one after another: entry a of vector number `step` is pack step * length + a.
     basis: Packs
     #: The right-hand side: Z^T e, or e in observation space.
     rhs: Packs
@@ -116,16 +132,21 @@ class _LanczosPlan(NamedTuple):
     method: np.integer
     #: The number of steps that take as many multiplications as the direct method.
     max_steps: int
+    #: The relative residual at which it stops.
+    tolerance: float
 
 
-def solve_by_lanczos(layout: LaneLayout, Y: np.ndarray, d: np.ndarray, update: PartialUpdate) -> None:
+def solve_by_lanczos(
+    layout: LaneLayout, Y: np.ndarray, d: np.ndarray, update: PartialUpdate, tolerance: float
+) -> None:
     """Update the columns for which iterating is the faster way. Y's rows must be padded to whole packs."""
     members, depth, _ = update.anomalies.shape
     if not 0 < depth <= 4 or min(members, 2 * len(d)) < _MIN_MEMBERS_PER_VALUE * depth:
         return
     levels = new_level_cache(layout, members)
     ends = _buffer_ends(members, Y.shape[1], len(d))
-    _solve(layout.search, layout.new_work(), levels, Y, d, update, pole_table(), scratch(ends[-1]), ends)
+    memory = scratch(ends[-1])
+    _solve(layout.search, layout.new_work(), levels, Y, d, update, pole_table(), tolerance, memory, ends)
 
 
 def _buffer_ends(members: int, padded_members: int, observations: int) -> tuple[int, ...]:
@@ -156,6 +177,7 @@ def _solve(
     d: np.ndarray,
     update: PartialUpdate,
     poles: np.ndarray,
+    tolerance: float,
     memory: np.ndarray,
     ends: tuple[int, ...],
 ) -> None:
@@ -174,10 +196,14 @@ def _solve(
         x=quads(start + ends[8]),
     )
 
+    # A stack is a run of groups one above another, which share much of the work of forming G (see `levels`).
+    # Their cache has a slot for each level of observations, and no slots at all if there are no stacks.
+    has_stacks = len(levels.slot_level) > 0
+
     excess_failures = 0
     for group in range(len(search.columns.order) // LANES):
         k, active = start_group(search, work, update, group)
-        plan = _make_plan(k, members, depth, has_stacks=len(levels.slot_level) > 0)
+        plan = _make_plan(k, members, depth, has_stacks, tolerance)
         if plan.max_steps < _MIN_STEPS:
             continue
 
@@ -209,8 +235,13 @@ def _solve(
 
 
 @subroutine
-def _make_plan(k: int, n: int, depth: int, has_stacks: bool) -> _LanczosPlan:
-    """Choose the cheapest way to take a step, with k sources and n members. Costs are in multiplications."""
+def _make_plan(k: int, n: int, depth: int, has_stacks: bool, tolerance: float) -> _LanczosPlan:
+    """Choose the cheapest way to take a step, with k sources and n members.
+
+    Costs are counts of multiplications, and not timings. Forming the symmetric G takes k n^2 / 2, and
+    reducing a matrix about its size cubed. The factors 0.15 and 1.1, and 16 for the vector operations of a
+    step, are rough allowances. They decide which method runs, and so affect the time but not the accuracy.
+    """
     # The direct method forms G, which shared levels make cheaper, and reduces it.
     gram_cost = (0.15 if has_stacks else 0.5) * k * n**2
     if 4 * k <= 3 * n:  # it would work in observation space
@@ -231,7 +262,7 @@ def _make_plan(k: int, n: int, depth: int, has_stacks: bool) -> _LanczosPlan:
         saved_cost = reduction_cost
 
     max_steps = min(int(saved_cost / (depth * step_cost + 1.0)), _MAX_STEPS)
-    return _LanczosPlan(k=k, method=method, max_steps=max_steps)
+    return _LanczosPlan(k=k, method=method, max_steps=max_steps, tolerance=tolerance)
 
 
 @subroutine
@@ -271,7 +302,8 @@ def _update_value(
 ) -> Pack:
     """Update one value of each column, and return those of the `active` lanes in which that converged.
 
-    Member a's anomaly is x[4 a]. The increment of the mean, times sqrt(members - 1), goes to x[4 members].
+    x is one of the four packs in a row of quads, so member a's anomaly is x[4 a].
+    The increment of the mean, times sqrt(members - 1), goes to x[4 members].
     """
     k = plan.k
     basis = buffers.basis
@@ -288,6 +320,9 @@ def _update_value(
     for a in range(members):
         magnitude = maximum(absolute(x[4 * a]), magnitude)
     scale = active / magnitude
+    # In observation space the first vector, Z x, fills packs 0 to k - 1 of `basis`, and writing it may
+    # overrun by three packs. So x, from which it is made, is put after those. The second vector will
+    # overwrite it there, but by then it has been used.
     by_member = basis + (k + 4) if in_observation_space else basis
     for a in range(Y.shape[1]):
         by_member[a] = x[4 * a] * scale if a < members else pack(0.0)
@@ -300,7 +335,7 @@ def _update_value(
 
     steps, residual = _iterate(buffers, work, plan, Y, length, norm)
     bound = eigenvalue_bound(buffers.diagonal, buffers.off_diagonal, steps)
-    converged = if_less(residual, _TOLERANCE, active, 0.0)
+    converged = if_less(residual, plan.tolerance, active, 0.0)
     converged = if_less(bound, LARGEST_EIGENVALUE, converged, 0.0)
 
     # The coefficients in the basis, |x| f(T) e_1, for the new anomalies and for the mean.
@@ -309,7 +344,7 @@ def _update_value(
     for step in range(steps):
         for_anomalies[4 * step] = for_mean[4 * step] = norm if step == 0 else pack(0.0)
     function = ROOT_COMPLEMENT if in_observation_space else INVERSE_ROOT
-    octave = octave_for(bound, converged)
+    octave = octave_for(bound, converged)  # the entry of the table that covers T's eigenvalues
     factorise(buffers.diagonal, buffers.off_diagonal, steps, poles, octave, buffers.factors)
     apply_function(buffers.factors, steps, poles, octave, function, for_anomalies, buffers.spare)
     apply_function(buffers.factors, steps, poles, octave, INVERSE, for_mean, buffers.spare)
@@ -346,7 +381,7 @@ def _iterate(
     pivot = pack(1.0)
     beta = pack(0.0)
     step = 0
-    while step == 0 or (step < plan.max_steps and less_mask(_TOLERANCE, residual)):
+    while step == 0 or (step < plan.max_steps and less_mask(plan.tolerance, residual)):
         q = buffers.basis + step * length
         previous_q = buffers.basis + max(step - 1, 0) * length
         next_q = q + length
@@ -395,6 +430,8 @@ def _multiply(
         sum_rows(Y, work, k, weights, product)
 
     elif plan.method == _BY_G:
+        # Only G's lower triangle is stored, in strips of four rows. Strip i starts at the quad
+        # `strip_start(i)`, and its quad b holds rows 4i to 4i + 3 of column b, up to the diagonal block.
         for i in range(length // 4):
             strip = quads(buffers.matrix) + strip_start(i)
             q_rows = quads(q)[i]

@@ -17,6 +17,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from xdarn.core.simd.gram import ensemble_space_matrix
 from xdarn.core.simd.lanes import Packs, Quads, flat, packs, quads, scratch, subroutine
@@ -49,7 +50,7 @@ class LevelCache(NamedTuple):
     matrices: np.ndarray
 
 
-def new_level_cache(layout: LaneLayout, members: int) -> LevelCache:
+def new_level_cache(layout: LaneLayout, members: int, dtype: DTypeLike = float) -> LevelCache:
     """Return an empty cache for one pass over the columns. Only the part that is used takes up memory."""
     packs_per_slot = (members + 3) * (members + 9) // 2
     slots = _MAX_SLOTS if len(layout.stacks.stack_of_group) else 0
@@ -65,8 +66,8 @@ def new_level_cache(layout: LaneLayout, members: int) -> LevelCache:
         slot_stack=unset[1],
         slot_count=unset[2],
         used_slots=unset[3],
-        vertical_tapers=scratch(slots),
-        matrices=scratch(slots * packs_per_slot),
+        vertical_tapers=scratch(slots, dtype),
+        matrices=scratch(slots * packs_per_slot, dtype),
     )
 
 

@@ -14,7 +14,19 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 
-from xdarn.core.simd.lanes import FUSE, INT, LANES, PACK, QUAD, intrinsic, lanewise, shuffle, widest
+from xdarn.core.simd.lanes import (
+    FLOAT_ALIGNMENT,
+    FUSE,
+    INT,
+    LANES,
+    intrinsic,
+    lanewise,
+    llvm_type,
+    pack_type,
+    quad_type,
+    shuffle,
+    widest,
+)
 
 # What `less_mask` returns if its comparison holds in every lane.
 EVERY_LANE = 2**LANES - 1
@@ -40,24 +52,37 @@ def _concatenate(builder: Any, vectors: Sequence[Any]) -> Any:
 
 @intrinsic
 def pack(typing: Any, number: Any) -> Any:
-    """Return the pack with `number` in every lane."""
-    return lanewise(PACK, (number,), lambda builder, value: value)
+    """Return the pack with `number` in every lane. It takes the precision of the packs that it meets."""
+    return lanewise(widest(number), (number,), lambda builder, value: value)
 
 
 @intrinsic
 def quad(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     """Return the quad of four packs or numbers."""
-    return lanewise(QUAD, (a, b, c, d), lambda builder, *parts: _concatenate(builder, parts))
+    result = quad_type(widest(a, b, c, d).dtype)
+    return lanewise(result, (a, b, c, d), lambda builder, *parts: _concatenate(builder, parts))
 
 
 @intrinsic
 def zero_quad(typing: Any) -> Any:
     """Return the quad that is zero throughout."""
+    result = quad_type(types.float64)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return ir.Constant(context.get_value_type(QUAD), [0.0] * QUAD.width)
+        return ir.Constant(llvm_type(result), [0.0] * result.width)
 
-    return QUAD(), generate
+    return result(), generate
+
+
+@intrinsic
+def in_double(typing: Any, a: Any) -> Any:
+    """Return a pack in double precision, so that the doubles which it meets are not rounded."""
+    result = pack_type(types.float64)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return context.cast(builder, values[0], a, result)
+
+    return result(a), generate
 
 
 @intrinsic
@@ -66,7 +91,7 @@ def quad_from(typing: Any, memory: Any, offset: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         start = builder.gep(values[0], [values[1]])
-        undefined = ir.Constant(ir.VectorType(ir.DoubleType(), 1), None)
+        undefined = ir.Constant(ir.VectorType(context.get_value_type(memory.dtype), 1), None)
         parts = []
         for i in range(4):
             number = builder.load(builder.gep(start, [INT(i)]))
@@ -74,7 +99,7 @@ def quad_from(typing: Any, memory: Any, offset: Any) -> Any:
             parts.append(shuffle(builder, single, single, [0] * LANES))
         return _concatenate(builder, parts)
 
-    return QUAD(memory, types.intp), generate
+    return quad_type(memory.dtype)(memory, types.intp), generate
 
 
 # Reading and writing a different address in each lane
@@ -95,12 +120,12 @@ def gather(typing: Any, memory: Any, index: Any, stride: Any, offset: Any) -> An
     """Return the pack of memory[index[lane] * stride + offset]. `memory` and `index` are `flat` views."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        gathered = ir.Constant(context.get_value_type(PACK), None)
+        gathered = ir.Constant(llvm_type(signature.return_type), None)
         for lane, address in enumerate(_lane_addresses(builder, *values)):
             gathered = builder.insert_element(gathered, builder.load(address), INT(lane))
         return gathered
 
-    return PACK(memory, index, types.intp, types.intp), generate
+    return pack_type(memory.dtype)(memory, index, types.intp, types.intp), generate
 
 
 @intrinsic
@@ -108,14 +133,14 @@ def gather_quad(typing: Any, memory: Any, index: Any, stride: Any, offset: Any) 
     """Return the quad of the packs that `gather` finds at `offset` and at the three offsets after it."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        four_floats = ir.VectorType(ir.DoubleType(), 4).as_pointer()
+        four_floats = ir.VectorType(context.get_value_type(memory.dtype), 4).as_pointer()
         rows = [
-            builder.load(builder.bitcast(address, four_floats), align=8)
+            builder.load(builder.bitcast(address, four_floats), align=FLOAT_ALIGNMENT)
             for address in _lane_addresses(builder, *values)
         ]
         return _transpose(builder, rows)
 
-    return QUAD(memory, index, types.intp, types.intp), generate
+    return quad_type(memory.dtype)(memory, index, types.intp, types.intp), generate
 
 
 def _transpose(builder: Any, rows: list[Any]) -> Any:
@@ -150,29 +175,47 @@ def scatter(typing: Any, memory: Any, index: Any, stride: Any, offset: Any, valu
     """Store each lane of the pack `value` at memory[index[lane] * stride + offset]."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        *location, stored = values
+        *location, given = values
+        stored = context.cast(builder, given, value, pack_type(memory.dtype))
         for lane, address in enumerate(_lane_addresses(builder, *location)):
             builder.store(builder.extract_element(stored, INT(lane)), address)
         return context.get_dummy_value()
 
-    return types.none(memory, index, types.intp, types.intp, PACK), generate
+    return types.none(memory, index, types.intp, types.intp, value), generate
 
 
 # Sums
+
+
+def _add_halves(builder: Any, value: Any) -> Any:
+    """Emit the sum of the two halves of a vector."""
+    half = value.type.count // 2
+    low = shuffle(builder, value, value, range(half))
+    high = shuffle(builder, value, value, range(half, 2 * half))
+    return builder.fadd(low, high, flags=FUSE)
 
 
 @intrinsic
 def add_products(typing: Any, total: Any, a: Any, b: Any) -> Any:
     """Return the pack total + a[0] b[0] + ... + a[3] b[3], where a[i] and b[i] are the packs of two quads."""
 
-    def emit(builder: Any, total: Any, a: Any, b: Any) -> Any:
+    dtype = widest(total, a, b).dtype
+
+    def emit_in_double(builder: Any, total: Any, a: Any, b: Any) -> Any:
         total = _pack_of_quad(builder, total, 0)
         for i in range(4):
             product = builder.fmul(_pack_of_quad(builder, a, i), _pack_of_quad(builder, b, i), flags=FUSE)
             total = builder.fadd(total, product, flags=FUSE)
         return total
 
-    return lanewise(PACK, (total, a, b), emit)
+    def emit_in_single(builder: Any, total: Any, a: Any, b: Any) -> Any:
+        # A register holds two packs, so multiplying whole quads takes half the instructions.
+        products = builder.fmul(a, b, flags=FUSE)
+        summed = _add_halves(builder, _add_halves(builder, products))
+        return builder.fadd(_pack_of_quad(builder, total, 0), summed)
+
+    emit = emit_in_single if dtype == types.float32 else emit_in_double
+    return lanewise(pack_type(dtype), (total, a, b), emit)
 
 
 @intrinsic
@@ -181,13 +224,10 @@ def lane_sum(typing: Any, a: Any) -> Any:
 
     def emit(builder: Any, value: Any) -> Any:
         while value.type.count > 1:
-            half = value.type.count // 2
-            low = shuffle(builder, value, value, range(half))
-            high = shuffle(builder, value, value, range(half, 2 * half))
-            value = builder.fadd(low, high)
+            value = _add_halves(builder, value)
         return builder.extract_element(value, INT(0))
 
-    return lanewise(types.float64, (a,), emit)
+    return lanewise(a.dtype, (a,), emit)
 
 
 # Functions of each lane
@@ -197,7 +237,7 @@ def _llvm_function(name: str) -> Callable[..., Any]:
     """Return what emits a call to one of LLVM's own functions of a vector, such as `llvm.sqrt`."""
 
     def emit(builder: Any, value: Any) -> Any:
-        full_name = f"llvm.{name}.v{value.type.count}f64"
+        full_name = f"llvm.{name}.v{value.type.count}{value.type.element.intrinsic_name}"
         function = builder.module.globals.get(full_name)
         if function is None:
             function = ir.Function(builder.module, ir.FunctionType(value.type, [value.type]), full_name)

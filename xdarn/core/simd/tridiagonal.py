@@ -40,8 +40,8 @@ from xdarn.core.simd.operations import (
 
 # Forming G costs about eps * |G| of accuracy, so larger eigenvalues than this are left to `bidiagonal`.
 LARGEST_EIGENVALUE = 2.0**18 - 1
-# A vector whose squared length is below this counts as zero, and is not reflected.
-NEGLIGIBLE_SQUARE = 1e-60
+# A vector whose squared length is below this counts as zero beside the identity, and is not reflected.
+NEGLIGIBLE_SQUARE = 1e-30
 
 # The pole table has an entry for each octave, and so serves eigenvalues up to 2 to this power.
 OCTAVES = 48
@@ -55,16 +55,16 @@ INVERSE = np.int64(3)  # (I + G)^-1
 
 
 @cache
-def pole_table() -> np.ndarray:
+def pole_table(error: float = 1e-14) -> np.ndarray:
     """Return the table whose entry i gives x^-1/2 = sum c / (x + s), for x from 1 to 2^(i + 1).
 
     This is the midpoint rule for x^-1/2 = (2 / pi) int dt / (t^2 + x) after substituting t = sn(u) / cn(u),
-    with enough points for a relative error of 1e-14 (Hale, Higham and Trefethen, 2008). The weights
+    with enough points for this relative `error` (Hale, Higham and Trefethen, 2008). The weights
     c / (1 + s) give (1 - x^-1/2) / (x - 1) instead. The first shift is 0, for the plain inverse.
     """
     table = np.zeros((OCTAVES, 4, POLES))
     for entry, largest in zip(table, 2.0 ** np.arange(1, OCTAVES + 1), strict=True):
-        count = int(np.ceil(np.log(16 * largest) * np.log(4e14) / (2 * np.pi**2)))
+        count = int(np.ceil(np.log(16 * largest) * np.log(4 / error) / (2 * np.pi**2)))
         step = ellipkm1(1 / largest) / count
 
         midpoints = (np.arange((count + 1) // 2) + 0.5) * step
@@ -142,17 +142,20 @@ def tridiagonalise(
 
         update_and_multiply(G, (r + 3) // 4, v, w, next_v, product)
 
-        # Work out its w, and store it.
+        # Work out its w, and store it. The stored v is scaled to a length near 1, so that its product with
+        # small anomalies cannot underflow in single precision.
         overlap = pack(0.0)
         for b in range(r):
             overlap += product[b] * next_v[b]
         overlap *= 0.5 * tau
         stored = reflections + reflection_start(r)
+        scale = tau * norm
         for b in range(r):
             w[b] = tau * (product[b] - overlap * next_v[b])
-            v[b] = stored[b] = next_v[b]
+            v[b] = next_v[b]
+            stored[b] = scale * next_v[b]
         stored[r] = 0.0
-        stored[r + 1] = tau
+        stored[r + 1] = if_less(0.0, tau, next_v[r - 1] / norm, 0.0)  # tau / scale^2
 
     off_diagonal[0] = off_diagonal[size] = 0.0
 
