@@ -100,6 +100,7 @@ class _IterativeSpectrum(Spectrum):
         self._A = A
         self._largest_variance = float(A.diagonal().max())
         self._iterations = 0
+        self._norms: dict[tuple[float, float], float] = {}  # a search returns to the ends of its bracket
         self._last_shift = np.nan
         self._last = Solution(z=np.zeros(len(d)), fitted=np.zeros(len(d)), steps=0)
 
@@ -131,9 +132,11 @@ class _IterativeSpectrum(Spectrum):
         return True
 
     def residual_norm(self, gamma: float, delta: float = 1.0) -> float:
-        if not self._try_to_solve(gamma / delta):
-            return self._krylov.residual_norm(gamma, delta)
-        return float(np.linalg.norm(self._d - self._last.fitted / delta))
+        if (gamma, delta) not in self._norms:
+            if not self._try_to_solve(gamma / delta):
+                return self._krylov.residual_norm(gamma, delta)
+            self._norms[gamma, delta] = float(np.linalg.norm(self._d - self._last.fitted / delta))
+        return self._norms[gamma, delta]
 
     def solve(self, gamma: float, delta: float = 1.0) -> np.ndarray:
         if not self._try_to_solve(gamma / delta):

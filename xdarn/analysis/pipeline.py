@@ -100,6 +100,9 @@ def analyse(
             if leave_one_out is None and only_updated:
                 # After a plain Kalman update they follow from the leverages diag(H K), which is cheaper.
                 leave_one_out = leverage_of(setup, departures)
+            redone = None if nudging is None else nudging.predictions
+            if redone is not None and len(redone.rows) == len(departures.innovation):
+                leave_one_out = redone.predicted  # the safeguard's would replace all of the filter's
             if leave_one_out is None:
                 leave_one_out = leave_one_out_predictions(setup, departures, bounded_by_filter)
 

@@ -123,8 +123,8 @@ def _gain_by_larger_errors(
             rows = region_by_region.reshape(len(alike), size)
             within = (rows[:, :, None], rows[:, None, :])
             d = block.rows.innovation[rows]
-            by_errors = _best_log_likelihood(d, S[within], R_diagonal[within])
-            by_divergence = _best_log_likelihood(d, S[within], C[within])
+            explanations = np.stack([R_diagonal[within], C[within]])
+            by_errors, by_divergence = _best_log_likelihood(d, S[within], explanations)
             gain[alike] = by_errors - by_divergence
     return gain
 
@@ -205,7 +205,7 @@ def _covariances(
 def _best_log_likelihood(d: np.ndarray, S: np.ndarray, K: np.ndarray) -> np.ndarray:
     """Return the log likelihood of d under S + t K at the best t >= 0, without its constant.
 
-    d is (..., m), and S and K are (..., m, m): the leading axes run over separate problems.
+    d is (..., m), and S and K are (..., m, m): the leading axes run over separate problems, and broadcast.
     """
     S = S * (1 + 1e-10 * np.eye(d.shape[-1]))  # so that round-off cannot make it indefinite
     root = np.linalg.cholesky(S)

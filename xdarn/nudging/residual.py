@@ -54,7 +54,8 @@ class ResidualNudging(Settings):
     region_size : int or None
         The most observed places under one bound. With None, no radius or a correlated R, one bound holds all.
     radius : float or str, optional
-        Where the taper on C reaches zero. By default the filter's.
+        Where the taper on C reaches zero. By default the filter's. If it holds many hundreds of observations,
+        a sample of them corrects the large scales, and all of them the rest under a narrower taper.
     vertical_radius : float or str, optional
         Where the taper on C reaches zero in the vertical. By default the filter's.
     ensemble_weight : float
