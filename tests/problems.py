@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pytest
 import xarray as xr
 from scipy import linalg, ndimage
 
@@ -78,6 +79,10 @@ class Ring:
             shift = inverse @ weighted @ (self.y - self.H @ mean)
             result[:, i] = mean[i] + (linalg.sqrtm((n - 1) * inverse).real + shift) @ anomalies[:, i]
         return result
+
+
+#: For tests whose prior is put far from the truth, and which is rightly said to bear no relation to it.
+MAY_BE_LOST = pytest.mark.filterwarnings("ignore:.*bears no relation to its observations")
 
 
 def ring(

@@ -37,6 +37,7 @@ from .filters.kalman import EnKF as EnKF
 from .filters.local import EAKF as EAKF
 from .filters.local import LETKF as LETKF
 from .filters.local import LocalFilter as LocalFilter
+from .filters.particle import ParticleFilter as ParticleFilter
 from .io.ensemble import open_ensemble as open_ensemble
 from .io.increments import write_increments as write_increments
 from .io.inspection import inspect_files as inspect_files
@@ -61,4 +62,5 @@ from .reconstruction.years import yearly_anomalies as yearly_anomalies
 from .report.page import write_report as write_report
 from .smoothers.esmda import ESMDA as ESMDA
 from .smoothers.ies import IES as IES
+from .smoothers.particle import ParticleBatchSmoother as ParticleBatchSmoother
 from .version import __version__ as __version__

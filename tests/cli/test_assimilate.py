@@ -7,11 +7,13 @@ import pytest
 import xarray as xr
 from cf_check import assert_cf
 from click.testing import CliRunner
-from problems import basin
+from problems import MAY_BE_LOST, basin
 
 import xdarn
 from xdarn.cli import main
 from xdarn.filters.catalogue import FILTERS
+
+pytestmark = MAY_BE_LOST
 
 ENSEMBLE, CLIMATOLOGY, OBSERVATIONS = basin(bias=3.0)
 FILES = ["members/*.nc", "--obs", "obs.csv"]

@@ -117,5 +117,5 @@ def test_a_damaged_checkpoint_is_refused(tmp_path, file, contents):
         path.unlink()
     else:
         path.write_text(contents)
-    with pytest.raises(InputError, match="is damaged"):
+    with pytest.raises(InputError, match="is damaged" if contents else "is missing|is damaged"):
         cycle()

@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 import xarray as xr
 from click.testing import CliRunner
-from problems import basin, smooth
+from problems import MAY_BE_LOST, basin, smooth
 from scipy.ndimage import gaussian_filter
 
 import xdarn
 from xdarn.cli import main
+
+pytestmark = MAY_BE_LOST
 
 SIDE, OUTLIER = 48, 12
 LEARNT = xdarn.LETKF(12, errors="learnt")

@@ -7,10 +7,12 @@ import pandas as pd
 import pytest
 import xarray as xr
 from instrument_cases import SIZE, on_ring, rmse
-from problems import smooth
+from problems import MAY_BE_LOST, smooth
 
 import xdarn
 from xdarn.core.taper import gaspari_cohn
+
+pytestmark = MAY_BE_LOST
 
 AUTOMATIC = xdarn.LETKF("auto", errors="learnt", inflation=xdarn.AdaptiveInflation())
 

@@ -4,9 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from problems import basin, ring, taper
+from problems import MAY_BE_LOST, basin, ring, taper
 
 import xdarn
+
+pytestmark = MAY_BE_LOST
 
 PASSIVE = 11
 

@@ -6,11 +6,13 @@ import numpy as np
 import pytest
 import xarray as xr
 from cf_check import assert_cf
-from problems import basin, ring
+from problems import MAY_BE_LOST, basin, ring
 
 import xdarn
 from xdarn.flags import NudgingStatus, Status
 from xdarn.settings import describe
+
+pytestmark = MAY_BE_LOST
 
 close = np.testing.assert_allclose
 

@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
-from problems import ring, taper
+from problems import MAY_BE_LOST, ring, taper
 
 import xdarn
 from xdarn.flags import NudgingStatus
+
+pytestmark = MAY_BE_LOST
 
 close = np.testing.assert_allclose
 

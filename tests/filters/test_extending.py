@@ -9,10 +9,12 @@ import dask
 import numpy as np
 import pytest
 import xarray as xr
-from problems import basin, ring
+from problems import MAY_BE_LOST, basin, ring
 
 import xdarn
 from xdarn.state.tiling import Tiling
+
+pytestmark = MAY_BE_LOST
 
 ENSEMBLE, CLIMATOLOGY, OBSERVATIONS = basin(bias=2.0)
 P = ring()

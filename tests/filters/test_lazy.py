@@ -7,11 +7,13 @@ import numpy as np
 import pytest
 import xarray as xr
 from distributed import Client, LocalCluster
-from problems import basin
+from problems import MAY_BE_LOST, basin
 
 import xdarn
 from xdarn.analysis.stages import AnalysisStage
 from xdarn.state import tiling
+
+pytestmark = MAY_BE_LOST
 
 ENSEMBLE, CLIMATOLOGY, OBSERVATIONS = basin(bias=2.0)
 GUARDED = {"inflation": xdarn.AdaptiveInflation(initial=1.2), "nudging": xdarn.ResidualNudging(CLIMATOLOGY)}

@@ -5,12 +5,14 @@ import warnings
 import numpy as np
 import pytest
 import xarray as xr
-from problems import ring, taper
+from problems import MAY_BE_LOST, ring, taper
 from scipy import optimize, stats
 
 import xdarn
 from xdarn import ResidualNudging, ResidualProjection
 from xdarn.flags import NudgingStatus, Status
+
+pytestmark = MAY_BE_LOST
 
 close = np.testing.assert_allclose
 FILTERS = {

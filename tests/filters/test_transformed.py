@@ -40,7 +40,8 @@ FILTERS = {
 @pytest.mark.parametrize(("name", "scale"), [*zip(FILTERS, [*SCALES] * 4, strict=False)])
 def test_an_unobserved_variable_is_analysed_as_its_transform_would_be(name, scale):
     given, backward, forward = SCALES[scale]
-    expected = FILTERS[name](CLIMATE).assimilate(PRIOR, SEEN).ensemble
+    # Limits, even open ones, hold adaptive inflation back as a transform does.
+    expected = FILTERS[name](CLIMATE, limits={"z": (None, None)}).assimilate(PRIOR, SEEN).ensemble
     filter = FILTERS[name](bent(CLIMATE, backward), transforms={"z": given})
     for prior in (PRIOR, PRIOR.chunk(site=15)):
         found = filter.assimilate(bent(prior, backward), SEEN).ensemble
@@ -58,7 +59,7 @@ def rain(transform, seed=0):
     return on_ring(prior), on_ring(shape(smooth(rng, 50, 60))), seen
 
 
-@pytest.mark.parametrize(("transform", "beta"), [("log", 0.3), ((0, 1), 0.3), ("quantile", 1.0)])
+@pytest.mark.parametrize(("transform", "beta"), [("log", 0.1), ((0, 1), 0.3), ("quantile", 0.1)])
 def test_the_safeguard_holds_its_bound_on_a_transformed_variable_that_is_observed(transform, beta):
     prior, climate, seen = rain(transform)
     filter = xdarn.LETKF(5, transforms={"u": transform}, **guarded(climate, beta_upper=beta))
@@ -85,11 +86,11 @@ def test_what_cannot_be_right_is_refused_with_the_way_out():
         xdarn.ETKF(**log).assimilate(prior - 1, seen)
 
 
-def test_the_climatology_leaves_a_cell_that_is_zero_in_every_member():
+def test_the_climatology_moves_an_observed_cell_that_is_zero_in_every_member():
     prior, climate, seen = rain("log")
     prior.u[:, 4] = 0.0
     u = xdarn.EnOI(climate, 6, transforms={"u": "log"}).assimilate(prior, seen).ensemble.u
-    assert (u[:, 4] == 0).all() and (u[:, 5] != prior.u[:, 5]).all()
+    assert (u[:, 4] > 0).all() and (u[:, 5] != prior.u[:, 5]).all()
 
 
 @pytest.mark.parametrize("radius", [None, 6])

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
+from problems import ring
 from scipy import sparse, stats
 
 import xdarn
@@ -84,7 +85,8 @@ def test_a_parameter_with_no_position_is_fitted_under_a_radius(field, method):
     analysis = method(radius=15).assimilate(
         field.prior.assign(bias=("member", bias)), observations, lambda x: field.model(x) + x.bias
     )
-    assert analysis.ensemble.bias.mean() == pytest.approx(4, abs=0.7)
+    # The field takes up a part of the offset, since each local analysis cannot tell the two apart.
+    assert analysis.ensemble.bias.mean() == pytest.approx(4, abs=1.0)
 
 
 @pytest.mark.parametrize("transform", ["log", (0, 50), "quantile"])
@@ -134,3 +136,12 @@ def test_chunks_and_the_form_of_the_model_change_only_round_off(field, smoother,
         ensemble = smoother.assimilate(start, observations, operator, batch=batch).ensemble
         assert bool(ensemble.k.chunks) == (start is lazy)
         xr.testing.assert_allclose(ensemble.compute(), expected, atol=1e-7)
+
+
+def test_local_ies_of_a_linear_model_ends_at_its_first_step_though_the_errors_are_understated():
+    problem = ring(members=20, count=30, between=False)
+    twice = xr.concat([problem.observations, problem.observations.assign(value=lambda o: o.value + 3)], "obs")
+    with pytest.warns(xdarn.XdarnWarning):
+        analysis = xdarn.IES(radius=5).assimilate(problem.ensemble, twice)
+    assert analysis.diagnostics.sizes["iteration"] == 2
+    assert (analysis.ensemble.u.std("member") < 1.2 * problem.ensemble.u.std("member")).all()

@@ -38,6 +38,8 @@ _DIMENSIONLESS = {
     "gamma": "factor on R in the gain",
     "gamma_min": "lower end of the interval of gamma",
     "gamma_max": "upper end of the interval of gamma",
+    "effective_sample_size": "number of members that the likelihood's weights amount to",
+    "particle_share": "share of the log likelihood that went into the particles' weights",
     "iterations": "number of Gauss-Newton steps",
     "regions": "number of regions with a residual bound",
     "regions_nudged": "number of regions where nudging acted",
@@ -64,6 +66,8 @@ _FLAGS = {
     "nudging_status": ("how the analysis stands to its residual bounds", NudgingStatus),
     "region_status": ("how the observation's region stands to its residual bounds", NudgingStatus),
 }
+#: What a particle filter reports of each analysis.
+PARTICLE_DIAGNOSTICS = ("effective_sample_size", "particle_share")
 #: The diagnostics that lie on `obs`.
 PER_OBSERVATION = (
     *_IN_OBSERVED_UNITS,

@@ -117,7 +117,7 @@ def measure(
         observer=observer,
         values=observed.values,
         nudging=nudging,
-        counters=tuple(map(limited_name, setup.method.limits)),
+        counters=tuple(map(limited_name, setup.limits)),
         inflation=learnt.get("inflation"),
         leave_one_out=leave_one_out,
         without_platform=without_platform,

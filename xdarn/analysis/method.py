@@ -16,6 +16,7 @@ from xdarn.analysis.observed import ObservedPrior
 from xdarn.analysis.residual_bounds import NudgingResult
 from xdarn.analysis.stages import PriorInflation, Relaxation, UpdateRule
 from xdarn.grids.localisation import AUTO, Radii
+from xdarn.state.limits import Limits
 from xdarn.state.support import State
 from xdarn.state.transforms import Transforms
 
@@ -36,6 +37,7 @@ class Algorithm(Enum):
     EAKF = auto()
     ENOI = auto()
     ETKFRN = auto()
+    PARTICLE = auto()
     CUSTOM = auto()  # a user's own, of which nothing is assumed
 
 
@@ -84,7 +86,7 @@ class Method:
     cost_per_column: float  # of its update, as a multiple of the LETKF's
     climatology: xr.Dataset | None
     outlier_threshold: float | None
-    limits: Mapping[str, tuple[float | None, float | None]]
+    limits: Limits
     variables: Sequence[str] | None
     fewest_members: int
     seed: int

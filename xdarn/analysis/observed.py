@@ -60,6 +60,18 @@ class ObservedPrior:
             return []
         return list(self.scales.places(self.probe.support.columns))
 
+    @property
+    def observed_variables(self) -> frozenset[str]:
+        """The state variables that a linear H reads, or whose values a nonlinear H is said to predict."""
+        tiling = self.scales.tiling
+        names = list(tiling.layout.variables)
+
+        def find() -> frozenset[str]:
+            numbers = np.unique(tiling.variable_numbers(self.network.support.columns))
+            return frozenset(names[number] for number in numbers if number >= 0)
+
+        return self.network.cached_across_errors("observed variables", find)
+
     def require_untransformed(self, method_name: str) -> None:
         """Refuse a method whose residual bound holds only if increments add to the observed variables."""
         if self.transformed:

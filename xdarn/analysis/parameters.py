@@ -96,6 +96,10 @@ class _RestoreSpread(PriorInflation):
     least_spread: Mapping[str, np.ndarray]  # of each parameter's values, flattened
 
     @property
+    def is_adaptive(self) -> bool:
+        return self.of_state.is_adaptive
+
+    @property
     def needs_cross_validation(self) -> bool:
         return self.of_state.needs_cross_validation
 

@@ -16,6 +16,7 @@ from xdarn.analysis.background import Background, background_of
 from xdarn.analysis.choosing import choose
 from xdarn.analysis.departures import Choices, Departures, departures_of
 from xdarn.analysis.hybrid_mean import HybridMean
+from xdarn.analysis.labels import PARTICLE_DIAGNOSTICS
 from xdarn.analysis.leave_one_out import leave_one_out_predictions, leave_platform_out_predictions
 from xdarn.analysis.leverage import Leverage, leverage_of
 from xdarn.analysis.measure import Outcome, measure
@@ -25,8 +26,8 @@ from xdarn.analysis.parameters import spatial_average, with_parameters
 from xdarn.analysis.residual_bounds import NudgingResult, ResidualBounds
 from xdarn.analysis.screening import screen
 from xdarn.analysis.setup import Setup
-from xdarn.analysis.stages import AnalysisStage, Damping, PriorInflation
-from xdarn.analysis.update import AppliedUpdate, BoundedUpdate
+from xdarn.analysis.stages import AnalysisStage, Damping, PriorInflation, SpreadLimit
+from xdarn.analysis.update import AppliedUpdate, BoundedUpdate, ReportingUpdate
 from xdarn.core.transform import random_rotation
 from xdarn.flags import Status
 from xdarn.state.space import NO_VALUES
@@ -92,8 +93,11 @@ def analyse(
             state = state.apply(setup.finish)
 
         diagnostics = {**background.diagnostics(observed, departures.innovation), **choices.diagnostics}
-        if method.algorithm is Algorithm.CUSTOM or not setup.scored:
-            leave_one_out = None  # the closed forms say nothing of an update whose formula is unknown
+        if applied.report is not None:
+            diagnostics.update(applied.report.diagnostics)
+            notes = [*notes, *applied.report.notes]
+        if method.algorithm in (Algorithm.CUSTOM, Algorithm.PARTICLE) or not setup.scored:
+            leave_one_out = None  # the closed forms are those of a Kalman update
         else:
             changes = [stage for stage in state.stages if not getattr(stage, "only_rounds", False)]
             only_updated = solve is None and len(changes) == 1
@@ -138,6 +142,7 @@ def update(setup: Setup, departures: Departures, inflate: PriorInflation) -> Upd
 
     rule = method.update(departures)
     bounds = rule.nudging if isinstance(rule, BoundedUpdate) else None
+    report = rule if isinstance(rule, ReportingUpdate) else None
     if choices.hybrid_weight or choices.stationary is not None:
         rule = HybridMean.of(rule, departures, setup)
 
@@ -149,9 +154,20 @@ def update(setup: Setup, departures: Departures, inflate: PriorInflation) -> Upd
     if method.parameters and localisation is not None:
         parameter_rule = spatial_average(rule, departures)
 
-    stage = AnalysisStage(inflate, rule, relax, localisation, Damping.of(space.tiling, choices.damping))
+    stage = AnalysisStage(
+        inflate=inflate,
+        update=rule,
+        relax=relax,
+        localisation=localisation,
+        damping=Damping.of(space.tiling, choices.damping),
+        spread_limit=_spread_limit(setup, departures.observed, inflate),
+    )
     # `wrap` makes the stage work on the scales of any `transforms`.
-    state = prior.state.apply(space.scales.wrap(with_parameters(stage, space.tiling, parameter_rule)))
+    observed_variables = None
+    if method.transforms and method.algorithm is not Algorithm.PARTICLE:
+        observed_variables = departures.observed.observed_variables
+    scales = space.scales.for_kalman_update(observed_variables)
+    state = prior.state.apply(scales.wrap(with_parameters(stage, space.tiling, parameter_rule)))
     if choices.stationary is not None:
         state = state.apply(choices.stationary.kriging_stage(state))
 
@@ -164,11 +180,22 @@ def update(setup: Setup, departures: Departures, inflate: PriorInflation) -> Upd
         present=prior.present,
         coordinates=None if localisation is None else space.coordinates,
         transforms=method.transforms,
+        observed_variables=observed_variables,
         parameters=method.parameters,
         average=parameter_rule,
         damping=choices.damping,
+        report=report,
     )
     return state, applied, bounds
+
+
+def _spread_limit(setup: Setup, observed: ObservedPrior, inflate: PriorInflation) -> SpreadLimit | None:
+    """Return the limit on the bounded variables that adaptive inflation could grow without end, if any."""
+    method = setup.method
+    if not (inflate.is_adaptive and (setup.limits or method.transforms)):
+        return None
+    names = {*setup.limits, *method.transforms} - observed.observed_variables - set(method.parameters)
+    return SpreadLimit(setup.space.tiling, names) if names else None
 
 
 def _unchanged_prior(
@@ -188,11 +215,14 @@ def _unchanged_prior(
     nudging = None
     if setup.method.bounds_its_residual or setup.method.nudging is not None:
         nudging = NudgingResult.idle(ResidualBounds(region=NO_VALUES, lower=np.zeros(0), upper=np.zeros(0)))
+    diagnostics = {**background.diagnostics(observed), **choices.diagnostics}
+    if setup.method.algorithm is Algorithm.PARTICLE:
+        diagnostics.update(dict.fromkeys(PARTICLE_DIAGNOSTICS, np.nan))
     return measure(
         setup,
         observed,
         observed.prior.state,
-        diagnostics={**background.diagnostics(observed), **choices.diagnostics},
+        diagnostics=diagnostics,
         update=AppliedUpdate(None),
         nudging=nudging,
         learnt=learnt,

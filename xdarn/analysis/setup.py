@@ -16,7 +16,7 @@ from xdarn.grids.directions import direction_warnings
 from xdarn.operators.base import OperatorLike, as_operator
 from xdarn.operators.network import get_or_compute
 from xdarn.operators.observing import Observing
-from xdarn.state.ranges import within_valid_ranges
+from xdarn.state.limits import limits_on_grid
 from xdarn.state.space import StateSpace
 
 T = TypeVar("T")
@@ -41,8 +41,7 @@ class Setup:
     _cache: dict[Hashable, Any] = field(init=False, default_factory=dict)
 
     def __post_init__(self) -> None:
-        limits = within_valid_ranges(self.method.limits, self.ensemble)
-        self.method = method = replace(self.method, limits=limits)
+        method = self.method
 
         # Nudging may localise its covariance even where the filter itself is global.
         nudging_radii = method.radii
@@ -61,7 +60,9 @@ class Setup:
             transforms=method.transforms,
             parameters=method.parameters,
         )
-        space.check_names(limits, "limits")
+        space.check_names(method.limits, "limits")
+        #: The filter's limits within the variables' valid ranges, each end a number or an array.
+        self.limits = limits = limits_on_grid(method.limits, self.ensemble, space.layout)
         space.check_radii(method.radii)
         space.check_radii(nudging_radii)
 

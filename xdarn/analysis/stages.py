@@ -7,7 +7,7 @@ holds all the values at one position. See `xdarn.state.columns.Stage` for the pr
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +16,9 @@ from xdarn.analysis.departures import Departures
 from xdarn.core.members import combine, join, split, sum_of_squares
 from xdarn.grids.localisation import Localisation
 from xdarn.state.columns import Columns, Tally
-from xdarn.state.tiling import Tiling
+from xdarn.state.layout import Field
+from xdarn.state.limits import Limits
+from xdarn.state.tiling import Patch, Tiling
 
 #: Takes some columns and their prior anomalies to the increment of the mean and the new anomalies.
 UpdateRule = Callable[[Columns, np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -27,6 +29,11 @@ class PriorInflation:
 
     #: The factor on the covariance, if that is one number everywhere.
     factor: float | None = None
+
+    @property
+    def is_adaptive(self) -> bool:
+        """Whether the factor is learnt from the innovations."""
+        return False
 
     @property
     def needs_cross_validation(self) -> bool:
@@ -100,6 +107,23 @@ class Damping:
         return np.array([*by_number, 1.0])[self.tiling.variable_numbers(columns)]
 
 
+@dataclass(frozen=True, eq=False)
+class SpreadLimit:
+    """Holds the analysis spread of some variables to that of their forecast, before its inflation."""
+
+    tiling: Tiling
+    names: Collection[str]
+
+    def __call__(self, columns: Columns, posterior: np.ndarray, forecast: np.ndarray) -> np.ndarray:
+        """Return the `posterior` anomalies, narrowed where they are wider than those of the `forecast`."""
+        by_number = [name in self.names for name in self.tiling.layout.variables]
+        is_limited = np.array([*by_number, False])[self.tiling.variable_numbers(columns)]
+        ratio = sum_of_squares(forecast) / np.maximum(
+            sum_of_squares(posterior), np.finfo(forecast.dtype).tiny
+        )
+        return posterior * np.sqrt(np.where(is_limited, np.minimum(ratio, 1), 1))
+
+
 @dataclass(eq=False)
 class AnalysisStage:
     """The main stage: inflate the prior, apply the filter's update, then relax and damp the result."""
@@ -109,6 +133,7 @@ class AnalysisStage:
     relax: Relaxation
     localisation: Localisation | None
     damping: Damping | None = None
+    spread_limit: SpreadLimit | None = None
     #: The stage accepts float32 members, so they need not be converted first.
     takes_single = True
 
@@ -123,9 +148,11 @@ class AnalysisStage:
         mean, anomalies, variance = split(prior)
         inflated = self.inflate(columns, anomalies, variance)
 
-        needs_prior = self.relax.needs_prior or self.damping is not None
+        needs_prior = self.relax.needs_prior or self.damping is not None or self.spread_limit is not None
         to_update = inflated.copy() if needs_prior else inflated  # an update may work in place
         increment, posterior = self.update(columns, to_update)
+        if self.spread_limit is not None:
+            posterior = self.spread_limit(columns, posterior, anomalies)
         posterior = self.relax.relaxed(inflated, posterior)
 
         # Values that are masked, have no spread or lie out of reach keep their members bit for bit, and are
@@ -159,7 +186,7 @@ class LimitAndRound:
     """The last stage: keep what the analysis changed within its limits, and round to each variable's type."""
 
     tiling: Tiling
-    limits: Mapping[str, tuple[float | None, float | None]]
+    limits: Limits  # as `limits_on_grid` returns them
     takes_single = True
     ignores_climatology = True
 
@@ -170,7 +197,8 @@ class LimitAndRound:
     def __call__(self, columns: Columns, prior: np.ndarray, current: np.ndarray, tally: Tally) -> np.ndarray:
         if columns.patch is None:
             return current
-        group = self.tiling.patches[columns.patch].group
+        patch = self.tiling.patches[columns.patch]
+        group = patch.group
         if all(field.dtype == current.dtype and field.name not in self.limits for field in group.fields):
             return current
 
@@ -178,7 +206,7 @@ class LimitAndRound:
         for field, depths in zip(group.fields, group.depth_slices, strict=True):
             values = result[:, depths]
             if field.name in self.limits:
-                lower, upper = self.limits[field.name]
+                lower, upper = (_on_patch(limit, field, patch) for limit in self.limits[field.name])
                 lower = _representable_limit(lower, field.dtype, inwards=+1)
                 upper = _representable_limit(upper, field.dtype, inwards=-1)
                 changed = values != prior[:, depths]
@@ -194,16 +222,25 @@ def limited_name(variable: str) -> str:
     return f"values_limited_{variable}"
 
 
-def _representable_limit(limit: float | None, dtype: np.dtype, inwards: int) -> float:
+def _on_patch(limit: np.ndarray | float, field: Field, patch: Patch) -> np.ndarray | float:
+    """Return a variable's limit on (depth, column) of a patch, if it varies in space."""
+    if not np.ndim(limit):
+        return limit
+    parts = [
+        patch.part_of(number, np.broadcast_to(limit if other is field else 0.0, (1, *other.shape)))
+        for number, other in enumerate(patch.group.fields)
+    ]
+    return patch.pack(parts)[0, patch.group.depth_slices[patch.group.fields.index(field)]]
+
+
+def _representable_limit(limit: np.ndarray | float, dtype: np.dtype, inwards: int) -> np.ndarray:
     """Return the allowed value of this type that is nearest to `limit`, so that rounding cannot cross it.
 
     `inwards` is +1 for a lower limit and -1 for an upper one.
     """
-    if limit is None or math.isinf(limit):
-        return -inwards * math.inf
+    limit = np.asarray(limit, dtype=float)
     if dtype.kind != "f":
-        return inwards * math.ceil(inwards * limit)
-    rounded = dtype.type(limit)
-    if inwards * (float(rounded) - limit) < 0:
-        rounded = np.nextafter(rounded, inwards * math.inf)
-    return float(rounded)
+        return inwards * np.ceil(inwards * limit)
+    rounded = limit.astype(dtype)
+    is_outside = inwards * rounded.astype(float) < inwards * limit
+    return np.where(is_outside, np.nextafter(rounded, inwards * math.inf), rounded).astype(float)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -123,6 +123,14 @@ class BoundedUpdate(Update):
     nudging: NudgingResult | None
 
 
+@dataclass(frozen=True, eq=False)
+class ReportingUpdate(Update):
+    """An update that has diagnostics and warnings of its own."""
+
+    diagnostics: Mapping[str, float]
+    notes: Sequence[str]
+
+
 @dataclass(eq=False, repr=False)
 class AppliedUpdate(Update):
     """The update that an analysis applied, with all that it takes to apply it to another state."""
@@ -135,9 +143,11 @@ class AppliedUpdate(Update):
     present: np.ndarray | None = None  # which those are, if some members hold none
     coordinates: str | None = None  # the terms in which `localisation` measures distance
     transforms: Transforms = field(default_factory=dict)
+    observed_variables: Collection[str] | None = None  # see `Anamorphosis.for_kalman_update`
     parameters: Sequence[str] = ()
     average: UpdateRule | None = None  # the rule for parameters that have no position
     damping: Mapping[str, float] = field(default_factory=dict)
+    report: ReportingUpdate | None = None  # the filter's own rule, if that has something to report
 
     def __call__(self, columns: Columns, anomalies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self.rule is None:
@@ -172,7 +182,8 @@ class AppliedUpdate(Update):
                 )
             for note in space.unplaced_warnings():
                 warn(note)
-        return self.applied_to_prior(prior, space.scales.wrap(self.stage(space)))
+        scales = space.scales.for_kalman_update(self.observed_variables)
+        return self.applied_to_prior(prior, scales.wrap(self.stage(space)))
 
     def _check_members(self, prior: Prior, members: int, source: str) -> None:
         """Refuse an ensemble in which other members hold data than in the one that was analysed."""

@@ -125,7 +125,7 @@ class Loop:
         else:
             forecaster = forecaster_for(self.model, setup.space.layout, self.clock)
         forecaster.noise = self.noise
-        forecaster.limits = setup.method.limits
+        forecaster.limits = setup.limits
         return forecaster
 
     def _run_leg(self, leg: Leg, store_batch: Callable[[Batch], None]) -> None:

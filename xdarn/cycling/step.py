@@ -199,7 +199,8 @@ class Window:
         # The filter's transforms see (member, time, depth, column). Within them the update sees
         # (member, time * depth, column), and so finds each column's weights once for all the times.
         stage: Stage = _SeveralTimesStage(applied.stage(space), members=len(members), kept_axes=1)
-        stage = _SeveralTimesStage(space.scales.wrap(stage), members=len(members), kept_axes=2)
+        scales = space.scales.for_kalman_update(applied.observed_variables)
+        stage = _SeveralTimesStage(scales.wrap(stage), members=len(members), kept_axes=2)
         state = state.apply(stage)
         if setup.finish is not None:
             state = state.apply(setup.finish)

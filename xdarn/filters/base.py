@@ -41,6 +41,7 @@ from xdarn.settings.instruments import BIAS, DAMPING, ERROR_CORRELATION
 from xdarn.settings.parameters import PARAMETERS
 from xdarn.settings.transforms import TRANSFORMS
 from xdarn.state.layout import state_variables
+from xdarn.state.limits import Limits
 from xdarn.state.transforms import Transforms
 
 # With fewer independent groups of observations than this, cross-validation cannot choose a radius.
@@ -69,7 +70,8 @@ class Filter(Settings):
         Leave out observations this many standard deviations from the background. If the filter has a
         climatology, they must be as far from that too.
     limits : mapping, optional
-        Physical limits by variable. For example ``{"ice": (0, 1), "humidity": (0, None)}``.
+        Physical limits by variable. For example ``{"ice": (0, 1), "humidity": (0, None)}``. A limit that
+        varies in space is a DataArray, or the name of a variable of the ensemble, as in ``(0, "porosity")``.
     variables : list of str, optional
         The state variables to update; by default all. The others can still be observed.
     seed : int
@@ -94,8 +96,8 @@ class Filter(Settings):
         ``{"u": 0.3, "v": 0}``. "auto" takes the share that the ensemble can confirm. That is the default if
         the radius is "auto" and the errors are learnt.
     transforms : mapping, optional
-        Update these variables on a scale without bounds, so that they stay in range: "log", a (lower, upper)
-        range, or "quantile" for amounts with many zeros. For example ``{"drag": "log", "ice": (0, 1)}``.
+        Keep bounded or skewed variables in range without clipping: "log", a (lower, upper) range, or
+        "quantile" for amounts with many zeros. For example ``{"drag": "log", "ice": (0, 1)}``.
     parameters : list of str or mapping, optional
         The variables that are constants of the model, to be estimated along with the state. One without a
         position takes the mean of a local filter's updates. They are not inflated or relaxed like the state,
@@ -115,7 +117,7 @@ class Filter(Settings):
         kinds.instance(residual=ResidualNudging, projection=ResidualProjection) | kinds.NONE, default=None
     )
     outlier_threshold: float | None = setting(kinds.number(above=0), default=None)
-    limits: Mapping[str, tuple[float | None, float | None]] | None = setting(kinds.LIMITS, default=None)
+    limits: Limits | None = setting(kinds.LIMITS, default=None)
     variables: Sequence[str] | None = setting(kinds.NAMES, default=None)
     seed: int = setting(kinds.whole_number(0), default=0)
     errors: str = setting(kinds.choice("stated", "learnt", "learned"), default="stated", added=True)

@@ -6,6 +6,7 @@ from xdarn.filters.base import Filter
 from xdarn.filters.climatological import ETKFRN, EnOI
 from xdarn.filters.kalman import ETKF, DEnKF, EnKF
 from xdarn.filters.local import EAKF, LETKF
+from xdarn.filters.particle import ParticleFilter
 
 FILTERS: dict[str, type[Filter]] = {
     "etkf": ETKF,
@@ -15,4 +16,5 @@ FILTERS: dict[str, type[Filter]] = {
     "enkf": EnKF,
     "denkf": DEnKF,
     "enoi": EnOI,
+    "particle": ParticleFilter,
 }

@@ -98,6 +98,9 @@ class AdaptiveInflation(Settings):
 
         factor -> factor (d^T d - p) / trace(Y^T Y)
 
+    A variable that has limits or a transform, and is not observed, never ends with more spread than its
+    forecast had. Nothing in the innovations would tell the factor that it had grown too wide.
+
     Parameters
     ----------
     climatology : Dataset or path, optional
@@ -208,6 +211,10 @@ class _Adapt(PriorInflation):
     skill: _IncrementSkill | None  # if the ceiling is learnt
     pooled: bool  # whether the factors also take a step together, by the observations beyond their tapers
     sums: _InnovationSums | None = None  # of this analysis, once its departures are known
+
+    @property
+    def is_adaptive(self) -> bool:
+        return True
 
     @property
     def needs_cross_validation(self) -> bool:

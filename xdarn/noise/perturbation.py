@@ -28,7 +28,7 @@ from xdarn.models.restarts import with_origins
 from xdarn.noise.declaration import Noise, NoiseLike, noise_by_variable
 from xdarn.noise.fields import RandomField
 from xdarn.state.layout import Layout, state_variables
-from xdarn.state.ranges import within_valid_ranges
+from xdarn.state.ranges import valid_ranges
 
 #: The most bytes in one block of a lazy ensemble, which holds every member.
 _BLOCK_BYTES = 2**25
@@ -79,7 +79,7 @@ def perturb(
     source = restart.as_ensemble(open_state(state))
     ensemble = with_error_variables(_repeated(source, members), noise_of)
     layout = Layout(ensemble)
-    limits = within_valid_ranges({}, ensemble)
+    limits = valid_ranges(ensemble)
 
     arrays = layout.arrays(ensemble)
     for name, of_variable in noise_of.items():

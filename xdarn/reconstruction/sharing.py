@@ -110,7 +110,7 @@ def _can_share(filter: Filter, setup: Setup) -> bool:
     """Return whether the analysis anomalies are independent of the values that are observed."""
     method = setup.method
     is_rounded = any(field.dtype.kind != "f" for field in setup.space.layout.variables.values())
-    if is_rounded or method.limits:
+    if is_rounded or setup.limits:
         return False
     if method.fits_model or method.damping:  # the shared update knows nothing of learnt errors or damping
         return False

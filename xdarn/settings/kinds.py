@@ -209,12 +209,32 @@ def is_range(value: Any) -> bool:
     return all(is_number(end) and not math.isnan(end) for end in ends) and ends == sorted(ends)
 
 
+def _is_pair_of_limits(value: Any) -> bool:
+    """Return whether a value is a range, either end of which may be a DataArray or a variable's name."""
+    if isinstance(value, str) or not isinstance(value, Sequence):
+        return False
+    return is_range([None if isinstance(end, str | xr.DataArray) else end for end in value])
+
+
+def _parse_limit(text: str) -> float | str | None:
+    """Return one end of "LOW:HIGH": a number, a variable's name, or None if it is blank."""
+    try:
+        return float(text)
+    except ValueError:
+        return text.strip() or None
+
+
+def _parse_limits(text: str) -> tuple[float | str | None, float | str | None]:
+    low, high = text.split(":")
+    return _parse_limit(low), _parse_limit(high)
+
+
 LIMITS = Kind(
     wanted='a (lower, upper) pair for each variable, as in {"ice": (0, 1)}',
-    accepts=lambda value: isinstance(value, Mapping) and all(map(is_range, value.values())),
+    accepts=lambda value: isinstance(value, Mapping) and all(map(_is_pair_of_limits, value.values())),
     metavar="VARIABLE=LOW:HIGH",
     parse=lambda texts: parse_by_variable(
-        texts, parse_range, usage="VARIABLE=LOW:HIGH, as in ice=0:1 or rain=0:"
+        texts, _parse_limits, usage="VARIABLE=LOW:HIGH, as in ice=0:1, rain=0: or soil=0:porosity"
     ),
     tidy=lambda value: {name: tuple(pair) for name, pair in value.items()},
     repeated=True,

@@ -123,12 +123,17 @@ class Smoother(Settings):
         """Whether the iterations try to end with the residual norm between its bounds."""
         return True
 
+    @property
+    def _advice_on_poor_fit(self) -> str:
+        """What to suggest if a smoother that promises no bound misses the observations grossly."""
+        return 'try more steps, or steps="auto"'
+
     def _fit(self, fitting: Fitting, bounds: NormBounds) -> float:
         """Carry out the iterations, and return gamma: the factor on R that all the steps together amount to.
 
         It is 1 if the observations were given exactly their weight.
         """
-        raise NotImplementedError("use ESMDA or IES")
+        raise NotImplementedError("use ESMDA, IES or ParticleBatchSmoother")
 
     def assimilate(
         self,
@@ -254,6 +259,7 @@ class Smoother(Settings):
             )
 
         scalars: dict[str, Any] = {"residual_bound_lower": bounds.lower, "residual_bound_upper": bounds.upper}
+        scalars.update(fitting.scalars)
         advice = None
         if self._bounds_its_residual:
             status = self._status(fitting, bounds, gamma, prior_is_below=prior_is_below)
@@ -261,7 +267,7 @@ class Smoother(Settings):
             advice = _ADVICE.get(status)
         elif conflict.smallest_norm <= bounds.upper < last.norm / 2:
             # No bound was promised, so only a gross miss of data that the prior could fit is reported.
-            advice = 'try more steps, or steps="auto"'
+            advice = self._advice_on_poor_fit
         if advice and not conflict_warning:
             warn(
                 f"{parameters.observing.source}: the residual norm ends at {last.norm:.4g}, outside its "

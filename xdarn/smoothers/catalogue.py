@@ -12,8 +12,9 @@ from xdarn.errors import InputError, suggest
 from xdarn.smoothers.base import Smoother
 from xdarn.smoothers.esmda import ESMDA
 from xdarn.smoothers.ies import IES
+from xdarn.smoothers.particle import ParticleBatchSmoother
 
-SMOOTHERS: dict[str, type[Smoother]] = {"esmda": ESMDA, "ies": IES}
+SMOOTHERS: dict[str, type[Smoother]] = {"esmda": ESMDA, "ies": IES, "pbs": ParticleBatchSmoother}
 
 
 def load_function(reference: str) -> Callable[..., Any]:

@@ -23,7 +23,7 @@ from xdarn.core.fallback import expect_analysis
 from xdarn.core.svd import thin_svd
 from xdarn.errors import InputError
 from xdarn.flags import Status
-from xdarn.grids.localisation import Localisation, Radii
+from xdarn.grids.localisation import Radii
 from xdarn.io.atomic import replacing
 from xdarn.smoothers.forward import Predictions
 from xdarn.smoothers.parameters import Parameters, ParameterState
@@ -171,6 +171,8 @@ class Fitting:
         self._checkpoint = checkpoint
         self._after_each_run = after_each_run
         self.history: list[IterationRecord] = []
+        #: Further diagnostics, which a smoother may add.
+        self.scalars: dict[str, float] = {}
         #: Which observations are used, and their errors.
         self.network = parameters.network
         self.observed_values = parameters.observing.table.value
@@ -341,12 +343,12 @@ class Fitting:
         spread = scaled_residuals.std(axis=0).round(3)
 
         self._canonical_order = np.lexsort((spread, mean, error_std, observed))
-        self._rng = generator(seed, np.concatenate([observed, mean, spread]), np.zeros(0))
+        self.rng = generator(seed, np.concatenate([observed, mean, spread]), np.zeros(0))
 
     def draw_perturbations(self) -> np.ndarray:
         """Return fresh whitened perturbations of the observations, (alive member, used obs), of mean zero."""
         whiten = self.network.observer.whiten
-        noise = whiten.noise(self._rng, len(self.current.alive), self._canonical_order).T
+        noise = whiten.noise(self.rng, len(self.current.alive), self._canonical_order).T
         return noise - noise.mean(axis=0)
 
     def kalman_increments(
@@ -361,22 +363,25 @@ class Fitting:
         if localisation is None and not by_correlation:
             return _global_increments(current, alpha, noise)
 
+        if noise is not None:
+            return self.local_increments(alpha, noise, radii, by_correlation)
+
         # The size of the work decides whether the compiled kernels are worth loading.
         expect_analysis(
             self.parameters.space.tiling.column_count, len(current.alive), len(current.mean_residual)
         )
-        if noise is not None:
-            return self._local_perturbed_increments(alpha, noise, localisation, by_correlation)
-
         assert localisation is not None
         sqrt_alpha = math.sqrt(alpha)
         return LocalSquareRootIncrements(
             Y=current.Y / sqrt_alpha, innovation=current.mean_residual / sqrt_alpha, localisation=localisation
         )
 
-    def _local_perturbed_increments(
-        self, alpha: float, noise: np.ndarray, localisation: Localisation | None, by_correlation: bool
+    def local_increments(
+        self, alpha: float, noise: np.ndarray, radii: Radii, by_correlation: bool
     ) -> LocalPerturbedIncrements:
+        """Return `kalman_increments` for perturbed observations, localised by radius or by correlation."""
+        expect_analysis(self.parameters.space.tiling.column_count, *self.current.residuals.shape)
+        localisation = self.parameters.observing.localisation(self.network, radii)
         correlation, factor = self._error_correlation
 
         def by_observation(whitened: np.ndarray) -> np.ndarray:

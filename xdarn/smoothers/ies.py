@@ -7,10 +7,14 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
+from xdarn.analysis.departures import columns_at
+from xdarn.core.points import Points
 from xdarn.core.svd import thin_svd
+from xdarn.errors import warn
 from xdarn.grids.localisation import Radii
 from xdarn.settings import settings
 from xdarn.smoothers.base import NormBounds, Smoother
@@ -25,6 +29,8 @@ _SMALLEST_PROGRESS = 1e-3
 # residuals are within the upper bound, and if they are not.
 _CONVERGED_WITHIN_BOUND = 0.5
 _CONVERGED_OUTSIDE_BOUND = 0.01
+#: A posterior spread of more than this times the prior's draws a warning.
+_SUSPECT_WIDENING = 2.0
 
 
 @settings
@@ -39,13 +45,17 @@ class IES(Smoother):
 
     Raanes, Stordal and Evensen (2019), doi:10.5194/npg-26-325-2019. For a linear model the first step gives
     the Kalman posterior. The rest is ours. The covariance of what the regression leaves over is added to R in
-    the step, and a step that raises the cost is tried again at half the length. The stop, after residual
-    nudging, comes once the members' residuals are within `beta_upper` and another step would move them by
-    less than half their spread.
+    the first steps. A step that raises the cost is tried again at half the length, and without that. The
+    stop, after residual nudging, comes once the members' residuals are within `beta_upper` and another step
+    would move them by less than half their spread.
 
-    Localised members leave the subspace. Each step is then the local Kalman update of the current members,
-    as in the approximate form of Chen and Oliver (2013), doi:10.1007/s10596-013-9351-5, and the first to
-    meet the bound is the last.
+    Localised members leave the subspace, so the prior enters their cost through the predictions. The local
+    Kalman update of the prior's predictions gives each member a target t, which balances prior and
+    observations. The first step is that update of the parameters, and later ones lower::
+
+        J = |R^-1/2 (t - g)|^2
+
+    For a linear model the first step meets the targets, and is the last.
 
     Examples
     --------
@@ -65,7 +75,8 @@ class IES(Smoother):
 
     def _fit(self, fitting: Fitting, bounds: NormBounds) -> float:
         search: _LocalSearch | _SubspaceSearch
-        if self._radii.given or self.by_correlation:
+        is_local = fitting.parameters.observing.localisation(fitting.network, self._radii) is not None
+        if is_local or self.by_correlation:
             search = _LocalSearch(fitting, self._radii, self.by_correlation)
         else:
             search = _SubspaceSearch(fitting, self.perturb)
@@ -93,6 +104,7 @@ class IES(Smoother):
                 continue
             # A rise in the cost shows that the step was too long, not that the minimum has been reached.
             if cost_after > cost_before * (1 + 1e-12):
+                search.note_refusal()
                 length /= 2
                 continue
 
@@ -111,6 +123,13 @@ class IES(Smoother):
 
         if failed_trial is not None:
             fitting.accept(failed_trial)  # raises the error that names the failed members
+
+        widening = fitting.parameters.largest_widening(fitting.current.state, fitting.current.alive)
+        if widening > _SUSPECT_WIDENING:
+            warn(
+                f"{fitting.parameters.observing.source}: IES left a parameter with {widening:.3g} times its "
+                "prior's spread; use more members, or let the errors cover the model's own"
+            )
         return 1.0
 
 
@@ -136,6 +155,7 @@ class _SubspaceSearch:
         # The regression of the predictions on w, (k, obs): the transpose of G.
         self._slopes = np.zeros((self._basis.shape[1], len(fitting.network.used)))
         self._full_step = np.zeros(self._w_prior.shape)
+        self._is_cautious = True  # whether what the regression leaves unexplained counts as error
         self.prepare_next_step()
 
     def _rows_of(self, iterate: Iterate) -> np.ndarray:
@@ -147,14 +167,27 @@ class _SubspaceSearch:
 
         Returns that step's size, in posterior standard deviations.
         """
-        current = self._fitting.current
         self._w = self._w_trial
+        return self._work_out_step()
+
+    def note_refusal(self) -> None:
+        """After a step that raised the cost, turn to plain Gauss-Newton steps.
+
+        Cautious steps lead to the minimum of another cost, with larger errors, and so stop short of this
+        one's.
+        """
+        if self._is_cautious and self._fitting.current.iteration > 0:
+            self._is_cautious = False
+            self._work_out_step()
+
+    def _work_out_step(self) -> float:
+        current = self._fitting.current
         rows = self._rows_of(current)
         w = self._w[rows]
         w_prior = self._w_prior[rows]
 
         unexplained = self._update_slopes(w, current)
-        V, s, gain = _gain_factors(self._slopes, unexplained)
+        V, s, gain = _gain_factors(self._slopes, unexplained if self._is_cautious else 0 * unexplained)
 
         if self._noise is None:
             # The mean takes the Kalman update, and the prior's anomalies are shrunk by (I + G^T G)^-1/2.
@@ -234,36 +267,49 @@ def _gain_factors(slopes: np.ndarray, unexplained: np.ndarray) -> tuple[np.ndarr
 
 
 class _LocalSearch:
-    """Local Kalman updates, one after another, all towards the same perturbed observations.
+    """Local Kalman updates that bring each member's predictions to its targets.
 
-    It has the same methods as `_SubspaceSearch`. Its cost is the misfit to those observations alone.
+    It has the same methods as `_SubspaceSearch`. Targets are kept as residuals, R^-1/2 (y - t).
     """
 
     def __init__(self, fitting: Fitting, radii: Radii, by_correlation: bool) -> None:
         self._fitting = fitting
         self._radii = radii
         self._by_correlation = by_correlation
-        self._members = fitting.current.alive
-        self._noise = fitting.draw_perturbations()
+        prior = fitting.current
+        self._members = prior.alive
+        self._increments = fitting.local_increments(1.0, fitting.draw_perturbations(), radii, by_correlation)
 
-    def _noise_of(self, iterate: Iterate) -> np.ndarray:
-        return self._noise[np.searchsorted(self._members, iterate.alive)]
+        # The predictions are updated as if they were parameters, each at its observation's position.
+        network = fitting.network
+        localisation = fitting.parameters.observing.localisation(network, radii)
+        nowhere = Points(xyz=np.full((len(network.used), 1), np.nan), period=np.zeros(1))
+        places = nowhere if localisation is None else localisation.sources
+        change = self._increments(columns_at(places), prior.predicted[:, None, network.used])[:, 0]
+        self._targets = prior.residuals - network.observer.whiten(change.T).T
+
+    def _targets_of(self, iterate: Iterate) -> np.ndarray:
+        return self._targets[np.searchsorted(self._members, iterate.alive)]
 
     def prepare_next_step(self) -> float:
-        """Return a nominal size between the two thresholds of convergence.
+        """Work out the next full step. Returns how far off the targets are, in standard deviations."""
+        current = self._fitting.current
+        targets = self._targets_of(current)
+        misses = current.residuals - targets
+        # The innovations become the misses, and are not perturbed again.
+        step = self._fitting.local_increments(1.0, -targets, self._radii, self._by_correlation)
+        self._increments = replace(step, innovations=step.innovations + step.noise, noise=0 * step.noise)
+        return math.sqrt(np.mean(misses**2) / max(targets.var(axis=0).mean(), 1e-300))
 
-        So the search ends as soon as the members meet the bound, and otherwise only if it stalls.
-        """
-        return 0.1
+    def note_refusal(self) -> None:
+        """Do nothing: the same step is tried again, but shorter."""
 
     def try_step(self, length: float) -> Iterate:
-        current = self._fitting.current
-        increments = self._fitting.kalman_increments(
-            alpha=1.0, noise=self._noise_of(current), radii=self._radii, by_correlation=self._by_correlation
+        return self._fitting.try_step(
+            SmootherStep(self._increments, self._fitting.current.alive, length=length)
         )
-        return self._fitting.try_step(SmootherStep(increments, current.alive, length=length))
 
     def costs(self, trial: Iterate) -> tuple[float, float]:
-        noise = self._noise_of(trial)
+        targets = self._targets_of(trial)
         before = self._fitting.current.residuals_of(trial.alive)
-        return float(np.sum((before + noise) ** 2)), float(np.sum((trial.residuals + noise) ** 2))
+        return float(np.sum((before - targets) ** 2)), float(np.sum((trial.residuals - targets) ** 2))

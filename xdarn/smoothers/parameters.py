@@ -265,6 +265,18 @@ class Parameters:
             transforms=self._transforms,
         )
 
+    def largest_widening(self, state: ParameterState, alive: np.ndarray) -> float:
+        """Return the largest ratio of a parameter's spread to its prior's, on the scale of the update.
+
+        Under an observation operator, only the parameters that it reads are looked at.
+        """
+        widening = _Widening(alive, self._anamorphosis)
+        if isinstance(state, StencilState):
+            assert isinstance(self.initial_state, StencilState)
+            return widening.largest_ratio(self.initial_state.current, state.current)
+        _, lazy_result = self._prior.analysis(state.apply(widening.stage), NO_VALUES, widening)
+        return float(compute_together(lazy_result)[0]["widening"])
+
     def subspace_basis(self, alive: np.ndarray) -> np.ndarray:
         """Return an orthonormal basis (member, k) for the prior's anomalies over the members `alive`.
 
@@ -316,6 +328,32 @@ class _GramFactor(Summariser):
 
     def like(self) -> dict[str, Any]:
         return {"factor": np.empty((len(self.alive), self.width))}
+
+
+@dataclass(frozen=True, eq=False)
+class _Widening(Summariser):
+    """Finds the largest ratio of a parameter's spread to its prior's, patch by patch."""
+
+    alive: np.ndarray
+    anamorphosis: Anamorphosis | None
+
+    def largest_ratio(self, prior: np.ndarray, current: np.ndarray) -> float:
+        before = split(prior[self.alive])[2]
+        after = split(current[self.alive])[2]
+        return float(np.sqrt(np.max(after[before > 0] / before[before > 0], initial=0.0)))
+
+    def stage(self, columns: Columns, prior: np.ndarray, current: np.ndarray, tally: Tally) -> np.ndarray:
+        """Note a patch's ratio in its tally, and change nothing."""
+        if self.anamorphosis is not None:
+            prior = self.anamorphosis.forward(columns, prior, prior)
+        tally["widening"] = self.largest_ratio(prior, current)
+        return current
+
+    def __call__(self, sample: np.ndarray, tallies: list[Tally]) -> dict[str, Any]:
+        return {"widening": max((tally.get("widening", 0.0) for tally in tallies), default=0.0)}
+
+    def like(self) -> dict[str, Any]:
+        return {"widening": 0.0}
 
 
 def _at_most_square(factor: np.ndarray) -> np.ndarray:

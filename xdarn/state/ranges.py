@@ -13,8 +13,6 @@ import xarray as xr
 from xdarn.grids.units import is_direction
 
 RANGE_ATTRIBUTES = ("valid_min", "valid_max", "valid_range")
-#: The lower and the upper limit of each variable. None means that there is no limit on that side.
-Limits = Mapping[str, tuple[float | None, float | None]]
 
 #: The name of an attribute such as "checksum" or "data_md5".
 _CHECKSUM = re.compile(r"(.*_)?(checksum|chksum|md5(sum)?|sha\d+(sum)?|crc32)", re.IGNORECASE)
@@ -78,30 +76,18 @@ def with_widest_range(attrs: Sequence[Mapping[Any, Any]]) -> dict[Any, Any]:
     return widest
 
 
-def within_valid_ranges(limits: Limits, ensemble: xr.Dataset) -> Limits:
-    """Return the user's `limits`, narrowed to the state's valid ranges.
-
-    An analysis beyond a variable's valid range would be read back from its file as missing.
-    """
-    narrowed = dict(limits)
+def valid_ranges(ensemble: xr.Dataset) -> dict[str, tuple[float, float]]:
+    """Return the valid range of each state variable that has one."""
+    ranges = {}
     for key, variable in ensemble.data_vars.variables.items():
         name = str(key)
         if is_direction(name, variable.attrs):  # which wraps round instead
             continue
         is_state = "member" in variable.dims and variable.dtype.kind in "fiu"
         valid = valid_range(variable.attrs) if is_state else None
-        if valid is None:
-            continue
-
-        low, high = valid
-        lower, upper = limits.get(name, (None, None))
-        if lower is not None:
-            low = max(low, lower)
-        if upper is not None:
-            high = min(high, upper)
-        if low <= high:
-            narrowed[name] = (low, high)
-    return narrowed
+        if valid is not None:
+            ranges[name] = valid
+    return ranges
 
 
 def _numbers(attribute: Any) -> list[float]:

@@ -1,4 +1,4 @@
-"""The two maps between a bounded variable x and an unbounded one z, on which a filter can update it.
+"""The maps between a bounded variable x and a variable z on which a Kalman update can be made.
 
 A scale is made from the `prior` members of some grid cells, an array with members first, and each cell gets
 its own map. `forward` takes x to z, and `backward` takes z to x. Every branch is worked out for every cell,
@@ -11,6 +11,11 @@ import math
 
 import numpy as np
 from scipy.special import expit, ndtri
+
+from xdarn.state.marginals import adjust_marginals
+
+#: A member counts as on a bound if it is nearer to it than this share of the members' standard deviation.
+_NEGLIGIBLE_DISTANCE = 1e-6
 
 
 class BoundedScale:
@@ -36,6 +41,12 @@ class BoundedScale:
         # The type's last values inside the bounds. No rounding can put these on a bound or past it.
         self.least_inside = float(np.nextafter(stored_lower, stored_upper))
         self.greatest_inside = float(np.nextafter(stored_upper, stored_lower))
+
+    def touches_bound(self) -> np.ndarray:
+        """Return a mask of the cells that have a member on a bound, or as good as on it."""
+        distance = np.minimum(self.prior.min(axis=0) - self.lower, self.upper - self.prior.max(axis=0))
+        rounding = min(self.least_inside - self.lower, self.upper - self.greatest_inside)
+        return (distance <= _NEGLIGIBLE_DISTANCE * self.prior.std(axis=0)) | (distance < rounding)
 
     def _margins(self) -> tuple[np.ndarray, np.ndarray]:
         """Return each cell's margin at the lower bound, and at the upper."""
@@ -170,3 +181,48 @@ class QuantileScale:
         values = np.where(z > scores[-1], self.greatest + (z - scores[-1]) * self.slope, values)
         in_lower_tail = (z < scores[0]) & (self.least > 0)
         return np.where(in_lower_tail, self.least * np.exp((z - scores[0]) * self.decay), values)
+
+
+class OwnScale:
+    """z = x in the cells marked `own`. The other cells are left to the scale `bounded`.
+
+    The update is made on the values themselves. `backward` then gives the members the distribution that
+    Bayes' rule gives the cell's actual prior, which keeps within the bounds; see `marginals`.
+    """
+
+    def __init__(self, bounded: BoundedScale, own: np.ndarray) -> None:
+        self.bounded = bounded
+        self.own = own
+
+    def forward(self, values: np.ndarray) -> np.ndarray:
+        """Return z for the `values`."""
+        if self.own.all():
+            return values
+        return np.where(self.own, values, self.bounded.forward(values))
+
+    def backward(self, z: np.ndarray, before: np.ndarray) -> np.ndarray:
+        """Return x for `z`, which is an update of `forward(before)`."""
+        bounded = self.bounded
+        values = before.copy() if self.own.all() else bounded.backward(z, before)
+
+        moved = self.own & np.isfinite(z).all(axis=0) & (z != before).any(axis=0)
+        has_spread = before.std(axis=0) > 1e-12 * np.abs(before).max(axis=0)
+        adjusted = moved & has_spread
+        if adjusted.any():
+            values[:, adjusted] = adjust_marginals(
+                before[:, adjusted], z[:, adjusted], bounded.lower, bounded.upper
+            )
+        shifted = moved & ~has_spread  # only a climatology can move these
+        values[:, shifted] = self._shifted(before[:, shifted], z[:, shifted])
+
+        # No rounding may put a value on a bound, unless some member of the cell was there.
+        least = np.minimum(before.min(axis=0), bounded.least_inside)
+        greatest = np.maximum(before.max(axis=0), bounded.greatest_inside)
+        return np.where(moved, values.clip(least, greatest), values)
+
+    def _shifted(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+        """Return `after`, except that a step towards a bound closes the gap to it only exponentially."""
+        step = after - before
+        bound = np.where(step < 0, self.bounded.lower, self.bounded.upper)
+        gap = bound - before
+        return np.where(np.isfinite(bound), bound - gap * np.exp(-np.abs(step / gap)), after)

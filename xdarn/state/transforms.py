@@ -3,25 +3,29 @@
 A Kalman update can make rain negative, or an ice fraction exceed 1. So such a variable x is mapped to z, say
 its logarithm, then updated there and mapped back. The maps are in `scales`. `Transformed` wraps any stage of
 an analysis (see `columns`) in them.
+
+A filter's one linear update of z is wrong in two cases. If x is observed, the observation is linear in x and
+not in z. If members lie on a bound, z is far from Gaussian. Either can throw members far beyond all the data.
+There a filter updates x itself, and then adjusts its distribution: see `for_kalman_update`.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from xdarn.errors import InputError, origin
 from xdarn.state.columns import Columns, Stage, Tally
-from xdarn.state.scales import BoundedScale, QuantileScale
+from xdarn.state.scales import BoundedScale, OwnScale, QuantileScale
 from xdarn.state.tiling import Tiling
 
 #: For each variable "log", "quantile", or a (lower, upper) pair of which one end may be None.
 Transforms: TypeAlias = Mapping[str, str | tuple[float | None, float | None]]
-Scale: TypeAlias = BoundedScale | QuantileScale
+Scale: TypeAlias = BoundedScale | QuantileScale | OwnScale
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +40,8 @@ class Anamorphosis:
     transforms: Transforms
     #: The flat positions in the state of columns that are single values. By default the columns say so.
     index: np.ndarray | None = None
+    #: The variables that are observed, if these are the scales of a filter's Kalman update.
+    observed: Collection[str] | None = None
 
     def __post_init__(self) -> None:
         for name in self.transforms:
@@ -45,6 +51,14 @@ class Anamorphosis:
     @property
     def _source(self) -> str:
         return origin(self.tiling.layout.template, "ensemble")
+
+    def for_kalman_update(self, observed: Collection[str] | None) -> Anamorphosis:
+        """Return the scales of a filter's update, given the variables that are `observed`.
+
+        Those are updated on their `OwnScale`. So is every variable with the transform "quantile", and every
+        cell that has a member on a bound. Parameters never are, since their least spread is given in z.
+        """
+        return replace(self, observed=observed) if self.transforms else self
 
     def scale(self, name: str, prior: np.ndarray) -> Scale:
         """Return the scale for some cells of one variable. Refuse a `prior` outside the transform's range."""
@@ -62,9 +76,12 @@ class Anamorphosis:
                 f"for values from {lower:g} to {upper:g}; correct the prior, or give a range that holds it"
             )
 
-        if transform == "quantile":
-            return QuantileScale(prior)
-        return BoundedScale(prior, lower, upper, dtype)
+        bounded = BoundedScale(prior, lower, upper, dtype)
+        if self.observed is not None and name not in self.tiling.parameters:
+            own = bounded.touches_bound() | (name in self.observed or transform == "quantile")
+            if own.any():
+                return OwnScale(bounded, own)
+        return QuantileScale(prior) if transform == "quantile" else bounded
 
     def places(self, columns: Columns) -> dict[str, Any]:
         """Return, for each transformed variable that the columns hold, the index of its part of an array."""
@@ -102,6 +119,9 @@ class Anamorphosis:
                 for place, scale in self._places_and_scales(columns, prior):
                     if isinstance(scale, QuantileScale):
                         members[place] = _stretched_climatology(members[place], scale, prior[place])
+                    elif isinstance(scale, OwnScale):
+                        bounded = _bounded_climatology(members[place], scale.bounded)
+                        members[place] = np.where(scale.own, members[place], bounded)
                     else:
                         members[place] = _bounded_climatology(members[place], scale)
             return members
@@ -131,6 +151,8 @@ class Anamorphosis:
                 new_z = z[place]
                 old_values = before[place]
                 moved = np.isfinite(old_values) & (np.abs(new_z - scale.forward(old_values)) > 0)
+                if isinstance(scale, OwnScale):  # which deals out all the members of a cell anew
+                    moved |= scale.own & moved.any(axis=0)
                 values[place] = np.where(moved, scale.backward(new_z, old_values), old_values)
         return values
 
