@@ -207,3 +207,18 @@ def test_inspect_keeps_what_was_described_and_overwrites_nothing(tmp_path):
     assert CliRunner().invoke(main, [*arguments, str(tmp_path / "second.toml")]).exit_code == 0
     assert (tmp_path / "second.toml").read_text() == first.read_text()
     assert "exists" in CliRunner().invoke(main, [*arguments, str(first)]).output
+
+
+@pytest.mark.parametrize("library", ["h5py", "netCDF4"])
+def test_a_program_is_cycled_on_files_in_its_own_layout(tmp_path, library):
+    write_members(tmp_path, library)
+    ensemble = xdarn.open_ensemble(tmp_path / "m?.h5", description=LAYOUT)
+    observations = pd.concat([ONE.assign(time=1.0), ONE.assign(time=2.0)])
+    program = xdarn.models.ExternalModel(["cp", "{input}", "{output}"], folder=tmp_path / "work", keep=True)
+    found = xdarn.cycle(xdarn.ETKF(), program, ensemble, observations, start=0.0)
+    expected = xdarn.cycle(xdarn.ETKF(), lambda state, *_: state, ensemble, observations, start=0.0)
+    np.testing.assert_allclose(found.mean.temp, expected.mean.temp)
+
+    for path in (tmp_path / "work").glob("*/member_*/input.nc"):
+        with h5py.File(path) as file:
+            assert file["ocean/core/other"][:].tolist() == [0, 1, 2, 3, 4]

@@ -42,7 +42,8 @@ from xdarn.flags import Status
 from xdarn.grids.localisation import Radii
 from xdarn.observations.instruments import Channel
 
-#: The LETKF tapers R^-1. A taper on the covariance acts alike if its radius is this many times larger.
+#: The LETKF tapers R^-1, which is to taper each observation's anomalies by the root of the taper. The root
+#: of a bell-shaped taper is sqrt(2) times as wide, and so is the taper on the covariance that acts alike.
 COVARIANCE_WIDENING = 2**0.5
 
 
@@ -108,7 +109,8 @@ def fitted_model(
         choose_anchors(setup, memory)
         bias, design = bias_prior(setup, observed, memory)
 
-    # With few rows the same blocks serve both steps. With many, each is dropped as soon as it is done with.
+    # The variances are fitted to a sample of the rows, and all the rows are then screened for gross errors.
+    # With few rows the same blocks serve both. With many, each is dropped as soon as it has been screened.
     blocks = (Block(rows, index, model) for index in compact_blocks(rows, sizes))
     if len(rows) <= sizes.fitted_rows:
         blocks = fitted_blocks = list(blocks)  # type: ignore[assignment]
@@ -125,6 +127,7 @@ def fitted_model(
     for term, value, std in zip(bias.terms, bias.values.tolist(), bias.std.tolist(), strict=True):
         memory.bias[term] = memory.bias[term]._replace(value=value, std=std)
 
+    # `design` has a column for each term of the bias. A term within its standard error of 0 is not applied.
     row_bias = design @ bias.to_apply() if bias.terms else np.zeros(len(observed.rows))
     rows = replace(rows, innovation=rows.innovation - row_bias[network.used])
     return ErrorModel(model=fit.model, rows=rows, weight=weight, profiles=profiles), row_bias
@@ -196,6 +199,7 @@ def _rows(
     place = np.arange(count)
     if observing.has_positions:
         points = network.points
+        # Rows at one position share a number. It is cached for as long as the same positions are observed.
         place = network.cached_across_errors("places", lambda: number_places(points))
     level = observing.levels(observed.rows[used]) if points.level is None else points.level
 
@@ -239,9 +243,10 @@ def _record_channels(rows: Rows, present: Mapping[Channel, int], memory: ModelMe
         share = count / (earlier.rows + count)
         variance_now = np.mean(rows.stated_std[of_channel] ** 2)
         stated_variance = (1 - share) * earlier.stated_std**2 + share * variance_now
-        # The median, since gross errors have not been found yet.
+        # The running mean is of each analysis's median, since gross errors have not been found yet.
         departure = (1 - share) * earlier.mean_departure + share * np.median(rows.innovation[of_channel])
         of_variable = rows.variable == rows.variable[of_channel][0]
+        # A channel has company if another instrument, or a second platform, observes its variable.
         has_company = of_variable.sum() > count or np.ptp(rows.platform[of_channel]) > 0
         memory.channels[channel] = earlier._replace(
             rows=earlier.rows + count,

@@ -1,4 +1,8 @@
-"""What a sample of the prior, from all over the state, says of the automatic settings."""
+"""What a sample of the prior, from all over the state, says of the automatic settings.
+
+It suggests the radii. It also shapes the *stationary* error: background error that the members lack, which is
+correlated by distance alone and is put on the grid by kriging.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +22,8 @@ from xdarn.grids.localisation import AUTO
 from xdarn.state.support import spread_indices
 from xdarn.state.tiling import Group
 
-#: In a cycle the best radius is this many times the one that best cleans a single ensemble's correlations.
+#: The suggested radius is this many times the one that best removes the sampling noise from one ensemble's
+#: correlations. Cycled twins do best with the wider one, since a narrow taper also unbalances the forecast.
 CYCLED_WIDENING = 2**0.5
 # An ensemble with more members than the state has values needs no taper, and this factor amounts to none.
 _NO_TAPER = 64.0
@@ -49,9 +54,9 @@ class Survey:
     @cached_property
     def as_updated(self) -> Sample:
         """The same anomalies on the scale on which each variable is updated, which a transform changes."""
-        scales = self._observed.scales
-        if not scales.transforms:
+        if not self._observed.scales.transforms:
             return self.ensemble
+        scales = self._observed.scales.for_kalman_update(self._observed.observed_variables)
         assert self._support.index is not None
         members = self._observed.prior.read(self._support.index)[:, None]
         _, anomalies, _ = split(scales.forward(self._support.columns, members, members)[:, 0])
@@ -68,7 +73,8 @@ class Survey:
         """
         network = self._observed.network
         state = self.ensemble
-        if not self._setup.method.weights(0.0).ensemble:  # EnOI has only the climatology's correlations
+        uses_members = self._setup.method.weights(hybrid_weight=0.0).ensemble > 0
+        if not uses_members:  # EnOI has only the climatology's correlations
             anomalies = network.observed_climatology_anomalies()
             _, climate_factor = self._support.columns.climatology
             state = Sample(climate_factor[:, 0].T, state.points)
@@ -102,7 +108,11 @@ class Survey:
         return widening * horizontal, widening * vertical
 
     def can_be_kriged(self, name: str) -> bool:
-        """Return whether a variable can have a stationary error: updated, untransformed, one to a column."""
+        """Return whether a variable can have a stationary error.
+
+        It must be updated, not be transformed, and have one value at each position. A field with levels has
+        that only under a vertical radius, which makes each level a position of its own.
+        """
         space = self._setup.space
         if name not in self._names or name in space.scales.transforms or name in space.tiling.parameters:
             return False
@@ -140,7 +150,8 @@ class Survey:
         )
         # Kriging can put a feature on the grid that is too narrow for the members to have. A filter that does
         # not krige cannot draw it, and must count it as observation error.
-        if self._setup.method.hybrid_weight == AUTO:
+        filter_kriges = self._setup.method.hybrid_weight == AUTO
+        if filter_kriges:
             grid_spacing /= 2
         return list(stationary_components(name, max(grid_spacing, spacing or extent), extent))
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import atexit
 import gc
+import io
 import sys
 import warnings
 from importlib import import_module
@@ -54,6 +55,10 @@ class _Commands(click.Group):
         """
         gc.set_threshold(20_000)
         atexit.register(gc.freeze)
+        # A file's name may have letters that the output's code page lacks, as on Windows.
+        for stream in (sys.stdout, sys.stderr):
+            if isinstance(stream, io.TextIOWrapper) and stream.errors == "strict":
+                stream.reconfigure(errors="backslashreplace")
         return super().__call__(*args, **options)
 
     def invoke(self, ctx: click.Context) -> Any:

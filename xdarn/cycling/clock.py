@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
+import cftime
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -164,8 +165,8 @@ def clock_for(start: Any, ensemble: xr.Dataset, sample_time: Any) -> Clock:
 
     `sample_time` is any time of the run. It shows whether times are numbers or dates, and in which calendar.
     """
-    if start is None and "time" in ensemble.variables and ensemble["time"].size == 1:
-        start = ensemble["time"].values.ravel()[0]
+    if start is None:
+        start = _own_time(ensemble, wants_date=not _is_number(sample_time))
     if start is None:
         if not _is_number(sample_time):
             raise InputError("the ensemble has no single `time`: give start, the date at which it is valid")
@@ -180,6 +181,22 @@ def clock_for(start: Any, ensemble: xr.Dataset, sample_time: Any) -> Clock:
     # A start in single precision is read in the same way as the other times.
     offset = Clock(0.0).offsets([start], "start")[0]
     return Clock(float(offset))
+
+
+def _own_time(ensemble: xr.Dataset, wants_date: bool) -> Any:
+    """Return the ensemble's single `time`, or its one date under another name; None if it has neither."""
+    if "time" in ensemble.variables and ensemble["time"].size == 1:
+        return ensemble["time"].values.ravel()[0]
+    if not wants_date:
+        return None
+    dates = {
+        variable.values.ravel()[0]
+        for variable in ensemble.coords.variables.values()
+        if variable.size == 1
+        and isinstance(variable.values.ravel()[0], np.datetime64 | cftime.datetime)
+        and variable.attrs.get("standard_name") != "forecast_reference_time"
+    }
+    return dates.pop() if len(dates) == 1 else None
 
 
 def _is_number(value: Any) -> bool:

@@ -24,6 +24,7 @@ from xdarn import notes
 from xdarn.analysis.measure import Outcome, with_computed
 from xdarn.cycling.clock import Clock
 from xdarn.cycling.forecast import Extras, Forecaster, write_mean_and_spread
+from xdarn.errors import origin, warn
 from xdarn.io.access import slabs
 from xdarn.io.atomic import PathLike, replacing_all
 from xdarn.io.netcdf import write_datasets
@@ -41,11 +42,20 @@ RESTART_FOLDER = "members"
 
 
 def load_or_spill(ensemble: xr.Dataset, model: Any, may_stay_in_files: bool) -> xr.Dataset:
-    """Return the initial ensemble spilled, if it is chunked and its model is a program; or else loaded."""
+    """Return the initial ensemble spilled or loaded.
+
+    It is spilled if its model is a program, and it is either chunked or only a part of its restart files.
+    """
     state = {name: ensemble.variables[name] for name in state_variables(ensemble)}
     is_chunked = any(variable.chunks for variable in state.values())
     is_program = type(model).__call__ is ExternalModel.__call__
-    if not (may_stay_in_files and is_chunked and is_program):
+    is_part = is_program and restarts.is_part_of_its_files(ensemble)
+    if is_part and not may_stay_in_files:
+        warn(
+            f"{origin(ensemble, 'ensemble')}: with a step, a lag, noise, a free run or keep_ensembles, the "
+            "model's input holds only the ensemble's variables, and not the rest of its restart file"
+        )
+    if not (may_stay_in_files and is_program and (is_chunked or is_part)):
         return ensemble.compute()
 
     newly_chunked = {name: variable.chunk() for name, variable in state.items() if variable.chunks is None}
@@ -125,7 +135,7 @@ class FileForecaster(Forecaster):
 
         with spilling(chunked, self.model.folder) as (sinks, spilled):
             for index, (launch, member) in enumerate(zip(launches, inputs, strict=True)):
-                output = launch.read_output(member, names, self.model.moving_mask)
+                output = launch.read_output(member, names, self.model.moving_mask, restarts.reader_for(state))
                 for name in names:
                     source = output if name in output.variables else member  # coordinates may be left out
                     values = source.variables[name].values

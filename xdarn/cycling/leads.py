@@ -41,15 +41,15 @@ _FREE_RUN_KEY = "xdarn_free_run"
 _FREE_RUN = -1
 
 
-class _Predictions(NamedTuple):
+class _Forecasts(NamedTuple):
     """Predictions of observations, one entry each: the series, the row, and H of each member."""
 
     series: np.ndarray
     rows: np.ndarray
     members: np.ndarray
 
-    def where(self, chosen: np.ndarray) -> _Predictions:
-        return _Predictions(series=self.series[chosen], rows=self.rows[chosen], members=self.members[chosen])
+    def where(self, chosen: np.ndarray) -> _Forecasts:
+        return _Forecasts(series=self.series[chosen], rows=self.rows[chosen], members=self.members[chosen])
 
 
 @dataclass(eq=False)
@@ -112,7 +112,7 @@ class _Target(NamedTuple):
 
 def _run_forecast(
     advance: Advance, state: Any, start: float, targets: list[_Target]
-) -> tuple[list[_Predictions], str]:
+) -> tuple[list[_Forecasts], str]:
     """Return the predictions of one forecast. If it overflows, return those before that, and a warning."""
     results = []
     now = start
@@ -124,7 +124,7 @@ def _run_forecast(
             if wanted:
                 rows = target.first_row + target.observations
                 results.append(
-                    _Predictions(series=target.leads, rows=rows, members=predicted[target.observations])
+                    _Forecasts(series=target.leads, rows=rows, members=predicted[target.observations])
                 )
     except OVERFLOWS:
         return results, "a forecast at `leads` overflowed, so run.forecasts is NaN for the rest of it"
@@ -170,7 +170,7 @@ class LeadForecasts:
         for origins in self._origins:
             np.maximum.at(self._last_cycles, origins, cycle_of_row)
 
-        self._pending: list[_Predictions] = []
+        self._pending: list[_Forecasts] = []
         self._futures: deque[Any] = deque()
         self._free_run_model: Any = None
         self._warnings: set[str] = set()
@@ -178,7 +178,7 @@ class LeadForecasts:
     def resume(self, carried: Carried) -> None:
         """Take up the pending predictions of a checkpoint."""
         if _PENDING_KEYS[0] in carried:
-            self._pending = [_Predictions(*(carried[key] for key in _PENDING_KEYS))]
+            self._pending = [_Forecasts(*(carried[key] for key in _PENDING_KEYS))]
 
     @staticmethod
     def without_own(carried: Carried) -> Carried:
@@ -276,10 +276,10 @@ class LeadForecasts:
             return np.zeros(0)
         if len(rows):
             series = np.full(len(rows), _FREE_RUN)
-            self._pending.append(_Predictions(series=series, rows=rows, members=predicted))
+            self._pending.append(_Forecasts(series=series, rows=rows, members=predicted))
         return forecaster.flatten(state)
 
-    def _receive(self, result: tuple[list[_Predictions], str]) -> None:
+    def _receive(self, result: tuple[list[_Forecasts], str]) -> None:
         predictions, warning = result
         self._pending += predictions
         if warning:
@@ -305,8 +305,8 @@ class LeadForecasts:
         while self._futures:
             self._receive_oldest()
         members = self._ensemble.sizes["member"]
-        nothing = _Predictions(series=np.zeros(0, int), rows=np.zeros(0, int), members=np.zeros((0, members)))
-        pending = _Predictions(*map(np.concatenate, zip(nothing, *self._pending, strict=True)))
+        nothing = _Forecasts(series=np.zeros(0, int), rows=np.zeros(0, int), members=np.zeros((0, members)))
+        pending = _Forecasts(*map(np.concatenate, zip(nothing, *self._pending, strict=True)))
 
         first_row = self._schedule.edges[first_cycle]
         end_row = self._schedule.edges[latest.cycles]

@@ -23,8 +23,8 @@ from xdarn.observations.instruments import Channel
 
 #: Successive correlation lengths differ by this factor. Mixtures of them stand for the lengths between.
 LENGTH_RATIO = 2.0
-#: The shortest length is this many spacings or more. Neighbours are then correlated by at least a half, and
-#: a shorter one could not be told from white noise.
+#: The shortest length is at least this many times the distance between neighbouring points. Neighbours are
+#: then correlated by a half or more. A shorter length could not be told from white noise.
 SHORTEST_LENGTH = 3.0
 # An instrument's errors may be correlated over this many lengths, from the shortest up.
 _ERROR_LENGTHS = 4
@@ -111,6 +111,8 @@ def error_shape(component: Component, pairs: Pairs, stated: StatedCorrelation | 
 def stationary_shape(component: Component, pairs: Pairs, taper: Taper) -> np.ndarray:
     """Return a stationary component among some rows of its variable. Its depth is the vertical radius."""
     variances = pairs.outer(pairs.rows.stationary_std)
+    # The error lies on the grid, so the rows see H C H^T. For a length of many cells that is just C at the
+    # rows' own positions. A shorter one is smoothed, or "blurred", by the interpolation.
     if pairs.interpolation is None or not pairs.interpolation.blurs(component.length):
         return variances * correlation(pairs, component.length, taper.vertical)
     horizontal = pairs.interpolation.observed(lambda distance: _gaspari_cohn(distance, component.length))
@@ -121,7 +123,7 @@ def stationary_components(variable: str, spacing: float, extent: float) -> Itera
     """Yield a variable's stationary components, from the shortest that `spacing` resolves to `extent`."""
     for length in _resolved_lengths(spacing):
         yield Component(Shape.STATIONARY, variable=variable, length=length)
-        if length > 2 * extent:
+        if length > 2 * extent:  # such a correlation spans the domain, and any longer one would look the same
             return
 
 
@@ -171,4 +173,4 @@ def typical_spacing(xyz: np.ndarray, platform: np.ndarray | int = 0) -> float | 
     distance = distance[np.isfinite(distance)]
     if 2 * len(distance) < len(places):  # most platforms stay in one place
         return None
-    return float(f"{np.median(distance):.3g}")
+    return float(f"{np.median(distance):.3g}")  # rounded, so that round-off cannot change the lengths

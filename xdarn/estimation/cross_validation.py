@@ -1,5 +1,7 @@
 """Cross-validation of an ETKF or LETKF in closed form: its increment at each row, without that row's group.
 
+A *row* is one observation. A *group* is the rows that are left out together, such as those of one profile.
+
 As in `Departures`, Y (p, q) is a whitened square root of H C H^T, and d is the whitened innovation. `root` is
 the same square root in the units in which the increments are wanted. No analysis need be repeated.
 """
@@ -70,6 +72,7 @@ def _local_increments(
     target_root: np.ndarray,
 ) -> np.ndarray:
     neighbours = _around(localisation, targets) if isinstance(targets, Points) else targets
+    # The kernel takes members' anomalies, whose covariance it divides by q - 1. A square root is not divided.
     anomalies = math.sqrt(target_root.shape[1] - 1) * target_root.T[:, None]
     increment, _ = letkf_cross_validation(
         neighbours, Y, d, anomalies, (target_groups, groups), variance=False
@@ -86,6 +89,7 @@ def global_increments(
     if np.vdot(Y, Y) < _WELL_CONDITIONED:
         posterior_root = _inverse_root(Y)
     else:
+        # The same root from the QR of [Y; I], whose R^T R is I + Y^T Y, without squaring the condition.
         posterior_root = np.linalg.inv(np.linalg.qr(np.vstack([Y, np.eye(Y.shape[1])]), mode="r"))
 
     # In this basis of the members' space, the analysis covariance is the identity.
@@ -102,6 +106,7 @@ def global_increments(
             y = Y[rows]
             r = residual[rows][..., None]
         else:
+            # Leaving a group out removes these directions from the whitened observations.
             basis, _ = np.linalg.qr(whitening.T[rows].mT)
             y = basis.mT @ Y
             r = basis.mT @ residual[:, None]

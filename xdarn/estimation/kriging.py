@@ -1,7 +1,11 @@
 """The stationary background covariance C on the state's own points, and kriging with it.
 
-C is a sum of Gaspari-Cohn correlations of several lengths within one variable. It is never formed: C v is a
-tapered sum over the points at which v lives.
+The kriged increment is C v, with v = H^T alpha and alpha = (H C H^T + R)^-1 residual. So v lives on the grid
+points that H reads.
+
+C is a sum of Gaspari-Cohn correlations of several lengths within one variable. It is never formed. That
+correlation is the same function as a localisation's taper, so a `Localisation` serves to compute C v, as a
+tapered sum over the points of v.
 """
 
 from __future__ import annotations

@@ -1,4 +1,9 @@
-"""The model of the innovations' covariance, S = sum of theta_k K_k, evaluated among a few hundred rows."""
+"""The model of the innovations' covariance, S = sum of theta_k K_k, evaluated among a few hundred rows.
+
+A *row* is one observation, a *channel* one variable of one instrument, and a *platform* one float, station or
+satellite pass. `components` has the shapes K. The "variance" theta of most is a plain factor. Only those of
+the stationary and the representation error are in the variable's own units, squared.
+"""
 
 from __future__ import annotations
 
@@ -164,7 +169,11 @@ class Block:
         return total
 
     def scaled_distance(self, rows: slice) -> np.ndarray:
-        """Return the distances among some rows in units of the radii, or as they are if there are none."""
+        """Return one distance between every two rows, by which to tell a row's nearest neighbours.
+
+        With both radii, it combines the horizontal and the vertical one, each over its radius. Otherwise it
+        is the horizontal distance.
+        """
         pairs = self.pairs(rows)
         taper = self._model.taper
         if taper.horizontal == np.inf or taper.vertical == np.inf:
@@ -180,7 +189,8 @@ class Block:
         is_flat = np.isnan(self.rows.level)
         if vertical == np.inf or is_flat.all() or not is_flat.any():
             return taper
-        # A field without levels bears on every level, as strongly as leaves the taper positive definite.
+        # A field without levels, such as sea level, bears on every level. A vertical factor of 1 would make
+        # the taper indefinite, so `level_coupling` gives the smaller one that keeps it valid.
         coupled = level_coupling(self.rows.level, vertical) * correlation(pairs, horizontal, np.inf)
         return np.where(is_flat[:, None] != is_flat, coupled, taper)
 

@@ -1,12 +1,23 @@
 """The prior on the variances, which keeps the model as the user stated it unless the data clearly disagree.
 
-It is a penalty on the log likelihood, as in the lasso. Each departure from the stated model is pulled back by
-`SIGNIFICANCE` of its own standard errors, so one that is smaller than that stays at zero:
+The model is S = sum of theta_k K_k; see `components`. The "variances" theta are factors on the shapes K. Some
+words:
 
-- the climatological, the stationary and the correlated variances are pulled to zero;
-- a channel's white error is pulled to the stated one, from either side.
+- A *channel* is one variable of one instrument, and a *platform* is one float, station or satellite pass.
+- A *stationary* component is background error that the members lack, correlated by distance alone.
+- A channel's *white* error is the uncorrelated part, over the stated variance: the factor on the stated R,
+  plus the *representation* error, which is a constant variance for what the grid cannot hold.
 
-A *channel* is one variable of one instrument, and its *white* error is the uncorrelated part.
+The prior is a penalty on the log likelihood l, as in the lasso. What is maximised is
+
+    l(theta) - SIGNIFICANCE * sum of c_j |departure_j| / (the standard error of departure_j)
+
+A departure from the stated model is thus pulled back by c of its own standard errors, and one that is smaller
+than that stays at zero. The departures are:
+
+- the climatological and the stationary variances, with c = 1;
+- the correlated variances, with c = `ERROR_SCEPTICISM`;
+- a channel's white error less 1, with c = 1 above zero and c = `ERROR_SCEPTICISM` below.
 
 The penalty also settles what the likelihood cannot. A smooth signal in one instrument's innovations might be
 that instrument's correlated error, or the background's error. It counts as the background's, because a
@@ -14,9 +25,9 @@ correlated error has the larger penalty. There are two qualifications:
 
 - With only one platform there is nothing to compare it with. A correlated error that has the shape of a
   background component is then ruled out altogether.
-- If the white error has proved smaller than stated, the rest of the stated variance is *room* for a
-  correlated error, which has a lower penalty within it. That applies only in a cycle, where the background
-  has had its chance to take up what is real.
+- A white error of 0.3 leaves 0.7 of the stated variance unaccounted for. That is *room* for a correlated
+  error, whose penalty is lower as long as it fits in the room. That applies only in a cycle, where the
+  background has had its chance to take up what is real.
 """
 
 from __future__ import annotations
@@ -50,7 +61,8 @@ _NEGLIGIBLE = 0.01
 class VariancePrior:
     """The penalty for one list of components.
 
-    `stated_variance` has each channel's mean. The `lone` channels have no other platform to be compared with.
+    `stated_variance` has the mean of each channel's stated error variances. The `lone` channels have no other
+    platform to be compared with. `analyses` is how many analyses the evidence comes from.
     """
 
     def __init__(
@@ -70,7 +82,8 @@ class VariancePrior:
         self._penalty = np.isin(shapes, [Shape.CLIMATOLOGY, Shape.STATIONARY]).astype(float)
         self._penalty[self._correlated] = ERROR_SCEPTICISM
         # A cycle tests these components anew at each analysis, so that one would soon pass by chance, and
-        # kriging with it would add noise. The climatology is spared, since a small ensemble needs it early.
+        # kriging with it would add noise. The largest of m chance departures grows as sqrt(log m), and so
+        # does the penalty. The climatology is spared, since a small ensemble needs it early.
         self._penalty[shapes != Shape.CLIMATOLOGY] *= np.sqrt(1 + np.log(analyses))
         shortest = min((c.length for c in components if c.shape is Shape.STATIONARY), default=0.0)
         for k in self._correlated.tolist():
@@ -80,7 +93,8 @@ class VariancePrior:
             if component.channel in lone and might_be_background:
                 self._penalty[k] = _FORBIDDEN
 
-        # A row for each channel. The first matrix takes the variances to its white error over the stated one.
+        # Both matrices have a row for each channel. `_white @ variances` is its white error, and
+        # `_in_channel` marks which of the correlated components are its own.
         self._white = np.zeros((len(self._stated), len(components)))
         self._in_channel = np.zeros((len(self._stated), len(self._correlated)))
         for row, k in enumerate(self._stated.tolist()):
@@ -95,6 +109,8 @@ class VariancePrior:
         self, variances: np.ndarray, gradient: np.ndarray, information: np.ndarray
     ) -> np.ndarray:
         """Return the variances that maximise the likelihood's quadratic around `variances`, less the penalty.
+
+        `gradient` and `information` are twice the gradient of l, and twice its Fisher information.
 
         It is solved as non-negative least squares. The unknowns are, in this order:
 
@@ -128,14 +144,17 @@ class VariancePrior:
         white_equations[np.arange(channels), excess] = -1.0
         white_equations[np.arange(channels), deficit] = 1.0
         white_targets = unit * (1 - self._white @ self._lowest)
+
         white = self._white @ variances
         room = np.maximum(1 - white, 0.0) * self._is_cycled
         room_equations = np.zeros_like(white_equations)
         room_equations[:, within] = self._in_channel / scale[self._correlated]
+        # This unit makes the equation's largest coefficient 1, so that `_EXACT` weighs the same in each.
         room_unit = 1 / np.maximum(room_equations.max(axis=1, initial=0.0), 1 / unit)
         room_equations *= room_unit[:, None]
         room_equations[np.arange(channels), spare] = 1.0
 
+        # The unknowns at the present `variances`, about which the quadratic was taken.
         start = np.zeros(len(slope))
         start[:count] = (variances - self._lowest) * scale
         start[excess] = unit * np.maximum(white - 1, 0.0)

@@ -7,6 +7,7 @@ name stands for a table with only that. `where` is always the place in the file,
 from __future__ import annotations
 
 import dataclasses
+import glob
 import inspect
 import os
 import sys
@@ -120,12 +121,23 @@ class Tables:
             raise InputError(f"{where} must be a path in quotes, not {value!r}")
         return str(self.folder / os.path.expanduser(value))
 
+    def pattern(self, value: Any, where: str) -> Any:
+        """Return `path`, for files that may be given by wildcards. Brackets in the folder's name are none."""
+        if isinstance(value, list):
+            return [self.pattern(item, where) for item in value]
+        path = self.path(value, where)
+        if os.path.exists(path) or glob.escape(value) == value:
+            return path
+        return os.path.join(glob.escape(str(self.folder)), os.path.expanduser(value))
+
     def path_and_options(self, name: str, known: Iterable[str]) -> tuple[Any, dict[str, Any]]:
         """Return the `path` of the table `name`, and its other keys, which must be among the `known`."""
         options = checked_table(self.document[name], ["path", *known], f"[{name}]", required=["path"])
         if "grid" in options:
             options["grid"] = self.path(options["grid"], f"[{name}] grid")
-        path = self.path(options.pop("path"), f"[{name}] path")
+        if isinstance(options.get("description"), str):
+            options["description"] = self.path(options["description"], f"[{name}] description")
+        path = self.pattern(options.pop("path"), f"[{name}] path")
         return path, options
 
     def read_observations(self) -> xr.Dataset:
@@ -212,7 +224,7 @@ class Tables:
         if value is False:
             return None
         if value is not True:
-            return open_ensemble(self.path(value, where))
+            return open_ensemble(self.pattern(value, where))
         if "climatology" not in self.document:
             owner, _, _ = where.rpartition(".")
             raise InputError(f"[{owner}] needs a climatology; add a [climatology] table")

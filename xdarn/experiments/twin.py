@@ -30,7 +30,7 @@ from xdarn.experiments.network import Network, ObservationSimulator
 from xdarn.experiments.truth import TruthRun
 from xdarn.filters.base import Filter
 from xdarn.io.ensemble import EnsembleLike
-from xdarn.models.base import Model, SteppedModel, check_count
+from xdarn.models.base import MAX_MEMBERS, Model, SteppedModel, check_count
 from xdarn.settings import Settings, kinds, setting, settings
 from xdarn.state.layout import Layout
 
@@ -118,7 +118,7 @@ class Twin(Settings):
     filter: Filter
     model: Model = setting(_MODEL_KIND)
     _: KW_ONLY
-    members: int = setting(kinds.whole_number(1), default=20)
+    members: int = setting(kinds.whole_number(1, MAX_MEMBERS), default=20)
     cycles: int = setting(kinds.whole_number(1, MAX_CYCLES), default=250)
     window: float | None = setting(kinds.number(above=0), default=None)
     network: Network = setting(kinds.instance(network=Network), default=_FULL_NETWORK)

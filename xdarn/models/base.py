@@ -26,6 +26,10 @@ Date: TypeAlias = np.datetime64 | datetime | cftime.datetime
 Model = Callable[[xr.Dataset, float, float], xr.Dataset] | Callable[[xr.Dataset, Date, Date], xr.Dataset]
 
 
+#: The most members that xdarn makes. A larger number is surely a slip, and would only exhaust the memory.
+MAX_MEMBERS = 10**7
+
+
 def check_count(name: str, value: object, least: int, most: float = math.inf) -> None:
     """Raise an InputError unless the argument `name` is a whole number from `least` to `most`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:

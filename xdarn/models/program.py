@@ -7,7 +7,7 @@ import re
 import shutil
 import subprocess
 import time
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -154,17 +154,22 @@ class Launch:
         ]
 
     def read_output(
-        self, expected: xr.Dataset, names: Collection[str], moving_mask: Collection[str]
+        self,
+        expected: xr.Dataset,
+        names: Collection[str],
+        moving_mask: Collection[str],
+        read: Callable[[Path], xr.Dataset] | None = None,
     ) -> xr.Dataset:
         """Return the variables `names` of the output, checked against their form in `expected`.
 
-        Those of `names` that are coordinates of `expected` are read only if the program wrote them.
+        Those of `names` that are coordinates of `expected` are read only if the program wrote them. `read`
+        opens an output that is in a layout of the model's own.
         """
         path = self.folder / OUTPUT_FILE
         if not path.is_file():
             raise self._failure(f"it wrote no {OUTPUT_FILE}")
         try:
-            output = open_source(path).dataset
+            output = open_source(path).dataset if read is None else read(path)
             _check_member(output, expected)
             if self.span is not None:
                 _check_time(output, expected, *self.span)

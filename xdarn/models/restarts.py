@@ -11,6 +11,7 @@ import os
 import shutil
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,7 @@ from xdarn.grids import calendars
 from xdarn.io import restart
 from xdarn.io.access import LOCK, open_for_writing, write_region
 from xdarn.io.atomic import PathLike, make_folder, translating_write_errors
+from xdarn.io.ensemble import open_state
 from xdarn.io.members import MemberFile, Origins
 from xdarn.io.restart_checks import check_matches_file
 from xdarn.io.scratch import Scratch
@@ -57,15 +59,41 @@ def matches_its_files(ensemble: xr.Dataset) -> bool:
         return False
 
     file = _first_file(ensemble)
+    if file.description.changes_layout:  # the shapes are checked as the values are put back in that layout
+        return True
     member = ensemble[state_variables(ensemble)].reset_coords(drop=True).isel(member=0, drop=True)
     return _has_variables_of(open_source(file.path).dataset, member.drop_vars(member.coords), file.dim)
+
+
+def is_part_of_its_files(ensemble: xr.Dataset) -> bool:
+    """Return whether the ensemble's restart files hold more than it does, or hold it in another layout."""
+    if not restart.is_from_netcdf_files(ensemble):
+        return False
+    file = _first_file(ensemble)
+    if file.count > 1 or not matches_its_files(ensemble):
+        return False
+    return file.description.changes_layout or any(
+        name not in ensemble.variables for name in open_source(file.path).dataset.data_vars
+    )
+
+
+def reader_for(ensemble: xr.Dataset) -> Callable[[Path], xr.Dataset] | None:
+    """Return what opens a model's output through the ensemble's description; None if that is not needed."""
+    if not restart.is_from_netcdf_files(ensemble):
+        return None
+    description = _first_file(ensemble).description
+    if not description.changes_layout:
+        return None
+    return partial(open_state, description=description, variables=state_variables(ensemble))
 
 
 def can_be_next_inputs(outputs: Sequence[Path], ensemble: xr.Dataset) -> bool:
     """Return whether the files that a model wrote hold all that the ensemble's origins do."""
     file = _first_file(ensemble)
-    origin = open_source(file.path).dataset
-    return all(_has_variables_of(open_source(path).dataset, origin, file.dim) for path in outputs)
+    origin = open_source(file.path, file.description).dataset
+    return all(
+        _has_variables_of(open_source(path, file.description).dataset, origin, file.dim) for path in outputs
+    )
 
 
 def _has_variables_of(dataset: xr.Dataset, wanted: xr.Dataset, member_dim: str | None) -> bool:
@@ -96,7 +124,9 @@ def adopt_files(
     member_dim = _first_file(ensemble).dim or "member"
     names = restart.restart_paths(ensemble, "")
     member_files = tuple(
-        replace(MemberFile.of(open_source(path), member_dim), name=str(name))
+        replace(
+            MemberFile.of(open_source(path, _first_file(ensemble).description), member_dim), name=str(name)
+        )
         for path, name in zip(paths, names, strict=True)
     )
     origins = Origins(files=member_files, labels=ensemble["member"].values.tolist(), scratch=scratch)

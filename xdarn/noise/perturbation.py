@@ -23,7 +23,7 @@ from xdarn.io.blocks import MAX_LOADED_BYTES
 from xdarn.io.ensemble import EnsembleLike, open_state
 from xdarn.io.netcdf import write_datasets
 from xdarn.io.spilling import spill, unchunked
-from xdarn.models.base import check_count
+from xdarn.models.base import MAX_MEMBERS, check_count
 from xdarn.models.restarts import with_origins
 from xdarn.noise.declaration import Noise, NoiseLike, noise_by_variable
 from xdarn.noise.fields import RandomField
@@ -107,6 +107,8 @@ def _repeated(source: xr.Dataset, members: int | None) -> xr.Dataset:
         raise InputError(f"{origin(source, 'state')} has {given} members, not {members}; select one of them")
     check_count("members", members, 2)
     assert members is not None
+    if members > MAX_MEMBERS:
+        raise InputError(f"members must be at most {MAX_MEMBERS:,}, not {members:,}")
 
     layout = Layout(source)
     arrays = layout.arrays(source)

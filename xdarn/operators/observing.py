@@ -3,8 +3,10 @@
 `Observing` does the costly work once: it converts units, calls the operator and locates the observations.
 Each analysis then asks it for the `BoundNetwork` of its own rows, where a "row" is one observation.
 
-An operator returns a `Stencil`: one sparse matrix if H is linear, and otherwise a function of the products of
-any number of matrices with the state. See `base`.
+An operator describes H by a `Stencil`: one sparse matrix if H is linear, and otherwise a function of the
+products of any number of matrices with the state; see `base`. In lower case, "the stencil" is the state
+values that those matrices read. The analysis works on these alone, and a network's `support` says where they
+lie.
 """
 
 from __future__ import annotations
@@ -66,6 +68,7 @@ class Observing:
         self.state_names = list(space.layout.variables)
         #: The columns of the observations that give a position or a time.
         self.position_names = geometry.position_names(observations)
+        # An operator that predicts in a state variable's units needs each row to name that variable.
         self._names_variables = operator.in_state_units
 
         self.table = self._tabulate(operator)
@@ -307,6 +310,7 @@ class Observing:
         def make() -> Localisation:
             horizontal = largest(radii.horizontal, vertical=False)
             vertical = None if radii.vertical is None else largest(radii.vertical, vertical=True)
+            # A taper on a covariance must itself be positive definite, which one on R^-1 need not be.
             return Localisation(network.support.columns.points, horizontal, vertical, definite=True)
 
         return network.cached_across_errors(("covariance", repr(radii)), make)
@@ -380,7 +384,11 @@ class Observing:
         return self._linear_network(rows, self._interpolation_weights[rows])
 
     def _nonlinear_parts(self, rows: np.ndarray) -> _NonlinearParts:
-        """Return the network of some rows whose H is a function, and that function's linear arguments."""
+        """Return the network of some rows whose H is a function, and that function's linear arguments.
+
+        The function is applied to each member once. Its predictions then stand in for the stencil, with the
+        identity as H. Under a radius each needs a column of the state, for its adaptive inflation.
+        """
         matrices = [matrix[rows] for matrix in self._matrices]
         # This network's stencil is every state value that some argument reads.
         any_weight = sum(map(abs, matrices), sparse.csr_array((len(rows), self._grid.size)))

@@ -2,8 +2,7 @@
 
 Instruments measure the in-situ temperature, whereas models hold the potential or the conservative one.
 TEOS-10 converts between them, given the salinity and the pressure. H is that conversion, linearised at the
-ensemble
-mean.
+ensemble mean.
 """
 
 from __future__ import annotations

@@ -1,5 +1,8 @@
 """Analysing many times together, where the filter is linear and the times observe the same sites.
 
+Every time of a reconstruction starts from the same prior. A linear filter's gain and analysis anomalies then
+depend only on where and how well it is observed, and not on the values.
+
 - A "site" is an observation apart from its value and time: what is observed, where, and with what error.
 - A "network" is the list of sites that some times observe. Those times share one update; see `gains.py`.
 - A "column" is all the state values at one position, and a "block" is some columns.
@@ -110,7 +113,7 @@ def _can_share(filter: Filter, setup: Setup) -> bool:
     """Return whether the analysis anomalies are independent of the values that are observed."""
     method = setup.method
     is_rounded = any(field.dtype.kind != "f" for field in setup.space.layout.variables.values())
-    if is_rounded or setup.limits:
+    if is_rounded or setup.limits:  # both change each member according to where the mean has moved
         return False
     if method.fits_model or method.damping:  # the shared update knows nothing of learnt errors or damping
         return False

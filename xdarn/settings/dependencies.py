@@ -41,9 +41,10 @@ from xdarn.settings.authorship import (
 )
 from xdarn.settings.digests import data_digest, digest, file_digest
 
-#: How the name of an entry begins for a file that is part of a model.
+#: How the name of an entry begins for a file that the user lists as part of a model, such as a namelist.
 FILE = "the file "
-#: How it begins for a file whose path the model merely holds, and which it may even write.
+#: How it begins for a file whose path is merely found among the model's values. That may be its log, so a
+#: change to it during the run is forgiven.
 NAMED_FILE = "the named file "
 
 #: Objects of these packages carry work out or report on it, and differ from one process to the next.
@@ -63,7 +64,7 @@ _EARLIER_TOKENS: dict[tuple[str, Any], set[Any]] = {}
 def dependencies(value: Any) -> dict[str, Any]:
     """Return the token of each thing that a function or object depends on, sorted by name.
 
-    The fields of a dataclass are left out, since `describe` records those itself.
+    The fields of a dataclass are left out. The caller, `fingerprint.describe`, records those as settings.
     """
     walk = _DependencyWalk()
     if isinstance(value, FunctionType):
@@ -403,6 +404,8 @@ class _DependencyWalk:
             return [class_token, reduced]
 
         # Pickle's recipe is (constructor, arguments, state, iterator of items, iterator of pairs).
+        # For the user's own class, the state is taken from its attributes. The class stands for the
+        # constructor.
         attributes = _attributes(value) if is_user_code(cls) else None
         if attributes is not None:
             reduced = (*reduced[:2], attributes, *reduced[3:])

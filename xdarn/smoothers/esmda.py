@@ -47,7 +47,8 @@ _INFLATIONS = kinds.Kind(
     "ALPHA,...",
     tidy=lambda alphas: tuple(map(float, alphas)),
 )
-_STEPS = replace(kinds.whole_number(1) | kinds.choice("auto") | _INFLATIONS, parse=_parse_steps)
+_MOST_STEPS = 100_000
+_STEPS = replace(kinds.whole_number(1, _MOST_STEPS) | kinds.choice("auto") | _INFLATIONS, parse=_parse_steps)
 
 
 @settings

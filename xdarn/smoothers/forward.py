@@ -24,6 +24,7 @@ from xdarn.io.atomic import translating_write_errors
 from xdarn.io.netcdf import write_datasets
 from xdarn.io.source import open_source
 from xdarn.models.external import ExternalModel, ModelError, run_member
+from xdarn.models.stopping import stopping_programs_with_caller
 from xdarn.operators.base import in_labelled_order
 from xdarn.state.layout import state_variables
 
@@ -91,7 +92,8 @@ class ForwardModel:
         with self._member_readers(ensemble, parts) as readers:
             run = dask.delayed(partial(self._read_and_run, iteration), pure=False)
             tasks = [run(reader) for reader in readers]
-            return _concatenate(progress.compute(*tasks, label=f"iteration {iteration}", **options))
+            with stopping_programs_with_caller():
+                return _concatenate(progress.compute(*tasks, label=f"iteration {iteration}", **options))
 
     @contextmanager
     def _member_readers(

@@ -2,6 +2,9 @@
 
 The steps are the same for every format, and `shape_sheet` lists them. A sheet is "long" if it has one column
 `value`, and "wide" if each variable has a column. The columns of observed values are the "measured" ones.
+
+Each observed variable has two names: `rows.file_names` has what it is called in the file, and
+`rows.state_names` what the state calls it. `rows.variable` is each row's index into both.
 """
 
 from __future__ import annotations
@@ -92,7 +95,7 @@ def shape_sheet(sheet: Sheet, options: Options, *, from_file: bool) -> ShapedShe
     if not sheet.already_interpreted:
         archives.remove_ghrsst_bias(sheet, measured)
     add_platform(sheet, measured)
-    # From here on this lists the columns that are read, and any others that the format says are measured.
+    # No measured column may be taken for a position or a flag later on, even one that is not read.
     sheet.measured = None if is_long else [*measured, *(sheet.measured or ())]
 
     # One row for each observation.
@@ -101,7 +104,7 @@ def shape_sheet(sheet: Sheet, options: Options, *, from_file: bool) -> ShapedShe
     # Raw and adjusted variables (Argo's TEMP and TEMP_ADJUSTED) each have their own positions.
     for group in positions.group_by_adjustment(sheet, measured):
         rows = _screened_rows(sheet.copy(), group, status, options)
-        rows.reserved_names = known_names
+        rows.reserved_names = known_names  # in an option, these mean a column or a file, never an instrument
 
         # The options `variables` and `instrument` name instruments as the file does. The other options name
         # them as they are once `instrument` has replaced them.
@@ -295,6 +298,7 @@ def _to_dataset(rows: SheetRows) -> xr.Dataset:
     columns["status"] = Column(rows.status.astype(np.int8), Status.attributes())
 
     names = [name for name in OWN_COLUMNS if name in columns]
+    # These three are dimensions: `obs_2` is the second one of `error_covariance`.
     names += [name for name in columns if name not in (*OWN_COLUMNS, "obs", "obs_2", "member")]
     # NetCDF allows no "/" in a name, which a variable from a group has.
     dataset = xr.Dataset({name.replace("/", "_"): _to_variable(name, columns[name]) for name in names})
@@ -320,7 +324,8 @@ def _tidy_units(columns: dict[str, Column]) -> None:
     if any(units):
         columns["units"] = Column(decode(codes, units))
     if len(units) == 1 and units[0]:
-        columns["value"].attrs["units"] = units[0].removeprefix(DELTA)  # the marker of a difference
+        # The column marks a temperature difference by a prefix, as in "delta_degC", which CF does not allow.
+        columns["value"].attrs["units"] = units[0].removeprefix(DELTA)
 
 
 def _to_variable(name: str, column: Column) -> xr.Variable:
