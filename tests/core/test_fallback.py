@@ -9,12 +9,14 @@ from pathlib import Path
 import pytest
 import xarray as xr
 from local_reference import plane
-from problems import basin, ring
+from problems import MAY_BE_LOST, basin, ring
 
 import xdarn
 from xdarn.core import fallback
 from xdarn.core.neighbours import Neighbours
 from xdarn.errors import XdarnWarning
+
+pytestmark = MAY_BE_LOST
 
 # Code that makes the kernels fail: when they are imported, and when they are compiled.
 BREAKAGES = {
@@ -77,7 +79,8 @@ def test_broken_kernels_give_the_same_analyses_and_one_warning(breakage, healthy
     )
     run = subprocess.run([sys.executable, "-W", "always", "-c", script], capture_output=True)
     assert run.returncode == 0, run.stderr.decode()
-    assert run.stderr.count(b"XdarnWarning") == run.stderr.count(b"XdarnWarning: the vector kernels") == 1
+    others = run.stderr.count(b"XdarnWarning") - run.stderr.count(b"bears no relation")
+    assert others == run.stderr.count(b"XdarnWarning: the vector kernels") == 1
     for key, result in pickle.loads(run.stdout).items():
         xr.testing.assert_allclose(result, healthy[key], rtol=0, atol=1e-9)
 

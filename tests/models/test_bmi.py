@@ -257,3 +257,47 @@ def test_what_an_instance_hides_stays_with_its_member_in_a_subset():
     model = BMIModel(Remembering, variables=["u"])
     later = model(xr.Dataset({"u": ("member", [1.0, 2.0, 3.0])}, {"member": list("abc")}), 0.0, 1.0)
     assert model(later.sel(member=["c", "b"]), 1.0, 2.0).u.values.tolist() == [3.0, 2.0]
+
+
+class Reach:
+    """Four stores of C's type float, of which the last is outside the domain."""
+
+    def initialize(self, config):
+        self.time = 0.0
+        self.stores = np.array([3.0, 4.0, 5.0, -9999.0], "f4")
+
+    def update(self):
+        assert self.stores[-1] == -9999
+        self.time += 1
+
+    def get_value(self, name, dest):
+        dest[:] = self.stores
+
+    def set_value(self, name, values):
+        self.stores[:] = values
+
+    def get_grid_shape(self, grid, shape):
+        shape[:] = 4
+
+    def get_grid_x(self, grid, x):
+        x[:] = np.arange(4)
+
+    def get_current_time(self):
+        return self.time
+
+    def __getattr__(self, method):
+        answers = {"get_var_type": "float", "get_var_nbytes": 16, "get_var_itemsize": 4, "finalize": None}
+        answers |= {"get_var_grid": 0, "get_grid_type": "rectilinear", "get_grid_rank": 1}
+        if method not in answers:
+            raise AttributeError(method)
+        return lambda *_: answers[method]
+
+
+@pytest.mark.filterwarnings("ignore:.*-9999")
+def test_a_models_own_type_name_and_fill_value_are_honoured():
+    model = BMIModel(Reach, variables=["h"])
+    initial = model.initial(6, spread={"h": 0.1})
+    np.testing.assert_allclose(initial.h.mean("member"), [3, 4, 5, np.nan], atol=0.2)
+    seen = observation_table(time=[1.0, 2.0], x=[2.4, 2.4], value=[5.0, 5.0], error_std=[1.0, 1.0])
+    run = xdarn.cycle(ETKF(), model, initial, seen)
+    np.testing.assert_allclose(run.diagnostics.background, 5.0, atol=0.2)

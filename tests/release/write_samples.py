@@ -23,7 +23,7 @@ def opened(folder):
         if (folder / name).exists():
             found = xdarn.Analysis.open(folder / name)
             datasets |= {f"{name}/ensemble": found.ensemble, f"{name}/diagnostics": found.diagnostics}
-    for name in ("twin", "unfinished", "unfinished_automatic", "smoothed", "reconstruction"):
+    for name in ("twin", "unfinished", "unfinished_automatic", "smoothed", "reconstruction", "forecasts"):
         if not (folder / name).exists():
             continue
         parts = vars(xdarn.Run.open(folder / name)).items()
@@ -169,6 +169,10 @@ def write():
     write_later_kinds(model, climatology, ensemble)
     write_automatic_checkpoint()
     write_instruments(climatology, ensemble)
+    forecasting = {"noise": {"x": xdarn.Noise(0.1)}, "leads": [0.1, 0.2], "free_run": True}
+    xdarn.cycle(
+        xdarn.ETKF(), model, ensemble, understated_observations([0.1, 0.2]), output="forecasts", **forecasting
+    )
     for command in (
         "climatology --model lorenz63 --steps 500 -o climatology.nc",
         "reproduce --seeds 1 -o paper",

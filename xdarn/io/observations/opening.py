@@ -76,7 +76,8 @@ def open_observations(
         ``{our name: file's name}`` for columns whose names are not recognised: `value`, `error_std`,
         `error_variance`, `variable`, `instrument`, `time`, `units`, or one of the state's coordinates.
     error_std
-        Replaces the file's errors: ``0.5``, ``"1.5 K"`` or ``{instrument or variable: error}``.
+        Replaces the file's errors: ``0.5``, ``"1.5 K"``, ``"10% of value + 0.05"`` or ``{instrument or
+        variable: error}``.
     units
         Replaces the file's units: ``"degC"`` for the values, or ``{instrument, variable or column: units}``.
         Those of times that are written without an offset are their zone: ``{"time": "Europe/Oslo"}``.
