@@ -59,6 +59,7 @@ class Setup:
             fewest=method.fewest_members,
             transforms=method.transforms,
             parameters=method.parameters,
+            is_global=not (method.radii.given or nudging_radii.given),
         )
         space.check_names(method.limits, "limits")
         #: The filter's limits within the variables' valid ranges, each end a number or an array.

@@ -143,9 +143,8 @@ class Forecaster:
     def write_moments(self, state: Any, out: np.ndarray, row: int) -> None:
         """Write the ensemble's mean to `out[0, row]`, and its standard deviation to `out[1, row]`."""
         members = self.flatten(state)
-        has_data = ~np.isnan(members).all(axis=1)
-        if not has_data.all():
-            members = members[has_data]
+        if np.isnan(members[:, 0]).any():  # only then can a member be wholly missing
+            members = members[~np.isnan(members).all(axis=1)]
         write_mean_and_spread(members, out, row)
 
     def offload(self, series: xr.Dataset) -> xr.Dataset:
@@ -195,8 +194,9 @@ class ArrayForecaster(Forecaster):
 def _copy_in_c_order(state: xr.Dataset) -> xr.Dataset:
     """Copy `state` in C order, as a checkpoint gives it back: the order can change the last bit of a sum."""
     copy = state.copy()
+    indexed = set(copy.xindexes)
     for name, variable in copy.variables.items():
-        if name not in copy.indexes and variable.chunks is None:
+        if name not in indexed and variable.chunks is None:
             variable.data = np.array(variable.values, order="C")
     return copy
 

@@ -34,10 +34,6 @@ Region = tuple[slice, ...]
 #: Inside `keeping_open`, its attribute `open_files` is the `OpenFiles` of the current thread.
 _this_thread = threading.local()
 
-# NetCDF fills and frees 8 MB of buffers each time it opens a file. Once glibc has seen a larger piece of
-# memory freed, it keeps such memory for reuse, and opening takes a third of the time. So free 16 MiB here.
-np.empty(2**24, np.uint8)
-
 
 def open_raw(path: PathLike, mode: str = "r", **options: Any) -> Any:
     """Open a `netCDF4.Dataset` that neither masks nor scales values. Hold `LOCK` to call this."""

@@ -34,7 +34,9 @@ def checked_forecast(forecast: Any, model_input: xr.Dataset, layout: Layout) -> 
     moved is left so. A member that has blown up raises FloatingPointError.
     """
     _check_form(forecast, layout)
-    forecast = _in_original_order(forecast, model_input).persist()
+    forecast = _in_original_order(forecast, model_input)
+    if any(variable.chunks for variable in forecast.variables.values()):
+        forecast = forecast.persist()
 
     for name in layout.variables:
         initial = layout.template.variables[name]
@@ -133,6 +135,8 @@ def _has_changed(forecast: xr.Dataset, model_input: xr.Dataset, key: Hashable) -
     original = model_input.variables[key]
     returned = forecast.variables.get(key)
     if returned is None or not original.ndim or original.sizes != returned.sizes:
+        return False
+    if returned.dims == original.dims and np.array_equal(returned.values, original.values):
         return False
     if key != "member":
         # A forecast may change times, and the coordinates that each member has for itself.

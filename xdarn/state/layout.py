@@ -100,7 +100,9 @@ class Layout:
                     f"{origin(ensemble, 'ensemble')}: {name!r} should have members of size {expected_sizes}, "
                     f"but {fault}"
                 )
-            arrays[name] = variable.transpose("member", *field.dims).data
+            if variable.dims != ("member", *field.dims):
+                variable = variable.transpose("member", *field.dims)
+            arrays[name] = variable.data
         return arrays
 
     def flatten(self, ensemble: xr.Dataset) -> np.ndarray:

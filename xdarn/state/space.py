@@ -120,6 +120,7 @@ class StateSpace:
         fewest: int = 2,
         transforms: Transforms | None = None,
         parameters: Collection[str] = (),
+        is_global: bool = False,
     ) -> None:
         self.layout = Layout(ensemble)
         self._fewest = fewest
@@ -160,6 +161,7 @@ class StateSpace:
             members=members,
             lazy=lazy,
             parameters=parameters,
+            is_global=is_global,
         )
         #: The transforms under which variables are updated.
         self.scales = Anamorphosis(self.tiling, transforms or {})

@@ -35,6 +35,9 @@ _LARGEST_LAZY_PATCH = 2**23
 _PATCHES_WANTED = 12
 #: but the size aimed for is kept within this range.
 _IN_MEMORY = (2**17, 2**21)
+#: A global update is so cheap that smaller patches than this cost more than threads gain. A cycle of the ETKF
+#: on 40 members of 9,200 values is twice as fast in one patch as in three.
+_IN_MEMORY_IF_GLOBAL = (2**20, 2**21)
 #: A group of up to this many columns is located once, and not patch by patch. On a grid of 130 by 130 that is
 #: about 4 times as fast. A larger one would take much memory.
 _LOCATED_AT_ONCE = 2**17
@@ -206,6 +209,7 @@ class Tiling:
         members: int,
         lazy: Mapping[str, Any],
         parameters: Collection[str] = (),
+        is_global: bool = False,
     ) -> None:
         self.layout = layout
         self.geometry = geometry
@@ -217,7 +221,8 @@ class Tiling:
         if lazy:
             patch_size = _LARGEST_LAZY_PATCH
         else:
-            patch_size = int(np.clip(members * layout.size // _PATCHES_WANTED, *_IN_MEMORY))
+            sizes = _IN_MEMORY_IF_GLOBAL if is_global else _IN_MEMORY
+            patch_size = int(np.clip(members * layout.size // _PATCHES_WANTED, *sizes))
 
         self.patches: list[Patch] = []
         #: How many columns are updated.
