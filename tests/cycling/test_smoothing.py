@@ -182,6 +182,7 @@ def test_a_globe_of_several_variables_in_many_patches_is_smoothed_like_its_analy
         return state.roll(lon=1) if step and step.velocity else state
 
     monkeypatch.setattr(tiling, "_IN_MEMORY", (64, 64))
+    monkeypatch.setattr(tiling, "_IN_MEMORY_IF_GLOBAL", (64, 64))
     rng = np.random.default_rng(3)
     days = xr.date_range("2001-01-01", periods=4).values
     initial = xr.Dataset(

@@ -46,6 +46,7 @@ def test_chunks_and_patches_change_only_round_off(name, monkeypatch):
         assert lazy.ensemble.height.chunks and lazy.diagnostics.analysis.chunks
         assert_same(lazy.compute(), expected)
     monkeypatch.setattr(tiling, "_IN_MEMORY", (20_000, 20_000))
+    monkeypatch.setattr(tiling, "_IN_MEMORY_IF_GLOBAL", (20_000, 20_000))
     assert_same(FILTERS[name].assimilate(ENSEMBLE, OBSERVATIONS), expected)
 
 

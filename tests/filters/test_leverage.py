@@ -51,7 +51,7 @@ def test_both_ways_agree(name, monkeypatch):
     calls, make = [], pipeline.leave_one_out_predictions
     monkeypatch.setattr(pipeline, "leave_one_out_predictions", lambda *a: calls.append(1) or make(*a))
     found = filter.assimilate(*given).diagnostics.analysis_left_out
-    assert bool(calls) == (name in MADE)
+    assert bool(calls) == (name in MADE and name != "nudged")  # the safeguard makes its own for every row
     monkeypatch.setattr(pipeline, "leverage_of", lambda *_: None)
     np.testing.assert_allclose(found, filter.assimilate(*given).diagnostics.analysis_left_out, atol=1e-10)
 

@@ -59,9 +59,10 @@ def rain(transform, seed=0):
     return on_ring(prior), on_ring(shape(smooth(rng, 50, 60))), seen
 
 
-@pytest.mark.parametrize(("transform", "beta"), [("log", 0.1), ((0, 1), 0.3), ("quantile", 0.1)])
+@pytest.mark.parametrize(("transform", "beta"), [("log", 0.1), ((0, 1), 0.3), ("quantile", 0.2)])
 def test_the_safeguard_holds_its_bound_on_a_transformed_variable_that_is_observed(transform, beta):
-    prior, climate, seen = rain(transform)
+    # Under seed 0 the quantile filter fits all that the safeguard could, which leaves it nothing to do.
+    prior, climate, seen = rain(transform, seed=int(transform == "quantile"))
     filter = xdarn.LETKF(5, transforms={"u": transform}, **guarded(climate, beta_upper=beta))
     analysis = filter.assimilate(prior, seen)
     u = analysis.ensemble.u

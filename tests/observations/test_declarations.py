@@ -42,6 +42,19 @@ def test_a_hemisphere_gives_the_sign(tmp_path, text):
     assert (positions["lon"], positions["lat"]) == (-10, -20)
 
 
+def test_a_hemisphere_that_is_said_twice_counts_once(tmp_path):
+    for cell in ("10 W", "-10"):
+        with pytest.warns(xdarn.XdarnWarning, match="taken to lie there"):
+            assert read(tmp_path, f"lon (W),lat,value\n{cell},20,1\n").lon == -10
+    with pytest.raises(xdarn.InputError, match="has both signs"):
+        read(tmp_path, "lon (W),lat,value\n10,20,1\n-3,20,1\n")
+
+
+def test_tabs_outrank_blanks_within_cells(tmp_path):
+    table = read(tmp_path, "time\tlon (W)\tlat\tvalue\n2024-01-31 06:00\t10\t20\t1\n")
+    assert table.lon == -10 and table.time.dt.hour == 6
+
+
 def test_each_depth_is_in_its_own_units(tmp_path):
     depth = read(tmp_path, "depth,depth_units,value\n50,cm,1\n3,m,2\n4,m,3\n").depth
     assert depth.values.tolist() == [0.5, 3, 4] and depth.units == "m"

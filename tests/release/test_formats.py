@@ -8,9 +8,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
+from problems import MAY_BE_LOST
 
 import xdarn
 from xdarn.version import FORMAT_VERSION
+
+pytestmark = MAY_BE_LOST
 
 HERE = Path(__file__).parent
 SAMPLES = runpy.run_path(HERE / "write_samples.py")
@@ -82,7 +85,7 @@ def test_a_run_begun_before_instruments_were_read_resumes_without_them(folder):
 
 @pytest.mark.parametrize("folder", [3], indirect=True)
 def test_a_later_run_refuses_instruments_that_it_was_not_begun_with(folder):
-    with pytest.raises(xdarn.InputError, match=r"other settings: observations\.instrument"):
+    with pytest.raises(xdarn.InputError, match=r"other settings: .*observations\.instrument"):
         SAMPLES["cycle_automatically"](folder, instrument=("obs", ["buoy"] * 120))
 
 

@@ -107,7 +107,8 @@ class StateSpace:
 
     `updated` names the variables to update, by default all physical quantities. `parameters` names further
     ones that are estimated too, but need not be in the climatology. With a `vertical_radius`, each level is a
-    column of its own. `fewest` is the least number of members that the method can work with.
+    column of its own. `fewest` is the least number of members that the method can work with. `is_global` says
+    that no update is localised, so that larger patches serve better.
     """
 
     def __init__(

@@ -106,6 +106,15 @@ def detect_dialect(data: bytes, source: str, options: Options) -> Dialect:
         )
     # Of equals this takes the first: the preferred delimiter, and then the earliest line.
     header = max(candidates, key=lambda candidate: candidate.merit)
+    if header.delimiter == " ":
+        # Blanks also cut up cells such as "depth (m)", and so find more names. Tabs that do as well are
+        # right.
+        by_tabs = (
+            one
+            for one in candidates
+            if one.delimiter == "\t" and one.line_number == header.line_number and one.merit.fits
+        )
+        header = next((one for one in by_tabs if one.merit.score >= header.merit.score), header)
     delimiter = header.delimiter
     names, units = names_and_units(_uncommented_cells(lines[header.line_number], delimiter))
 

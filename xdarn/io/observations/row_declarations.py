@@ -11,7 +11,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from xdarn.errors import InputError
+from xdarn.errors import InputError, warn
 from xdarn.grids.units import convert
 from xdarn.io.observations.sheet import Sheet
 from xdarn.observations.spellings import normalised_name, position_axis
@@ -62,10 +62,23 @@ def _apply_hemisphere_in_heading(sheet: Sheet, name: str) -> None:
     if in_name and any(re.fullmatch(rf"{stem}_{_COMPASS_WORD}", other) for other in others):
         return
     if match["word"][0] == _HEMISPHERES[axis][1]:
-        column.values = -column.values
+        column.values = _signed(column.values, f"{sheet.source}: {name!r}", column.units)
     column.attrs["units"] = "degrees_east" if axis == "longitude" else "degrees_north"
     if in_name:
         sheet.rename(name, stem)
+
+
+def _signed(values: np.ndarray, subject: str, units: str) -> np.ndarray:
+    """Return degrees west or south as degrees east or north.
+
+    In CF's units a negative number lies on the other side. Under a mere heading, it more likely repeats it.
+    """
+    if units.lower() in ("degrees_west", "degrees_south") or not (values < 0).any():
+        return -values
+    if (values > 0).any():
+        raise InputError(f"{subject} has both signs, but its heading names one hemisphere; take that out")
+    warn(f"{subject} is negative and its heading says west or south, so it is taken to lie there")
+    return values
 
 
 def _apply_hemisphere_column(sheet: Sheet, name: str, axis: str) -> None:
