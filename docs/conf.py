@@ -21,6 +21,7 @@ default_role = "literal"
 highlight_language = "text"
 smartquotes = False  # it would turn --flag into a dash
 myst_heading_anchors = 4
+myst_enable_extensions = ["dollarmath"]
 
 autosummary_generate = False
 autodoc_member_order = "groupwise"
@@ -46,11 +47,14 @@ def front_page(app, docname, source):
         return
     app.env.note_dependency(README)
     text = README.read_text("utf-8")
-    rows = "\n".join(line for line in text.splitlines() if line.startswith("|"))
-    titles = {page: title for title, page in re.findall(r"\[([^]]+)\]\(docs/([\w-]+)\.md\)", rows)}
-    pages = [f"{title[0].upper()}{title[1:]} <{page}>" for page, title in titles.items()]
-    text = re.sub(r"\]\((?!\w+:|#)", "](../", text).replace("](../docs/", "](")
-    source[0] = text + toctree("Manual", pages) + toctree("API reference", [f"api/{m}" for m in modules()])
+    menu = ""
+    for part, links in re.findall(r"^\| ([\w ]+) \| (\[.*) \|$", text, re.MULTILINE):
+        pages = re.findall(r"\[([^]]+)\]\(docs/([\w-]+)\.md\)", links)
+        entries = [f"{title[0].upper()}{title[1:]} <{page}>" for title, page in pages]
+        if part == "Reference":
+            entries += [f"api/{module}" for module in modules()]
+        menu += toctree(part, entries)
+    source[0] = re.sub(r"\]\((?!\w+:|#)", "](../", text).replace("](../docs/", "](") + menu
 
 
 def toctree(caption, pages):
