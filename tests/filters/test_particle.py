@@ -99,3 +99,27 @@ def test_the_batch_smoother_returns_prior_members_and_warns_of_too_few():
     np.testing.assert_allclose(found.unrelated, prior.unrelated[nearest])
     with pytest.raises(InputError, match="by_correlation"):
         xdarn.ParticleBatchSmoother(by_correlation=True)
+
+
+@pytest.mark.filterwarnings(COLLAPSE, "ignore:.*no observation")
+def test_a_cycle_with_idle_times_resumes_to_the_same_bits_and_is_reported(tmp_path):
+    problem = ring(members=30)
+    observations = problem.observations.assign(time=("obs", np.arange(12) % 3 * 2 + 1.0))
+    options = {"start": 0.0, "times": np.arange(1.0, 6)}
+    filter = xdarn.ParticleFilter(5, transforms={"u": (-50, 50)})
+    interruptions = [3.0]
+
+    def model(ensemble, start, stop):
+        if stop in interruptions:
+            interruptions.clear()
+            raise KeyboardInterrupt
+        return ensemble.assign(u=0.9 * ensemble.u)
+
+    with pytest.raises(KeyboardInterrupt):
+        xdarn.cycle(filter, model, problem.ensemble, observations, output=tmp_path, **options)
+    resumed = xdarn.cycle(filter, model, problem.ensemble, observations, output=tmp_path, **options)
+    unbroken = xdarn.cycle(filter, model, problem.ensemble, observations, **options)
+
+    np.testing.assert_array_equal(resumed.ensemble.u, unbroken.ensemble.u)
+    assert resumed.diagnostics.effective_sample_size.isnull().values.tolist() == [0, 1, 0, 1, 0]
+    assert "<h1>" in xdarn.write_report(tmp_path).read_text("utf-8")

@@ -178,6 +178,8 @@ def summary(diagnostics: xr.Dataset) -> list[str]:
         return [*lines, "not yet computed: to_netcdf or compute does that"]
 
     scalars = {str(name): value.item() for name, value in diagnostics.data_vars.items() if not value.dims}
+    if "effective_sample_size" in scalars:
+        lines.append(f"effective sample size: {scalars['effective_sample_size']:.3g}")
     lines.append(_residual_line(scalars))
     lines.extend(_choice_lines(diagnostics, scalars))
     for name, count in scalars.items():

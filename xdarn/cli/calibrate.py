@@ -74,10 +74,10 @@ class _CalibrateCommand(click.Command):
 )
 @click.option(
     "--smoother",
-    type=click.Choice(["esmda", "ies"], case_sensitive=False),
+    type=click.Choice(["esmda", "ies", "pbs"], case_sensitive=False),
     default="esmda",
     show_default=True,
-    help="The ensemble smoother with multiple data assimilation, or the iterative ensemble smoother.",
+    help="ES-MDA, the iterative ensemble smoother, or the particle batch smoother.",
 )
 @options.overwrite
 @options.scheduler
