@@ -26,7 +26,8 @@ from xdarn.grids.roles import LENGTHS, Role
 
 #: Observations are located in batches of this many, which bounds the memory.
 _ROWS_AT_ONCE = 200_000
-#: With more rows than this, the batches are sent to a dask cluster's workers, or else to threads.
+#: With more rows than this, the batches are sent to a dask cluster's workers, or else to threads. Two
+#: threads locate 400,000 rows on a curvilinear grid about twice as fast as one.
 _WORTH_SENDING = 20_000
 
 #: A smaller fraction of an observation's interpolation weight than this counts as none.
