@@ -63,7 +63,7 @@ def faults(monkeypatch):
 
 @pytest.fixture
 def cycle(tmp_path, monkeypatch, faults):
-    """A function that cycles those members for three days: in files if it is given chunks."""
+    """A function that cycles those members for three days, opened with some `chunks`."""
     monkeypatch.setattr(extents, "_MIN_VARIABLE_BYTES", 64)
     monkeypatch.setattr(extents, "_MIN_RUN_BYTES", 1)
     rng = np.random.default_rng(0)
@@ -87,7 +87,8 @@ def cycle(tmp_path, monkeypatch, faults):
 
 
 def test_the_run_is_that_in_memory_though_the_ensemble_is_never_loaded(cycle, tmp_path, monkeypatch):
-    in_memory = cycle(chunks=None)
+    with pytest.warns(xdarn.XdarnWarning, match="not the rest of its restart file"):
+        in_memory = cycle(chunks=None, keep_ensembles=True)
     monkeypatch.setattr(Layout, "stack", None)  # so that loading the whole ensemble fails
     run = cycle(chunks={"y": 2})
     for name in ("mean", "spread", "ensemble"):
