@@ -89,6 +89,14 @@ class Relaxation:
         return anomalies if self.rotation is None else combine(self.rotation, anomalies)
 
 
+def _of_each_value(
+    tiling: Tiling, columns: Columns, by_variable: Mapping[str, float], default: float
+) -> np.ndarray:
+    """Return the entry of each value's variable, or else the `default`, to broadcast to (depth, column)."""
+    by_number = [by_variable.get(name, default) for name in tiling.layout.variables]
+    return np.array([*by_number, default])[tiling.variable_numbers(columns)]
+
+
 @dataclass(frozen=True, eq=False)
 class Damping:
     """The share of an analysis's change that each variable takes."""
@@ -103,8 +111,7 @@ class Damping:
 
     def at(self, columns: Columns) -> np.ndarray:
         """Return the factor of each value, to broadcast to (depth, column)."""
-        by_number = [self.factors.get(name, 1.0) for name in self.tiling.layout.variables]
-        return np.array([*by_number, 1.0])[self.tiling.variable_numbers(columns)]
+        return _of_each_value(self.tiling, columns, self.factors, default=1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,11 +123,9 @@ class SpreadLimit:
 
     def __call__(self, columns: Columns, posterior: np.ndarray, forecast: np.ndarray) -> np.ndarray:
         """Return the `posterior` anomalies, narrowed where they are wider than those of the `forecast`."""
-        by_number = [name in self.names for name in self.tiling.layout.variables]
-        is_limited = np.array([*by_number, False])[self.tiling.variable_numbers(columns)]
-        ratio = sum_of_squares(forecast) / np.maximum(
-            sum_of_squares(posterior), np.finfo(forecast.dtype).tiny
-        )
+        is_limited = _of_each_value(self.tiling, columns, dict.fromkeys(self.names, True), default=False)
+        tiny = np.finfo(forecast.dtype).tiny
+        ratio = sum_of_squares(forecast) / np.maximum(sum_of_squares(posterior), tiny)
         return posterior * np.sqrt(np.where(is_limited, np.minimum(ratio, 1), 1))
 
 

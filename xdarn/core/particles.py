@@ -27,6 +27,8 @@ from xdarn.core.svd import thin_svd
 _ENOUGH_MEMBERS = 20
 #: A copy moves towards, or away from, one of this many nearest survivors.
 _NEIGHBOURS = 25
+#: Under a radius, the effective sample size is reported as its mean over up to this many observed places.
+PLACES_REPORTED = 200
 
 
 class ParticleDraws(NamedTuple):
@@ -41,9 +43,14 @@ class ParticleDraws(NamedTuple):
         return cls(offset=rng.random(), neighbour=rng.random(members), step=rng.standard_normal(members))
 
 
+def member_residuals(Y: np.ndarray, d: np.ndarray) -> np.ndarray:
+    """Return R^-1/2 (y - H x) for each member x, (p, n)."""
+    return d[:, None] - math.sqrt(Y.shape[1] - 1) * Y
+
+
 def log_likelihoods(Y: np.ndarray, d: np.ndarray) -> np.ndarray:
     """Return -|R^-1/2 (y - H x)|^2 / 2 for each member x."""
-    residuals = d[:, None] - math.sqrt(Y.shape[1] - 1) * Y
+    residuals = member_residuals(Y, d)
     return -np.einsum("pn,pn->n", residuals, residuals) / 2
 
 

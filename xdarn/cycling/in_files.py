@@ -133,9 +133,10 @@ class FileForecaster(Forecaster):
             else:
                 chunked[name] = variable
 
+        read = restarts.reader_for(state)
         with spilling(chunked, self.model.folder) as (sinks, spilled):
             for index, (launch, member) in enumerate(zip(launches, inputs, strict=True)):
-                output = launch.read_output(member, names, self.model.moving_mask, restarts.reader_for(state))
+                output = launch.read_output(member, names, self.model.moving_mask, read)
                 for name in names:
                     source = output if name in output.variables else member  # coordinates may be left out
                     values = source.variables[name].values

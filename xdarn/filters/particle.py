@@ -15,6 +15,7 @@ from xdarn.analysis.method import Algorithm
 from xdarn.analysis.update import ReportingUpdate, Update
 from xdarn.core.members import split
 from xdarn.core.particles import (
+    PLACES_REPORTED,
     ParticleAnalysis,
     ParticleDraws,
     effective_size,
@@ -29,8 +30,6 @@ from xdarn.state.support import spread_indices
 
 #: With fewer effective members than this, the weights are said to have collapsed.
 _COLLAPSED = 2.0
-#: A local filter reports the effective sample size at up to this many observed places.
-_PLACES_REPORTED = 200
 
 
 @settings
@@ -73,12 +72,14 @@ class ParticleFilter(LocalFilter):
 
         if departures.localisation is None:
             analysis = ParticleAnalysis.of(Y, d, draws, _inputs_of_nonlinear_operator(departures))
-            return _GlobalParticles(*_report([log_likelihoods(Y, d)], source), analysis)
+            diagnostics, notes = _report([log_likelihoods(Y, d)], source)
+            return _GlobalParticles(diagnostics=diagnostics, notes=notes, analysis=analysis)
 
         places = departures.localisation.sources
-        sample = columns_at(places.take(spread_indices(len(places), _PLACES_REPORTED)))
+        sample = columns_at(places.take(spread_indices(len(places), PLACES_REPORTED)))
         at_places = [log_likelihoods(Y, d) for _, Y, d in _tapered(departures.near(sample))]
-        return _LocalParticles(*_report(at_places, source), departures.near, draws)
+        diagnostics, notes = _report(at_places, source)
+        return _LocalParticles(diagnostics=diagnostics, notes=notes, near=departures.near, draws=draws)
 
     def _hybrid_weight(self) -> float | str | None:
         return self.hybrid_weight or 0.0

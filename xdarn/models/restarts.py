@@ -121,12 +121,11 @@ def adopt_files(
     paths = restart.restart_paths(ensemble, scratch.path(""))
     transfer_files(files, paths, transfer)
 
-    member_dim = _first_file(ensemble).dim or "member"
+    first = _first_file(ensemble)
+    member_dim = first.dim or "member"
     names = restart.restart_paths(ensemble, "")
     member_files = tuple(
-        replace(
-            MemberFile.of(open_source(path, _first_file(ensemble).description), member_dim), name=str(name)
-        )
+        replace(MemberFile.of(open_source(path, first.description), member_dim), name=str(name))
         for path, name in zip(paths, names, strict=True)
     )
     origins = Origins(files=member_files, labels=ensemble["member"].values.tolist(), scratch=scratch)

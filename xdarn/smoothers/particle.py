@@ -6,7 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xdarn.core.particles import effective_size, log_likelihoods, resample, weights_of
+from xdarn.core.particles import (
+    PLACES_REPORTED,
+    effective_size,
+    log_likelihoods,
+    member_residuals,
+    resample,
+    weights_of,
+)
 from xdarn.core.points import Points
 from xdarn.errors import InputError, warn
 from xdarn.grids.localisation import Localisation
@@ -20,8 +27,6 @@ from xdarn.state.support import spread_indices
 
 #: With fewer effective members than this, the posterior's spread cannot be trusted.
 _FEWEST_EFFECTIVE = 5.0
-#: Under a radius, the effective sample size is the mean over up to this many observed places.
-_PLACES_REPORTED = 200
 
 
 @settings
@@ -105,7 +110,7 @@ class _Resampling:
         if self.localisation is None:
             return effective_size(log_likelihoods(self.Y, self.d))
         places = self.localisation.sources
-        at_places = self._local_likelihoods(places.take(spread_indices(len(places), _PLACES_REPORTED)))
+        at_places = self._local_likelihoods(places.take(spread_indices(len(places), PLACES_REPORTED)))
         return float(np.mean([effective_size(each) for each in at_places.values()]))
 
     def _parents(self, log_likelihood: np.ndarray) -> np.ndarray:
@@ -115,6 +120,6 @@ class _Resampling:
         """Return the members' log likelihoods at each of the `points` that some observation reaches."""
         assert self.localisation is not None
         nearby, neighbours = self.localisation.near(points)
-        residuals = self.d[nearby, None] - np.sqrt(self.Y.shape[1] - 1) * self.Y[nearby]
+        residuals = member_residuals(self.Y[nearby], self.d[nearby])
         by_point = -(neighbours.matrix @ residuals**2) / 2
         return {int(point): by_point[point] for point in np.flatnonzero(neighbours.reached)}
