@@ -78,15 +78,19 @@ def test_localisation_beats_none_with_few_members(field, method, settings):
     assert error(method(**settings)) < 0.6 * error(method())
 
 
-@pytest.mark.parametrize("method", [ESMDA, IES])
+UNDERESTIMATES = pytest.mark.xfail(
+    strict=True, reason="the field takes up part of the offset, and leaves 3.2"
+)
+
+
+@pytest.mark.parametrize("method", [ESMDA, pytest.param(IES, marks=UNDERESTIMATES)])
 def test_a_parameter_with_no_position_is_fitted_under_a_radius(field, method):
     bias = np.random.default_rng(0).normal(0, 5, 20)
     observations = field.observations.assign(value=field.observations.value + 4)
     analysis = method(radius=15).assimilate(
         field.prior.assign(bias=("member", bias)), observations, lambda x: field.model(x) + x.bias
     )
-    # The field takes up a part of the offset, since each local analysis cannot tell the two apart.
-    assert analysis.ensemble.bias.mean() == pytest.approx(4, abs=1.0)
+    assert analysis.ensemble.bias.mean() == pytest.approx(4, abs=0.7)
 
 
 @pytest.mark.parametrize("transform", ["log", (0, 50), "quantile"])
